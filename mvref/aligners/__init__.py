@@ -1,0 +1,26 @@
+"""Aligners by name. Each is imported only when asked for, since some need torch."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from mvref.errors import InputError
+
+if TYPE_CHECKING:
+    from mvref.aligners.base import Aligner
+    from mvref.options import Options
+
+ALIGNERS = {
+    "affine": "mvref.aligners.affine:AffineAligner",
+    "patchflow": "mvref.aligners.patchflow:PatchFlowAligner",
+}
+
+
+def aligner_class(name: str) -> "type[Aligner[Any]]":
+    if name not in ALIGNERS:
+        raise InputError(f"unknown aligner {name!r}; the aligners are {', '.join(ALIGNERS)}")
+    module, attribute = ALIGNERS[name].split(":")
+    return getattr(import_module(module), attribute)
+
+
+def create_aligner(options: "Options") -> "Aligner[Any]":
+    return aligner_class(options.aligner)(options)

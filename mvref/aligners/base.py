@@ -1,0 +1,68 @@
+"""The interface that every aligner implements."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Generic, Protocol, TypeVar
+
+import numpy as np
+
+from mvref.flow import Flows
+from mvref.options import Options
+
+
+class Sized(Protocol):
+    @property
+    def nbytes(self) -> int: ...
+
+
+View = TypeVar("View", bound=Sized)
+
+
+@dataclass(frozen=True)
+class PairMatches:
+    """The matches of one image pair, in working pixels. Every point is finite."""
+
+    points0: np.ndarray  # (M, 2) float64
+    points1: np.ndarray  # (M, 2) float64
+    warps: np.ndarray | None = None  # (M, 2, 2) guesses at the local map from image 0 to 1; NaN for none
+
+    def __len__(self) -> int:
+        return len(self.points0)
+
+
+@dataclass(frozen=True)
+class MultiviewDefaults:
+    """The multi-view settings that suit an aligner's flows. The defaults are the paper's."""
+
+    partition: str = "full"
+    intra_scale: float = 4.0
+    inter_scale: float = 1.0
+
+
+class Aligner(ABC, Generic[View]):
+    """Turns the matches of an image pair into flow fields."""
+
+    color: ClassVar[bool] = False  # whether `prepare` is given RGB or grey
+    threaded: ClassVar[bool] = False  # whether several threads should call `align` at once
+    revision: ClassVar[int] = 1  # raise it when results change, so that stored flows are made again
+    multiview: ClassVar[MultiviewDefaults] = MultiviewDefaults()
+
+    def __init__(self, options: Options) -> None:
+        self.options = options
+
+    @abstractmethod
+    def prepare(self, image: np.ndarray) -> View:
+        """Do the work that depends on one image alone. `image` is uint8, at its original size."""
+
+    @abstractmethod
+    def align(self, view0: View, view1: View, matches: PairMatches) -> Flows:
+        """Both flow fields of each match."""
+
+    def locate(self, view0: View, view1: View, matches: PairMatches) -> tuple[np.ndarray, np.ndarray]:
+        """The central offset (M, 2) from image 0 to image 1, and its confidence (M,)."""
+        flows = self.align(view0, view1, matches)
+        return flows.offsets[:, 0, 1, 1].astype(np.float64), flows.confidence[:, 0].astype(np.float64)
+
+    def fingerprint(self) -> str:
+        """Text that changes whenever the loaded weights do."""
+        return ""

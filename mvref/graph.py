@@ -1,0 +1,132 @@
+"""The match graph, as flat arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+Pair = tuple[str, str]
+
+
+@dataclass(frozen=True)
+class MatchGraph:
+    """Nodes are the distinct positions of matched keypoints, and edges the tentative matches.
+
+    Everything is sorted, so the graph does not depend on the order in which its input was listed.
+    """
+
+    names: tuple[str, ...]  # (I,)
+    node_starts: np.ndarray  # (I + 1,) image i owns nodes node_starts[i]:node_starts[i + 1]
+    points: np.ndarray  # (N, 2) float64, pixels of the original image
+    pairs: np.ndarray  # (P, 2) image indices, the smaller first
+    edge_starts: np.ndarray  # (P + 1,) pair p owns edges edge_starts[p]:edge_starts[p + 1]
+    edges: np.ndarray  # (M, 2) int32 nodes, in the order of the pair's images
+    similarity: np.ndarray  # (M,) float32; NaN where there is none
+    warps: np.ndarray | None  # (M, 2, 2) float16 local maps from the keypoints' shapes; NaN for none
+    keypoint_nodes: tuple[np.ndarray, ...]  # for each image, each keypoint's node or -1
+
+    @property
+    def node_images(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.names), dtype=np.int32), np.diff(self.node_starts))
+
+    def pair_edges(self, pair: int) -> slice:
+        return slice(int(self.edge_starts[pair]), int(self.edge_starts[pair + 1]))
+
+
+def build_graph(
+    keypoints: Mapping[str, np.ndarray],
+    matches: Mapping[Pair, np.ndarray],
+    scores: Mapping[Pair, np.ndarray] | None = None,
+    shapes: Mapping[str, np.ndarray] | None = None,
+) -> MatchGraph:
+    """Build the graph from checked arrays. `shapes` maps each keypoint's unit disc to pixels, (N, 2, 2).
+
+    Keypoints of one image at one position become one node. A repeated match counts once. Left out are
+    matches of an image with itself, and those with a keypoint or a score that is not finite.
+    """
+    names = tuple(sorted(keypoints))
+    index = {name: i for i, name in enumerate(names)}
+    listings: dict[tuple[int, int], list[Pair]] = {}
+    for pair in sorted(matches):
+        i, j = sorted((index[pair[0]], index[pair[1]]))
+        if i != j and len(matches[pair]):
+            listings.setdefault((i, j), []).append(pair)
+
+    positions, position_of = zip(*(_distinct(keypoints[n]) for n in names), strict=True) if names else ((), ())
+    matched = [np.zeros(len(p), bool) for p in positions]
+    pairs, edges, similarity, warps = [], [], [], []
+    for (i, j), listed in sorted(listings.items()):
+        rows, score = _merge_listings(listed, names[i], matches, scores or {})
+        ends = np.stack([position_of[i][rows[:, 0]], position_of[j][rows[:, 1]]], axis=1)
+        kept = _best_of_repeats(ends, score)
+        if not len(kept):
+            continue
+        pairs.append((i, j))
+        edges.append(ends[kept])
+        similarity.append(score[kept])
+        matched[i][ends[kept, 0]] = matched[j][ends[kept, 1]] = True
+        if shapes:
+            warps.append(_relative_shapes(shapes.get(names[i]), shapes.get(names[j]), rows[kept]))
+
+    node_starts = np.cumsum([0, *(m.sum() for m in matched)])
+    # The extra last entry lets position -1 look up node -1.
+    nodes = [
+        np.append(np.where(m, start + np.cumsum(m) - 1, -1), -1).astype(np.int32)
+        for m, start in zip(matched, node_starts, strict=False)
+    ]
+    for (i, j), ends in zip(pairs, edges, strict=True):
+        ends[:, 0], ends[:, 1] = nodes[i][ends[:, 0]], nodes[j][ends[:, 1]]
+    return MatchGraph(
+        names=names,
+        node_starts=node_starts,
+        points=np.concatenate([np.empty((0, 2)), *(p[m] for p, m in zip(positions, matched, strict=True))]),
+        pairs=np.array(pairs, np.int32).reshape(-1, 2),
+        edge_starts=np.cumsum([0, *map(len, edges)]),
+        edges=np.concatenate([np.empty((0, 2), np.int32), *edges]),
+        similarity=np.concatenate([np.empty(0, np.float32), *similarity]),
+        warps=np.concatenate(warps) if warps else None,
+        keypoint_nodes=tuple(n[p] for n, p in zip(nodes, position_of, strict=True)),
+    )
+
+
+def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct finite positions, row by row, and each keypoint's index among them or -1."""
+    finite = np.isfinite(points).all(axis=1)
+    keys = np.ascontiguousarray(points[finite, ::-1], np.float64).view(np.complex128).ravel()
+    unique, inverse = np.unique(keys, return_inverse=True)
+    position_of = np.full(len(points), -1, np.int32)
+    position_of[finite] = inverse
+    return np.stack([unique.imag, unique.real], axis=1), position_of
+
+
+def _merge_listings(
+    listed: list[Pair], first: str, matches: Mapping[Pair, np.ndarray], scores: Mapping[Pair, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """One pair's matches from both orders of its names, with `first`'s keypoints in column 0."""
+    all_rows, all_scores = [], []
+    for pair in listed:
+        rows = matches[pair] if pair[0] == first else matches[pair][:, ::-1]
+        score = np.full(len(rows), np.nan, np.float32)
+        if pair in scores:
+            finite = np.isfinite(scores[pair])
+            rows, score = rows[finite], np.clip(scores[pair][finite], -1e30, 1e30).astype(np.float32)
+        all_rows.append(rows)
+        all_scores.append(score)
+    return np.concatenate(all_rows), np.concatenate(all_scores)
+
+
+def _best_of_repeats(ends: np.ndarray, score: np.ndarray) -> np.ndarray:
+    """Indices of the distinct usable rows of `ends`, in sorted order; of repeats, the best scored."""
+    usable = np.flatnonzero((ends >= 0).all(axis=1))
+    keys = ends[usable, 0].astype(np.int64) << 32 | ends[usable, 1]
+    order = np.lexsort((-score[usable], keys))
+    return usable[order[np.diff(keys[order], prepend=-1) != 0]]
+
+
+def _relative_shapes(shapes0: np.ndarray | None, shapes1: np.ndarray | None, rows: np.ndarray) -> np.ndarray:
+    if shapes0 is None or shapes1 is None:
+        return np.full((len(rows), 2, 2), np.nan, np.float16)
+    a, b, c, d = shapes0[rows[:, 0]].reshape(-1, 4).T
+    with np.errstate(all="ignore"):
+        inverse = (np.stack([d, -b, -c, a], axis=1) / (a * d - b * c)[:, None]).reshape(-1, 2, 2)
+        return (shapes1[rows[:, 1]] @ inverse).astype(np.float16)

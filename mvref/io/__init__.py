@@ -1,0 +1,1 @@
+"""Readers and writers. Only these convert between pixel conventions."""

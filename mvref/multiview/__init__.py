@@ -1,0 +1,1 @@
+"""From flow fields to displacements: tracks, components and the solvers."""

@@ -1,0 +1,77 @@
+"""The options of a refinement, shared by the Python API, the command line and Hydra."""
+
+import math
+import os
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+from mvref.errors import InputError
+
+PARTITIONS = ("none", "intra", "intra_inter", "full")
+SOLVERS = ("numba", "ceres")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """Lengths are in working pixels. A multi-view option left at None takes the aligner's choice."""
+
+    aligner: str = "affine"
+    weights: str | os.PathLike[str] | None = None
+    device: str = "auto"
+    threads: int | None = None
+    max_edge: int = 1600
+
+    partition: str | None = None
+    intra_scale: float | None = None
+    inter_scale: float | None = None
+    max_shift: float = 16.0
+    constant_flow: bool = False
+    solver: str = "numba"
+
+    skip_unreadable: bool = False
+    progress: bool = False
+    work_dir: str | os.PathLike[str] | None = None
+
+    def __post_init__(self) -> None:
+        self._expect("aligner", isinstance(self.aligner, str), "a name")
+        self._expect("device", isinstance(self.device, str), "a name such as cpu or cuda:0")
+        self._expect("partition", self.partition in (None, *PARTITIONS), f"one of {', '.join(PARTITIONS)}")
+        self._expect("solver", self.solver in SOLVERS, f"one of {', '.join(SOLVERS)}")
+        self._expect("max_edge", _is_count(self.max_edge, 32), "a whole number, at least 32")
+        self._expect("threads", self.threads is None or _is_count(self.threads, 1), "a positive whole number")
+        self._expect("max_shift", _is_length(self.max_shift), "a positive number")
+        for name in ("intra_scale", "inter_scale"):
+            value = getattr(self, name)
+            self._expect(name, value is None or _is_length(value), "a positive number")
+        for name in ("weights", "work_dir"):
+            self._expect(name, isinstance(getattr(self, name), str | os.PathLike | None), "a path")
+        for name in ("constant_flow", "skip_unreadable", "progress"):
+            self._expect(name, isinstance(getattr(self, name), bool), "True or False")
+
+    def _expect(self, name: str, holds: bool, expected: str) -> None:
+        if not holds:
+            raise InputError(f"option {name} must be {expected}, not {getattr(self, name)!r}")
+
+    @classmethod
+    def of(cls, **values: Any) -> "Options":
+        """Like the constructor, but an unknown name is an `InputError` that lists the known ones."""
+        known = [field.name for field in fields(cls)]
+        if unknown := sorted(set(values) - set(known)):
+            raise InputError(f"unknown option {', '.join(unknown)}; the options are {', '.join(known)}")
+        return cls(**values)
+
+    @property
+    def workers(self) -> int:
+        """The number of threads to use: `threads`, or every core this process may run on."""
+        if self.threads is not None:
+            return int(self.threads)
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _is_count(value: object, least: int) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
+
+
+def _is_length(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf
