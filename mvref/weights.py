@@ -1,0 +1,98 @@
+"""Finding other people's weights, and reading weight files without running anything in them."""
+
+import http.client
+import os
+import pickle
+import shutil
+import sys
+import tempfile
+import urllib.request
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.torch
+import torch
+
+from mvref.errors import InputError
+
+TIMEOUT = 30.0  # seconds of silence before a download is given up
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mvref" / "weights"
+
+
+def fetch(file_name: str, url: str) -> Path:
+    """The file from the folder `MVREF_WEIGHTS` if it is there, else from the cache, else from `url`."""
+    folder = os.environ.get("MVREF_WEIGHTS")
+    supplied = Path(folder).expanduser() / file_name if folder else None
+    if supplied and supplied.is_file():
+        return supplied
+    cached = cache_folder() / file_name
+    if not cached.is_file():
+        try:
+            _download(url, cached)
+        except (OSError, http.client.HTTPException) as error:
+            place = supplied or f"{file_name} in a folder named by the environment variable MVREF_WEIGHTS"
+            raise InputError(
+                f"could not download {file_name} from {url} ({error}). Get it and save it as {place}"
+            ) from error
+    return cached
+
+
+def _download(url: str, path: Path) -> None:
+    print(f"Downloading {url} to {path}", file=sys.stderr)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with (
+        urllib.request.urlopen(url, timeout=TIMEOUT) as response,
+        tempfile.TemporaryDirectory(dir=path.parent) as scratch,
+    ):
+        if response.headers.get_content_type() == "text/html":
+            raise OSError("the server sent a web page")
+        partial = Path(scratch) / path.name
+        with partial.open("wb") as file:
+            shutil.copyfileobj(response, file)
+        size = partial.stat().st_size
+        if size == 0 or size != int(response.headers.get("Content-Length", size)):
+            raise OSError(f"the download ended after {size} bytes")
+        partial.replace(path)
+
+
+def is_safetensors(path: str | os.PathLike[str]) -> bool:
+    """Judged by content: the format opens with an 8-byte length and a JSON object."""
+    with Path(path).open("rb") as file:
+        return file.read(9)[8:] == b"{"
+
+
+def load_tensors(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The dictionary in a safetensors or torch file, nested as it was saved, on the CPU."""
+    try:
+        if is_safetensors(path):
+            return dict(safetensors.torch.load_file(path))
+        with torch.serialization.safe_globals(_array_globals()), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Detected pickle protocol")
+            content = torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError as error:
+        raise InputError(
+            f"{path}: not a weights file, or it holds more than arrays and plain containers; "
+            "nothing in it was run"
+        ) from error
+    except Exception as error:  # a damaged file fails in as many ways as the readers have
+        cause = error.strerror if isinstance(error, OSError) else str(error).partition("\n")[0]
+        raise InputError(f"{path}: cannot read the weights: {cause or 'the file is cut short'}") from error
+    if not isinstance(content, dict):
+        raise InputError(f"{path}: expected a dictionary of tensors, found a {type(content).__name__}")
+    return content
+
+
+def _array_globals() -> list[Any]:
+    """What the pickle of a numeric NumPy array or scalar names, in NumPy 1 and 2."""
+    builders = {"_reconstruct": np.empty(0).__reduce__()[0], "scalar": np.float64(0).__reduce__()[0]}
+    named = [
+        (builder, f"numpy.{core}.multiarray.{name}")
+        for name, builder in builders.items()
+        for core in ("core", "_core")
+    ]
+    return [*named, np.ndarray, np.dtype, *{type(np.dtype(code)) for code in "?bhilqBHILQefd"}]
