@@ -36,7 +36,7 @@ def escape(content: object) -> Html:
     return Html(html.escape(str(content).encode(errors="replace").decode()))
 
 
-def tag(name: str, *children: object, **attributes: object) -> Html:
+def tag(name: str, /, *children: object, **attributes: object) -> Html:
     """An element. Write `class_` for class, and `_` for a hyphen in an attribute's name."""
     spelt = "".join(
         f' {key.rstrip("_").replace("_", "-")}="{escape(str(value))}"' for key, value in attributes.items()
