@@ -1,0 +1,114 @@
+"""What the features that are neural networks share: weights, device and tensors."""
+
+import hashlib
+import os
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from mvref.errors import InputError
+from mvref.features.base import Feature, Features
+from mvref.weights import fetch, load_tensors
+
+Detections = tuple[Tensor, Tensor, Tensor]  # keypoints (N, 2), descriptors (N, D), scores (N,)
+PathLike = str | os.PathLike[str]
+
+
+@dataclass(kw_only=True)
+class NetworkFeature(Feature):
+    """An adapter gives `url`, `build` and `run`. The weights are read on first use."""
+
+    weights: PathLike | None = None  # None for the official checkpoint
+    max_keypoints: int | None = None
+
+    url: ClassVar[str]
+    entry: ClassVar[str | None] = None  # the checkpoint's key for its parameters, unless it is flat
+
+    @abstractmethod
+    def build(self) -> nn.Module:
+        """The network, with its parameters named as in the checkpoint."""
+
+    @abstractmethod
+    def run(self, image: Tensor) -> Detections:
+        """`image` is (1, C, H, W), from 0 to 1."""
+
+    def load(self, network: Any) -> None:
+        load_parameters(network, weights_file(self.weights, self.url), self.entry)
+
+    @cached_property
+    def network(self) -> Any:
+        network = self.build()
+        self.load(network)
+        return network.eval().to(torch_device(self.device))
+
+    def detect(self, image: np.ndarray) -> Features:
+        if self.threads:
+            torch.set_num_threads(self.threads)
+        _ = self.network  # parameters must not be made in inference mode
+        with torch.inference_mode():
+            keypoints, descriptors, scores = self.run(image_tensor(image, torch_device(self.device)) / 255)
+            best = scores.argsort(descending=True, stable=True)[: self.max_keypoints]
+            return Features(*(values[best].cpu().numpy() for values in (keypoints, descriptors, scores)))
+
+    @property
+    def gpu(self) -> str | None:
+        device = torch_device(self.device)
+        return None if device.type == "cpu" else str(device)
+
+    def identity(self) -> dict[str, Any]:
+        return super().identity() | {"weights": file_hash(weights_file(self.weights, self.url))}
+
+
+def torch_device(name: str) -> torch.device:
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        return torch.empty(0, device=name).device
+    except (RuntimeError, AssertionError) as error:
+        raise InputError(f"cannot use the device {name!r}: {str(error).splitlines()[0]}") from error
+
+
+def image_tensor(image: np.ndarray, device: torch.device) -> Tensor:
+    """(1, C, H, W) floats from 0 to 255, with the channels last in memory, which convolves faster."""
+    return torch.tensor(np.atleast_3d(image)[None], device=device).permute(0, 3, 1, 2).float()
+
+
+def imagenet_normalized(image: Tensor) -> Tensor:
+    mean, deviation = image.new_tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[..., None, None]
+    return (image - mean) / deviation
+
+
+def weights_file(given: PathLike | None, url: str) -> Path:
+    if given is None:
+        return fetch(url.rpartition("/")[2], url)
+    path = Path(str(given)).expanduser()
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such weights file")
+    return path
+
+
+def file_hash(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def load_parameters(network: nn.Module, path: Path, entry: str | None = None) -> None:
+    """Load a checkpoint that is flat or keeps its parameters under `entry`, saved in parallel or not."""
+    content = load_tensors(path)
+    state = content[entry] if entry and isinstance(content.get(entry), Mapping) else content
+    assign_parameters(network, {key.removeprefix("module."): value for key, value in state.items()}, path)
+
+
+def assign_parameters(network: nn.Module, state: Mapping[str, Any], source: Path) -> None:
+    try:
+        network.load_state_dict(state)
+    except RuntimeError as error:
+        cause = " ".join(str(error).split("\n", 1)[-1].split())[:200]
+        raise InputError(f"{source}: these weights are for another network: {cause}") from error
