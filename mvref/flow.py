@@ -1,5 +1,6 @@
 """Flow fields: what an aligner makes and the solver reads."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,5 +25,22 @@ class Flows:
     def zeros(cls, count: int) -> "Flows":
         return cls(np.zeros((count, 2, 3, 3, 2), np.float16), np.zeros((count, 2), np.float16))
 
+    @classmethod
+    def join(cls, parts: Sequence["Flows"]) -> "Flows":
+        return cls(np.concatenate([p.offsets for p in parts]), np.concatenate([p.confidence for p in parts]))
+
+    def cleaned(self) -> "Flows":
+        """A float16 copy in which whatever is not finite has no offset and no confidence."""
+        with np.errstate(over="ignore"):
+            offsets, confidence = self.offsets.astype(np.float16), self.confidence.astype(np.float16)
+        broken = ~(np.isfinite(offsets).all(axis=(2, 3, 4)) & np.isfinite(confidence))
+        offsets[broken], confidence[broken] = 0, 0
+        return Flows(offsets, confidence)
+
     def __len__(self) -> int:
         return len(self.confidence)
+
+    @property
+    def aligned(self) -> np.ndarray:
+        """(M,) bool: the matches with any confidence."""
+        return (self.confidence > 0).any(axis=1)

@@ -52,7 +52,9 @@ def build_graph(
         if i != j and len(matches[pair]):
             listings.setdefault((i, j), []).append(pair)
 
-    positions, position_of = zip(*(_distinct(keypoints[n]) for n in names), strict=True) if names else ((), ())
+    positions, position_of = (
+        zip(*(_distinct(keypoints[n]) for n in names), strict=True) if names else ((), ())
+    )
     matched = [np.zeros(len(p), bool) for p in positions]
     pairs, edges, similarity, warps = [], [], [], []
     for (i, j), listed in sorted(listings.items()):

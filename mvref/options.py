@@ -8,7 +8,7 @@ from typing import Any
 
 from mvref.errors import InputError
 
-PARTITIONS = ("none", "intra", "intra_inter", "full")
+PARTITIONS = ("none", "intra", "intra_inter", "full", "loose")
 SOLVERS = ("numba", "ceres")
 
 
@@ -32,6 +32,8 @@ class Options:
     skip_unreadable: bool = False
     progress: bool = False
     work_dir: str | os.PathLike[str] | None = None
+    slurm: int | None = None
+    slurm_options: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         self._expect("aligner", isinstance(self.aligner, str), "a name")
@@ -39,7 +41,10 @@ class Options:
         self._expect("partition", self.partition in (None, *PARTITIONS), f"one of {', '.join(PARTITIONS)}")
         self._expect("solver", self.solver in SOLVERS, f"one of {', '.join(SOLVERS)}")
         self._expect("max_edge", _is_count(self.max_edge, 32), "a whole number, at least 32")
-        self._expect("threads", self.threads is None or _is_count(self.threads, 1), "a positive whole number")
+        self._expect("slurm_options", isinstance(self.slurm_options, dict | None), "a dict")
+        for name in ("threads", "slurm"):
+            value = getattr(self, name)
+            self._expect(name, value is None or _is_count(value, 1), "a positive whole number")
         self._expect("max_shift", _is_length(self.max_shift), "a positive number")
         for name in ("intra_scale", "inter_scale"):
             value = getattr(self, name)

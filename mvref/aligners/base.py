@@ -8,6 +8,7 @@ import numpy as np
 
 from mvref.flow import Flows
 from mvref.options import Options
+from mvref.resolution import Size, reduced_size
 
 
 class Sized(Protocol):
@@ -45,6 +46,7 @@ class Aligner(ABC, Generic[View]):
     color: ClassVar[bool] = False  # whether `prepare` is given RGB or grey
     threaded: ClassVar[bool] = False  # whether several threads should call `align` at once
     revision: ClassVar[int] = 1  # raise it when results change, so that stored flows are made again
+    shard_matches: ClassVar[int] = 2000  # the most work that a killed refinement should lose
     multiview: ClassVar[MultiviewDefaults] = MultiviewDefaults()
 
     def __init__(self, options: Options) -> None:
@@ -62,6 +64,11 @@ class Aligner(ABC, Generic[View]):
         """The central offset (M, 2) from image 0 to image 1, and its confidence (M,)."""
         flows = self.align(view0, view1, matches)
         return flows.offsets[:, 0, 1, 1].astype(np.float64), flows.confidence[:, 0].astype(np.float64)
+
+    def view_bytes(self, size: Size) -> int:
+        """About how large `prepare` makes an image of this size, for planning the cache."""
+        width, height = reduced_size(size, self.options.max_edge)
+        return 16 * width * height
 
     def fingerprint(self) -> str:
         """Text that changes whenever the loaded weights do."""

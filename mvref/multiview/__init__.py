@@ -1,1 +1,97 @@
 """From flow fields to displacements: tracks, components and the solvers."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
+
+import numpy as np
+
+from mvref.aligners.base import MultiviewDefaults
+from mvref.flow import Flows
+from mvref.graph import MatchGraph
+from mvref.multiview.partition import Partition, partition_graph
+from mvref.multiview.problem import Problem
+from mvref.options import Options
+
+_BATCH_EDGES = 8192
+_LEAST_SIMILARITY = 1e-2  # relative to the greatest
+# With no fixed root, each node is drawn to its detection with this share of its edges' weight.
+_PRIOR = 1e-3
+
+
+def solve_graph(
+    graph: MatchGraph, flows: Flows, options: Options, defaults: MultiviewDefaults
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each node's shift (N, 2) in working pixels, and its track (N,)."""
+    mode = options.partition or defaults.partition
+    if mode != defaults.partition:
+        defaults = MultiviewDefaults()
+    intra_scale = float(options.intra_scale or defaults.intra_scale)
+    inter_scale = float(options.inter_scale or defaults.inter_scale)
+
+    aligned = np.flatnonzero(flows.aligned)
+    edges = graph.edges[aligned]
+    weights = flows.confidence[aligned].astype(np.float32) * _relative(graph.similarity[aligned])[:, None]
+    partition = partition_graph(graph, edges, weights.mean(axis=1), mode)
+    solve = import_module("mvref.multiview." + {"numba": "solver", "ceres": "ceres"}[options.solver]).solve
+    shifts = np.zeros((len(graph.points), 2))
+
+    def solve_batch(batch: tuple[np.ndarray, np.ndarray]) -> None:
+        nodes, own = batch
+        labels = partition.components[nodes]
+        node_starts, edge_starts = _run_starts(labels), _run_starts(partition.components[edges[own, 0]])
+        rank[nodes] = np.arange(len(nodes))
+        ends = rank[edges[own]]
+        fields = flows.offsets[aligned[own]].astype(np.float32)
+        if options.constant_flow:
+            fields[:] = fields[:, :, 1:2, 1:2].copy()
+        strength = np.bincount(ends.ravel(), np.repeat(weights[own].mean(axis=1), 2), len(nodes))
+        tracks = partition.tracks[edges[own]]
+        problem = Problem(
+            node_starts=node_starts,
+            edge_starts=edge_starts,
+            ends=(ends - np.repeat(node_starts[:-1], np.diff(edge_starts))[:, None]).astype(np.int32),
+            fields=fields,
+            weights=weights[own],
+            inter=(tracks[:, 0] != tracks[:, 1]) & partition.robust_inter,
+            fixed=partition.fixed[nodes],
+            prior=strength * (_PRIOR if mode == "loose" else 0.0),
+            intra_scale=intra_scale,
+            inter_scale=inter_scale,
+            bound=float(options.max_shift),
+        )
+        shifts[nodes] = solve(problem, shifts[nodes])
+
+    rank = np.empty(len(shifts), np.int32)
+    with ThreadPoolExecutor(options.workers if options.solver == "numba" else 1) as pool:
+        list(pool.map(solve_batch, _batches(partition, edges)))
+    return shifts, partition.tracks
+
+
+def _relative(similarity: np.ndarray) -> np.ndarray:
+    """Similarities as positive weights of at most 1, whatever their unit; 1 where there is none."""
+    greatest = np.max(similarity, initial=0, where=similarity > 0)
+    if greatest == 0:
+        return np.ones_like(similarity)
+    return np.nan_to_num(np.maximum(np.maximum(similarity, 0) / greatest, _LEAST_SIMILARITY), nan=1.0)
+
+
+def _run_starts(labels: np.ndarray) -> np.ndarray:
+    return np.append(np.flatnonzero(np.diff(labels, prepend=-1)), len(labels))
+
+
+def _batches(partition: Partition, edges: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The nodes and edges of a few whole components at a time, both in order of component."""
+    components = partition.components
+    nodes = np.flatnonzero(np.bincount(components)[components] > 1)
+    nodes = nodes[np.argsort(components[nodes], kind="stable")]
+    inside = np.flatnonzero(components[edges[:, 0]] == components[edges[:, 1]])
+    inside = inside[np.argsort(components[edges[inside, 0]], kind="stable")]
+    edge_labels = components[edges[inside, 0]]
+    firsts = np.unique(edge_labels[::_BATCH_EDGES])[1:]
+    if len(inside):
+        yield from zip(
+            np.split(nodes, np.searchsorted(components[nodes], firsts)),
+            np.split(inside, np.searchsorted(edge_labels, firsts)),
+            strict=True,
+        )
