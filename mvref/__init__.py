@@ -1,0 +1,27 @@
+"""Sub-pixel keypoints for structure from motion. Names load on first use, so importing is instant."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from mvref.errors import InputError
+
+if TYPE_CHECKING:
+    from mvref.api import refine, refine_colmap, refine_hloc, refine_pair
+    from mvref.multiview.query import refine_query
+    from mvref.result import Result
+
+__all__ = ["InputError", "Result", "refine", "refine_colmap", "refine_hloc", "refine_pair", "refine_query"]
+
+_MODULES = {"Result": "mvref.result", "refine_query": "mvref.multiview.query"}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("mvref")
+    if name in __all__:
+        return getattr(import_module(_MODULES.get(name, "mvref.api")), name)
+    raise AttributeError(f"module 'mvref' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

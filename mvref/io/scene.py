@@ -1,0 +1,51 @@
+"""What every reader hands to the pipeline."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mvref.errors import InputError
+from mvref.graph import Pair
+
+
+@dataclass(frozen=True)
+class Scene:
+    """Checked arrays. The centre of an image's first pixel is (0, 0)."""
+
+    keypoints: dict[str, np.ndarray]  # (N, 2) float32 or float64
+    matches: dict[Pair, np.ndarray]  # (M, 2) int32, in range
+    scores: dict[Pair, np.ndarray] = field(default_factory=dict)  # (M,), for the pairs that have them
+    shapes: dict[str, np.ndarray] = field(default_factory=dict)  # (N, 2, 2), for the images that have them
+
+    def matched_names(self) -> list[str]:
+        """The images whose pixels are needed."""
+        pairs = (pair for pair, rows in self.matches.items() if len(rows) and pair[0] != pair[1])
+        return sorted({name for pair in pairs for name in pair})
+
+
+def checked_indices(rows: np.ndarray, pair: Pair, keypoints: dict[str, np.ndarray], where: str) -> np.ndarray:
+    """The whole numbers `rows`, (M, 2), as int32. Compiled code trusts that this check was made."""
+    for name, column in zip(pair, rows.T, strict=True):
+        count = len(keypoints[name])
+        outside = (column < 0) | (column >= count)
+        if outside.any():
+            index = int(column[outside][0])
+            raise InputError(f"{where}: index {index} is out of range, as {name} has {count} keypoints")
+    return rows.astype(np.int32)
+
+
+def similarity_shapes(scales: np.ndarray, radians: np.ndarray) -> np.ndarray:
+    """(N, 2, 2) shapes from SIFT's scales and orientations."""
+    with np.errstate(all="ignore"):
+        cos, sin = scales * np.cos(radians), scales * np.sin(radians)
+        return np.stack([cos, -sin, sin, cos], axis=1).reshape(-1, 2, 2).astype(np.float32)
+
+
+def informative(shapes: np.ndarray) -> bool:
+    """Detectors that have no shape fill the columns with one constant."""
+    return bool((shapes != shapes[:1]).any())
+
+
+def name_some(items: list[str], most: int = 10) -> str:
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest
