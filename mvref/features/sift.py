@@ -15,11 +15,11 @@ class Sift(Feature):
     peak_threshold: float
     max_keypoints: int
 
+    color = True  # COLMAP makes it grey and reduces it, so that the keypoints are those it would find itself
     libraries = ("pycolmap",)
 
     def reduce(self, image: np.ndarray, size: Size) -> np.ndarray:
-        # The number of detections depends on the filter, so this is the one that COLMAP uses.
-        bitmap = pycolmap.Bitmap.from_array(np.ascontiguousarray(image))
+        bitmap = pycolmap.Bitmap.from_array(np.ascontiguousarray(image)).clone_as_grey()
         bitmap.rescale(*size)
         return bitmap.to_array()
 
@@ -28,8 +28,10 @@ class Sift(Feature):
         options.sift.first_octave = self.first_octave
         options.sift.peak_threshold = self.peak_threshold
         options.sift.max_num_features = self.max_keypoints
+        level, pycolmap.logging.minloglevel = pycolmap.logging.minloglevel, 2  # it announces each extractor
         extractor = pycolmap.FeatureExtractor.create(options, pycolmap.Device.cpu)
-        keypoints, descriptors = extractor.extract_from_uint8_array(image)
+        pycolmap.logging.minloglevel = level
+        keypoints, descriptors = extractor.extract(pycolmap.Bitmap.from_array(image).clone_as_grey())
         rows = np.array([(k.x, k.y, k.a11, k.a12, k.a21, k.a22) for k in keypoints]).reshape(-1, 6)
         values = np.array(descriptors.data).reshape(-1, 128)
         return Features(rows[:, :2] - 0.5, values, shapes=rows[:, 2:].reshape(-1, 2, 2))

@@ -1,6 +1,7 @@
 """SuperPoint (DeTone et al., CVPR Workshops 2018), with the post-processing of its authors' demo."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from mvref.features.network import Detections, NetworkFeature
 
 CELL = 8
 BORDER = 4
+LUMA = (0.299, 0.587, 0.114)
 
 
 class Network(nn.ModuleDict):
@@ -34,13 +36,16 @@ class SuperPoint(NetworkFeature):
     threshold: float
     nms_radius: int
 
+    color = True  # made grey here, since rounding to 8 bits moves one keypoint in thirty
     url = "https://github.com/magicleap/SuperPointPretrainedNetwork/raw/master/superpoint_v1.pth"
 
     def build(self) -> nn.Module:
-        return Network()
+        network: Any = Network()
+        return network.to(memory_format=torch.channels_last)  # convolves faster
 
     def run(self, image: Tensor) -> Detections:
-        scores, dense = self.network(image)
+        grey = (image * image.new_tensor(LUMA)[:, None, None]).sum(dim=1, keepdim=True)
+        scores, dense = self.network(grey)
         peaks = greedy_peaks(scores.cpu().numpy(), self.threshold, self.nms_radius)
         points = torch.tensor(peaks, device=image.device)
         size = points.new_tensor([image.shape[3], image.shape[2]])

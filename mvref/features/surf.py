@@ -1,4 +1,4 @@
-"""SURF (Bay et al., ECCV 2006): OpenCV's where it was built with it, as in the paper, and else mahotas's."""
+"""SURF (Bay et al., ECCV 2006): OpenCV's where it was built with it, and else on mahotas's detector."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +8,7 @@ import numpy as np
 from mahotas.features import surf
 
 from mvref.features.base import Feature, Features, similarity_shapes
+from mvref.features.surf_descriptor import describe
 
 # OpenCV divides a box filter by the area of one lobe and mahotas by that of the whole filter, about 4.5
 # times as much. The determinant of the Hessian holds that factor twice.
@@ -28,9 +29,11 @@ class Surf(Feature):
             shapes = similarity_shapes(rows[:, 3], np.radians(rows[:, 4]))
             return Features(rows[:, :2], descriptors if found else np.empty((0, 128)), rows[:, 2], shapes)
         threshold = self.hessian_threshold * MAHOTAS_RESPONSE
-        rows = surf.surf(image, threshold=threshold, max_points=NO_CAP).reshape(-1, 70)
-        rows = rows[np.isfinite(rows).all(axis=1)]  # y, x, scale, score, sign, angle, descriptor
-        return Features(rows[:, 1::-1], rows[:, 6:], rows[:, 3])
+        rows = surf.interest_points(image, threshold=threshold, max_points=NO_CAP).reshape(-1, 5)
+        rows = rows[np.isfinite(rows).all(axis=1)]  # y, x, scale, score, sign
+        points, scales = rows[:, 1::-1], rows[:, 2]
+        angles, descriptors = describe(image, points, scales)
+        return Features(points, descriptors, rows[:, 3], similarity_shapes(scales, angles))
 
     def identity(self) -> dict[str, Any]:
         return super().identity() | {"opencv": cv2.__version__ if self._opencv() else None}

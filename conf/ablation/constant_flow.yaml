@@ -1,0 +1,6 @@
+# @package _global_
+# The full method, with the central offset in place of the grid.
+variant: constant_flow
+refine:
+  partition: full
+  constant_flow: true

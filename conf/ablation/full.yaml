@@ -1,0 +1,5 @@
+# @package _global_
+# The paper's full method.
+variant: full
+refine:
+  partition: full

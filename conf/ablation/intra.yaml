@@ -1,0 +1,5 @@
+# @package _global_
+# Only the edges within tracks.
+variant: intra
+refine:
+  partition: intra

@@ -1,0 +1,5 @@
+# @package _global_
+# Every edge, under the Cauchy loss.
+variant: no_partition
+refine:
+  partition: none

@@ -1,0 +1,3 @@
+_target_: mvref.evaluation.tasks.hpatches.HPatches
+name: hpatches
+dataset: hpatches

@@ -1,0 +1,3 @@
+_target_: mvref.evaluation.tasks.refine.Refine
+name: refine
+dataset: images

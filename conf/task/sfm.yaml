@@ -1,0 +1,3 @@
+_target_: mvref.evaluation.tasks.sfm.Sfm
+name: sfm
+dataset: lfe

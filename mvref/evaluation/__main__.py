@@ -1,0 +1,4 @@
+from mvref.evaluation.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,36 @@
+"""What to tell a user whose dataset is missing."""
+
+from pathlib import Path
+
+from mvref.errors import InputError
+
+LAYOUTS = {
+    "images": """\
+    images/*.jpg            or the photos themselves, or one such folder for each scene""",
+    "hpatches": """\
+    <sequence>/1.ppm ... 6.ppm      any image format
+    <sequence>/H_1_2 ... H_1_6
+Download the full sequences (hpatches-sequences-release) from https://github.com/hpatches/hpatches-dataset""",
+    "eth3d": """\
+    <scene>/images/dslr_images_undistorted/*.JPG
+    <scene>/dslr_calibration_undistorted/cameras.txt, images.txt
+    <scene>/dslr_scan_eval/scan_alignment.mlp, scan*.ply      optional
+or, for a scene with surveyed cameras, <scene>/images/* and <scene>/cameras/<image>.camera.
+Download multi_view_training_dslr_undistorted.7z and multi_view_training_dslr_scan_eval.7z
+from https://www.eth3d.net/datasets""",
+    "lfe": """\
+    <scene>/images/*
+    <scene>/cameras/<image>.camera      optional
+Download the sets as https://github.com/ahojnnes/local-feature-evaluation describes""",
+}
+
+
+def missing_dataset(root: Path, dataset: str) -> InputError:
+    cause = "holds no data for this task" if root.is_dir() else "is not a folder"
+    return InputError(f"{root} {cause}. Set data_root to a folder with this layout:\n{LAYOUTS[dataset]}")
+
+
+def subfolders(root: Path) -> list[Path]:
+    if not root.is_dir():
+        return []
+    return sorted(path for path in root.iterdir() if path.is_dir() and not path.name.startswith((".", "__")))

@@ -1,0 +1,93 @@
+"""One evaluation, from its configuration to its files."""
+
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+from hydra.utils import get_class
+
+from mvref.errors import InputError
+from mvref.evaluation import report
+from mvref.evaluation.bench import Bench
+from mvref.evaluation.cache import Cache
+from mvref.evaluation.datasets.layouts import missing_dataset
+from mvref.evaluation.outcome import RAW, Outcome
+from mvref.features import create_feature
+from mvref.io.colmap_api import pycolmap
+from mvref.io.images import ImageSet
+from mvref.options import Options
+from mvref.pipeline import refine_keypoints
+
+
+def evaluate(config: dict[str, Any], output: Path) -> Outcome:
+    """`config` is `conf/evaluate.yaml`, composed and resolved."""
+    task_settings = dict(config["task"])
+    name, dataset = task_settings.pop("name"), task_settings.pop("dataset")
+    task = _create("task", task_settings)
+    options = Options.of(**config["refine"])
+    if not isinstance(config["seed"], int) or not 0 <= config["seed"] < 2**31:
+        raise InputError(f"seed must be a whole number from 0 to 2147483647, not {config['seed']!r}")
+    if config["variant"] == RAW:
+        raise InputError(f"variant names the refined keypoints, so it cannot be {RAW}")
+    feature = create_feature(config["feature"] | {"device": options.device, "threads": options.threads})
+    matcher = _create("matcher", config["matcher"], feature=feature)
+    pairs = _create("pairs", config["pairs"])
+    root = Path(str(config["data_root"])).expanduser().absolute()
+    if not root.is_dir():
+        raise missing_dataset(root, dataset)
+
+    cache = Cache(Path(str(config["cache_dir"])).expanduser())
+    chosen = [config["scenes"]] if isinstance(config["scenes"], str | int) else config["scenes"]
+    bench = Bench(
+        feature=feature,
+        matcher=matcher,
+        pairs=pairs,
+        options=replace(options, work_dir=options.work_dir or cache.root / "flows"),
+        variant=str(config["variant"]),
+        seed=config["seed"],
+        data_root=root.resolve() if root.name == ".." else root,
+        dataset=dataset,
+        chosen=chosen and [str(scene) for scene in chosen],
+        cache=cache,
+        output=output,
+        outcome=Outcome(name, feature.name, str(config["label"] or _label(config)), config),
+    )
+    pycolmap.logging.minloglevel = 3  # what fails is raised, and reported with its scene
+    _load_solver(options)
+    task.run(bench)
+    bench.outcome.write(output / "metrics.json")
+    report.write_report(output / "report.html", [bench.outcome], bench.pictures)
+    return bench.outcome
+
+
+def _create(group: str, config: dict[str, Any], **others: Any) -> Any:
+    """Unlike Hydra's `instantiate`, this lets a refusal through as the `InputError` it is."""
+    settings = dict(config)
+    target = get_class(settings.pop("_target_"))
+    if unknown := sorted(set(settings) - {field.name for field in fields(target)}):
+        raise InputError(f"this {group} has no setting {', '.join(unknown)}")
+    return target(**settings, **others)
+
+
+def _label(config: dict[str, Any]) -> str:
+    """The feature's name, with any weights that are not the official ones and any learned matcher."""
+    given = [
+        Path(str(value)).name for key, value in config["feature"].items() if key.endswith("weights") and value
+    ]
+    matcher = config["matcher"]["_target_"].rpartition(".")[2].lower()
+    label = config["feature"]["name"] + (f" ({', '.join(given)})" if given else "")
+    return label if matcher == "nearestneighbours" else f"{label} + {matcher}"
+
+
+def _load_solver(options: Options) -> None:
+    """Solve a tiny problem, so that no scene's run time includes loading the compiled code."""
+    image = cv2.resize(np.random.default_rng(0).integers(0, 256, (16, 16), np.uint8), (64, 64))
+    points, rows = np.array([[24.0, 24.0], [40.0, 40.0]]), np.array([[0, 0], [1, 1]])
+    quick = replace(
+        options, aligner="affine", weights=None, device="cpu", progress=False, work_dir=None, slurm=None
+    )
+    refine_keypoints(
+        ImageSet({"a": image, "b": image}), {"a": points, "b": points + 0.5}, {("a", "b"): rows}, quick
+    )

@@ -1,0 +1,60 @@
+"""The Hydra entry point of `evaluate.py` and `python -m mvref.evaluation`."""
+
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from mvref.errors import InputError
+from mvref.options import Options
+
+# `refine.*` has the fields of Options and their defaults, which no YAML repeats.
+ConfigStore.instance().store(name="refine_options", node={"refine": asdict(Options())})
+
+# The exit codes of this process's jobs, so that one failure does not end a sweep. None in a cluster's job.
+_statuses: list[int] | None = None
+
+
+def main() -> None:
+    """Exits with 0, with 1 if some scenes failed, and with 2 if there is no result at all."""
+    global _statuses
+    _statuses = []
+    try:
+        hydra.main(config_path="pkg://mvref.conf", config_name="evaluate", version_base="1.3")(_job)()
+    except KeyboardInterrupt:
+        print("Interrupted. The same command resumes from the cache.", file=sys.stderr)
+        sys.exit(130)
+    sys.exit(max(_statuses, default=0))
+
+
+def _job(config: DictConfig) -> None:
+    status = _run(config, Path(HydraConfig.get().runtime.output_dir))
+    if _statuses is not None:
+        _statuses.append(status)
+    elif status:
+        raise RuntimeError("the evaluation failed; its job's log says why")
+
+
+def _run(config: DictConfig, output: Path) -> int:
+    # Imported here so that --help and --cfg need not wait for them.
+    from mvref.evaluation.job import evaluate
+    from mvref.evaluation.report import as_text
+    from mvref.evaluation.tables import failures
+
+    try:
+        plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        outcome = evaluate(plain, output)
+    except (InputError, OSError, OmegaConfBaseException) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    if not outcome.rows:
+        print(*failures([outcome]), sep="\n", file=sys.stderr)
+        return 2
+    print(f"{as_text([outcome])}\nReport: {output / 'report.html'}")
+    return 1 if outcome.failures else 0

@@ -1,0 +1,1 @@
+"""The figures of merit, as functions of arrays and models."""

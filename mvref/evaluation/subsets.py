@@ -1,0 +1,35 @@
+"""Refining many subsets of one scene's images from a single alignment."""
+
+import numpy as np
+
+from mvref.alignment import align_graph
+from mvref.evaluation.bench import Bench, Keypoints, Tentative
+from mvref.evaluation.datasets.scenes import Scene
+from mvref.flow import Flows
+from mvref.graph import build_graph
+from mvref.multiview import solve_graph
+from mvref.resolution import reduction
+
+
+class SubsetRefiner:
+    """A pair's flows depend on that pair alone, so the result is that of refining the subset by itself."""
+
+    def __init__(self, bench: Bench, scene: Scene, whole: Tentative) -> None:
+        self.bench, self.images = bench, scene.images
+        self.graph = build_graph(whole.keypoints, whole.matches, whole.scores, whole.shapes or None)
+        self.flows = align_graph(self.graph, scene.images, bench.aligner)
+
+    def refine(self, part: Tentative) -> Keypoints:
+        options = self.bench.options
+        inside = np.array([name in part.keypoints for name in self.graph.names])
+        edges = np.repeat(inside[self.graph.pairs].all(axis=1), np.diff(self.graph.edge_starts))
+        flows = Flows(self.flows.offsets[edges], self.flows.confidence[edges])
+        graph = build_graph(part.keypoints, part.matches, part.scores)
+        shifts, _ = solve_graph(graph, flows, options, self.bench.aligner.multiview)
+        shifts = np.vstack([shifts, np.zeros(2)])  # the last is for node -1, the unmatched keypoints
+        return {
+            name: (
+                part.keypoints[name] + shifts[nodes] / reduction(self.images.size(name), options.max_edge)
+            ).astype(np.float32)
+            for name, nodes in zip(graph.names, graph.keypoint_nodes, strict=True)
+        }

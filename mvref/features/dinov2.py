@@ -1,0 +1,48 @@
+"""Retrieval by the class token of DINOv2 (Oquab et al., TMLR 2024)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import cv2
+import numpy as np
+import torch
+from torch.nn import functional as F
+
+from mvref.errors import InputError
+from mvref.features.network import image_tensor, imagenet_normalized, torch_device
+from mvref.features.pairs import Retrieval
+from mvref.resolution import reduced_size
+
+
+@dataclass(kw_only=True)
+class Dinov2(Retrieval):
+    model: str  # a name on the Hugging Face hub, or a folder
+    max_edge: int
+
+    @cached_property
+    def network(self) -> Any:
+        try:
+            from transformers import Dinov2Model
+        except ImportError as error:
+            raise InputError('pairs=dinov2 needs an extra: pip install ".[dinov2]" in a clone') from error
+        try:
+            network: Any = Dinov2Model.from_pretrained(self.model, use_safetensors=True)
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot load {self.model}: {str(error).splitlines()[0]}") from error
+        return network.eval().to(torch_device(self.device))
+
+    def describe(self, image: np.ndarray) -> np.ndarray:
+        patch = self.network.config.patch_size
+        size = reduced_size((image.shape[1], image.shape[0]), self.max_edge)
+        width, height = (patch * max(1, round(edge / patch)) for edge in size)
+        pixels = image_tensor(
+            cv2.resize(image, (width, height), interpolation=cv2.INTER_AREA), self.network.device
+        )
+        with torch.inference_mode():
+            token = self.network(imagenet_normalized(pixels / 255)).pooler_output[0]
+        return F.normalize(token, dim=0).cpu().numpy()
+
+    def identity(self) -> dict[str, Any]:
+        parameters = [value.cpu().numpy() for value in self.network.state_dict().values()]
+        return {"dinov2": [parameters, self.max_edge]}

@@ -1,0 +1,76 @@
+"""LightGlue (Lindenberger et al., ICCV 2023), from kornia."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import kornia.feature
+import numpy as np
+import torch
+
+from mvref.errors import InputError
+from mvref.features.base import Feature, Features
+from mvref.features.matching import Matches
+from mvref.features.network import PathLike, assign_parameters, file_hash, torch_device, weights_file
+from mvref.resolution import Size
+from mvref.weights import load_tensors
+
+RELEASE = "https://github.com/cvg/LightGlue/releases/download/v0.1_arxiv"
+URLS = {name: f"{RELEASE}/{name}_lightglue.pth" for name in ("aliked", "disk", "superpoint")}
+URLS["xfeat"] = "https://github.com/verlab/accelerated_features/raw/main/weights/xfeat-lighterglue.pt"
+
+
+@dataclass
+class LightGlue:
+    feature: Feature
+    weights: PathLike | None = None  # None for the official checkpoint for this feature
+    min_confidence: float = 0.1
+
+    def __post_init__(self) -> None:
+        if self.feature.name not in URLS:
+            raise InputError(f"LightGlue matches {', '.join(URLS)}, and not {self.feature.name}")
+
+    @cached_property
+    def path(self) -> Path:
+        return weights_file(self.weights, URLS[self.feature.name])
+
+    @cached_property
+    def network(self) -> Any:
+        settings = kornia.feature.LightGlue.features[self.feature.name] | {"weights": None}
+        network = kornia.feature.LightGlue(None, **settings | {"filter_threshold": self.min_confidence})
+        # The checkpoints lack the buffers, and XFeat's holds its extractor too.
+        state = dict(network.named_buffers()) | {_new_name(k): v for k, v in load_tensors(self.path).items()}
+        wanted = network.state_dict()
+        assign_parameters(network, {key: value for key, value in state.items() if key in wanted}, self.path)
+        return network.eval().to(torch_device(self.feature.device))
+
+    def match(self, features0: Features, features1: Features, size0: Size, size1: Size) -> Matches:
+        if not len(features0) or not len(features1):
+            return Matches.none()
+        if self.feature.threads:
+            torch.set_num_threads(self.feature.threads)
+        network = self.network
+        with torch.inference_mode():
+            found = network(
+                {"image0": self._batch(features0, size0), "image1": self._batch(features1, size1)}
+            )
+        indices, scores = found["matches"][0].cpu().numpy(), found["scores"][0].cpu().numpy()
+        return Matches(indices.astype(np.int32), scores, np.full_like(scores, np.nan))
+
+    def _batch(self, features: Features, size: Size) -> dict[str, torch.Tensor]:
+        arrays = {"keypoints": features.keypoints, "descriptors": features.descriptors, "image_size": size}
+        device = torch_device(self.feature.device)
+        return {key: torch.tensor(values, device=device)[None] for key, values in arrays.items()}
+
+    def identity(self) -> dict[str, Any]:
+        return {"lightglue": [file_hash(self.path), self.min_confidence, version("kornia")]}
+
+    def unfiltered(self) -> "LightGlue":
+        return self
+
+
+def _new_name(key: str) -> str:
+    return re.sub(r"^(self_attn|cross_attn)\.(\d+)", r"transformers.\2.\1", key.removeprefix("matcher."))

@@ -1,0 +1,63 @@
+"""Which image pairs to match: all of them, those of a list, or each image's nearest by retrieval."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mvref.errors import InputError
+from mvref.graph import Pair
+from mvref.io.pairs import read_pairs
+
+
+@dataclass(frozen=True)
+class Exhaustive:
+    def select(self, names: Sequence[str]) -> list[Pair]:
+        return list(combinations(sorted(names), 2))
+
+
+@dataclass(frozen=True)
+class Listed:
+    path: str  # two image names a line
+
+    def select(self, names: Sequence[str], folder: Path) -> list[Pair]:
+        """A relative path is looked for in `folder` first, so that each scene can have its own list."""
+        path = Path(str(self.path)).expanduser()
+        path = folder / path if (folder / path).exists() else path
+        return distinct_pairs(read_pairs(path, names))
+
+
+@dataclass(kw_only=True)
+class Retrieval(ABC):
+    neighbours: int
+    device: str = "auto"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.neighbours, int) or self.neighbours < 1:
+            raise InputError(f"pairs.neighbours must be a positive whole number, not {self.neighbours!r}")
+
+    @abstractmethod
+    def describe(self, image: np.ndarray) -> np.ndarray:
+        """One unit vector for a uint8 RGB image."""
+
+    @abstractmethod
+    def identity(self) -> dict[str, Any]:
+        """Everything but the image that decides what `describe` returns."""
+
+
+def nearest_pairs(names: Sequence[str], descriptors: np.ndarray, neighbours: int) -> list[Pair]:
+    """Each image with its most similar others. `descriptors` is (I, D), in the order of `names`."""
+    pairs = []
+    for start in range(0, len(names), 512):
+        for i, similarity in enumerate(descriptors[start : start + 512] @ descriptors.T, start):
+            order = np.argsort(-similarity, kind="stable")
+            pairs += [(names[i], names[j]) for j in order[order != i][:neighbours]]
+    return distinct_pairs(pairs)
+
+
+def distinct_pairs(pairs: Sequence[Pair]) -> list[Pair]:
+    return sorted({(min(pair), max(pair)) for pair in pairs if pair[0] != pair[1]})
