@@ -1,0 +1,1 @@
+"""Trainable networks. Aligners run them and `mvref.training` trains them."""

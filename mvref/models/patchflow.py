@@ -1,0 +1,131 @@
+"""The two-view network of Dusmanu et al.: shared VGG features, correlation, and a regression head."""
+
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from mvref.errors import InputError
+from mvref.models import patchflow_start, spectral
+from mvref.models.base import Batch, Model
+
+PATCH_SIZE = 33
+CELLS = 17  # features along a patch's side, two pixels apart
+UNIT = 16.0  # pixels in one unit of the last layer's output
+IMAGENET_MEAN = (0.485, 0.456, 0.406)
+IMAGENET_STD = (0.229, 0.224, 0.225)
+KERNEL = 5
+SPECTRAL_SIDES = (17, 13)  # the maps on which the head is faster in the frequency domain
+
+
+class PatchFlow(Model):
+    """Predicts where the central pixel of one patch lies in another.
+
+    The arguments concern training alone, and their defaults are the paper's. Without `pretrained` it
+    starts from scratch. `robust` replaces the squared error by its logarithm, which values sub-pixel
+    gains. `matching_weight` adds a loss on the correlations themselves.
+    """
+
+    name = "patchflow"
+
+    def __init__(self, pretrained: bool = True, robust: bool = False, matching_weight: float = 0.0) -> None:
+        super().__init__()
+        self.pretrained, self.robust, self.matching_weight = pretrained, robust, matching_weight
+        # Numbered as torchvision numbers VGG16's layers.
+        self.features = nn.Sequential(
+            nn.Conv2d(3, 64, 3, padding=1),
+            nn.ReLU(inplace=True),
+            nn.Conv2d(64, 64, 3, padding=1),
+            nn.ReLU(inplace=True),
+            nn.MaxPool2d(3, stride=2, padding=1),
+            nn.Conv2d(64, 128, 3, padding=1),
+            nn.ReLU(inplace=True),
+            nn.Conv2d(128, 128, 3, padding=1),
+            nn.ReLU(inplace=True),
+        )
+        widths = [(CELLS**2, 128), (128, 128), (128, 64), (64, 64)]
+        self.convolutions = nn.ModuleList(nn.Conv2d(*pair, KERNEL) for pair in widths)
+        self.norms = nn.ModuleList(nn.BatchNorm2d(outputs) for _, outputs in widths)
+        self.linear = nn.Linear(64, 2)
+
+    def forward(self, source: Tensor, target: Tensor) -> Tensor:
+        """(B, 3, 33, 33) RGB from 0 to 1, twice, to (B, 2) offsets (x, y) in pixels."""
+        return self.regress(correlate(*self.describe(torch.cat([source, target])).chunk(2)))
+
+    def describe(self, patches: Tensor) -> Tensor:
+        """(B, 3, 33, 33) to (B, 289, 128) unit features, row by row."""
+        mean, std = (patches.new_tensor(values).view(3, 1, 1) for values in (IMAGENET_MEAN, IMAGENET_STD))
+        maps = ((patches - mean) / std).contiguous(memory_format=torch.channels_last)
+        weight, bias = self.features[0].parameters()
+        if self.training and not self.pretrained:
+            # The same value, but no gradient for the filters' means: brightness would swamp faint texture.
+            level = weight.mean((2, 3), keepdim=True)
+            weight = weight + (level.detach() - level)
+        maps = self.features[1:](F.conv2d(maps, weight, bias, padding=1))
+        return _unit(maps.permute(0, 2, 3, 1).flatten(1, 2))
+
+    def spectra(self) -> list[spectral.Spectrum]:
+        """The head's first kernels as `regress` uses them on a CPU. Keep them while the weights are fixed."""
+        if self.linear.weight.device.type != "cpu":
+            return []
+        pairs = zip(self.convolutions, SPECTRAL_SIDES, strict=False)
+        return [spectral.kernel_spectrum(layer.get_parameter("weight"), side) for layer, side in pairs]
+
+    def regress(self, correlation: Tensor, spectra: Sequence[spectral.Spectrum] | None = None) -> Tensor:
+        """(B, source cells, target cells) to (B, 2) offsets in pixels."""
+        spectra = self.spectra() if spectra is None else spectra
+        count, side = len(correlation), CELLS
+        maps = _unit(correlation).transpose(0, 1)  # features are not negative, so a ReLU would do nothing
+        for layer, norm, spectrum in zip(self.convolutions, self.norms, spectra, strict=False):
+            maps = spectral.convolve(maps, spectrum, side, KERNEL)
+            maps = maps + layer.get_parameter("bias").to(maps.dtype)
+            maps = norm(maps.unsqueeze(0).permute(0, 3, 1, 2)).relu().permute(0, 2, 3, 1)[0]
+            side -= KERNEL - 1
+        maps = maps.permute(1, 2, 0).reshape(count, -1, side, side)
+        maps = maps.contiguous(memory_format=torch.channels_last)
+        for layer, norm in list(zip(self.convolutions, self.norms, strict=True))[len(spectra) :]:
+            maps = norm(layer(maps)).relu()
+        with torch.autocast(maps.device.type, enabled=False):  # 16 bits would round the answer visibly
+            return UNIT * self.linear(maps.flatten(1).to(self.linear.weight.dtype))
+
+    def loss(self, batch: Batch) -> dict[str, Tensor]:
+        if (size := batch["source"].shape[-1]) != PATCH_SIZE:
+            raise InputError(f"the patchflow model needs data.patch_size={PATCH_SIZE}, not {size}")
+        correlation = correlate(*self.describe(torch.cat([batch["source"], batch["target"]])).chunk(2))
+        offset = self.regress(correlation)
+        squared = (offset - batch["offset"]).square().sum(1)
+        loss = (torch.log1p((squared + 0.01).sqrt()) if self.robust else squared / UNIT**2).mean()
+        if not self.matching_weight:
+            return {"loss": loss, "offset": offset}
+        matching = matching_loss(correlation, batch["offset"], batch["jacobian"])
+        return {"loss": loss + self.matching_weight * matching, "offset": offset, "matching": matching}
+
+    def initialize(self) -> None:
+        if self.pretrained:
+            patchflow_start.load_vgg16(self.features)
+        else:
+            patchflow_start.randomize_backbone(self.features)
+            patchflow_start.start_as_voting(self.convolutions, self.linear, CELLS, cell_size=2 / UNIT)
+
+    def backbone_parameters(self) -> list[nn.Parameter]:
+        return list(self.features.parameters())
+
+
+def correlate(source: Tensor, target: Tensor) -> Tensor:
+    return source @ target.transpose(1, 2)
+
+
+def matching_loss(correlation: Tensor, offset: Tensor, jacobian: Tensor, sharpness: float = 12.0) -> Tensor:
+    """Cross-entropy of each central source cell's correlations against where that cell truly lands."""
+    steps = torch.arange(CELLS, device=offset.device) - CELLS // 2
+    cells = torch.cartesian_prod(steps, steps).flip(1).float()  # (289, 2) as (x, y)
+    central = cells.abs().amax(1) <= 4
+    landing = (jacobian[:, None] * cells[central, None]).sum(-1) + offset[:, None] / 2
+    across, down = (1 - (landing[..., None] - steps).abs()).clamp(min=0).unbind(2)
+    truth = (down[..., None] * across[..., None, :]).flatten(2)
+    return -(truth * (sharpness * correlation[:, central].float()).log_softmax(-1)).sum(-1).mean()
+
+
+def _unit(vectors: Tensor) -> Tensor:
+    return vectors * (vectors.square().sum(-1, keepdim=True).float() + 1e-12).rsqrt().to(vectors.dtype)

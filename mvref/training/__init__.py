@@ -1,0 +1,1 @@
+"""Training models on pairs of patches, with Lightning and Hydra."""

@@ -1,0 +1,164 @@
+"""Training from any folder of photographs: warped copies of them, and scenes rendered from them."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+from itertools import islice, permutations
+from pathlib import Path
+from typing import Any
+
+import cv2
+import h5py
+import numpy as np
+
+from mvref.errors import InputError
+from mvref.io.atomic import atomic_output
+from mvref.io.images import list_images, read_image
+from mvref.resolution import reduce_image
+from mvref.training import store
+from mvref.training.augmentation import check_range
+from mvref.training.data import PairDataModule
+from mvref.training.dataset import Split
+from mvref.training.render import render_scene
+from mvref.training.samples import Crops, crop
+from mvref.training.views import DepthTest
+
+log = logging.getLogger(__name__)
+
+MAX_EDGE = 1600
+MIN_EDGE = 64
+HELD_OUT = 20  # one photo in this many is for validation
+SCENES_PER_FILE = 8
+VIEWS = 4
+PAIRS_PER_SCENE = 300
+
+
+class PhotoDataModule(PairDataModule):
+    def __init__(
+        self,
+        root: str,
+        pairs_per_epoch: int = 16_000,
+        validation_pairs: int = 512,
+        rendered_scenes: int = 96,
+        **shared: Any,
+    ) -> None:
+        super().__init__(**shared)
+        check_range("data.pairs_per_epoch", pairs_per_epoch, 1, whole=True)
+        check_range("data.validation_pairs", validation_pairs, 0, whole=True)
+        check_range("data.rendered_scenes", rendered_scenes, 0, whole=True)
+        self.root = Path(str(root)).expanduser()
+        self.lengths = {"training": pairs_per_epoch, "validation": validation_pairs}
+        rendered_scenes *= self.synthetic_share < 1
+        self.scene_counts = {"training": rendered_scenes, "validation": min(rendered_scenes, 4)}
+
+    def prepare_data(self) -> None:
+        store.build_missing({self._photo_file: partial(write_photos, self.root, self._names)}, 1, "Photos")
+        with store.StoreFile(self._photo_file).open() as file:
+            skipped, usable = list(file["skipped"].asstr()), len(file["images"])
+        if skipped:
+            log.warning("Left out %d of %d photos:\n  %s", len(skipped), len(self._names), "\n  ".join(skipped))
+        if not usable:
+            raise InputError(f"{self.root}: none of its {len(self._names)} photos can be used")
+        jobs: dict[Path, Any] = {
+            path: partial(write_rendered, self._photos(part), seeds, self.patch_size)
+            for part in self.lengths
+            for path, seeds in self._scene_files(part).items()
+        }
+        store.build_missing(jobs, self.num_workers, "Rendering")
+
+    def splits(self) -> tuple[Split, Split]:
+        return self._split("training"), self._split("validation")
+
+    def _split(self, part: str) -> Split:
+        photos = self._photos(part)
+        scenes = [scene for path in self._scene_files(part) if len(scene := store.PairStore(path))]
+        return Split(scenes, self.lengths[part] if photos.keys else 0, photos)
+
+    @cached_property
+    def _names(self) -> list[str]:
+        if not self.root.is_dir() or not (names := list_images(self.root)):
+            raise InputError(f"{self.root}: no photos here. Set data_root to any folder of photographs")
+        return names
+
+    @cached_property
+    def _photo_file(self) -> Path:
+        files = [self.root / name for name in self._names]
+        stamps = [(file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.exists()]
+        return store.cache_path(self.cache_dir, "photos", self._names, stamps)
+
+    def _photos(self, part: str) -> "PhotoStore":
+        return PhotoStore(self._photo_file, part == "validation", radius=2 * self.patch_size)
+
+    def _scene_files(self, part: str) -> dict[Path, list[tuple[int, ...]]]:
+        count = self.scene_counts[part] if self._photos(part).keys else 0
+        seeds: list[tuple[int, ...]] = [(self.seed, int(part == "validation"), scene) for scene in range(count)]
+        groups = [seeds[start : start + SCENES_PER_FILE] for start in range(0, count, SCENES_PER_FILE)]
+        inputs = self._photo_file.name, self.patch_size
+        return {store.cache_path(self.cache_dir, "rendered", inputs, group): group for group in groups}
+
+
+class PhotoStore(store.StoreFile):
+    """The decoded photos of one split, with their corners."""
+
+    def __init__(self, path: Path, validation: bool, radius: int) -> None:
+        super().__init__(path)
+        self.radius = radius
+        with self.open() as file:
+            self.keys = [key for key in file["images"] if (int(key) % HELD_OUT == 3) == validation]
+            counts = np.array([len(file["corners"][key]) for key in self.keys])
+        self._ends = np.cumsum(counts)
+
+    def image(self, number: int) -> np.ndarray:
+        return self.file[f"images/{self.keys[number]}"][:]
+
+    def draw(self, rng: np.random.Generator) -> Crops:
+        """Every corner is as likely as any other, so photos rich in detail come up more often."""
+        corner = rng.integers(self._ends[-1])
+        number = np.searchsorted(self._ends, corner, side="right")
+        image, corners = (self.file[f"{group}/{self.keys[number]}"] for group in ("images", "corners"))
+        # Fine passes look beside a keypoint as well as at it.
+        point = corners[int(corner - self._ends[number])] + rng.normal(0, 3, 2)
+        point = np.clip(point, 0, np.subtract(image.shape[1::-1], 1))
+        return Crops.of_one_image(*crop(image, point, self.radius))
+
+
+def find_corners(image: np.ndarray) -> np.ndarray:
+    """(N, 2), at most one for each 400 pixels."""
+    grey = cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
+    corners = cv2.goodFeaturesToTrack(grey, grey.size // 400, 0.003, 6, blockSize=5)
+    return np.empty((0, 2)) if corners is None else corners.reshape(-1, 2).astype(float)
+
+
+def write_photos(root: Path, names: Sequence[str], path: Path) -> None:
+    skipped = []
+    with atomic_output(path) as draft, h5py.File(draft, "w") as file:
+        file.attrs["version"] = store.VERSION
+        images, corners = file.create_group("images"), file.create_group("corners")
+        for name in names:
+            try:
+                image = reduce_image(read_image(root / name, color=True), MAX_EDGE)
+            except InputError as error:
+                skipped.append(str(error))
+                continue
+            if min(image.shape[:2]) < MIN_EDGE or not len(points := find_corners(image)):
+                skipped.append(f"{root / name}: it is blank, or under {MIN_EDGE} px on a side")
+                continue
+            key = f"{len(images):08d}"
+            images[key], corners[key] = image, points
+        file["skipped"] = np.array([text.encode(errors="replace") for text in skipped], h5py.string_dtype())
+
+
+def write_rendered(photos: PhotoStore, seeds: Sequence[tuple[int, ...]], patch_size: int, path: Path) -> None:
+    pairs = (pair for seed in seeds for pair in _rendered_pairs(photos, np.random.default_rng(seed), patch_size))
+    store.write_pairs(path, pairs, len(seeds) * PAIRS_PER_SCENE, patch_size)
+
+
+def _rendered_pairs(photos: PhotoStore, rng: np.random.Generator, patch_size: int) -> Iterator[tuple[Crops, bool]]:
+    textures = [photos.image(number) for number in rng.permutation(len(photos.keys))[:9]]
+    views = render_scene(textures, rng, VIEWS)
+    corners = [find_corners(view.image) for view in views]
+    for source, target in permutations(range(VIEWS), 2):
+        points = rng.permutation(corners[source])
+        points += rng.normal(0, 1.5, points.shape)
+        pairs = store.real_pairs(views[source], views[target], points, DepthTest(), patch_size)
+        yield from islice(pairs, PAIRS_PER_SCENE // (VIEWS * (VIEWS - 1)))
