@@ -84,7 +84,7 @@ def refine_colmap(
 ) -> Result:
     """Write a copy of a COLMAP database with refined keypoints. `images` is the folder of its images.
 
-    With `verify`, matches are verified again from the refined keypoints. Without, the stored verification stays.
+    With `verify`, matches are verified again from the refined keypoints. Otherwise they stay as stored.
     """
     settings = Options.of(**options)
     folder, source = image_folder(as_path(images, "images")), input_file(database, "database")

@@ -42,7 +42,7 @@ def run_demo(output: StrPath) -> None:
 
 
 def _orb_matches(left: np.ndarray, right: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Each image's keypoints are found without the other. Like most learned ones, they lie on a pixel grid."""
+    """Each image's keypoints are found alone. Like most learned ones, they lie on a pixel grid."""
     orb = cv2.ORB.create(nfeatures=4000)
     (found0, descriptors0), (found1, descriptors1) = (
         orb.detectAndCompute(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY), None) for image in (left, right)

@@ -39,8 +39,9 @@ def write_report(path: Path, images: ImageSet, result: Result, lead: Sequence[ob
 def _shift_section(lengths: np.ndarray) -> list[Html]:
     median, most, nearly_all = np.percentile(lengths, [50, 90, 99])
     caption = (
-        f"Half of the moved keypoints went less than {median:.2f} px, 90% less than {most:.2f} px and 99% less "
-        f"than {nearly_all:.2f} px, in pixels of the original images. The last bar holds everything beyond it."
+        f"Half of the moved keypoints went less than {median:.2f} px, 90% less than {most:.2f} px and "
+        f"99% less than {nearly_all:.2f} px, in pixels of the original images. "
+        "The last bar holds everything beyond it."
     )
     return [
         tag("h2", "How far keypoints moved"),
@@ -89,8 +90,8 @@ def _image_section(details: Details, lengths: np.ndarray) -> list[Html]:
         shift = f"{np.median(own[own > 0]):.2f} px" if own.any() else "none"
         rows.append([graph.names[image], f"{matches[image]:,.0f}", share if matches[image] else "", shift])
     note = (
-        "A match is left alone when its patches cannot be aligned with confidence. A high share points to wrong "
-        "matches, blur or a great change of light. The highest shares come first."
+        "A match is left alone when its patches cannot be aligned with confidence. A high share points to "
+        "wrong matches, blur or a great change of light. The highest shares come first."
     )
     return [
         tag("h2", "Matches left alone"),
@@ -107,10 +108,12 @@ def _track_section(images: ImageSet, details: Details, lengths: np.ndarray) -> l
     for image in np.unique(node_images[shown]):
         pixels = images.read(graph.names[image], color=True)
         for node in shown[node_images[shown] == image]:
-            tiles[node] = [_tile(pixels, graph.points[node] + shift) for shift in (0, details.shifts[node])]
+            both = [_tile(pixels, graph.points[node] + shift) for shift in (0, details.shifts[node])]
+            tiles[node] = _marked(np.stack(both))
     note = (
-        "Each strip is one scene point, with a cross on its keypoint in each image. After refinement the crosses "
-        "should mark the same detail. Tracks are chosen by how far they moved, not by how well they came out."
+        "Each strip is one scene point, with a cross on its keypoint in each image. After refinement the "
+        "crosses should mark the same detail. "
+        "Tracks are chosen by how far they moved, not by how well they came out."
     )
     section = [tag("h2", "Tracks before and after"), tag("p", note)]
     for quantile, nodes in tracks:
@@ -149,15 +152,22 @@ def _sample_tracks(details: Details, lengths: np.ndarray) -> list[tuple[float, n
 
 
 def _tile(pixels: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    """The surroundings of `centre`, enlarged, under a cross that leaves the middle free."""
+    """The surroundings of `centre`, enlarged."""
     step = max(16, max(pixels.shape) / 100) / _TILE  # image pixels for each tile pixel
     centre = centre.clip(-1e6, 1e6)
     # A crop first, because OpenCV warps no image above 32,767 px.
     low = np.clip(centre - step * _TILE, 0, np.subtract(pixels.shape[1::-1], 1)).astype(int)
     crop = pixels[low[1] : low[1] + int(2 * step * _TILE) + 1, low[0] : low[0] + int(2 * step * _TILE) + 1]
     to_crop = np.c_[step * np.eye(2), centre - low - step * (_TILE - 1) / 2]
-    tile = cv2.warpAffine(crop, to_crop, (_TILE, _TILE), flags=cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP)
+    return cv2.warpAffine(crop, to_crop, (_TILE, _TILE), flags=cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP)
+
+
+def _marked(tiles: np.ndarray) -> np.ndarray:
+    """One keypoint's tiles with their contrast raised alike, under a cross that leaves the middle free."""
+    darkest, brightest = np.percentile(tiles, [0.5, 99.5])
+    gain = 255 / max(brightest - darkest, 48)
+    tiles = ((tiles - (darkest + brightest) / 2) * gain + 128).clip(0, 255).astype(np.uint8)
     middle = _TILE // 2
     for arm in (slice(middle - 20, middle - 5), slice(middle + 5, middle + 20)):
-        tile[middle - 1 : middle + 1, arm] = tile[arm, middle - 1 : middle + 1] = (255, 40, 160)
-    return tile
+        tiles[:, middle - 1 : middle + 1, arm] = tiles[:, arm, middle - 1 : middle + 1] = (0, 230, 90)
+    return tiles

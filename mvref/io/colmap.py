@@ -184,7 +184,7 @@ def _descriptors(rows: Any, cols: Any, data: Any, kind: Any, where: str) -> np.n
 
 
 def _look_like_floats(sample: np.ndarray) -> bool:
-    """Old schemas have no type, and migration calls everything SIFT. Bytes read as floats span all exponents."""
+    """Old schemas have no type, and migration calls all SIFT. Bytes read as floats span every exponent."""
     with np.errstate(invalid="ignore"):
         sizes = np.abs(sample[sample != 0])
         return bool(sizes.size) and bool(((sizes > 1e-8) & (sizes < 1e4)).mean() > 0.95)

@@ -139,7 +139,8 @@ def _verified_table(database: Database) -> str:
             return table
     database.sql.execute(
         "CREATE TABLE two_view_geometries (pair_id INTEGER PRIMARY KEY NOT NULL, rows INTEGER NOT NULL, "
-        "cols INTEGER NOT NULL, data BLOB, config INTEGER NOT NULL, F BLOB, E BLOB, H BLOB, qvec BLOB, tvec BLOB)"
+        "cols INTEGER NOT NULL, data BLOB, config INTEGER NOT NULL, "
+        "F BLOB, E BLOB, H BLOB, qvec BLOB, tvec BLOB)"
     )
     return VERIFIED_TABLES[0]
 
