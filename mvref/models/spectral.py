@@ -7,7 +7,6 @@ matrix products, which unlike an FFT run in bfloat16. Maps are laid out (positio
 from functools import cache
 
 import numpy as np
-import torch
 from torch import Tensor
 
 Spectrum = tuple[Tensor, Tensor]  # cosine and sine parts, each (frequencies, inputs, outputs)

@@ -24,7 +24,7 @@ def header_of(model: Model) -> dict[str, Any]:
     return {"version": VERSION, "model": model.name, "settings": model.settings()}
 
 
-def check_header(header: Any, name: str, path: StrPath) -> None:
+def check_header(header: Any, name: str | None, path: StrPath) -> None:
     if not isinstance(header, dict) or not isinstance(header.get("version"), int):
         raise InputError(f"{path}: not a checkpoint or weights file written by mvref's training")
     if header["version"] > VERSION:
@@ -32,14 +32,18 @@ def check_header(header: Any, name: str, path: StrPath) -> None:
             f"{path}: its format is version {header['version']}, and this mvref reads up to {VERSION}; "
             "upgrade mvref"
         )
-    if header.get("model") != name:
+    if name is not None and header.get("model") != name:
         raise InputError(f"{path}: these are weights of the model {header.get('model')!r}, not {name!r}")
 
 
 def export_model(model: Model, path: StrPath) -> None:
-    tensors = {key: _halved(value.detach().cpu()).contiguous() for key, value in model.state_dict().items()}
+    write_weights(header_of(model), model.state_dict(), path)
+
+
+def write_weights(header: dict[str, Any], tensors: dict[str, Any], path: StrPath) -> None:
+    tensors = {key: _halved(value.detach().cpu()).contiguous() for key, value in tensors.items()}
     with atomic_output(path) as draft:
-        draft.write_bytes(safetensors.torch.save(tensors, {HEADER_KEY: json.dumps(header_of(model))}))
+        draft.write_bytes(safetensors.torch.save(tensors, {HEADER_KEY: json.dumps(header)}))
 
 
 def load_model(kind: type[AnyModel], path: StrPath) -> AnyModel:

@@ -34,10 +34,14 @@ class Augmentation:
         ranges = dict.fromkeys(shares, (0, 1)) | dict.fromkeys(("scale", "tilt", "shrink"), (1, 16))
         for field in fields(self):
             value, (low, high) = getattr(self, field.name), ranges.get(field.name, (0, 180))
-            check_range(f"data.augmentation.{field.name}", value, low, 100 if "quality" in field.name else high)
+            check_range(
+                f"data.augmentation.{field.name}", value, low, 100 if "quality" in field.name else high
+            )
 
 
-def check_range(name: str, value: object, low: float, high: float = float("inf"), whole: bool = False) -> None:
+def check_range(
+    name: str, value: object, low: float, high: float = float("inf"), whole: bool = False
+) -> None:
     if not isinstance(value, int if whole else int | float) or not low <= value <= high:
         limits = f"from {low} to {high}" if high < float("inf") else f"of at least {low}"
         raise InputError(f"{name} must be a {'whole ' * whole}number {limits}, not {value!r}")

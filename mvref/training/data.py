@@ -41,6 +41,9 @@ class PairDataModule(pl.LightningDataModule, ABC):
         self.seed = seed
         self.prepare_data_per_node = False  # nodes share the cache
 
+    def check(self) -> None:
+        """Refuse a missing dataset quickly, before anything is downloaded or other processes start."""
+
     @abstractmethod
     def splits(self) -> tuple[Split, Split]:
         """Training and validation."""
@@ -48,7 +51,12 @@ class PairDataModule(pl.LightningDataModule, ABC):
     def setup(self, stage: str = "fit") -> None:
         self.training_set, self.validation_set = (
             PairDataset(
-                split, self.patch_size, self.augmentation, self.synthetic_share, self.edge_share, (self.seed, part)
+                split,
+                self.patch_size,
+                self.augmentation,
+                self.synthetic_share,
+                self.edge_share,
+                (self.seed, part),
             )
             for part, split in enumerate(self.splits())
         )

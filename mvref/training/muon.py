@@ -8,10 +8,15 @@ from torch import Tensor
 
 
 class Muon(torch.optim.Optimizer):
-    """Steps along the orthogonalised momentum, scaled so that `lr` means about what it does for Adam."""
+    """Steps along the orthogonalised momentum, scaled so that `lr` means about what it does for Adam.
 
-    def __init__(self, params: Iterable[Tensor], lr: float = 1e-3, momentum: float = 0.9) -> None:
-        super().__init__(params, {"lr": lr, "momentum": momentum})
+    Biases, norms and linear layers take Adam's steps, at `adam_share` of the rate.
+    """
+
+    def __init__(
+        self, params: Iterable[Tensor], lr: float = 1e-3, momentum: float = 0.9, adam_share: float = 0.1
+    ) -> None:
+        super().__init__(params, {"lr": lr, "momentum": momentum, "adam_share": adam_share})
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -20,11 +25,13 @@ class Muon(torch.optim.Optimizer):
         for group in self.param_groups:
             for parameter in group["params"]:
                 if parameter.grad is not None:
-                    direction = self._direction(parameter, parameter.grad, group["momentum"])
+                    direction = self._direction(
+                        parameter, parameter.grad, group["momentum"], group["adam_share"]
+                    )
                     parameter.sub_(direction, alpha=group["lr"])
         return loss
 
-    def _direction(self, parameter: Tensor, gradient: Tensor, momentum: float) -> Tensor:
+    def _direction(self, parameter: Tensor, gradient: Tensor, momentum: float, adam_share: float) -> Tensor:
         state = self.state[parameter]
         if not state:
             state.update(step=0, mean=torch.zeros_like(parameter))
@@ -35,7 +42,7 @@ class Muon(torch.optim.Optimizer):
             return 0.2 * max(matrix.shape) ** 0.5 * orthogonalize(matrix).view(parameter.shape)
         square = state.setdefault("square", torch.zeros_like(parameter)).lerp_(gradient.square(), 0.01)
         spread = (square / (1 - 0.99 ** state["step"])).sqrt()
-        return mean / (1 - momentum ** state["step"]) / (spread + 1e-8)
+        return adam_share * mean / (1 - momentum ** state["step"]) / (spread + 1e-8)
 
 
 def orthogonalize(matrix: Tensor) -> Tensor:

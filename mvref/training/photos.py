@@ -51,12 +51,19 @@ class PhotoDataModule(PairDataModule):
         rendered_scenes *= self.synthetic_share < 1
         self.scene_counts = {"training": rendered_scenes, "validation": min(rendered_scenes, 4)}
 
+    def check(self) -> None:
+        if not self.root.is_dir() or not self._names:
+            raise InputError(f"{self.root}: no photos here. Set data_root to any folder of photographs")
+
     def prepare_data(self) -> None:
+        self.check()
         store.build_missing({self._photo_file: partial(write_photos, self.root, self._names)}, 1, "Photos")
         with store.StoreFile(self._photo_file).open() as file:
             skipped, usable = list(file["skipped"].asstr()), len(file["images"])
         if skipped:
-            log.warning("Left out %d of %d photos:\n  %s", len(skipped), len(self._names), "\n  ".join(skipped))
+            log.warning(
+                "Left out %d of %d photos:\n  %s", len(skipped), len(self._names), "\n  ".join(skipped)
+            )
         if not usable:
             raise InputError(f"{self.root}: none of its {len(self._names)} photos can be used")
         jobs: dict[Path, Any] = {
@@ -76,9 +83,7 @@ class PhotoDataModule(PairDataModule):
 
     @cached_property
     def _names(self) -> list[str]:
-        if not self.root.is_dir() or not (names := list_images(self.root)):
-            raise InputError(f"{self.root}: no photos here. Set data_root to any folder of photographs")
-        return names
+        return list_images(self.root)
 
     @cached_property
     def _photo_file(self) -> Path:
@@ -91,7 +96,9 @@ class PhotoDataModule(PairDataModule):
 
     def _scene_files(self, part: str) -> dict[Path, list[tuple[int, ...]]]:
         count = self.scene_counts[part] if self._photos(part).keys else 0
-        seeds: list[tuple[int, ...]] = [(self.seed, int(part == "validation"), scene) for scene in range(count)]
+        seeds: list[tuple[int, ...]] = [
+            (self.seed, int(part == "validation"), scene) for scene in range(count)
+        ]
         groups = [seeds[start : start + SCENES_PER_FILE] for start in range(0, count, SCENES_PER_FILE)]
         inputs = self._photo_file.name, self.patch_size
         return {store.cache_path(self.cache_dir, "rendered", inputs, group): group for group in groups}
@@ -149,11 +156,15 @@ def write_photos(root: Path, names: Sequence[str], path: Path) -> None:
 
 
 def write_rendered(photos: PhotoStore, seeds: Sequence[tuple[int, ...]], patch_size: int, path: Path) -> None:
-    pairs = (pair for seed in seeds for pair in _rendered_pairs(photos, np.random.default_rng(seed), patch_size))
+    pairs = (
+        pair for seed in seeds for pair in _rendered_pairs(photos, np.random.default_rng(seed), patch_size)
+    )
     store.write_pairs(path, pairs, len(seeds) * PAIRS_PER_SCENE, patch_size)
 
 
-def _rendered_pairs(photos: PhotoStore, rng: np.random.Generator, patch_size: int) -> Iterator[tuple[Crops, bool]]:
+def _rendered_pairs(
+    photos: PhotoStore, rng: np.random.Generator, patch_size: int
+) -> Iterator[tuple[Crops, bool]]:
     textures = [photos.image(number) for number in rng.permutation(len(photos.keys))[:9]]
     views = render_scene(textures, rng, VIEWS)
     corners = [find_corners(view.image) for view in views]

@@ -49,7 +49,9 @@ def procedural_textures(rng: np.random.Generator, count: int = 4, size: int = 51
         canvas = np.full((size, size, 3), 128, np.uint8)
         for radius in np.sort(size / 8 * rng.random(size * 2) ** 4 + 4)[::-1]:
             corners = rng.uniform(0, size, 2) + radius * rng.normal(size=(3, 2))
-            cv2.fillConvexPoly(canvas, corners.astype(np.int32), rng.uniform(20, 235, 3).tolist(), cv2.LINE_AA)
+            cv2.fillConvexPoly(
+                canvas, corners.astype(np.int32), rng.uniform(20, 235, 3).tolist(), cv2.LINE_AA
+            )
         grainy = cv2.GaussianBlur(canvas + rng.normal(0, 16, (size, size, 1)), (0, 0), 0.8)
         textures.append(np.clip(grainy, 0, 255).astype(np.uint8))
     return textures
@@ -118,7 +120,7 @@ def render_view(
 def _claim(
     nearness: np.ndarray, surface: Surface, pixel_from_texel: np.ndarray
 ) -> tuple[tuple[slice, slice], np.ndarray, list[np.ndarray]]:
-    """Enter a surface in the depth buffer. Returns a window, where in it the surface shows, and its texels."""
+    """Enter a surface in the depth buffer. Returns a window, the part that shows it, and its texels."""
     height, width = surface.texture.shape[:2]
     corners = pixel_from_texel @ np.array([[0, width, 0, width], [0, 0, height, height], [1, 1, 1, 1]])
     low, high = np.zeros(2, int), np.array(nearness.shape[::-1])

@@ -30,7 +30,9 @@ class Crops:
         return self.image0 is self.image1
 
 
-def make_sample(crops: Crops, rng: np.random.Generator, size: int, settings: Augmentation) -> dict[str, np.ndarray]:
+def make_sample(
+    crops: Crops, rng: np.random.Generator, size: int, settings: Augmentation
+) -> dict[str, np.ndarray]:
     """One entry of a `mvref.models.base.Batch`."""
     zoom = 2 if rng.random() < settings.enlarged else 1
     common = warps.random_spin(rng) if rng.random() < settings.spin else np.eye(2)

@@ -25,6 +25,11 @@ def cache_path(folder: Path, stem: str, *inputs: object) -> Path:
     return folder / f"{stem}-{hashlib.sha256(repr((VERSION, inputs)).encode()).hexdigest()[:16]}.h5"
 
 
+def stamps(files: Iterable[Path]) -> list[tuple[str, int, int]]:
+    """Name, size and time of each file that exists, to notice a change without reading it."""
+    return [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.exists()]
+
+
 def build_missing(jobs: dict[Path, Callable[[Path], None]], threads: int, title: str) -> None:
     if not (missing := [path for path in jobs if not path.exists()]):
         return
@@ -68,6 +73,7 @@ class PairStore(StoreFile):
         super().__init__(path)
         with self.open() as file:
             self.order: np.ndarray = file["order"][:]
+            self._sides = file.attrs["sides"]
             near_edge = file["near_edge"][:][self.order]
         self._by_edge = {True: self.order[near_edge], False: self.order[~near_edge]}
 
@@ -76,8 +82,10 @@ class PairStore(StoreFile):
 
     def read(self, serial: int, near_edge: bool | None = None) -> Crops:
         """Successive serial numbers give every pair once before any comes again."""
-        rows = self.order if near_edge is None or not len(self._by_edge[near_edge]) else self._by_edge[near_edge]
-        sides = self.file.attrs["sides"]
+        rows = (
+            self.order if near_edge is None or not len(self._by_edge[near_edge]) else self._by_edge[near_edge]
+        )
+        sides = self._sides
         record = self.file["pairs"][rows[serial % len(rows)]]
         pixels0, pixels1, numbers = np.split(record, np.cumsum(3 * sides**2))
         point0, point1, *jacobian = np.frombuffer(numbers.tobytes(), "<f8").reshape(4, 2)
@@ -99,7 +107,10 @@ def real_pairs(
     for point0, point1 in zip(points0[visible], points1[visible], strict=True):
         jacobian, near_edge = local_geometry(view0, view1, point0)
         if np.isfinite(jacobian).all():
-            yield Crops(*crop(view0.image, point0, radius0), *crop(view1.image, point1, radius1), jacobian), near_edge
+            yield (
+                Crops(*crop(view0.image, point0, radius0), *crop(view1.image, point1, radius1), jacobian),
+                near_edge,
+            )
 
 
 def write_pairs(path: Path, pairs: Iterable[tuple[Crops, bool]], limit: int, patch_size: int) -> None:

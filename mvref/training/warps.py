@@ -39,7 +39,9 @@ def affine(linear: np.ndarray | None = None, shift: np.ndarray | None = None) ->
     return matrix
 
 
-def warp(image: np.ndarray, point: np.ndarray, homography: np.ndarray, to: np.ndarray, size: int) -> np.ndarray:
+def warp(
+    image: np.ndarray, point: np.ndarray, homography: np.ndarray, to: np.ndarray, size: int
+) -> np.ndarray:
     """A square picture of `image`, warped about `point`, which lands at `to`."""
     (a, b), (c, d) = homography[:2, :2]
     scale = math.sqrt(abs(a * d - b * c))

@@ -1,0 +1,28 @@
+root: ${data_root}
+cache_dir: ${cache_dir}
+seed: ${seed}
+patch_size: 33
+batch_size: 32  # in each process
+num_workers: 0
+synthetic_share: 0.5
+edge_share: null  # of real pairs, taken near occlusion edges; null leaves it to chance
+augmentation:  # explained in docs/training.md
+  _target_: mvref.training.augmentation.Augmentation
+  offset: 12.0
+  offset_power: 0.5
+  rotation: 30.0
+  scale: 1.5
+  tilt: 1.5
+  perspective: 0.004
+  real_warp: 0.5
+  spin: 0.0
+  shrink: 1.0
+  enlarged: 0.0
+  relight: 0.0
+  shadows: 0.0
+  night: 0.0
+  grey: 0.0
+  blur: 0.0
+  noise: 0.0
+  jpeg: 0.0
+  jpeg_quality: 40

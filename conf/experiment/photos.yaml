@@ -1,0 +1,17 @@
+# @package _global_
+# From scratch, on any folder of photographs.
+defaults:
+  - override /data: photos
+  - override /schedule: one_cycle
+
+data_root: data/photos
+data:
+  batch_size: 16
+  augmentation:
+    enlarged: 0.6
+model:
+  pretrained: false
+  robust: true
+  matching_weight: 0.2
+trainer:
+  check_val_every_n_epoch: 4

@@ -1,0 +1,12 @@
+# @package _global_
+# A few steps on rendered scenes, to check an installation. It downloads nothing.
+defaults:
+  - override /data: rendered
+
+model:
+  pretrained: false
+schedule:
+  epochs: 2
+  frozen_epochs: 1
+trainer:
+  log_every_n_steps: 1

@@ -1,0 +1,7 @@
+_target_: pytorch_lightning.loggers.WandbLogger
+save_dir: ${output_dir}
+project: mvref
+entity: null
+name: ${name}
+id: null  # null gives each run folder its own, so that a resumed run continues its curves
+offline: false

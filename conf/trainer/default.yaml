@@ -1,0 +1,21 @@
+# Any other argument of Lightning's Trainer can be added with a plus, as in +trainer.benchmark=true.
+_target_: pytorch_lightning.Trainer
+max_epochs: ${schedule.epochs}
+max_steps: -1
+max_time: null
+accelerator: auto
+devices: 1
+num_nodes: 1
+strategy: auto
+precision: 32-true
+sync_batchnorm: false
+accumulate_grad_batches: 1
+gradient_clip_val: null
+deterministic: null
+fast_dev_run: false
+limit_train_batches: null
+limit_val_batches: null
+check_val_every_n_epoch: 1
+num_sanity_val_steps: 0
+log_every_n_steps: 25
+enable_progress_bar: true

@@ -1,0 +1,4 @@
+from mvref.training.run import main
+
+if __name__ == "__main__":
+    main()

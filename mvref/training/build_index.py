@@ -1,0 +1,131 @@
+"""Index a scene for training, from an undistorted COLMAP model, its images and their depth maps."""
+
+import argparse
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mvref.errors import InputError
+from mvref.io.atomic import atomic_output
+from mvref.io.colmap_api import pycolmap
+from mvref.io.images import ImageSet, find_image
+from mvref.training.index_writer import IndexEntry, write_index
+from mvref.training.jobs import exit_code
+from mvref.training.scenes import read_depth
+
+log = logging.getLogger(__name__)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser("python -m mvref.training.build_index", description=__doc__)
+    parser.add_argument("--data-root", type=Path, required=True, help="gets scene_info/SCENE.npz")
+    parser.add_argument("--scene", required=True, help="the scene's name")
+    parser.add_argument(
+        "--model", type=Path, required=True, help="folder of a COLMAP model with pinhole cameras"
+    )
+    parser.add_argument("--images", type=Path, required=True, help="folder of its images")
+    parser.add_argument(
+        "--depths", type=Path, required=True, help="folder of STEM.h5, or of COLMAP's NAME.geometric.bin"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace an existing index")
+    options = vars(parser.parse_args(arguments))
+    return exit_code(lambda: build_index(**options))
+
+
+def build_index(
+    data_root: Path, scene: str, model: Path, images: Path, depths: Path, overwrite: bool
+) -> None:
+    if Path(scene).name != scene or scene.startswith("."):
+        raise InputError(f"the scene's name {scene!r} cannot be a file's name")
+    output = data_root / "scene_info" / f"{scene}.npz"
+    if output.exists() and not overwrite:
+        raise InputError(f"{output} exists; pass --overwrite to replace it")
+    reconstruction = _read_model(model)
+    registered = sorted((i for i in reconstruction.images.values() if i.has_pose), key=lambda i: i.name)
+    files = ImageSet.in_folder(images, [image.name for image in registered])
+    entries = []
+    for image in registered:
+        try:
+            depth = _relative(
+                _depth_file(image, files, depths, data_root / "depth_undistorted" / scene), data_root
+            )
+        except InputError as error:
+            log.warning("No training pairs will use %s: %s", image.name, error)
+            depth = None
+        entries.append(
+            _entry(reconstruction, image, _relative(find_image(images, image.name), data_root), depth)
+        )
+    usable = sum(entry.depth is not None for entry in entries)
+    if usable < 2:
+        raise InputError(
+            f"{depths}: {usable} of the model's {len(entries)} images have depth; a scene needs two"
+        )
+    write_index(output, entries)
+    print(f"{output}: {len(entries)} images, {usable} with depth")
+
+
+def read_colmap_depth(path: Path) -> np.ndarray:
+    """COLMAP's dense format: `width&height&channels&`, then float32 row by row."""
+    try:
+        width, height, _, data = path.read_bytes().split(b"&", 3)
+        return np.fmax(np.frombuffer(data, "<f4").reshape(int(height), int(width)), 0)
+    except ValueError as error:
+        raise InputError(f"{path}: not a depth map of COLMAP's, or cut short") from error
+
+
+def _read_model(folder: Path) -> Any:
+    try:
+        reconstruction = pycolmap.Reconstruction(folder)
+    except (ValueError, RuntimeError, IndexError, MemoryError) as error:
+        raise InputError(f"{folder}: cannot read a COLMAP model here: {error}") from error
+    for camera in reconstruction.cameras.values():
+        if not camera.is_undistorted() or "FISHEYE" in camera.model.name:
+            raise InputError(
+                f"{folder}: camera {camera.camera_id} is {camera.model.name} with distortion; "
+                "use the model and images that `colmap image_undistorter` writes"
+            )
+    return reconstruction
+
+
+def _depth_file(image: Any, files: ImageSet, folder: Path, converted: Path) -> Path:
+    """The image's depth map as HDF5. One of COLMAP's own is converted, into `converted`."""
+    name = PurePosixPath(image.name)
+    dense = [folder / f"{name}.{kind}.bin" for kind in ("geometric", "photometric")]
+    candidates = [folder / name.with_suffix(".h5"), folder / f"{name.stem}.h5", *dense]
+    if (path := next(filter(Path.is_file, candidates), None)) is None:
+        raise InputError(f"there is no {candidates[0]} or {dense[0].name}")
+    depth = read_colmap_depth(path) if path in dense else read_depth(path)
+    sizes = (image.camera.width, image.camera.height), files.size(image.name), depth.shape[::-1]
+    if len(set(sizes)) > 1:
+        raise InputError("the sizes differ: camera {}, image {}, depth map {}".format(*sizes))
+    if path in dense:
+        path = converted / f"{image.image_id}_{name.stem}.h5"
+        with atomic_output(path) as draft, h5py.File(draft, "w") as file:
+            file.create_dataset("depth", data=depth, compression="gzip")
+    return path
+
+
+def _entry(reconstruction: Any, image: Any, path: str, depth: str | None) -> IndexEntry:
+    observed = {point.point3D_id: point.xy for point in image.points2D if point.has_point3D()}
+    pose = np.vstack([image.cam_from_world().matrix(), [0, 0, 0, 1]])
+    world = np.array([reconstruction.points3D[point].xyz for point in observed]).reshape(-1, 3)
+    ids, pixels = np.array(list(observed), np.int64), np.array(list(observed.values())).reshape(-1, 2)
+    return IndexEntry(
+        path, depth, image.camera.calibration_matrix(), pose, ids, pixels, world @ pose[2, :3] + pose[2, 3]
+    )
+
+
+def _relative(path: Path, root: Path) -> str:
+    """From the root if it lies within, so that the dataset can be moved."""
+    path, root = (Path(os.path.abspath(place)) for place in (path, root))  # noqa: PTH100  (keeps links)
+    return (path.relative_to(root) if path.is_relative_to(root) else path).as_posix()
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,33 @@
+"""Turn a training checkpoint into float16 safetensors, as a finished run does with its last one."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from mvref.errors import InputError
+from mvref.models.storage import check_header, read_weights, write_weights
+from mvref.training.jobs import exit_code
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser("python -m mvref.training.export", description=__doc__)
+    parser.add_argument("checkpoint", type=Path)
+    parser.add_argument("output", type=Path)
+    parser.add_argument("--overwrite", action="store_true")
+    options = vars(parser.parse_args(arguments))
+    return exit_code(lambda: export(**options))
+
+
+def export(checkpoint: Path, output: Path, overwrite: bool) -> None:
+    header, tensors = read_weights(checkpoint)
+    check_header(header, None, checkpoint)
+    if output.exists() and output.samefile(checkpoint):
+        raise InputError(f"{output} is the checkpoint itself")
+    if output.exists() and not overwrite:
+        raise InputError(f"{output} exists; pass --overwrite to replace it")
+    write_weights(header, tensors, output)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

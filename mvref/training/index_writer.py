@@ -1,0 +1,79 @@
+"""Writing a scene's index in D2-Net's form, which glue-factory reads too."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mvref.io.atomic import atomic_output
+
+
+@dataclass(frozen=True)
+class IndexEntry:
+    """One registered image. Paths are from the dataset's root; pixels follow COLMAP's convention."""
+
+    image: str
+    depth: str | None  # None if it has no usable depth map
+    intrinsics: np.ndarray
+    cam_from_world: np.ndarray
+    point_ids: np.ndarray  # (N,) distinct
+    pixels: np.ndarray  # (N, 2)
+    depths: np.ndarray  # (N,) camera z
+
+
+def write_index(path: Path, entries: Sequence[IndexEntry]) -> None:
+    usable = np.array([entry.depth is not None for entry in entries])
+    scales = [entry.depths / entry.intrinsics.diagonal()[:2].mean() for entry in entries]
+    overlap, ratio = _overlaps(entries, scales)
+    unknown = ~np.outer(usable, usable) | np.eye(len(entries), dtype=bool)
+    axes = np.array([entry.cam_from_world[2, :3] for entry in entries]) * usable[:, None]
+    ids = [entry.point_ids.tolist() for entry in entries]
+    columns: dict[str, Any] = {
+        "image_paths": _objects([entry.image for entry in entries], usable),
+        "depth_paths": _objects([entry.depth for entry in entries], usable),
+        "intrinsics": _objects([entry.intrinsics for entry in entries], usable),
+        "poses": _objects([entry.cam_from_world for entry in entries], usable),
+        "overlap_matrix": np.where(unknown, -1.0, overlap),
+        "scale_ratio_matrix": np.where(unknown, -1.0, ratio),
+        "angles": np.degrees(np.arccos(np.clip(axes @ axes.T, -1, 1))),
+        "n_points3D": np.array([len(own) for own in ids]),
+        "points3D_id_to_2D": _objects(
+            [
+                dict(zip(own, entry.pixels.tolist(), strict=True))
+                for own, entry in zip(ids, entries, strict=True)
+            ]
+        ),
+        "points3D_id_to_ndepth": _objects(
+            [
+                dict(zip(own, scale.tolist(), strict=True)) if has_depth else {}
+                for own, scale, has_depth in zip(ids, scales, usable, strict=True)
+            ]
+        ),
+    }
+    with atomic_output(path) as draft, draft.open("wb") as file:
+        np.savez(file, **columns)
+
+
+def _overlaps(entries: Sequence[IndexEntry], scales: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """For images i and j: the share of i's points that j sees, and the least ratio of a point's scales."""
+    count = len(entries)
+    _, points = np.unique(np.concatenate([entry.point_ids for entry in entries]), return_inverse=True)
+    starts = np.cumsum([0, *map(len, scales)])
+    shape = count, points.max(initial=0) + 1
+    tracks = sparse.csr_array((np.abs(np.concatenate(scales)) + 1e-12, points, starts), shape).T.tocsr()
+    overlap, gap = np.zeros((count, count)), np.full((count, count), np.inf)
+    for image, scale in enumerate(scales):
+        seen = tracks[points[starts[image] : starts[image + 1]]].tocoo()
+        overlap[image] = np.bincount(seen.col, minlength=count) / max(len(scale), 1)
+        np.minimum.at(gap[image], seen.col, np.abs(np.log(seen.data / (np.abs(scale[seen.row]) + 1e-12))))
+    return overlap, np.where(overlap > 0, np.exp(gap), -1.0)
+
+
+def _objects(values: Sequence[Any], keep: np.ndarray | None = None) -> np.ndarray:
+    array = np.empty(len(values), object)
+    for number, value in enumerate(values):
+        array[number] = value if keep is None or keep[number] else None
+    return array
