@@ -20,8 +20,10 @@ from mvref.evaluation.outcome import RAW, Outcome
 from mvref.features import Feature
 from mvref.features.matchers import Matcher
 from mvref.features.pairs import Exhaustive, Listed, Retrieval, nearest_pairs
-from mvref.graph import Pair
+from mvref.flow import Flows
+from mvref.graph import Pair, build_graph
 from mvref.io.images import ImageSet
+from mvref.multiview import solve_graph
 from mvref.options import Options
 from mvref.pipeline import refine_keypoints
 from mvref.result import Result
@@ -141,6 +143,7 @@ class Bench:
 
     def refine(self, scene: Scene, found: Tentative) -> Result:
         """Refine a scene, and record how long its graph took to solve."""
+        _load_solver(self.options, self.aligner)
         result = refine_keypoints(
             scene.images, found.keypoints, found.matches, self.options, found.scores, found.shapes or None
         )
@@ -151,3 +154,11 @@ class Bench:
 
     def variants(self, raw: Item, refined: Item) -> dict[str, Item]:
         return {RAW: raw, self.variant: refined}
+
+
+def _load_solver(options: Options, aligner: Aligner[Any]) -> None:
+    """Solve one match, so that no scene's run time includes loading the compiled code."""
+    graph = build_graph(dict.fromkeys("ab", np.zeros((1, 2))), {("a", "b"): np.zeros((1, 2), np.int32)})
+    flows = Flows.zeros(1)
+    flows.confidence[:] = 1
+    solve_graph(graph, flows, options, aligner.multiview)

@@ -4,8 +4,6 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-import cv2
-import numpy as np
 from hydra.utils import get_class
 
 from mvref.errors import InputError
@@ -16,9 +14,7 @@ from mvref.evaluation.datasets.layouts import missing_dataset
 from mvref.evaluation.outcome import RAW, Outcome
 from mvref.features import create_feature
 from mvref.io.colmap_api import pycolmap
-from mvref.io.images import ImageSet
 from mvref.options import Options
-from mvref.pipeline import refine_keypoints
 
 
 def evaluate(config: dict[str, Any], output: Path) -> Outcome:
@@ -55,7 +51,6 @@ def evaluate(config: dict[str, Any], output: Path) -> Outcome:
         outcome=Outcome(name, feature.name, str(config["label"] or _label(config)), config),
     )
     pycolmap.logging.minloglevel = 3  # what fails is raised, and reported with its scene
-    _load_solver(options)
     task.run(bench)
     bench.outcome.write(output / "metrics.json")
     report.write_report(output / "report.html", [bench.outcome], bench.pictures)
@@ -79,15 +74,3 @@ def _label(config: dict[str, Any]) -> str:
     matcher = config["matcher"]["_target_"].rpartition(".")[2].lower()
     label = config["feature"]["name"] + (f" ({', '.join(given)})" if given else "")
     return label if matcher == "nearestneighbours" else f"{label} + {matcher}"
-
-
-def _load_solver(options: Options) -> None:
-    """Solve a tiny problem, so that no scene's run time includes loading the compiled code."""
-    image = cv2.resize(np.random.default_rng(0).integers(0, 256, (16, 16), np.uint8), (64, 64))
-    points, rows = np.array([[24.0, 24.0], [40.0, 40.0]]), np.array([[0, 0], [1, 1]])
-    quick = replace(
-        options, aligner="affine", weights=None, device="cpu", progress=False, work_dir=None, slurm=None
-    )
-    refine_keypoints(
-        ImageSet({"a": image, "b": image}), {"a": points, "b": points + 0.5}, {("a", "b"): rows}, quick
-    )

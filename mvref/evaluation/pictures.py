@@ -36,13 +36,13 @@ def add_cloud_picture(bench: Bench, scene: Scene, raw: Any, refined: Any, align:
     flat = [cloud[:: len(cloud) // MAX_POINTS + 1] @ ground.T for cloud in clouds]
     low, high = np.percentile(flat[1], [2, 98], axis=0)
     # The close-up is where the points are densest, which from above is a wall.
-    reach = (high - low).max() / 25 + 1e-9
+    reach = (high - low).max() / 30 + 1e-9
     middle = flat[1][
         KDTree(flat[1][::8]).query_ball_point(flat[1][::8], reach, return_length=True).argmax() * 8
     ]
     figure = Figure(figsize=(10.6, 4.2), layout="constrained")
     whole, close = figure.subplots(1, 2, width_ratios=[3, 2])
-    windows = ((whole, low - 3 * reach, high + 3 * reach, 1), (close, middle - reach, middle + reach, 3))
+    windows = ((whole, low - 3 * reach, high + 3 * reach, 2), (close, middle - reach, middle + reach, 4))
     for axes, start, stop, size in windows:
         for points, colour, name in zip(flat, (RAW_COLOUR, REFINED_COLOUR), ("raw", "refined"), strict=True):
             axes.plot(*points.T, ".", color=colour, markersize=size, markeredgewidth=0, alpha=0.7, label=name)
@@ -55,10 +55,15 @@ def add_cloud_picture(bench: Bench, scene: Scene, raw: Any, refined: Any, align:
 
 
 def _ground_axes(model: Any) -> np.ndarray:
-    """(2, 3): right and forward on the ground, taking the photos to be upright on average."""
-    rotations = np.array([image.cam_from_world().rotation.matrix() for image in registered(model).values()])
-    u, _, vt = np.linalg.svd(rotations.mean(axis=0) * [[1], [10], [1]])  # "down" is what photos agree on
-    return (u @ vt)[[0, 2]]
+    """(2, 3): right and forward on the ground. Photographers tilt a camera up, but keep it level."""
+    rotations = np.array([i.cam_from_world().rotation.matrix() for i in registered(model).values()])
+    rights, downs = rotations[:, 0], rotations[:, 1]
+    # The small term decides when all photos face one way.
+    down = np.linalg.eigh(rights.T @ rights - 1e-3 * downs.T @ downs)[1][:, 0]
+    down *= np.copysign(1, down @ downs.mean(axis=0))
+    right = rights[len(rights) // 2] - down * (down @ rights[len(rights) // 2])
+    right /= np.linalg.norm(right)
+    return np.stack([right, np.cross(right, down)])
 
 
 def add_flow_picture(bench: Bench, scene: Scene, found: Tentative) -> None:

@@ -1,9 +1,5 @@
-"""SURF's orientation and its extended descriptor of 128 values, from Haar wavelets on the integral image.
+"""SURF's orientation and its extended descriptor of 128 values, from Haar wavelets on the integral image."""
 
-mahotas has only the short descriptor, and it loses most matches once an image is turned.
-"""
-
-import cv2
 import numpy as np
 
 BATCH = 1024  # keypoints
@@ -14,9 +10,8 @@ WINDOW = np.stack(np.meshgrid(np.arange(20) - 9.5, np.arange(20) - 9.5), axis=-1
 SECTORS = np.exp(1j * np.radians(np.arange(0, 360, 5)))  # the middles of the 60 degree sectors
 
 
-def describe(image: np.ndarray, points: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def describe(integral: np.ndarray, points: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Angles (N,) in radians from x towards y, and descriptors (N, 128)."""
-    integral = cv2.integral(image, sdepth=cv2.CV_64F)
     angles, descriptors = np.empty(len(points)), np.empty((len(points), 128))
     for start in range(0, len(points), BATCH):
         batch = slice(start, start + BATCH)

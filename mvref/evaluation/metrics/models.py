@@ -63,7 +63,12 @@ def camera_errors(model: Any, reference: Mapping[str, KnownCamera], threads: int
         refine_focal_length=False, refine_extra_params=False, print_summary=False
     )
     options.ceres.solver_options.num_threads = threads
-    pycolmap.bundle_adjustment(model, options)
+    config = pycolmap.BundleAdjustmentConfig()
+    for image in images.values():
+        config.add_image(image.image_id)
+    config.fix_gauge(pycolmap.BundleAdjustmentGauge.TWO_CAMS_FROM_WORLD)
+    # Not pycolmap.bundle_adjustment, which turns COLMAP's logging back on.
+    pycolmap.create_default_bundle_adjuster(options, config, model).solve()
     if alignment := centre_alignment(model, {name: known.centre for name, known in reference.items()}):
         model.transform(alignment)
     poses = [(image, reference[name]) for name, image in registered(model).items()]

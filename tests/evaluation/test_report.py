@@ -1,0 +1,74 @@
+import os
+import shutil
+
+import pytest
+
+from mvref.evaluation.outcome import Outcome, Row
+from mvref.evaluation.published import published
+from mvref.evaluation.report import as_markdown, write_report
+from mvref.evaluation.tables import make_tables
+from tests.evaluation.worlds import run
+
+AWKWARD = "<img src=x> $\\a$ &amp; |"
+
+
+def outcome(scale):
+    made = Outcome("sfm", "sift", "sift", {"refine": {"intra_scale": scale, "threads": scale}})
+    made.add("sfm_common_images", "fountain-P11", "refined", {"reprojection_px": 0.25, "points": 1200})
+    return made
+
+
+def test_a_sweep_shows_what_it_varied_beside_the_published_figures():
+    (table,) = make_tables([outcome(1), outcome(2)])
+    assert table.rows[1] == ["fountain-P11", "sift refine.intra_scale=2", "refined", "0.250 (0.26)", "1,200"]
+
+
+def test_published_figures_are_found_by_folder_name_and_variant():
+    assert published("sift", Row("triangulation", "delivery_area", "raw", {}))["accuracy_1cm"] == 61.59
+    assert published("sift", Row("triangulation", "facade", "intra", {}))["solve_seconds"] == 10.2
+    assert not published("sift", Row("triangulation", "Indoors (2 of 7 scenes)", "raw", {}))
+
+
+def test_names_stay_text_in_markdown():
+    made = outcome(1)
+    made.add("refine", "<b>a|b</b>", "raw", {"moved": float("nan")})
+    assert r"| \<b\>a\|b\</b\> | sift | raw | - |" in as_markdown([made], {})
+
+
+@pytest.fixture
+def browser(tmp_path):
+    binary, driver = shutil.which("chromium"), shutil.which("chromedriver")
+    if not binary or not driver:
+        pytest.skip("needs chromium and chromedriver")
+    webdriver = pytest.importorskip("selenium.webdriver")
+    options = webdriver.ChromeOptions()
+    options.binary_location = binary
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
+    for flag in [
+        *flags.split(),
+        "disable-component-update",
+        "disable-sync",
+        f"user-data-dir={tmp_path / 'profile'}",
+    ]:
+        options.add_argument(f"--{flag}")
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        options.add_argument("--no-sandbox")
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as chrome:
+        yield chrome
+
+
+def test_reports_in_a_browser(browser, scene, sequences, tmp_path):
+    (tmp_path / AWKWARD).symlink_to(scene)
+    runs = [run(task, sequences / "v_b", tmp_path) for task in ("hpatches", "match_filtering")]
+    runs.append(run("localization", tmp_path, tmp_path, "task.queries=1"))
+    runs.append(run("triangulation", tmp_path, tmp_path))
+    write_report(tmp_path / "sweep.html", runs)
+    for page, pictures, tables in ((tmp_path / "run" / "report.html", 2, 1), (tmp_path / "sweep.html", 3, 5)):
+        browser.get(page.as_uri())
+        widths = browser.execute_script("return [...document.images].map(image => image.naturalWidth)")
+        assert len(widths) == pictures
+        assert min(widths) > 500
+        assert len(browser.find_elements("tag name", "table")) == tables
+        assert AWKWARD in [cell.text for cell in browser.find_elements("css selector", "td:first-child")]
+        assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0
+        assert browser.execute_script("return document.documentElement.scrollWidth <= innerWidth")

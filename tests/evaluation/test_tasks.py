@@ -1,0 +1,202 @@
+import json
+import shutil
+
+import h5py
+import numpy as np
+import pytest
+
+from mvref.aligners.affine import AffineAligner
+from mvref.errors import InputError
+from mvref.evaluation import colmap
+from mvref.evaluation.metrics.models import registered, restricted
+from mvref.evaluation.subsets import SubsetRefiner
+from mvref.evaluation.tasks.localization import most_covisible
+from mvref.features import Feature
+from mvref.io.colmap_api import pycolmap
+from mvref.pipeline import refine_keypoints
+from tests.evaluation.coarse import COARSE
+from tests.evaluation.worlds import rows, run, write_eth3d
+
+
+def forbid(monkeypatch, *targets):
+    for owner, name in targets:
+        monkeypatch.setattr(owner, name, lambda *a, name=name, **k: pytest.fail(f"{name} was repeated"))
+
+
+FRONT_END = [(Feature, "extract"), (Feature, "match"), (AffineAligner, "align"), (AffineAligner, "locate")]
+
+
+def test_hpatches(sequences, tmp_path, monkeypatch):
+    outcome = run("hpatches", sequences, tmp_path, COARSE)
+    found = rows(outcome, "hpatches")
+    raw, refined = found["all", "raw"], found["all", "refined"]
+    assert refined["mma_1px"] > raw["mma_1px"] + 30
+    assert raw["pairs"] == 15
+    by_pairs = (found["illumination", "raw"]["auc_5px"] + 2 * found["viewpoint", "raw"]["auc_5px"]) / 3
+    assert raw["auc_5px"] == pytest.approx(by_pairs)
+    assert json.loads((tmp_path / "run" / "metrics.json").read_text())["rows"][0]["dataset"] == "illumination"
+
+    forbid(monkeypatch, *FRONT_END)
+    filtering = rows(run("match_filtering", sequences, tmp_path, COARSE), "match_filtering")["all", "raw"]
+    assert filtering["correct_removed"] < 15 < 70 < filtering["wrong_removed"]
+    lenient = rows(
+        run("match_filtering", sequences, tmp_path, COARSE, "feature.max_ratio=1"), "match_filtering"
+    )
+    assert lenient["all", "raw"]["wrong_removed"] == 0
+
+
+def test_a_failing_sequence_is_named_in_the_mean(sequences, tmp_path):
+    root = shutil.copytree(sequences, tmp_path / "data")
+    (root / "v_b" / "H_1_4").write_text("1 0 0")
+    outcome = run("hpatches", root, tmp_path, "scenes=[i_a,v_b]")
+    assert "H_1_4: not a homography" in outcome.failures["v_b"]
+    assert {dataset for dataset, _ in rows(outcome, "hpatches")} == {"illumination", "all, without v_b"}
+
+
+def test_triangulation_and_a_sweep_over_solver_settings(scene, tmp_path, monkeypatch):
+    found = rows(run("triangulation", scene, tmp_path, COARSE), "triangulation")
+    raw, refined = found["rendered", "raw"], found["rendered", "refined"]
+    assert refined["accuracy_1cm"] > max(raw["accuracy_1cm"] + 10, 90)
+    assert refined["completeness_1cm"] > raw["completeness_1cm"] > 0
+    assert refined["reprojection_px"] < raw["reprojection_px"] / 3
+
+    forbid(monkeypatch, *FRONT_END)
+    for name in ("intra", "constant_flow"):
+        ablated = rows(run("triangulation", scene, tmp_path, COARSE, f"ablation={name}"), "triangulation")
+        assert ablated["rendered", "raw"] == raw
+        assert (
+            refined["reprojection_px"]
+            != ablated["rendered", name]["reprojection_px"]
+            < raw["reprojection_px"]
+        )
+
+
+def test_means_say_which_scenes_they_cover(tmp_path):
+    for name, count in (("office", 4), ("pipes", 3), ("relief", 3)):
+        write_eth3d(tmp_path / "data" / name, count)
+    write_eth3d(tmp_path / "data" / "kicker", 3, scan=False)
+    (tmp_path / "data" / "relief" / "dslr_scan_eval" / "scan1.ply").unlink()
+    outcome = run("triangulation", tmp_path / "data", tmp_path, "task.tolerances_cm=[0.5]")
+    found = rows(outcome, "triangulation")
+    assert "scan1.ply" in outcome.failures["relief"]
+    assert "accuracy_0.5cm" not in found["kicker", "raw"]
+    mean = np.mean([found[name, "raw"]["accuracy_0.5cm"] for name in ("office", "pipes")])
+    assert found["Indoors (2 of 7 scenes), without relief", "raw"]["accuracy_0.5cm"] == pytest.approx(mean)
+
+
+def test_localization(scene, tmp_path, monkeypatch):
+    models, triangulate, refine = [], colmap.triangulate, SubsetRefiner.refine
+
+    def recorded(bench, scene, keypoints, matches):
+        models.append(len(keypoints))
+        return triangulate(bench, scene, keypoints, matches)
+
+    def checked(self, part):
+        alone = refine_keypoints(self.images, part.keypoints, part.matches, self.bench.options, part.scores)
+        shared = refine(self, part)
+        assert all(np.allclose(shared[name], points, atol=1e-3) for name, points in alone.keypoints.items())
+        return shared
+
+    monkeypatch.setattr(colmap, "triangulate", recorded)
+    monkeypatch.setattr(SubsetRefiner, "refine", checked)
+    found = rows(run("localization", scene, tmp_path, COARSE, "task.queries=3"), "localization")
+    raw, refined = found["rendered", "raw"], found["rendered", "refined"]
+    assert models == [7] + [4] * 6  # the whole scene for covisibility, then each model without three images
+    assert raw["with_pose"] == refined["with_pose"] == 3
+    assert refined["median_mm"] < raw["median_mm"] / 2
+
+    forbid(monkeypatch, *FRONT_END, (pycolmap, "triangulate_points"))
+    assert rows(run("localization", scene, tmp_path, COARSE, "task.queries=3"), "localization") == found
+
+
+def test_the_most_covisible_images():
+    seen = {"q": {1, 2, 3}, "a": {1, 7, 8, 9}, "b": {1, 2}, "c": {1, 2, 3}}
+    assert most_covisible(seen, "q", 2) == ["c", "b"]
+
+
+def test_sfm(scene, tmp_path, capfd):
+    found = rows(run("sfm", scene, tmp_path, COARSE), "sfm_common_images")
+    raw, refined = found["rendered", "raw"], found["rendered", "refined"]
+    assert raw["images"] == refined["images"] == 7
+    assert refined["reprojection_px"] < raw["reprojection_px"] / 3
+    assert refined["position_mm"] < min(raw["position_mm"], 3)
+    assert not capfd.readouterr().err
+
+    model = pycolmap.Reconstruction(tmp_path / "run" / "scenes" / "rendered" / "refined")
+    part = restricted(model, sorted(registered(model))[:3])
+    assert (model.num_reg_images(), part.num_reg_images()) == (7, 3)
+    assert {point.track.length() for point in part.points3D.values()} >= {2, 3}
+    assert part.compute_num_observations() < model.compute_num_observations() / 2
+
+
+@pytest.mark.parametrize("task", ["sfm", "triangulation", "localization", "refine"])
+def test_a_scene_without_matches(scene, tmp_path, task):
+    outcome = run(
+        task, scene, tmp_path, "feature.peak_threshold=1", *["task.queries=1"] * (task == "localization")
+    )
+    assert list(outcome.failures.values()) == [
+        "COLMAP built no model from the raw or the refined keypoints"
+    ] * (task == "sfm")
+    for row in outcome.rows:
+        assert [row.metrics[key] for key in ("points", "with_pose", "matches") if key in row.metrics] == [0]
+
+
+def test_refine_saves_databases_and_keypoints_for_listed_pairs(scene, tmp_path):
+    folder = shutil.copytree(scene / "images" / "dslr_images_undistorted", tmp_path / "photos")
+    (folder / "pairs.txt").write_text("DSC_0001.png DSC_0000.png\nDSC_0000.png DSC_0001.png\n")
+    found = rows(run("refine", folder, tmp_path, "pairs=list", "pairs.path=pairs.txt"), "refine")
+    assert found["photos", "refined"]["inlier_pairs"] == 1
+    saved = tmp_path / "run" / "scenes" / "photos"
+    with h5py.File(saved / "keypoints.h5") as file, pycolmap.Database.open(saved / "refined.db") as db:
+        points = db.read_keypoints(db.read_image_with_name("DSC_0001.png").image_id)
+        assert points == pytest.approx(file["DSC_0001.png/keypoints"][:] + 0.5)
+    with pycolmap.Database.open(saved / "raw.db") as db:
+        assert (
+            0
+            < np.abs(db.read_keypoints(db.read_image_with_name("DSC_0001.png").image_id) - points).max()
+            < 17
+        )
+
+
+def test_the_cache_follows_pixels_and_settings_and_survives_damage(sequences, tmp_path, monkeypatch):
+    root, calls, extract = shutil.copytree(sequences / "v_b", tmp_path / "v_b"), [], Feature.extract
+    monkeypatch.setattr(Feature, "extract", lambda self, image: calls.append(1) or extract(self, image))
+    first = run("hpatches", root, tmp_path).rows
+    damaged = next((tmp_path / "cache").glob("*/features/*.npz"))
+    damaged.write_bytes(damaged.read_bytes()[:500])
+    assert run("hpatches", root, tmp_path).rows == first
+    assert len(calls) == 6 + 1
+    shutil.copy(sequences / "v_talent" / "2.png", root / "2.png")
+    assert run("hpatches", root, tmp_path).rows != first
+    assert len(calls) == 7 + 1
+    run("hpatches", root, tmp_path, "feature.max_edge=200")
+    assert len(calls) == 8 + 6
+
+
+@pytest.mark.parametrize(
+    ("task", "words"),
+    [("hpatches", "H_1_2"), ("triangulation", "eth3d.net"), ("sfm", "local-feature-evaluation")],
+)
+def test_a_missing_dataset_shows_its_layout(tmp_path, task, words):
+    (tmp_path / "empty").mkdir()
+    for root in ("absent", "empty"):
+        with pytest.raises(InputError, match=f"(?s){root}.*{words}"):
+            run(task, tmp_path / root, tmp_path)
+
+
+@pytest.mark.parametrize(
+    "override",
+    ["+refine.typo=1", "+feature.typo=1", "+task.typo=1", "seed=-1", "variant=raw", "feature.max_ratio=x"],
+)
+def test_a_bad_setting_is_refused(sequences, tmp_path, override):
+    with pytest.raises(InputError, match=override.partition("=")[0].rpartition(".")[2]):
+        run("hpatches", sequences, tmp_path, override)
+
+
+def test_raw_sift_on_a_real_scene_is_within_3_percent_of_the_paper(real_data, tmp_path):
+    found = rows(run("sfm", real_data / "scenes" / "Herz-Jesus-P8", tmp_path), "sfm_common_images")
+    raw, refined = found["Herz-Jesus-P8", "raw"], found["Herz-Jesus-P8", "refined"]
+    measured = [raw[key] for key in ("observations", "track_length", "reprojection_px")]
+    assert measured == pytest.approx([15900, 4.10, 0.59], rel=0.03)
+    assert refined["reprojection_px"] < 0.3
+    assert refined["position_mm"] < 6
