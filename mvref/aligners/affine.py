@@ -1,102 +1,85 @@
-"""Direct affine alignment of grey patches. It needs no weights."""
+"""Direct affine alignment of contrast-normalised grey patches. It needs no weights."""
+
+from typing import ClassVar
 
 import numpy as np
 
 from mvref.aligners.base import Aligner, MultiviewDefaults, PairMatches
-from mvref.aligners.gauss_newton import Stage, align_level
-from mvref.aligners.neighbours import local_warps, nearest
-from mvref.aligners.pyramid import Pyramid, grey_levels, pack
+from mvref.aligners.contrast import Contrast, normalise
+from mvref.aligners.pyramid import Pyramid, build_pyramid, pyramid_bytes
+from mvref.aligners.search import Fit, Search
+from mvref.aligners.stage import Stage
+from mvref.errors import InputError
 from mvref.flow import GRID, Flows
-from mvref.resolution import rescale_points
+from mvref.options import Options
+from mvref.resolution import Size, rescale_points
 
-P = dict(
-    blur=0.6,
-    cs=4.5,
-    ck=30.0,
-    fside=24,
-    fs=6.0,
-    fk=5.0,
-    good=0.9,
-    least=0.5,
-    floor=0.01,
-    vk=0.05,
-    dk=1.0,
-    far=8.0,
-    pen=0.004,
-    maxd=2.0,
-    ftol=0.02,
-    fit=8,
-)
+CONTRAST = Contrast(sigma=2.5, floor=2.0)
+_LEAST_CORRELATION = 0.3
+_MOST_DISAGREEMENT = 4.0  # working pixels between the two directions
+_HALF_TRUST = 0.1  # the expected error, in working pixels, that gets a confidence of one half
 
 
 class AffineAligner(Aligner[Pyramid]):
     threaded = True
+    shard_matches = 100_000
     multiview = MultiviewDefaults(partition="loose", intra_scale=0.5)
 
+    takes_weights: ClassVar[bool] = False
+    channels = 1
+
+    def __init__(self, options: Options) -> None:
+        super().__init__(options)
+        if options.weights is not None and not self.takes_weights:
+            raise InputError(
+                f"{options.weights}: the {options.aligner} aligner takes no weights; choose one that does"
+            )
+
     def prepare(self, image: np.ndarray) -> Pyramid:
-        return pack(*grey_levels(image, self.options.max_edge, P["blur"]))
+        return build_pyramid(image, self.options.max_edge, self.channels, self.describe)
 
-    def descend(self, v0, v1, p0, p1, shapes, top):
-        w = np.concatenate([shapes, p1[:, :, None]], axis=2).reshape(-1, 6)
-        for level in range(top, 0, -1):
-            w, q = align_level(v0, v1, p0, w, Stage(level, 16, P["cs"], P["ck"], 8, 0.1))
-        w, q = align_level(v0, v1, p0, w, Stage(0, P["fside"], P["fs"], P["fk"], P["fit"], P["ftol"]))
-        return w, q
+    def view_bytes(self, size: Size) -> int:
+        return pyramid_bytes(size, self.options.max_edge, self.channels)
 
-    def search(self, v0, v1, p0, p1, hints):
-        zoom = v1.zoom[0]
-        top = 1 if min(zoom, v0.zoom[0]) > 1.4 else 1
-        shapes = local_warps(p0, p1)
-        known = np.isfinite(shapes[:, 0, 0])
-        typical = np.median(shapes[known], axis=0) if known.any() else np.eye(2)
-        shapes[~known] = typical
+    def describe(self, octave: np.ndarray, maps: np.ndarray) -> None:
+        normalise(octave, CONTRAST, maps[0])
 
-        def merit(w, q, p):
-            d = np.linalg.norm(w[:, 2::3] - p, axis=1) / zoom
-            return np.where(d < P["far"], q[:, 0] - P["pen"] * d**2 * (1.1 - q[:, 0]) * 3, -1)
+    def fine_stage(self, zoom: float) -> Stage:
+        """The window on level 0, which has `zoom` pixels for each working pixel."""
+        return Stage(side=32, sigma=10.0 if zoom > 1.4 else 8.0, stiffness=10.0, iterations=5, tolerance=0.05)
 
-        w, q = self.descend(v0, v1, p0, p1, shapes, top)
-        score = merit(w, q, p1)
+    def expected_error(self, fit: Fit, disagreement: np.ndarray) -> np.ndarray:
+        """In pixels of level 0, like `disagreement`; infinite for an alignment that is not to be used."""
+        return np.sqrt(0.1 * (fit.covariance[:, 0] + fit.covariance[:, 2]) + 0.2 * disagreement**2)
 
-        def attempt(shapes_of, top):
-            todo = np.flatnonzero(score < P["good"])
-            nw, nq = self.descend(v0, v1, p0[todo], p1[todo], shapes_of(todo), top)
-            ns = merit(nw, nq, p1[todo])
-            b = ns > score[todo]
-            w[todo[b]], q[todo[b]], score[todo[b]] = nw[b], nq[b], ns[b]
+    def align(self, view0: Pyramid, view1: Pyramid, matches: PairMatches) -> Flows:
+        zooms = np.array([view0.zoom, view1.zoom])
+        points = rescale_points(matches.points0, zooms[0]), rescale_points(matches.points1, zooms[1])
+        hints = None if matches.warps is None else matches.warps * (zooms[1][:, None] / zooms[0])
+        fine = self.fine_stage(zooms.min())
+        forward = Search(view0, view1, fine).find(*points, hints)
 
-        sure = np.flatnonzero(score > 0.8)
-        if len(sure) >= 3:
-            attempt(
-                lambda t: np.median(w.reshape(-1, 2, 3)[sure[nearest(p0[sure], p0[t], 5)], :, :2], axis=1),
-                top + 1,
-            )
-        else:
-            attempt(lambda t: shapes[t], top + 1)
-        if hints is not None and P.get("hint"):
-            attempt(lambda t: hints[t], top)
-        q[score < 0, 0] = -1
-        return w, q
+        # The reverse direction starts where the forward one predicts, and should stay there.
+        rows = np.flatnonzero(forward.correlation > _LEAST_CORRELATION)
+        forward, points = Fit(*(column[rows] for column in forward)), (points[0][rows], points[1][rows])
+        inverse = np.linalg.inv(forward.shapes)
+        start = points[0] + (inverse * (points[1] - forward.points)[:, None]).sum(axis=2)
+        backward = Search(view1, view0, fine).descend(points[1], start, inverse, top=0)
+        miss = backward.points - start
+        disagreement = np.linalg.norm([miss, (forward.shapes * miss[:, None]).sum(axis=2)], axis=2)
+        sound = (backward.correlation > _LEAST_CORRELATION) & (
+            disagreement[0] < _MOST_DISAGREEMENT * zooms[0, 0]
+        )
 
-    def align(self, v0: Pyramid, v1: Pyramid, matches: PairMatches) -> Flows:
-        z0, z1 = np.array(v0.zoom), np.array(v1.zoom)
-        p0, p1 = rescale_points(matches.points0, z0), rescale_points(matches.points1, z1)
-        w, q = self.search(v0, v1, p0, p1, matches.warps)
-        w = w.reshape(-1, 2, 3)
-        w[q[:, 0] < 0, :, :2] = np.eye(2)
-        inv = np.linalg.inv(w[:, :, :2])
-        back = p0 + (inv @ (p1 - w[:, :, 2])[:, :, None])[:, :, 0]
-        wb, qb = self.descend(v1, v0, p1, back, inv, 0)
-        wb = wb.reshape(-1, 2, 3)
-        d2 = (((wb[:, :, 2] - back) / z0) ** 2).sum(1)
-        flows = Flows.zeros(len(p0))
-        ok = (np.minimum(q[:, 0], qb[:, 0]) > P["least"]) & (d2 < P["maxd"] ** 2)
-        for k, (ww, qq, p, za, zb) in enumerate([(w, q, p1, z0, z1), (wb, qb, p0, z1, z0)]):
-            A = ww[ok, :, :2] * za / zb[:, None] - np.eye(2)
-            flows.offsets[ok, k] = (
-                np.einsum("mij,rcj->mrci", A, GRID) + ((ww[:, :, 2] - p) / zb)[ok, None, None]
-            )
-            var = (qq[:, 1] + qq[:, 3]) / za[0] ** 2 * P["vk"] + P["dk"] * d2
-            flows.confidence[ok, k] = (P["floor"] / (P["floor"] + var))[ok]
-        self.debug = (q, qb, d2)
+        flows = Flows.zeros(len(matches))
+        for source, fit in enumerate((forward, backward)):
+            zoom0, zoom1 = zooms[source], zooms[1 - source]
+            bend = fit.shapes * (zoom0 / zoom1[:, None]) - np.eye(2)
+            centre = (fit.points - points[1 - source]) / zoom1
+            offsets = (bend.reshape(-1, 2) @ GRID.reshape(9, 2).T).reshape(-1, 2, 3, 3) + centre[
+                :, :, None, None
+            ]
+            error = self.expected_error(fit, disagreement[source]) / zoom0[0]
+            flows.offsets[rows[sound], source] = offsets[sound].transpose(0, 2, 3, 1)
+            flows.confidence[rows[sound], source] = 1 / (1 + (error[sound] / _HALF_TRUST) ** 2)
         return flows

@@ -5,7 +5,7 @@ A warp is a row (a, b, x, c, d, y): the pixel at offset (i, j) from the source p
 source's own pixel grid, so only the target is interpolated. Brightness and contrast are projected out.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
@@ -13,29 +13,18 @@ from numba import types
 from numba.extending import intrinsic
 
 from mvref.aligners.pyramid import LEVELS, Pyramid
+from mvref.aligners.stage import GAIN_FLOOR, NOISE_FLOOR, POSITION_PRIOR, Stage
 from mvref.compiled import inner_kernel
 
 f32 = np.float32
 
 # Rows of the scratch array, each with an entry for every pixel of the window in every channel.
 _X, _Y, _WEIGHT, _VALUE, _GX, _GY, _SAMPLE, _RIGHT, _DOWN, _BASE = range(10)
-_FLAT = 4.0  # a patch whose deviation is below this, out of 65,535, holds nothing to align
-
-
-class Stage(NamedTuple):
-    """Lengths are in pixels of the level being aligned."""
-
-    level: int
-    side: int  # of the square window; a multiple of 8 fills whole vector registers
-    sigma: float  # of its Gaussian weights
-    stiffness: float  # how firmly the shape is held to the one it started from
-    iterations: int
-    tolerance: float
-    robust: float = 0.0
+_FLAT = 40.0  # a patch whose deviation is below this, in stored units, holds nothing to align
 
 
 def align_level(
-    source: Pyramid, target: Pyramid, points: np.ndarray, warps: np.ndarray, stage: Stage
+    source: Pyramid, target: Pyramid, points: np.ndarray, warps: np.ndarray, level: int, stage: Stage
 ) -> tuple[np.ndarray, np.ndarray]:
     """Improve (M, 6) warps. Returns them, and (M, 4) rows of correlation and covariance (xx, xy, yy).
 
@@ -47,7 +36,16 @@ def align_level(
     scratch = np.zeros((10, source.channels * size), np.float32)
     taps = np.zeros((3, size), np.uint32)
     _align_all(
-        source, target, np.ascontiguousarray(points), warps, quality, stage, scratch, taps, np.zeros((24, 8))
+        source,
+        target,
+        np.ascontiguousarray(points),
+        warps,
+        quality,
+        level,
+        stage,
+        scratch,
+        taps,
+        np.zeros((16, 8)),
     )
     return warps, quality
 
@@ -65,9 +63,7 @@ def _load_pair(_: Any, pixels: Any, index: Any) -> Any:
 
 
 @inner_kernel
-def _read_template(
-    source: Pyramid, level: int, x: float, y: float, stage: Stage, s: np.ndarray, small: np.ndarray
-) -> None:
+def _read_template(source: Pyramid, level: int, x: float, y: float, stage: Stage, s: np.ndarray) -> None:
     """The window's offsets from (x, y), its weights, and its values and gradients."""
     start, width, height = source.levels[level, 0], source.levels[level, 1], source.levels[level, 2]
     side = stage.side
@@ -210,7 +206,7 @@ def _factor(hessian: np.ndarray, shape_prior: float, lower: np.ndarray) -> None:
             for k in range(j):
                 total -= lower[i, k] * lower[j, k]
             if i == j:
-                lower[i, i] = 1 / np.sqrt(total + (1e-4 if i % 3 == 2 else shape_prior))
+                lower[i, i] = 1 / np.sqrt(total + (POSITION_PRIOR if i % 3 == 2 else shape_prior))
             else:
                 lower[i, j] = total * lower[j, j]
 
@@ -283,10 +279,11 @@ def _iterate(
         if not (deviation > _FLAT and gain > 0):
             return warp
         correlation = min(gain / deviation, 1.0)
-        prior = stage.stiffness * (1.002 - correlation**2)
+        noise = NOISE_FLOOR + 1 - correlation**2
+        prior = stage.stiffness * noise
         _factor(hessian, prior, lower)
         for i in range(6):
-            step[i] = (step[i] - offset * flat[i] - gain * own[i]) / max(gain, 0.7 * deviation)
+            step[i] = (step[i] - offset * flat[i] - gain * own[i]) / max(gain, GAIN_FLOOR * deviation)
             step[i] -= 0.0 if i % 3 == 2 else prior * drift[i]
         _solve(lower, step)
         for i in range(6):
@@ -294,17 +291,13 @@ def _iterate(
         warp = _compose_inverse(warp, step)
         if not _is_sane(warp):
             return warp
-        if (
-            step[2] ** 2
-            + step[5] ** 2
-            + stage.sigma**2 * 0.25 * (step[0] ** 2 + step[1] ** 2 + step[3] ** 2 + step[4] ** 2)
-            < stage.tolerance**2
-        ):
+        bend = step[0] ** 2 + step[1] ** 2 + step[3] ** 2 + step[4] ** 2
+        if step[2] ** 2 + step[5] ** 2 + bend * (stage.sigma / 2) ** 2 < stage.tolerance**2:
             break
     quality[0] = correlation
     for column in (2, 5):
         for i in range(6):
-            step[i] = 1.002 - correlation**2 if i == column else 0.0
+            step[i] = noise if i == column else 0.0
         _solve(lower, step)
         quality[1 + column // 5], quality[2 + column // 5] = step[2], step[5]
     return warp
@@ -317,6 +310,7 @@ def _align_all(
     points: np.ndarray,
     warps: np.ndarray,
     quality: np.ndarray,
+    level: int,
     stage: Stage,
     s: np.ndarray,
     taps: np.ndarray,
@@ -331,11 +325,11 @@ def _align_all(
             continue
         # The view that shows the patch larger is read from a coarser level, so that both are equally sharp.
         octaves = int(np.floor(0.5 * np.log2(w[0] * w[4] - w[1] * w[3]) + 0.5))
-        level0 = min(stage.level + max(-octaves, 0), LEVELS - 1)
-        level1 = min(stage.level + max(octaves, 0), LEVELS - 1)
+        level0 = min(level + max(-octaves, 0), LEVELS - 1)
+        level1 = min(level + max(octaves, 0), LEVELS - 1)
         pixel0, pixel1 = float(1 << level0), float(1 << level1)
         ratio = pixel0 / pixel1
-        _read_template(source, level0, points[m, 0] / pixel0, points[m, 1] / pixel0, stage, s, small)
+        _read_template(source, level0, points[m, 0] / pixel0, points[m, 1] / pixel0, stage, s)
         start = (w[0] * ratio, w[1] * ratio, w[2] / pixel1, w[3] * ratio, w[4] * ratio, w[5] / pixel1)
         end = _iterate(target, level1, start, stage, s, taps, small, quality[m])
         if quality[m, 0] >= 0:

@@ -1,19 +1,23 @@
 """Image pyramids, packed so that a compiled kernel can read them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 
-from mvref.resolution import reduce_image, reduced_size
+from mvref.resolution import Size, reduce_image, reduced_size
 
 LEVELS = 6
 _LEAST_SIDE = 4
+_BLUR = 0.6  # of level 0; halving leaves the other levels about this soft
 
 
 class Pyramid(NamedTuple):
-    """Pixel (x, y) of level k is centred on pixel (x, y) * 2^k of level 0."""
+    """Level 0 has twice the working resolution, or the image's own if that is less.
+
+    Pixel (x, y) of level k is centred on pixel (x, y) * 2^k of level 0.
+    """
 
     pixels: np.ndarray  # uint16: every level, each as (channels, height, width)
     levels: np.ndarray  # (LEVELS, 3) int64: where the level starts, its width and its height
@@ -25,32 +29,32 @@ class Pyramid(NamedTuple):
         return self.pixels.nbytes
 
 
-def grey_levels(
-    image: np.ndarray, max_edge: int, blur: float = 0.6
-) -> tuple[list[np.ndarray], tuple[float, float]]:
-    """uint16 octaves of a grey image, from twice the working resolution where it has that; and the zoom."""
-    working = reduced_size((image.shape[1], image.shape[0]), max_edge)
-    base = reduce_image(image, 2 * max_edge)
+def build_pyramid(
+    grey: np.ndarray, max_edge: int, channels: int, describe: Callable[[np.ndarray, np.ndarray], None]
+) -> Pyramid:
+    """`describe` is given each octave, as uint16 with 256 steps to a grey level, and the maps to fill."""
+    working = reduced_size((grey.shape[1], grey.shape[0]), max_edge)
+    base = reduce_image(grey, 2 * max_edge)
     zoom = base.shape[1] / working[0], base.shape[0] / working[1]
-    base = np.left_shift(base, 8, dtype=np.uint16)
-    levels = [cv2.GaussianBlur(_padded(base), (3, 3), blur)]
-    for _ in range(1, LEVELS):
-        base = _padded(cv2.pyrDown(base))
-        levels.append(base)
-    return levels, zoom
+    octaves = [_padded(np.left_shift(base, 8, dtype=np.uint16))]
+    while len(octaves) < LEVELS:
+        octaves.append(_padded(cv2.pyrDown(octaves[-1])))
+    octaves[0] = cv2.GaussianBlur(octaves[0], (3, 3), _BLUR)
+
+    starts = np.cumsum([0, *(channels * octave.size for octave in octaves)])
+    pixels = np.empty(starts[-1], np.uint16)
+    for octave, maps in zip(octaves, np.split(pixels, starts[1:-1]), strict=True):
+        describe(octave, maps.reshape(channels, *octave.shape))
+    levels = np.column_stack([starts[:-1], [octave.shape[::-1] for octave in octaves]]).astype(np.int64)
+    return Pyramid(pixels, levels, channels, zoom)
 
 
-def pack(levels: Sequence[np.ndarray], zoom: tuple[float, float]) -> Pyramid:
-    """Each level is uint16, (height, width) or (channels, height, width)."""
-    starts = np.cumsum([0, *(level.size for level in levels[:-1])])
-    table = [(start, level.shape[-1], level.shape[-2]) for start, level in zip(starts, levels, strict=True)]
-    channels = len(levels[0]) if levels[0].ndim == 3 else 1
-    return Pyramid(
-        np.concatenate([level.ravel() for level in levels]), np.array(table, np.int64), channels, zoom
-    )
+def pyramid_bytes(size: Size, max_edge: int, channels: int) -> int:
+    width, height = reduced_size(size, 2 * max_edge)
+    return 2 * channels * width * height * 4 // 3
 
 
-def _padded(level: np.ndarray) -> np.ndarray:
-    if min(level.shape) >= _LEAST_SIDE:
-        return level
-    return np.pad(level, [(0, max(0, _LEAST_SIDE - side)) for side in level.shape], mode="edge")
+def _padded(octave: np.ndarray) -> np.ndarray:
+    if min(octave.shape) >= _LEAST_SIDE:
+        return np.ascontiguousarray(octave)
+    return np.pad(octave, [(0, max(0, _LEAST_SIDE - side)) for side in octave.shape], mode="edge")

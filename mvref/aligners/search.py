@@ -1,0 +1,87 @@
+"""Finding each match's affine warp: coarse to fine, with further starts for those that align badly."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mvref.aligners.gauss_newton import align_level
+from mvref.aligners.neighbours import local_warps, nearest
+from mvref.aligners.pyramid import Pyramid
+from mvref.aligners.stage import Stage
+
+COARSE = Stage(side=16, sigma=5.0, stiffness=20.0, iterations=8, tolerance=0.1)
+REACH = 10.0  # working pixels; an alignment that ends further from the keypoint has found something else
+_GOOD = 0.7  # a correlation that ends the search, and makes a warp worth lending to its neighbours
+_DISTANCE_COST = 0.012  # for each squared working pixel, so that of two poor alignments the nearer wins
+_LENDERS = 5
+_FEW = 24  # matches; with no more than this, neighbours are too far away to rely on
+_TURNS = 12
+
+
+class Fit(NamedTuple):
+    """Alignments from source points, in pixels of level 0."""
+
+    warps: np.ndarray  # (M, 2, 3)
+    correlation: np.ndarray  # (M,), -1 for a failure
+    covariance: np.ndarray  # (M, 3): xx, xy and yy of the position in the source, up to a common factor
+
+    @property
+    def shapes(self) -> np.ndarray:
+        return self.warps[:, :, :2]
+
+    @property
+    def points(self) -> np.ndarray:
+        return self.warps[:, :, 2]
+
+
+@dataclass(frozen=True)
+class Search:
+    source: Pyramid
+    target: Pyramid
+    fine: Stage
+
+    def descend(self, points0: np.ndarray, points1: np.ndarray, shapes: np.ndarray, top: int) -> Fit:
+        """Align on each level from `top` down, starting at `points1` with the given (M, 2, 2) shapes."""
+        warps = np.concatenate([shapes, points1[:, :, None]], axis=2).reshape(-1, 6)
+        for level in range(top, -1, -1):
+            stage = COARSE if level else self.fine
+            warps, quality = align_level(self.source, self.target, points0, warps, level, stage)
+        return Fit(warps.reshape(-1, 2, 3), quality[:, 0], quality[:, 1:])
+
+    def find(self, points0: np.ndarray, points1: np.ndarray, hints: np.ndarray | None) -> Fit:
+        """The best of several starts. `hints` are shapes that the keypoints themselves suggest."""
+        shapes = local_warps(points0, points1)
+        guessed = np.isfinite(shapes[:, 0, 0])
+        shapes[~guessed] = np.median(shapes[guessed], axis=0) if guessed.any() else np.eye(2)
+        best = self.descend(points0, points1, shapes, top=1)
+        merit = self._merit(best, points1)
+
+        def retry(rows: np.ndarray, shapes: np.ndarray, top: int) -> None:
+            fit = self.descend(points0[rows], points1[rows], shapes, top)
+            new = self._merit(fit, points1[rows])
+            better = new > merit[rows]
+            for kept, found in zip((*best, merit), (*fit, new), strict=True):
+                kept[rows[better]] = found[better]
+
+        if hints is not None:
+            rows = np.flatnonzero((merit < _GOOD) & ~guessed)
+            retry(rows, hints[rows], top=1)
+        if len(points0) <= _FEW:
+            for angle in np.arange(_TURNS) * (2 * np.pi / _TURNS):
+                rows = np.flatnonzero(merit < _GOOD)
+                turn = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
+                retry(rows, np.broadcast_to(turn, (len(rows), 2, 2)), top=1)
+        rows, good = np.flatnonzero(merit < _GOOD), np.flatnonzero(merit >= _GOOD)
+        if len(good) >= _LENDERS:
+            shapes[rows] = np.median(
+                best.shapes[good[nearest(points0[good], points0[rows], _LENDERS)]], axis=1
+            )
+        retry(rows, shapes[rows], top=2)
+        best.correlation[merit <= 0] = -1
+        return best
+
+    def _merit(self, fit: Fit, points1: np.ndarray) -> np.ndarray:
+        squared = np.square((fit.points - points1) / self.target.zoom).sum(axis=1)
+        merit = fit.correlation - _DISTANCE_COST * squared * (1.1 - fit.correlation)
+        return np.where(squared < REACH**2, merit, -1.0)
