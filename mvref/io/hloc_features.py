@@ -73,7 +73,9 @@ def _copy_group(group: h5py.Group, copy: h5py.Group, keypoints: np.ndarray | Non
     for key, member in group.items():
         if key == "keypoints" and keypoints is not None:
             # A new dataset, because float16 would round the refinement away.
-            hdf5.copy_attributes(member, copy.create_dataset(key, data=keypoints.reshape(member.shape)))
+            dataset = copy.create_dataset(key, data=keypoints.reshape(member.shape))
+            hdf5.copy_attributes(member, dataset)
+            dataset.flush()  # h5py ignores a write that fails as the dataset is dropped
         elif isinstance(member, h5py.Dataset):
             step(source, min(member.id.get_storage_size(), member.file.id.get_filesize()))
             group.copy(member, copy, key)

@@ -4,7 +4,6 @@ pycolmap migrates any database it opens. So it estimates each pair from arrays a
 scratch database, from which the columns that the user's schema has are copied.
 """
 
-import errno
 import sqlite3
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -126,7 +125,9 @@ def _serialise(geometries: list[Any], scratch: Path) -> Iterator[dict[str, Any]]
                 for index, geometry in enumerate(geometries):
                     target.write_two_view_geometry(1, index + 2, geometry)
         except RuntimeError as error:
-            raise OSError(errno.EIO, f"cannot store the verified matches ({error})") from error
+            raise OSError(
+                f"cannot store the verified matches in {scratch.parent}; is the disk full?"
+            ) from error
         with closing(sqlite3.connect(path)) as connection:
             connection.row_factory = sqlite3.Row
             rows = connection.execute("SELECT * FROM two_view_geometries ORDER BY pair_id").fetchall()
