@@ -1,0 +1,89 @@
+"""Partition and solve on a synthetic match graph whose answer is known."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from mvref.aligners import aligner_class
+from mvref.aligners.base import MultiviewDefaults
+from mvref.benchmark.measure import Row, own_peak
+from mvref.errors import InputError
+from mvref.flow import Flows
+from mvref.graph import MatchGraph
+from mvref.multiview import solve_graph
+from mvref.options import Options
+
+TRACK_LENGTH = 5
+_WINDOW = 20  # a track's views lie this close together in the list of images
+_FLOW_NOISE = 0.05  # pixels
+
+
+@dataclass(frozen=True)
+class Planted:
+    graph: MatchGraph
+    flows: Flows
+    members: np.ndarray  # (tracks, TRACK_LENGTH) nodes
+    truth: np.ndarray  # (N, 2) shifts that make each track agree
+
+    def errors(self, shifts: np.ndarray) -> np.ndarray:
+        """Each node's distance from where it should be. A track as a whole may lie anywhere."""
+        misses = (shifts - self.truth)[self.members]
+        return np.linalg.norm(misses - np.median(misses, axis=1, keepdims=True), axis=2).ravel()
+
+
+def plant(views: int, tracks: int, seed: int = 0) -> Planted:
+    """Ten matches for each track: nine right, and one to a random keypoint with a random flow.
+
+    The wrong ones are as confident as the right ones, and only somewhat less similar.
+    """
+    if views < _WINDOW:
+        raise InputError(f"the synthetic graph needs at least {_WINDOW} views")
+    rng = np.random.default_rng(seed)
+    steps = rng.integers(1, _WINDOW // TRACK_LENGTH + 1, (tracks, TRACK_LENGTH)).cumsum(axis=1)
+    images = ((rng.integers(views, size=(tracks, 1)) + steps) % views).ravel()
+    members = np.argsort(np.argsort(images, kind="stable")).astype(np.int32).reshape(tracks, -1)
+    images = np.sort(images)
+
+    right = members[:, np.transpose(np.triu_indices(TRACK_LENGTH, 1))[1:]].reshape(-1, 2)
+    wrong = rng.integers(len(images), size=(tracks, 2), dtype=np.int32)
+    edges = np.sort(np.concatenate([right, wrong[images[wrong[:, 0]] != images[wrong[:, 1]]]]), axis=1)
+    keys = images[edges[:, 0]] * views + images[edges[:, 1]]
+    order = np.argsort(keys, kind="stable")
+    edges, is_wrong = edges[order], order >= len(right)
+    pair_keys, edge_starts = np.unique(keys[order], return_index=True)
+
+    truth = rng.standard_normal((len(images), 2), np.float32)
+    centres = truth[edges[:, 1]] - truth[edges[:, 0]]
+    centres[is_wrong] = rng.uniform(-8, 8, (is_wrong.sum(), 2))
+    flows = Flows.zeros(len(edges))
+    flows.confidence[:] = 1
+    for direction, sign in enumerate((1, -1)):
+        noisy = sign * centres + _FLOW_NOISE * rng.standard_normal(centres.shape, np.float32)
+        flows.offsets[:, direction] = noisy.astype(np.float16)[:, None, None]
+    graph = MatchGraph(
+        names=tuple(map(str, range(views))),
+        node_starts=np.searchsorted(images, np.arange(views + 1)),
+        points=np.zeros((len(images), 2)),
+        pairs=np.column_stack(np.divmod(pair_keys, views)),
+        edge_starts=np.append(edge_starts, len(edges)),
+        edges=edges,
+        similarity=(rng.uniform(0.75, 1, len(edges)) - 0.15 * is_wrong).astype(np.float32),
+        warps=None,
+        keypoint_nodes=(),
+    )
+    return Planted(graph, flows, members, truth)
+
+
+def measure(views: int, tracks: int, threads: int | None) -> list[Row]:
+    options, rows = Options(threads=threads), []
+    warm_up, planted = plant(_WINDOW, 100), plant(views, tracks)
+    size = f"{len(planted.graph.points):,} keypoints, {len(planted.flows):,} matches"
+    for defaults in (aligner_class(options.aligner).multiview, MultiviewDefaults()):
+        solve_graph(warm_up.graph, warm_up.flows, options, defaults)
+        start = time.perf_counter()
+        shifts, _ = solve_graph(planted.graph, planted.flows, options, defaults)
+        seconds, errors = time.perf_counter() - start, planted.errors(shifts)
+        note = f"{size}; median error {np.median(errors):.3f} px, {(errors < 0.25).mean():.2%} within 0.25 px"
+        rows.append(Row(f"partition={defaults.partition}", seconds, own_peak(), note))
+    return rows

@@ -1,0 +1,56 @@
+"""Timing work, and the peak memory of a process."""
+
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mvref.errors import InputError
+
+# A child inherits its parent's peak, so a small process in between starts the one that is measured.
+_WATCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+code = subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL).returncode
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(code)
+"""
+
+
+@dataclass(frozen=True)
+class Row:
+    name: str
+    seconds: float
+    megabytes: float | None = None  # the peak
+    note: str = ""
+
+    def line(self, width: int) -> str:
+        memory = "" if self.megabytes is None else f"{self.megabytes:,.0f} MB"
+        return f"{self.name:<{width}} {self.seconds:9.2f} s {memory:>9}  {self.note}".rstrip()
+
+
+def timed(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def whole_process(*arguments: object) -> tuple[float, float]:
+    """The seconds and peak megabytes of a new `mvref` process."""
+    command = [sys.executable, "-c", _WATCHER, sys.executable, "-m", "mvref", *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    if done.returncode:
+        raise InputError(f"the measured process failed: {done.stderr.strip()[-1000:]}")
+    seconds, peak = map(float, done.stdout.split())
+    return seconds, _megabytes(peak)
+
+
+def own_peak() -> float:
+    import resource
+
+    return _megabytes(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+
+
+def _megabytes(max_rss: float) -> float:
+    return max_rss * (1 if sys.platform == "darwin" else 1024) / 1e6
