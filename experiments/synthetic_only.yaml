@@ -13,4 +13,4 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      refine.weights: outputs/real_and_synthetic.safetensors,outputs/synthetic_only.safetensors
+      refine.weights: outputs/train/megadepth/weights.safetensors,outputs/train/synthetic/weights.safetensors
