@@ -70,7 +70,9 @@ def _draw(path: Path, image: np.ndarray, points: np.ndarray, errors: dict[str, n
     axes = figure.subplot_mosaic([["before", "after"], ["curves", "curves"]], height_ratios=(3, 2))
     for (when, error), colour in zip(errors.items(), ("#c8442f", "#2f6fb3"), strict=True):
         axes[when].imshow(image.mean(axis=2), cmap="gray", alpha=0.55)
-        dots = axes[when].scatter(*points.T, c=error, s=16, cmap="coolwarm", vmin=0, vmax=1.5, linewidths=0)
+        dots = axes[when].scatter(
+            points[:, 0], points[:, 1], c=error, s=16, cmap="coolwarm", vmin=0, vmax=1.5, linewidths=0
+        )
         axes[when].set_title(f"{when.capitalize()}: median error {np.median(error):.2f} px")
         axes[when].set_axis_off()
         axes["curves"].plot(

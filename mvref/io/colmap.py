@@ -86,7 +86,7 @@ class Database:
 
         def load(name: str) -> np.ndarray | None:
             row = self.sql.execute(query, (self.ids[name],)).fetchone()
-            descriptors = _descriptors(*row, where=f"{self.path}: descriptors of {name}") if row else None
+            descriptors = _descriptors(f"{self.path}: descriptors of {name}", *row) if row else None
             # Descriptors of another count were left behind when the keypoints were replaced.
             return (
                 descriptors
@@ -165,7 +165,7 @@ def _wrong_length(rows: int, cols: int, data: bytes | None, where: str) -> Input
     )
 
 
-def _descriptors(rows: Any, cols: Any, data: Any, kind: Any, where: str) -> np.ndarray | None:
+def _descriptors(where: str, rows: Any, cols: Any, data: Any, kind: Any) -> np.ndarray | None:
     """`cols` should count bytes, but scripts that store floats often make it count values."""
     _check_row(rows, cols, data, where)
     if not rows * cols and not data:

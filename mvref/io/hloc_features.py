@@ -86,7 +86,7 @@ def _image_names(file: h5py.File, path: Path) -> list[str]:
     names, total = [], 0
     for name, group in hdf5.walk(file, path):
         if name and hdf5.holds(group, "keypoints"):
-            shape, where = group["keypoints"].shape or (), f"{path}: {name}/keypoints"
+            shape, where = tuple(group["keypoints"].shape or []), f"{path}: {name}/keypoints"
             if shape != (0,) and shape[1:] != (2,):
                 raise InputError(f"{where}: expected shape (N, 2), not {shape}")
             limits.check_limit(shape[0], limits.MAX_KEYPOINTS, "keypoints", where)

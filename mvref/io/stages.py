@@ -22,10 +22,10 @@ class Stages:
         self.files: list[str] = []
         if self._load():
             changed = [stage for stage, key in keys.items() if self.finished.get(stage, key) != key]
-            cause = changed and f"{path.parent}: its {changed[0]} was done with other photos or settings"
+            cause = f"{path.parent}: its {changed[0]} used other photos or settings" if changed else None
         else:
             existing = [output for output in (path, *outputs) if os.path.lexists(output)]
-            cause = existing and f"{existing[0]}: the output exists already"
+            cause = f"{existing[0]}: the output exists already" if existing else None
         if cause and not overwrite:
             raise InputError(f"{cause}; pass --overwrite to replace it")
 

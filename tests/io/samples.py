@@ -127,12 +127,12 @@ _RIGS = """
     CREATE TABLE rig_sensors (rig_id INTEGER, sensor_id INTEGER, sensor_type INTEGER, sensor_from_rig BLOB);
     CREATE TABLE frames (frame_id INTEGER PRIMARY KEY, rig_id INTEGER);
     CREATE TABLE frame_data (frame_id INTEGER, data_id INTEGER, sensor_id INTEGER, sensor_type INTEGER);
-    INSERT INTO rigs VALUES (1, 1, 0); INSERT INTO frames VALUES (1, 1); INSERT INTO frame_data VALUES (1, 1, 1, 0);
+    INSERT INTO rigs VALUES (1, 1, 0); INSERT INTO frames VALUES (1, 1);
+    INSERT INTO frame_data VALUES (1, 1, 1, 0);
 """
 _TYPED = "ALTER TABLE descriptors ADD type INTEGER NOT NULL DEFAULT 0;"
-_IMAGE_PRIORS = "".join(
-    f"ALTER TABLE images ADD prior_{axis} REAL;" for axis in "qw qx qy qz tx ty tz".split()
-)  # noqa: SIM905
+_AXES = ("qw", "qx", "qy", "qz", "tx", "ty", "tz")
+_IMAGE_PRIORS = "".join(f"ALTER TABLE images ADD prior_{axis} REAL;" for axis in _AXES)
 SCHEMAS = {
     "2017": _IMAGE_PRIORS + f"CREATE TABLE inlier_matches (pair_id {_BLOBS}, config INTEGER NOT NULL);",
     "3.8": _IMAGE_PRIORS + _VERIFIED + "PRAGMA user_version = 3800;",
