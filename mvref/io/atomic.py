@@ -12,11 +12,12 @@ from pathlib import Path
 
 
 @contextmanager
-def atomic_output(path: str | os.PathLike[str]) -> Iterator[Path]:
+def atomic_output(path: str | os.PathLike[str], flush: bool = True) -> Iterator[Path]:
     """Yield a path at which to make a file or a folder, and move that to `path` if the block succeeds.
 
     The yielded path has the same name, in a hidden folder beside `path`. Anything else put in that folder
-    is thrown away with it. Missing parents of `path` are made.
+    is thrown away with it. Missing parents of `path` are made. A file whose reader detects damage,
+    and makes it again, can save the wait for the disk with `flush=False`.
     """
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
@@ -24,8 +25,9 @@ def atomic_output(path: str | os.PathLike[str]) -> Iterator[Path]:
     try:
         draft = scratch / target.name
         yield draft
-        for file in draft.rglob("*") if draft.is_dir() else [draft]:
-            _flush(file)
+        if flush:
+            for file in draft.rglob("*") if draft.is_dir() else [draft]:
+                _flush(file)
         if draft.is_dir() and target.is_dir():
             target.replace(Path(tempfile.mkdtemp(dir=scratch)) / "old")
         draft.replace(target)

@@ -203,7 +203,8 @@ def _shapes(stored: np.ndarray) -> np.ndarray | None:
 
 def _with_verified(tentative: np.ndarray, verified: np.ndarray) -> np.ndarray:
     """Guided matching verifies matches that were never tentative. They replace those they contradict."""
-    extra = verified[~np.isin(verified.view(np.int64).ravel(), tentative.view(np.int64).ravel())]
+    known, keys = np.sort(tentative.view(np.int64).ravel()), verified.view(np.int64).ravel()
+    extra = verified[known.take(known.searchsorted(keys), mode="clip") != keys]  # quicker than isin
     if not len(extra):
         return tentative
     contradicted = np.isin(tentative[:, 0], extra[:, 0]) | np.isin(tentative[:, 1], extra[:, 1])

@@ -4,8 +4,14 @@ pycolmap exports its own zlib symbols. If it is loaded before the system's zlib,
 process. The import below is a call so that no import sorter can move it above zlib's.
 """
 
+import signal
 import zlib  # noqa: F401
+from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
 pycolmap: Any = import_module("pycolmap")
+
+# Loading it also takes over SIGTERM, to print a stack trace and die. Python still knows the handler it had.
+with suppress(ValueError, TypeError):  # not the main thread, or a handler that Python did not install
+    signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGTERM))

@@ -87,9 +87,9 @@ def test_outputs_that_cannot_be_written_are_refused_at_once(tmp_path, capsys):
     ("kind", "place", "number"),
     [
         ("colmap", ("mvref.io.verification", "_store"), signal.SIGKILL),
-        ("colmap", ("mvref.io.colmap:Database", "write_keypoints"), signal.SIGINT),
+        ("colmap", ("mvref.io.colmap:Database", "write_keypoints"), signal.SIGTERM),
         ("hloc", ("mvref.io.hloc", "write"), signal.SIGKILL),
-        ("hloc", ("mvref.io.hloc", "write"), signal.SIGTERM),
+        ("hloc", ("mvref.io.hloc", "write"), signal.SIGINT),
     ],
 )
 def test_a_run_stopped_while_writing_leaves_no_output_and_resumes(kind, place, number, tmp_path, monkeypatch):
