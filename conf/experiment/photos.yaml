@@ -2,6 +2,7 @@
 # From scratch, on any folder of photographs.
 defaults:
   - override /data: photos
+  - override /model: patchflow_scratch
   - override /schedule: one_cycle
 
 data_root: data/photos
@@ -9,9 +10,5 @@ data:
   batch_size: 16
   augmentation:
     enlarged: 0.6
-model:
-  pretrained: false
-  robust: true
-  matching_weight: 0.2
 trainer:
   check_val_every_n_epoch: 4

@@ -2,9 +2,8 @@
 # A few steps on rendered scenes, to check an installation. It downloads nothing.
 defaults:
   - override /data: rendered
+  - override /model: patchflow_scratch
 
-model:
-  pretrained: false
 schedule:
   epochs: 2
   frozen_epochs: 1

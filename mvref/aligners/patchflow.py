@@ -48,7 +48,7 @@ class PatchFlowAligner(Aligner[Levels]):
         self.path = Path(options.weights or SHIPPED_WEIGHTS)
         self.device = choose_device(options.device)
         self.bfloat16 = has_fast_bfloat16(self.device)
-        self.batch = 64 if self.device.type == "cpu" else 1024
+        self.batch = 32 if self.device.type == "cpu" else 1024
         self.model = load_model(PatchFlow, self.path).to(self.device)
         self.model.features.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         with torch.inference_mode(), self._precision():
@@ -134,7 +134,7 @@ class PatchFlowAligner(Aligner[Levels]):
 
     def _describe(self, patches: Tensor) -> Tensor:
         """In parts, which keep the large early maps within a CPU's cache."""
-        return torch.cat([self.model.describe(part) for part in patches.split(self.batch // 4)])
+        return torch.cat([self.model.describe(part) for part in patches.split(self.batch // 2)])
 
     def _map(self, run: Callable[[slice], np.ndarray], batches: list[slice]) -> list[np.ndarray]:
         """On a CPU each batch gets one thread, so that the result does not depend on their number."""

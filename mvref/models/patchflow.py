@@ -62,7 +62,9 @@ class PatchFlow(Model):
             # The same value, but no gradient for the filters' means: brightness would swamp faint texture.
             level = weight.mean((2, 3), keepdim=True)
             weight = weight + (level.detach() - level)
-        maps = self.features[1:](F.conv2d(maps, weight, bias, padding=1))
+        maps = self.features[1:3](F.conv2d(maps, weight, bias, padding=1))
+        pool = self.features[4] if maps.requires_grad else _max_pool
+        maps = self.features[5:](pool(maps).relu())  # the ReLU commutes with pooling, and is cheaper after it
         return _unit(maps.permute(0, 2, 3, 1).flatten(1, 2))
 
     def spectra(self) -> list[spectral.Spectrum]:
@@ -125,6 +127,17 @@ def matching_loss(correlation: Tensor, offset: Tensor, jacobian: Tensor, sharpne
     across, down = (1 - (landing[..., None] - steps).abs()).clamp(min=0).unbind(2)
     truth = (down[..., None] * across[..., None, :]).flatten(2)
     return -(truth * (sharpness * correlation[:, central].float()).log_softmax(-1)).sum(-1).mean()
+
+
+def _max_pool(maps: Tensor) -> Tensor:
+    """The backbone's pooling, without finding the indices that only gradients need."""
+    for axis in (2, 3):
+        lines = maps.transpose(0, axis)
+        pooled, between = lines[::2].clone(), lines[1::2]
+        for neighbours in (pooled[1:], pooled[:-1]):
+            torch.maximum(neighbours, between, out=neighbours)
+        maps = pooled.transpose(0, axis)
+    return maps
 
 
 def _unit(vectors: Tensor) -> Tensor:

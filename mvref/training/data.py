@@ -38,7 +38,7 @@ class PairDataModule(pl.LightningDataModule, ABC):
         self.patch_size, self.batch_size, self.num_workers = patch_size, batch_size, num_workers
         self.synthetic_share, self.edge_share = synthetic_share, edge_share
         self.augmentation = augmentation or Augmentation()
-        self.seed = seed
+        self.seed, self._resumed_epoch = seed, 0
         self.prepare_data_per_node = False  # nodes share the cache
 
     def check(self) -> None:
@@ -87,7 +87,14 @@ class PairDataModule(pl.LightningDataModule, ABC):
         )
 
     def _epoch(self) -> int:
-        return self.trainer.current_epoch if self.trainer else 0
+        return max(self.trainer.current_epoch if self.trainer else 0, self._resumed_epoch)
+
+    def state_dict(self) -> dict[str, int]:
+        """A resumed trainer starts its workers while it still counts the finished epoch as current."""
+        return {"next_epoch": self.trainer.current_epoch + self.trainer.is_last_batch if self.trainer else 0}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._resumed_epoch = state_dict["next_epoch"]
 
 
 def _first_epoch() -> int:

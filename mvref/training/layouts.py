@@ -6,6 +6,7 @@ from collections import defaultdict
 from pathlib import Path, PurePosixPath
 
 from mvref.errors import InputError
+from mvref.training.scene_index import read_index
 
 EXPECTED = """Expected MegaDepth in one of these layouts:
   D2-Net        scene_info/<scene>.npz
@@ -22,11 +23,11 @@ _BASES = ("", "megadepth", "train", "test")  # glue-factory and LoFTR keep the d
 
 def find_indices(root: Path, index_dir: Path | None = None) -> dict[str, list[Path]]:
     """The index files of each scene. LoFTR has one for each range of overlap."""
-    patterns = ("*.npz", "scene_info*/*.npz", "index/*.npz", "index/*/*.npz")
+    patterns = ("scene_info*/*.npz", "index/*.npz", "index/*/*.npz")
     folders = [index_dir] if index_dir else [root, root / "megadepth"]
     files = {file for folder in folders for pattern in patterns for file in folder.glob(pattern)}
-    if index_dir is None and any(file.parent not in folders for file in files):
-        files = {file for file in files if file.parent not in folders}
+    if not files:  # loose ones, which may lie among other archives
+        files = {file for file in folders[0].glob("[!.]*.npz") if read_index(file, ["image_paths"])}
     scenes = defaultdict(list)
     for file in sorted(files):
         if not file.name.startswith("."):

@@ -95,7 +95,7 @@ class PhotoDataModule(PairDataModule):
         return PhotoStore(self._photo_file, part == "validation", radius=2 * self.patch_size)
 
     def _scene_files(self, part: str) -> dict[Path, list[tuple[int, ...]]]:
-        count = self.scene_counts[part] if self._photos(part).keys else 0
+        count = min(self.scene_counts[part], len(self._photos(part).keys))
         seeds: list[tuple[int, ...]] = [
             (self.seed, int(part == "validation"), scene) for scene in range(count)
         ]

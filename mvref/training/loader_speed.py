@@ -1,0 +1,34 @@
+"""Measure how many pairs one loader worker makes in a second. Takes the overrides of `train.py`."""
+
+import sys
+import time
+from collections.abc import Sequence
+
+import cv2
+from hydra import compose, initialize_config_module
+from hydra.utils import instantiate
+
+from mvref.training.jobs import exit_code
+
+PAIRS = 3000
+
+
+def measure(overrides: Sequence[str]) -> None:
+    with initialize_config_module("mvref.conf", version_base="1.3"):
+        config = compose("train", [*overrides, "data.num_workers=0"])
+    cv2.setNumThreads(0)
+    data = instantiate(config.data, _convert_="all")
+    start = time.process_time()
+    data.prepare_data()
+    data.setup()
+    print(f"Preparing: {time.process_time() - start:.1f} CPU seconds")
+    loader, pairs = data.train_dataloader(), 0
+    cpu, clock = time.process_time(), time.perf_counter()
+    while pairs < PAIRS:
+        pairs += sum(len(batch["offset"]) for batch in loader)
+    cpu, clock = time.process_time() - cpu, time.perf_counter() - clock
+    print(f"One worker: {pairs / cpu:.0f} pairs a CPU second, {pairs / clock:.0f} a second by the clock")
+
+
+if __name__ == "__main__":
+    sys.exit(exit_code(lambda: measure(sys.argv[1:])))

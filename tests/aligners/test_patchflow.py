@@ -1,0 +1,107 @@
+import cv2
+import numpy as np
+import pytest
+import skimage.data
+import torch
+
+import mvref
+from mvref.aligners.base import PairMatches
+from mvref.aligners.patchflow import PatchFlowAligner, cut_patches
+from mvref.errors import InputError
+from mvref.flow import GRID
+from mvref.options import Options
+
+WARP = np.array([[1.08, 0.12, -30], [-0.1, 0.95, 40]])
+
+
+@pytest.fixture(scope="module")
+def photo_pair():
+    """A photo that was not trained on, a warped and darker copy, and true matches."""
+    image = skimage.data.astronaut()
+    corners = (
+        cv2.goodFeaturesToTrack(image[100:400, 100:400, 1].copy(), 40, 0.01, 12)[:, 0].astype(float) + 100
+    )
+    warped = (0.7 * cv2.warpAffine(image, WARP, (512, 512))).astype(np.uint8)
+    return image, warped, corners, corners @ WARP[:, :2].T + WARP[:, 2]
+
+
+def aligner(**options):
+    return PatchFlowAligner(Options(aligner="patchflow", device="cpu", **options))
+
+
+def align(chosen, image0, image1, points0, points1, method="align"):
+    return getattr(chosen, method)(
+        chosen.prepare(image0), chosen.prepare(image1), PairMatches(points0, points1)
+    )
+
+
+def test_the_shipped_weights_recover_errors_of_pixels_to_a_fraction_of_one(photo_pair):
+    *pair, truth = photo_pair
+    noisy = truth + np.random.default_rng(0).uniform(-4, 4, truth.shape)
+    errors = np.linalg.norm(mvref.refine_pair(*pair, noisy, aligner="patchflow") - truth, axis=1)
+    assert np.median(errors) < 0.25 and errors.max() < 1.5
+
+
+def test_both_flow_fields_follow_the_warp_and_locate_gives_their_centre(photo_pair):
+    image0, image1, points0, truth = photo_pair
+    error = np.array([1.5, -2.0])
+    matches = image0, image1, points0[:8], truth[:8] + error
+    flows = align(aligner(), *matches)
+    forward = GRID @ WARP[:, :2].T - GRID - error
+    backward = (GRID + error) @ np.linalg.inv(WARP[:, :2]).T - GRID
+    assert np.median(np.linalg.norm(flows.offsets - [forward, backward], axis=-1), axis=0).max() < 0.5
+    assert (flows.confidence == 1).all()
+    np.testing.assert_allclose(align(aligner(), *matches, "locate")[0], flows.offsets[:, 0, 1, 1], atol=0.05)
+
+
+def test_threads_and_repeated_matches_change_nothing(photo_pair):
+    image0, image1, points0, points1 = photo_pair
+    rows, threads = [0, 1, 2, 3, 0], torch.get_num_threads()
+    found = []
+    for count in (1, 3):
+        chosen = aligner(threads=count)
+        chosen.batch = 8
+        found.append(align(chosen, image0, image1, points0[rows], points1[rows]).offsets)
+    np.testing.assert_array_equal(*found)
+    np.testing.assert_array_equal(found[0][0], found[0][4])
+    assert torch.get_num_threads() == threads
+
+
+def test_bfloat16_agrees_with_float32(photo_pair):
+    low, full = aligner(), aligner()
+    if not low.bfloat16:
+        pytest.skip("this CPU has no bfloat16")
+    full.bfloat16, full.spectra = False, []
+    offsets = [align(chosen, *photo_pair, "locate")[0] for chosen in (low, full)]
+    assert np.linalg.norm(offsets[0] - offsets[1], axis=1).mean() < 0.03
+
+
+def test_flat_patches_and_points_outside_stay_put(photo_pair):
+    image = photo_pair[0][:200, :200].copy()
+    image[:60, :60] = 255
+    points = np.array([[20.0, 20], [1e12, 5], [-30, 100], [199.4, 150], [150, 150]])
+    flows = align(aligner(), image, image, points, points + 0.25)
+    assert flows.confidence[:, 0].tolist() == [0, 0, 0, 1, 1] and not flows.offsets[:3].any()
+    assert np.isfinite(flows.offsets).all()
+
+
+@pytest.mark.parametrize(("height", "width", "count"), [(1, 1, 1), (5, 9, 1), (50, 50, 0)])
+def test_tiny_images_and_no_matches(photo_pair, height, width, count):
+    image, points = photo_pair[0][:height, :width], np.zeros((count, 2))
+    offsets = align(aligner(), image, image, points, points).offsets
+    assert len(offsets) == count and np.isfinite(offsets).all()
+
+
+def test_patches_are_centred_and_mirrored(photo_pair):
+    image, centre = photo_pair[0], np.array([3.25, 500.5])
+    shift = np.column_stack([np.eye(2), 16 - centre])
+    expected = cv2.warpAffine(image / np.float32(255), shift, (33, 33), borderMode=cv2.BORDER_REFLECT_101)
+    np.testing.assert_allclose(
+        cut_patches(torch.tensor(image), centre[None])[0].permute(1, 2, 0), expected, atol=1e-5
+    )
+
+
+@pytest.mark.parametrize(("option", "value"), [("weights", "absent.ckpt"), ("device", "abacus")])
+def test_a_bad_option_is_named(option, value):
+    with pytest.raises(InputError, match=value):
+        PatchFlowAligner(Options(**{option: value}))

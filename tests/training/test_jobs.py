@@ -1,0 +1,88 @@
+import h5py
+import numpy as np
+import pytest
+
+from mvref.io.colmap_api import pycolmap
+from mvref.training import build_index, loader_speed, scene_filter
+from mvref.training.scene_index import read_index
+from mvref.training.scenes import CAMERA_KEYS, PAIR_KEYS, read_scene
+from mvref.training.views import depth_at, lift
+
+DEPTHS = "phoenix/S6/zl548/MegaDepth_v1/0001/dense0/depths"
+
+
+def write_model(dataset, folder, distortion=None):
+    """Scene 0001 as a COLMAP model."""
+    scene = read_scene(dataset, "0001", [dataset / "scene_info/0001.npz"], 0.0)
+    cameras, images, tracks, world = [], [], {}, {}
+    for number, (key, frame) in enumerate(scene.frames.items(), 1):
+        (focal, _, cx), (_, _, cy), _ = frame.intrinsics
+        model, extra = ("SIMPLE_PINHOLE", "") if distortion is None else ("SIMPLE_RADIAL", f" {distortion}")
+        cameras.append(f"{number} {model} 320 240 {focal} {cx + 0.5} {cy + 0.5}{extra}")
+        pose, seen, view = frame.cam_from_world, scene.observations[key], frame.load()
+        values = [*np.roll(pycolmap.Rotation3d(pose[:3, :3]).quat, 1), *pose[:3, 3]]
+        images.append(f"{number} {' '.join(map(str, values))} {number} {frame.image.name}")
+        images.append(" ".join(f"{x} {y} {point + 1}" for point, (x, y) in seen.items()))
+        pixels = np.array(list(seen.values())) - 0.5
+        world |= dict(zip(seen, lift(view, pixels, depth_at(view.depth, pixels)), strict=True))
+        for row, point in enumerate(seen):
+            tracks.setdefault(point, []).extend([number, row])
+    points = [" ".join(map(str, [point + 1, *world[point], 0, 0, 0, 0, *tracks[point]])) for point in tracks]
+    folder.mkdir()
+    for name, lines in {"cameras": cameras, "images": images, "points3D": points}.items():
+        (folder / f"{name}.txt").write_text("\n".join(lines) + "\n")
+
+
+def index(dataset, model, depths=None):
+    places = {"data-root": dataset, "model": model, "images": dataset / "Undistorted_SfM/0001/images"}
+    places["depths"] = depths or dataset / DEPTHS
+    return build_index.main(["--scene=mine", *(f"--{flag}={path}" for flag, path in places.items())])
+
+
+def test_the_index_of_a_colmap_model_is_the_one_it_came_from(dataset, tmp_path):
+    write_model(dataset, tmp_path / "model")
+    assert index(dataset, tmp_path / "model") == 0
+    keys = (*CAMERA_KEYS, *PAIR_KEYS, "scale_ratio_matrix")
+    built, original = (read_index(dataset / f"scene_info/{name}.npz", keys) for name in ("mine", "0001"))
+    for key in ("image_paths", "depth_paths"):
+        assert built[key].tolist() == original[key].tolist()
+    for key in ("intrinsics", "poses", "overlap_matrix", "scale_ratio_matrix"):
+        np.testing.assert_allclose(np.stack(built[key]), np.stack(original[key]), atol=3e-3)
+    seen0, seen1, _ = built["points3D_id_to_2D"]
+    assert built["overlap_matrix"][0, :2].tolist() == [-1, len(seen0.keys() & seen1.keys()) / len(seen0)]
+    assert index(dataset, tmp_path / "model") == 2
+
+
+def test_colmaps_own_depth_maps_are_converted_and_one_may_be_missing(dataset, tmp_path, caplog):
+    write_model(dataset, tmp_path / "model")
+    for stem in ("000", "001"):
+        with h5py.File(dataset / DEPTHS / f"{stem}.h5") as file:
+            depth = file["depth"][:]
+        (tmp_path / f"{stem}.png.geometric.bin").write_bytes(b"320&240&1&" + depth.tobytes())
+    assert index(dataset, tmp_path / "model", tmp_path) == 0
+    scene = read_scene(dataset, "mine", [dataset / "scene_info/mine.npz"], 0.1)
+    assert scene.pairs.tolist() == [[0, 1], [1, 0]] and "002.png" in caplog.text
+    np.testing.assert_array_equal(list(scene.frames.values())[1].load().depth, depth)
+
+
+@pytest.mark.parametrize(("model", "cause"), [("model", "image_undistorter"), ("absent", "cannot read")])
+def test_a_distorted_or_absent_model_is_refused(dataset, tmp_path, capsys, model, cause):
+    write_model(dataset, tmp_path / "model", distortion=0.1)
+    assert index(dataset, tmp_path / model) == 2
+    assert cause in capsys.readouterr().err and not (dataset / "scene_info/mine.npz").exists()
+
+
+def test_the_filter_finds_the_scene_whose_depth_has_the_wrong_scale(dataset, capsys):
+    for path in (dataset / DEPTHS).iterdir():
+        with h5py.File(path, "r+") as file:
+            file["depth"][...] = file["depth"][:] * 0.5
+    assert scene_filter.main([f"--data-root={dataset}", "--samples=600", "--min-share=0.9"]) == 0
+    _, good, bad, _, override = capsys.readouterr().out.splitlines()
+    assert good.split() == ["0000", "600", "100.00%", "0.00"]
+    assert float(bad.split()[2].rstrip("%")) < 50 and override == 'data.excluded_scenes=["0001"]'
+
+
+def test_the_loaders_speed_is_reported(smoke, monkeypatch, capsys):
+    monkeypatch.setattr(loader_speed, "PAIRS", 50)
+    loader_speed.measure(smoke)
+    assert "pairs a CPU second" in capsys.readouterr().out
