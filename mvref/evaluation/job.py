@@ -45,7 +45,7 @@ def evaluate(config: dict[str, Any], output: Path) -> Outcome:
         seed=config["seed"],
         data_root=root.resolve() if root.name == ".." else root,
         dataset=dataset,
-        chosen=chosen and [str(scene) for scene in chosen],
+        chosen=[str(scene) for scene in chosen] if chosen else None,
         cache=cache,
         output=output,
         outcome=Outcome(name, feature.name, str(config["label"] or _label(config)), config),

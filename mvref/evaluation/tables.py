@@ -76,7 +76,7 @@ def make_tables(runs: Sequence[Outcome]) -> list[Table]:
             ]
             if row.variant != RAW or cells not in rows:  # a sweep over refinements repeats its baseline
                 rows.append(cells)
-        tables.append(Table(TITLES.get(name, name), ["data", "feature", "keypoints", *metrics], rows, cites))
+        tables.append(Table(TITLES.get(name, name), ["data", "feature", "variant", *metrics], rows, cites))
     return tables
 
 

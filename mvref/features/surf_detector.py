@@ -15,7 +15,7 @@ XY = [(1, 1, 4, 4, 1), (5, 1, 8, 4, -1), (1, 5, 4, 8, -1), (5, 5, 8, 8, 1)]
 def detect(integral: np.ndarray, threshold: float) -> np.ndarray:
     """Rows of x, y, scale and response."""
     found = []
-    for step in 2 ** np.arange(OCTAVES):
+    for step in (2**octave for octave in range(OCTAVES)):
         responses = np.stack([_determinant(integral, size * step, step) for size in SIZES])
         # Where a filter leaves the image its response is infinite, so that nothing next to it is a peak.
         peaks = (responses == maximum_filter(responses, 3)) & (responses > threshold) & np.isfinite(responses)

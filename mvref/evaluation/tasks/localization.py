@@ -136,7 +136,8 @@ def _refined_query(
 
 
 def _summary(errors: np.ndarray) -> Metrics:
-    return {key: position_auc(errors, limit) for key, limit in LIMITS.items()} | {
+    return {
+        **{key: position_auc(errors, limit) for key, limit in LIMITS.items()},
         "median_mm": 1000 * float(np.median(errors)),
         "queries": len(errors),
         "with_pose": int(np.isfinite(errors).sum()),
