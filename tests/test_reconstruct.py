@@ -107,3 +107,22 @@ def test_another_feature(tmp_path):
     assert main(command(tmp_path, "--feature", "surf")) == 0
     model = pycolmap.Reconstruction(tmp_path / "out" / "sparse" / "0")
     assert model.num_reg_images() == 4 and model.compute_mean_reprojection_error() < 0.3
+
+
+def test_formats_that_colmap_reads_differently_or_not_at_all(tmp_path):
+    photos, exif = write_rendered_photos(tmp_path / "photos", 5, (400, 300)), Image.Exif()
+    exif[274] = 6
+    for index, (mode, suffix) in enumerate([("RGB", "jpg"), ("RGB", "tif"), ("CMYK", "jpg"), ("RGB", "jp2")]):
+        with Image.open(photos / f"{index}.png") as image:
+            settings = {"quality": 98} if suffix == "jpg" else {}
+            image.convert(mode).save(photos / f"{index}.{suffix}", exif=exif, **settings)
+        (photos / f"{index}.png").unlink()
+    assert main(command(tmp_path)) == 0
+    model = pycolmap.Reconstruction(tmp_path / "out" / "sparse" / "0")
+    assert model.num_reg_images() == 5 and model.compute_mean_reprojection_error() < 0.15
+
+
+def test_two_photos_are_enough(tmp_path):
+    write_rendered_photos(tmp_path / "photos", 2, (400, 300))
+    assert main(command(tmp_path)) == 0
+    assert pycolmap.Reconstruction(tmp_path / "out" / "sparse" / "0").num_points3D() > 50

@@ -24,10 +24,14 @@ _SMALL_EDGE = 1000  # smaller photos are doubled, or they would have few keypoin
 
 @contextmanager
 def quiet_colmap() -> Iterator[None]:
-    """Silence COLMAP, which logs hundreds of lines, with errors among them that it recovers from."""
+    """Silence COLMAP's hundreds of log lines. A database that it cannot write becomes an `OSError`."""
     level, pycolmap.logging.minloglevel = pycolmap.logging.minloglevel, 3
     try:
         yield
+    except (RuntimeError, sqlite3.OperationalError) as error:
+        if isinstance(error, RuntimeError) and "database" not in str(error):
+            raise
+        raise OSError(f"COLMAP cannot write its database; is the disk full? ({error})") from error
     finally:
         pycolmap.logging.minloglevel = level
 
