@@ -97,4 +97,5 @@ def _normalise(
             _blur_row(squares, y, height, taps, padded, mean)
             detail, row = details[y % size], out[y]
             for x in range(width):
-                row[x] = np.int32(f32(ZERO + 0.5) + f32(UNIT) * detail[x] / np.sqrt(mean[x] + floor))
+                stored = f32(ZERO + 0.5) + f32(UNIT) * detail[x] / np.sqrt(mean[x] + floor)
+                row[x] = np.int32(min(max(stored, f32(0)), f32(65535)))

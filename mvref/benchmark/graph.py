@@ -85,5 +85,7 @@ def measure(views: int, tracks: int, threads: int | None) -> list[Row]:
         shifts, _ = solve_graph(planted.graph, planted.flows, options, defaults)
         seconds, errors = time.perf_counter() - start, planted.errors(shifts)
         note = f"{size}; median error {np.median(errors):.3f} px, {(errors < 0.25).mean():.2%} within 0.25 px"
+        drift = np.linalg.norm((shifts - planted.truth)[planted.members].mean(axis=1), axis=1)
+        note += f"; tracks as a whole lie a median of {np.median(drift):.1f} px off"
         rows.append(Row(f"partition={defaults.partition}", seconds, own_peak(), note))
     return rows

@@ -4,16 +4,16 @@ pyceres has no Tukey or scaled loss, and calls back into Python for every residu
 than the default. It is here as a reference.
 """
 
-import zlib  # noqa: F401  (must precede pyceres's relatives; see mvref.io.colmap_api)
+import zlib  # noqa: F401  (before pyceres, for the reason in mvref.io.colmap_api)
 from typing import Any
 
 import numpy as np
 import pyceres
 
 from mvref.multiview.problem import Problem
-from mvref.multiview.solver import MAX_ITERATIONS, interpolate, loss
+from mvref.multiview.solver import MAX_ITERATIONS, TOLERANCE, interpolate, loss
 
-PAPER_TOLERANCE = 1e-4
+_BOUND_ROUNDS = 10
 
 
 class _Edge(pyceres.CostFunction):
@@ -44,7 +44,10 @@ class _Edge(pyceres.CostFunction):
         return True
 
 
-def solve(problem: Problem, start: np.ndarray, tolerance: float = PAPER_TOLERANCE) -> np.ndarray:
+Edges = list[tuple[_Edge, np.ndarray]]  # each with its two nodes
+
+
+def solve(problem: Problem, start: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
     """The (N, 2) shifts of a local minimum, reached from `start`."""
     options = pyceres.SolverOptions()
     options.linear_solver_type = pyceres.LinearSolverType.SPARSE_NORMAL_CHOLESKY
@@ -61,30 +64,51 @@ def solve(problem: Problem, start: np.ndarray, tolerance: float = PAPER_TOLERANC
 
 
 def _solve_component(problem: Problem, c: int, shifts: np.ndarray, options: Any) -> None:
-    nodes = range(problem.node_starts[c], problem.node_starts[c + 1])
-    blocks = [shifts[n] for n in nodes]
-    terms = [
-        (
-            _Edge(problem.fields[e, d], float(problem.weights[e, d]), scale, bool(problem.inter[e])),
-            [blocks[problem.ends[e, d]], blocks[problem.ends[e, 1 - d]]],
-        )
+    """Ceres stalls once a step runs into a bound, so coordinates pressed against one are held for a rerun."""
+    nodes = slice(problem.node_starts[c], problem.node_starts[c + 1])
+    x, prior = shifts[nodes], problem.prior[nodes]
+    edges = [
+        (_Edge(problem.fields[e, d], float(problem.weights[e, d]), scale, bool(problem.inter[e])), ends)
         for e in range(problem.edge_starts[c], problem.edge_starts[c + 1])
         for scale in [problem.inter_scale if problem.inter[e] else problem.intra_scale]
-        for d in range(2)
+        for d, ends in enumerate((problem.ends[e], problem.ends[e, ::-1]))
     ]
-    terms += [
-        (pyceres.factors.NormalPrior(np.zeros(2), np.eye(2) / problem.prior[n]), [block])
-        for n, block in zip(nodes, blocks, strict=True)
-        if problem.prior[n] > 0
-    ]
-    ceres = pyceres.Problem()
-    for cost, parameters in terms:
-        ceres.add_residual_block(cost, None, parameters)
-    for n, block in zip(nodes, blocks, strict=True):
-        if problem.fixed[n]:
+    held = fixed = np.repeat(problem.fixed[nodes, None], 2, axis=1)
+    for _ in range(_BOUND_ROUNDS):
+        _minimise(x, edges, prior, held, problem.bound, options)
+        pressed = np.abs(x) >= problem.bound
+        if pressed.any():
+            pressed &= x * _gradient(x, edges, prior) < 0
+        if np.array_equal(held, held := fixed | pressed):
+            return
+
+
+def _minimise(
+    x: np.ndarray, edges: Edges, prior: np.ndarray, held: np.ndarray, bound: float, options: Any
+) -> None:
+    blocks, ceres = list(x), pyceres.Problem()
+    priors = {
+        n: pyceres.factors.NormalPrior(np.zeros(2), np.eye(2) / w) for n, w in enumerate(prior) if w > 0
+    }
+    for edge, (u, v) in edges:
+        ceres.add_residual_block(edge, None, [blocks[u], blocks[v]])
+    for n, cost in priors.items():
+        ceres.add_residual_block(cost, None, [blocks[n]])
+    for block, still in zip(blocks, held, strict=True):
+        if still.all():
             ceres.set_parameter_block_constant(block)
             continue
+        if still.any():
+            ceres.set_manifold(block, pyceres.SubsetManifold(2, [int(still.argmax())]))
         for k in range(2):
-            ceres.set_parameter_lower_bound(block, k, -problem.bound)
-            ceres.set_parameter_upper_bound(block, k, problem.bound)
+            ceres.set_parameter_lower_bound(block, k, -bound)
+            ceres.set_parameter_upper_bound(block, k, bound)
     pyceres.solve(options, ceres, pyceres.SolverSummary())
+
+
+def _gradient(x: np.ndarray, edges: Edges, prior: np.ndarray) -> np.ndarray:
+    gradient, residuals, jacobians = prior[:, None] * x, np.empty(3), np.empty((2, 6))
+    for edge, ends in edges:
+        edge.Evaluate(x[ends], residuals, jacobians)
+        gradient[ends] += residuals @ jacobians.reshape(2, 3, 2)
+    return gradient

@@ -11,12 +11,12 @@ from mvref.flow import GRID_SPACING
 from mvref.multiview.problem import Problem
 
 MAX_ITERATIONS = 100
-STEP_TOLERANCE = 1e-3  # working pixels
-_MAX_LINEAR_ITERATIONS = 100
-_LINEAR_TOLERANCE = 1e-3  # of the residual, relative to the gradient
+TOLERANCE = 1e-4  # a step is the last if it lowers the cost by less than this share, or is shorter in pixels
+_MAX_LINEAR_ITERATIONS = 30
+_LINEAR_TOLERANCE = 3e-2  # of the residual, relative to the gradient
 
 
-def solve(problem: Problem, start: np.ndarray, tolerance: float = STEP_TOLERANCE) -> np.ndarray:
+def solve(problem: Problem, start: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
     """The (N, 2) shifts of a local minimum, reached from `start`."""
     shifts = start.copy()
     vectors = np.empty((8, np.diff(problem.node_starts).max(initial=0), 2))
@@ -173,6 +173,7 @@ def _solve_components(
                     trial[n, k] = min(max(x[n, k] + step[n, k], -problem.bound), problem.bound)
                     largest = max(largest, abs(trial[n, k] - x[n, k]))
             trial_cost = _linearise(problem, c, trial, vectors[0], vectors[1], linear)
+            settled = 0 <= cost - trial_cost < tolerance * cost
             if trial_cost <= cost:
                 cost, damping = trial_cost, max(damping / 3, 1e-8)
                 for n in range(len(x)):
@@ -180,5 +181,5 @@ def _solve_components(
             else:
                 damping = max(damping * 10, 1e-2)
                 _linearise(problem, c, x, vectors[0], vectors[1], linear)
-            if largest < tolerance:
+            if settled or largest < tolerance:
                 break

@@ -1,0 +1,138 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+from scipy.optimize import minimize
+
+from mvref.aligners.base import MultiviewDefaults
+from mvref.benchmark.graph import plant
+from mvref.flow import GRID, GRID_SPACING, Flows
+from mvref.graph import build_graph
+from mvref.multiview import ceres, solve_graph, solver
+from mvref.multiview.problem import Problem
+from mvref.options import PARTITIONS, Options
+
+rngs = st.integers(0, 2**32).map(np.random.default_rng)
+
+
+def plain_flow(field, point):
+    powers = np.vander([-GRID_SPACING, 0, GRID_SPACING])
+    across, down = np.vander(np.clip(point, -GRID_SPACING, GRID_SPACING), 3) @ np.linalg.inv(powers)
+    return np.einsum("r,c,rck->k", down, across, field)
+
+
+def plain_cost(problem, x):
+    cost = problem.prior @ (x**2).sum(axis=1)
+    for ends, fields, weights, inter in zip(*problem[2:6], strict=True):
+        for (u, v), field, weight in zip((ends, ends[::-1]), fields, weights, strict=True):
+            squared = ((x[v] - x[u] - plain_flow(field, x[u])) ** 2).sum()
+            tukey, cauchy = problem.inter_scale**2, problem.intra_scale**2
+            cost += weight * (
+                tukey / 3 * (1 - max(1 - squared / tukey, 0) ** 3)
+                if inter
+                else cauchy * np.log1p(squared / cauchy)
+            )
+    return cost
+
+
+def hard_problem(rng, prior=0.0):
+    """Two tracks of five with bent flows, an outlier, inter edges, and a node that wants to pass the bound."""
+    truth = rng.normal(0, 0.25, (10, 2))
+    truth[[0, 5]], truth[4] = 0, (5, -0.5)
+    clique = np.transpose(np.triu_indices(5, 1))
+    ends = np.concatenate([clique, clique + 5, [[1, 6], [2, 7], [3, 8]]]).astype(np.int32)
+    centres = truth[ends[:, 1]] - truth[ends[:, 0]]
+    centres[[14, -1]] += (9, 7)
+    fields = np.stack([centres, -centres], axis=1)[:, :, None, None] + rng.normal(
+        0, 0.1, (len(ends), 2, 3, 3, 2)
+    )
+    return Problem(
+        np.array([0, 10]),
+        np.array([0, len(ends)]),
+        ends,
+        (fields + 0.05 * GRID[..., ::-1]).astype(np.float32),
+        rng.uniform(0.5, 1, (len(ends), 2)).astype(np.float32),
+        inter=(np.arange(len(ends)) >= 20) & (prior == 0),  # the loose partition has no Tukey edges
+        fixed=(np.arange(10) % 5 == 0) & (prior == 0),
+        prior=np.full(10, prior),
+        intra_scale=4.0,
+        inter_scale=1.0,
+        bound=3.0,
+    )
+
+
+@given(rngs, st.floats(-12, 12), st.floats(-12, 12))
+def test_interpolation_is_biquadratic_and_keeps_the_border_value(rng, x, y):
+    field, point = rng.normal(size=(3, 3, 2)).astype(np.float32), np.array([x, y])
+    found = np.array(solver.interpolate(field, x, y))
+    np.testing.assert_allclose(found[:2], plain_flow(field, point), atol=1e-5)
+    if np.abs(np.abs(point) - GRID_SPACING).min() > 1e-3:
+        slopes = [
+            (plain_flow(field, point + h) - plain_flow(field, point - h)) / 2e-4 for h in 1e-4 * np.eye(2)
+        ]
+        np.testing.assert_allclose(found[2:].reshape(2, 2), np.transpose(slopes), atol=1e-4)
+
+
+@settings(max_examples=6, phases=[Phase.generate])
+@given(rngs, st.sampled_from([0.0, 0.05]))
+def test_both_solvers_reach_the_same_optimum(rng, prior):
+    problem, start = hard_problem(rng, prior), np.zeros((10, 2))
+    ours, theirs = solver.solve(problem, start, 1e-10), ceres.solve(problem, start, 1e-10)
+    assert ours[4, 0] == theirs[4, 0] == problem.bound
+    assert not ours[problem.fixed].any()
+    np.testing.assert_allclose(ours, theirs, atol=2e-3)
+    np.testing.assert_allclose(solver.solve(problem, start), ours, atol=0.05)
+
+
+@settings(max_examples=3)
+@given(rngs)
+def test_a_general_optimiser_cannot_lower_the_stated_cost(rng):
+    problem = hard_problem(rng)
+    ours = solver.solve(problem, np.zeros((10, 2)), 1e-10)
+    bounds = [(0, 0) if fixed else (-3, 3) for fixed in np.repeat(problem.fixed, 2)]
+    best = minimize(lambda x: plain_cost(problem, x.reshape(-1, 2)), ours.ravel(), bounds=bounds)
+    assert plain_cost(problem, ours) == pytest.approx(best.fun, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("partition", "share"), [("full", 0.9), ("intra", 0.9), ("intra_inter", 0.9), ("loose", 0.99)]
+)
+def test_planted_positions_are_recovered_on_any_number_of_threads(partition, share):
+    planted = plant(40, 3000)
+    options = Options(partition=partition, intra_scale=0.5)
+    one, three = (
+        solve_graph(planted.graph, planted.flows, replace(options, threads=n), MultiviewDefaults())[0]
+        for n in (1, 3)
+    )
+    np.testing.assert_array_equal(one, three)
+    assert (planted.errors(one) < 0.25).mean() > share
+
+
+def chain(**options):
+    """Nodes a0 a1 b0 b1 c0, in tracks (a0, b0, c0) and (a1, b1) with one edge between them."""
+    keypoints = {"a": np.array([[0.0, 0], [0, 1]]), "b": np.array([[0.0, 0], [0, 1]]), "c": np.zeros((1, 2))}
+    matches = {
+        ("a", "b"): np.array([[0, 0], [1, 1]]),
+        ("a", "c"): np.array([[0, 0]]),
+        ("b", "c"): np.array([[1, 0]]),
+    }
+    scores = {("a", "b"): np.array([0.9, 0.8]), ("a", "c"): np.array([0.9]), ("b", "c"): np.array([0.5])}
+    graph, flows = build_graph(keypoints, matches, scores), Flows.zeros(4)
+    flows.confidence[:] = 1
+    flows.offsets[0, 0], flows.offsets[0, 1] = (2, 0), (-2, 0) + 0.25 * GRID
+    flows.offsets[3, 0], flows.offsets[3, 1] = (0, 0.5), (0, -0.5)
+    return solve_graph(graph, flows, Options(**options), MultiviewDefaults())[0]
+
+
+def test_each_ablation_does_what_it_says():
+    c0 = {partition: chain(partition=partition)[4, 1] for partition in PARTITIONS}
+    assert c0["intra"] == c0["full"] == 0  # five nodes are more than three images, so the link is cut
+    assert 0 < c0["intra_inter"] < c0["none"]  # Tukey's loss pulls less than Cauchy's
+    assert not chain()[[0, 1]].any()
+    assert chain(partition="loose")[0].any()
+    assert chain(constant_flow=True)[2, 0] == pytest.approx(2, abs=1e-2)
+    assert chain()[2, 0] < 1.9
+    assert chain(max_shift=1.0)[2, 0] == 1
+    np.testing.assert_allclose(chain(solver="ceres"), chain(), atol=0.02)
