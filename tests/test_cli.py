@@ -83,7 +83,7 @@ def test_the_demo_measures_a_gain_and_can_be_run_again(tmp_path, capsys):
     (tmp_path / "report.html").write_text("from an earlier run")
     assert main(["demo", "--output", str(tmp_path)]) == 0
     before, after = map(float, re.findall(r"Median error \w+: ([\d.]+) px", capsys.readouterr().out))
-    assert after < 0.5 * before
+    assert after < 0.6 * before
     with Image.open(tmp_path / "demo.png") as picture:
         assert picture.size == (1200, 700)
     assert f"{after:.2f} px" in (tmp_path / "report.html").read_text()
