@@ -1,6 +1,7 @@
 """The paper's kinds of plot, for one run or for a sweep."""
 
 import io
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -68,10 +69,17 @@ def _draw(plot: Plot, panels: Mapping[tuple[str, str], list[tuple[str, Curve]]])
         axes.set(title=as_text(title), xlabel=x_label, ylabel=plot.y)
         if plot.scales[1] == "linear":
             axes.set_ylim(0, plot.top)
+        else:
+            axes.set(xlim=_decades(axes.get_xlim()), ylim=_decades(axes.get_ylim()))
         axes.tick_params(axis="x", which="minor", labelbottom=False)
         axes.grid(alpha=0.3)
     figure.legend(legend.values(), map(as_text, legend), loc="outside right upper", frameon=False, fontsize=9)
     return png(figure)
+
+
+def _decades(limits: tuple[float, float]) -> tuple[float, float]:
+    """Logarithmic limits widened to whole decades, so that every axis has labelled ticks."""
+    return 10.0 ** math.floor(math.log10(limits[0])), 10.0 ** math.ceil(math.log10(limits[1]))
 
 
 def _style(curve: Curve, run: int, variants: list[str]) -> dict[str, Any]:
