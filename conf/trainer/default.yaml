@@ -1,6 +1,7 @@
-# Any other argument of Lightning's Trainer can be added with a plus, as in +trainer.benchmark=true.
+# Any other argument of Lightning's Trainer can be added with a plus, as in +trainer.min_steps=10.
 _target_: pytorch_lightning.Trainer
 max_epochs: ${schedule.epochs}
+min_epochs: null
 max_steps: -1
 max_time: null
 accelerator: auto
@@ -12,10 +13,15 @@ sync_batchnorm: false
 accumulate_grad_batches: 1
 gradient_clip_val: null
 deterministic: null
+benchmark: null
+detect_anomaly: false
+profiler: null
 fast_dev_run: false
 limit_train_batches: null
 limit_val_batches: null
+val_check_interval: null
 check_val_every_n_epoch: 1
 num_sanity_val_steps: 0
 log_every_n_steps: 25
 enable_progress_bar: true
+enable_model_summary: true

@@ -141,4 +141,5 @@ def _max_pool(maps: Tensor) -> Tensor:
 
 
 def _unit(vectors: Tensor) -> Tensor:
-    return vectors * (vectors.square().sum(-1, keepdim=True).float() + 1e-12).rsqrt().to(vectors.dtype)
+    """The floor on the length keeps its inverse within float16."""
+    return vectors * (vectors.square().sum(-1, keepdim=True).float() + 1e-9).rsqrt().to(vectors.dtype)

@@ -19,7 +19,7 @@ from mvref.models.base import Model
 
 ROOT = Path(__file__).parents[2]
 TINY = [f"hydra.searchpath=['file://{ROOT}/tests/training/conf']", "model=tiny"]
-QUIET = ["trainer.enable_progress_bar=false", "+trainer.enable_model_summary=false"]
+QUIET = ["trainer.enable_progress_bar=false", "trainer.enable_model_summary=false"]
 SHORT_EPOCHS = ["data.batch_size=2", "data.pairs_per_scene=2", "trainer.limit_val_batches=1"]
 
 

@@ -113,6 +113,16 @@ def test_a_checkpoint_that_names_code_is_refused_unrun(cache, tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
+def test_patchflow_trains_in_mixed_precision(cache, tmp_path):
+    error = run(cache, tmp_path, "model=patchflow_scratch", "trainer.precision=bf16-mixed")
+    assert np.isfinite(error) and [step["backbone_moved"] for step in steps(tmp_path)] == [
+        False,
+        False,
+        True,
+        True,
+    ]
+
+
 def test_wandb_offline_makes_one_run_for_each_job(cache, tmp_path, monkeypatch):
     monkeypatch.setenv("WANDB_MODE", "offline")
     for variable in ("WANDB_CACHE_DIR", "WANDB_CONFIG_DIR", "WANDB_DATA_DIR"):

@@ -125,7 +125,9 @@ def real_scene(real_data):
 
 def ratio_matches(descriptors0, descriptors1):
     neighbours = cv2.BFMatcher().knnMatch(descriptors0, descriptors1, k=2)
-    return {best.queryIdx: best.trainIdx for best, second in neighbours if best.distance < 0.8 * second.distance}
+    return {
+        best.queryIdx: best.trainIdx for best, second in neighbours if best.distance < 0.8 * second.distance
+    }
 
 
 def test_real_keypoints_land_on_their_sift_matches(real_scene):

@@ -152,7 +152,11 @@ def test_the_share_of_synthetic_pairs(smoke, share):
 def test_no_stored_pair_comes_twice_until_all_have_come(smoke):
     samples, rng = data_module(*smoke, "data.synthetic_share=0").training_set, np.random.default_rng(0)
     drawn = [samples.crops(epoch, index, rng) for epoch in range(8) for index in range(len(samples))]
-    assert len({b"".join(part.tobytes() for part in vars(crops).values()) for crops in drawn}) == len(drawn) == 256
+    assert (
+        len({b"".join(part.tobytes() for part in vars(crops).values()) for crops in drawn})
+        == len(drawn)
+        == 256
+    )
 
 
 def test_no_sample_repeats_across_workers_ranks_or_epochs(smoke):
