@@ -50,7 +50,7 @@ class PatchFlowAligner(Aligner[Levels]):
         self.bfloat16 = has_fast_bfloat16(self.device)
         self.batch = 32 if self.device.type == "cpu" else 1024
         self.model = load_model(PatchFlow, self.path).to(self.device)
-        self.model.features.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.model.features.to(memory_format=torch.channels_last)
         with torch.inference_mode(), self._precision():
             self.spectra = self.model.spectra()
 
@@ -171,7 +171,7 @@ def _mirrored(indices: np.ndarray, size: int) -> np.ndarray:
 
 
 def _alignable(image: Tensor, points: np.ndarray) -> np.ndarray:
-    usable = ((points >= -1) & (points <= (image.shape[1], image.shape[0]))).all(axis=1)
+    usable = np.asarray(((points >= -1) & (points <= (image.shape[1], image.shape[0]))).all(axis=1))
     inside = np.flatnonzero(usable)
     for start in range(0, len(inside), 256):
         rows = inside[start : start + 256]

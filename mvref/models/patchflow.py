@@ -57,6 +57,7 @@ class PatchFlow(Model):
         """(B, 3, 33, 33) to (B, 289, 128) unit features, row by row."""
         mean, std = (patches.new_tensor(values).view(3, 1, 1) for values in (IMAGENET_MEAN, IMAGENET_STD))
         maps = ((patches - mean) / std).contiguous(memory_format=torch.channels_last)
+        weight: Tensor
         weight, bias = self.features[0].parameters()
         if self.training and not self.pretrained:
             # The same value, but no gradient for the filters' means: brightness would swamp faint texture.

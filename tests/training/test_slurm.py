@@ -4,7 +4,9 @@ import os
 import subprocess
 import time
 
+import numpy as np
 import pytest
+from PIL import Image
 
 from tests.training.helpers import QUIET, SHORT_EPOCHS, TINY, finish, recorder, start, steps
 
@@ -52,3 +54,17 @@ def test_a_preempted_job_of_two_tasks_resumes(smoke, tmp_path):
         and ranks[0][-1]["samples"] != ranks[1][-1]["samples"]
     )
     assert (tmp_path / "0/weights.safetensors").exists()
+
+
+def test_an_evaluation_sweep_ends_in_one_report(views, tmp_path):
+    sequence = tmp_path / "hpatches" / "v_shift"
+    sequence.mkdir(parents=True)
+    for number in range(1, 7):
+        Image.fromarray(views[0].image[:200, number : number + 200]).save(sequence / f"{number}.ppm")
+        np.savetxt(sequence / f"H_1_{number}", [[1, 0, 1 - number], [0, 1, 0], [0, 0, 1]])
+    job = ["task=hpatches", "data_root=hpatches", "threads=1", "variant=first,second"]
+    finish(
+        start("evaluate.py", *SMALL_JOBS, "hydra/launcher=slurm", "hydra.sweep.dir=sweep", *job, cwd=tmp_path)
+    )
+    report = (tmp_path / "sweep/report.html").read_text(encoding="utf-8")
+    assert "first" in report and "second" in report
