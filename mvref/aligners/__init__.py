@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
 ALIGNERS = {
     "affine": "mvref.aligners.affine:AffineAligner",
+    "learned": "mvref.aligners.learned:LearnedAligner",
     "patchflow": "mvref.aligners.patchflow:PatchFlowAligner",
 }
 

@@ -1,0 +1,73 @@
+"""Affine alignment of learned feature maps, with a learned forecast of each alignment's error."""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from mvref.aligners.affine import AffineAligner
+from mvref.aligners.contrast import UNIT, ZERO, normalise
+from mvref.aligners.search import Fit
+from mvref.aligners.stage import Stage
+from mvref.models.devices import choose_device, has_fast_bfloat16
+from mvref.models.learned import CONTRASTS, LearnedFeatures
+from mvref.models.storage import load_model
+from mvref.options import Options
+
+SHIPPED_WEIGHTS = Path(__file__).parents[1] / "pretrained" / "learned.safetensors"
+_STRIP_PIXELS = {"cpu": 50_000}  # small enough for a core's cache; other devices take whole octaves
+
+
+class LearnedAligner(AffineAligner):
+    """The network runs once on each image, on any device. The alignment is compiled code on the CPU."""
+
+    shard_matches = 30_000
+    takes_weights = True
+
+    def __init__(self, options: Options) -> None:
+        super().__init__(options)
+        self.path = Path(options.weights or SHIPPED_WEIGHTS)
+        self.device = choose_device(options.device)
+        self.model = load_model(LearnedFeatures, self.path).to(self.device)
+        self.channels = self.model.channels
+        self._bfloat16 = has_fast_bfloat16(self.device)
+        self._callers_threads = torch.get_num_threads()
+
+    def describe(self, octave: np.ndarray, maps: np.ndarray) -> None:
+        inputs = np.empty((len(CONTRASTS), *octave.shape), np.uint16)
+        for contrast, out in zip(CONTRASTS, inputs, strict=True):
+            normalise(octave, contrast, out)
+        margin = self.model.depth
+        inputs = np.pad(inputs, [(0, 0), (margin, margin), (margin, margin)], mode="edge")
+        rows = max(16, _STRIP_PIXELS.get(self.device.type, 1 << 22) // octave.shape[1])
+        with self._inference(), torch.autocast(self.device.type, torch.bfloat16, enabled=self._bfloat16):
+            for top in range(0, len(octave), rows):
+                strip = torch.from_numpy(inputs[None, :, top : top + rows + 2 * margin].astype(np.float32))
+                features = self.model(strip.to(self.device).sub_(ZERO).div_(UNIT))[0]
+                maps[:, top : top + rows] = features.mul_(UNIT).add_(ZERO).clamp_(0, 65535).cpu().numpy()
+
+    def fine_stage(self, zoom: float) -> Stage:
+        side, sigma = (48, 12.0) if zoom > 1.4 else (32, 8.0)
+        return Stage(side=side, sigma=sigma, stiffness=10.0, iterations=6, tolerance=0.03)
+
+    def expected_error(self, fit: Fit, disagreement: np.ndarray) -> np.ndarray:
+        evidence = fit.correlation, fit.covariance[:, [0, 1, 1, 2]].reshape(-1, 2, 2), disagreement
+        with self._inference():
+            tensors = (torch.tensor(values, dtype=torch.float32, device=self.device) for values in evidence)
+            return self.model.error_scale(*tensors).cpu().numpy()
+
+    def fingerprint(self) -> str:
+        return hashlib.sha256(self.path.read_bytes()).hexdigest()
+
+    @contextmanager
+    def _inference(self) -> Iterator[None]:
+        """One torch thread for each of ours, so that results do not depend on how many there are."""
+        torch.set_num_threads(1)
+        try:
+            with torch.inference_mode():
+                yield
+        finally:
+            torch.set_num_threads(self._callers_threads)
