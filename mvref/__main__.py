@@ -1,6 +1,4 @@
-import sys
-
-from mvref.cli import main
+from mvref.cli import run
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run()

@@ -1,6 +1,7 @@
 """The `mvref` command. Each subcommand imports what it needs, so that `--help` is instant."""
 
 import argparse
+import gc
 import logging
 import os
 import shutil
@@ -45,6 +46,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(1, "failed: out of memory")
     except KeyboardInterrupt:
         return _fail(130, "interrupted; the same command carries on from the finished work")
+
+
+def run() -> None:
+    """`main` as a process. numba makes so many lasting objects that collecting them costs half a second."""
+    gc.set_threshold(200_000)
+    code = main()
+    gc.freeze()
+    sys.exit(code)
 
 
 def _refine(images: str, output: str, **arguments: Any) -> None:

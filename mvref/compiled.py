@@ -29,7 +29,7 @@ def inner_kernel(function: Function) -> Function:
 
 
 def _compile(function: Function, **flags: bool) -> Function:
-    options = {
+    options: dict[str, Any] = {
         "nogil": True,
         "fastmath": _FAST_MATH,
         "error_model": "numpy",

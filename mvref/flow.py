@@ -43,4 +43,4 @@ class Flows:
     @property
     def aligned(self) -> np.ndarray:
         """(M,) bool: the matches with any confidence."""
-        return (self.confidence > 0).any(axis=1)
+        return (self.confidence[:, 0] > 0) | (self.confidence[:, 1] > 0)

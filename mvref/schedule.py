@@ -31,7 +31,8 @@ def _clustered(pairs: np.ndarray, count: int) -> np.ndarray:
     ends = np.concatenate([pairs, pairs[:, ::-1]])
     ends = ends[np.argsort(ends[:, 0], kind="stable")]
     starts = np.searchsorted(ends[:, 0], np.arange(count + 1))
-    pull, taken, order = [0] * count, [False] * count, []
+    pull, taken = [0] * count, [False] * count
+    order: list[int] = []
     heap = [(0, image) for image in range(count)]
     while len(order) < count:
         _, image = heapq.heappop(heap)

@@ -52,7 +52,7 @@ class ShardStore:
         return self.folder / f"{shard:06d}.npz"
 
     def write(self, shard: int, edges: np.ndarray, flows: Flows) -> None:
-        with atomic_output(self.path(shard)) as draft:
+        with atomic_output(self.path(shard), flush=False) as draft:
             np.savez(
                 draft,
                 version=VERSION,

@@ -97,8 +97,8 @@ class _Task:
 
     def __call__(self, shards: list[int]) -> None:
         with np.load(self.graph_file) as arrays:
-            graph = MatchGraph(names=self.names, keypoint_nodes=(), **{"warps": None, **arrays})
-        plan = Plan(graph, self.images, self.shards)
+            fields: dict[str, Any] = {"names": self.names, "keypoint_nodes": (), "warps": None, **arrays}
+        plan = Plan(MatchGraph(**fields), self.images, self.shards)
         missing = [shard for shard in shards if self.store.read(shard, plan.edges(shard)) is None]
         for shard, _ in align_shards(plan, missing, create_aligner(self.options), self.store):
             print(f"Finished shard {shard}", flush=True)

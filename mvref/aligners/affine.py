@@ -57,14 +57,16 @@ class AffineAligner(Aligner[Pyramid]):
         points = rescale_points(matches.points0, zooms[0]), rescale_points(matches.points1, zooms[1])
         hints = None if matches.warps is None else matches.warps * (zooms[1][:, None] / zooms[0])
         fine = self.fine_stage(zooms.min())
-        forward = Search(view0, view1, fine).find(*points, hints)
+        there, back = Search(view0, view1, fine), Search(view1, view0, fine)
+        forward = there.find(*points, hints)
 
         # The reverse direction starts where the forward one predicts, and should stay there.
         rows = np.flatnonzero(forward.correlation > _LEAST_CORRELATION)
-        forward, points = Fit(*(column[rows] for column in forward)), (points[0][rows], points[1][rows])
+        points = points[0][rows], points[1][rows]
+        forward = there.focus(points[0], Fit(*(column[rows] for column in forward)))
         inverse = np.linalg.inv(forward.shapes)
         start = points[0] + (inverse * (points[1] - forward.points)[:, None]).sum(axis=2)
-        backward = Search(view1, view0, fine).descend(points[1], start, inverse, top=0)
+        backward = back.focus(points[1], back.descend(points[1], start, inverse, top=0))
         miss = backward.points - start
         disagreement = np.linalg.norm([miss, (forward.shapes * miss[:, None]).sum(axis=2)], axis=2)
         sound = (backward.correlation > _LEAST_CORRELATION) & (

@@ -50,8 +50,7 @@ def align_level(
     return warps, quality
 
 
-@intrinsic
-def _load_pair(_: Any, pixels: Any, index: Any) -> Any:
+def _define_load_pair(_: Any, pixels: Any, index: Any) -> Any:
     """Two neighbouring uint16 pixels in one unaligned load, the left one in the low half."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -60,6 +59,9 @@ def _load_pair(_: Any, pixels: Any, index: Any) -> Any:
         return builder.load(builder.bitcast(address, ir.IntType(32).as_pointer()), align=2)
 
     return types.uint32(pixels, types.uint32), generate
+
+
+_load_pair: Any = intrinsic(_define_load_pair)
 
 
 @inner_kernel
@@ -151,12 +153,12 @@ def _standardise(s: np.ndarray) -> float:
         s[_VALUE, n] = (s[_VALUE, n] - mean) * gain
         s[_GX, n] *= gain
         s[_GY, n] *= gain
-    return mean
+    return float(mean)
 
 
 @inner_kernel
 def _project(s: np.ndarray, row: int, mean: float, out: np.ndarray) -> float:
-    """Weighted products of a row less `mean` with the six Jacobian columns, 1 and the template; and itself."""
+    """Weighted products of a row less `mean` with the Jacobian's columns, 1, the template; and itself."""
     xx = xy = x1 = yx = yy = y1 = one = value = square = f32(0)
     for n in range(s.shape[1]):
         centred = s[row, n] - f32(mean)
@@ -166,7 +168,7 @@ def _project(s: np.ndarray, row: int, mean: float, out: np.ndarray) -> float:
         yx, yy, y1 = yx + gy * s[_X, n], yy + gy * s[_Y, n], y1 + gy
         one, value, square = one + w, value + w * s[_VALUE, n], square + w * centred
     out[0], out[1], out[2], out[3], out[4], out[5], out[6], out[7] = xx, xy, x1, yx, yy, y1, one, value
-    return square
+    return float(square)
 
 
 @inner_kernel
@@ -185,7 +187,7 @@ def _moments(s: np.ndarray, first: int, second: int, out: np.ndarray) -> None:
 
 @inner_kernel
 def _hessian(s: np.ndarray, hessian: np.ndarray, flat: np.ndarray, own: np.ndarray) -> None:
-    """Its lower triangle, less the parts that a change of brightness (`flat`) or contrast (`own`) explains."""
+    """Its lower triangle, less what a change of brightness (`flat`) or contrast (`own`) explains."""
     _moments(s, _GX, _GX, hessian[:3, :3])
     _moments(s, _GY, _GX, hessian[3:, :3])
     _moments(s, _GY, _GY, hessian[3:, 3:])

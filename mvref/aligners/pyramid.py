@@ -39,7 +39,8 @@ def build_pyramid(
     octaves = [_padded(np.left_shift(base, 8, dtype=np.uint16))]
     while len(octaves) < LEVELS:
         octaves.append(_padded(cv2.pyrDown(octaves[-1])))
-    octaves[0] = cv2.GaussianBlur(octaves[0], (3, 3), _BLUR)
+    taps = cv2.getGaussianKernel(3, _BLUR, cv2.CV_32F)
+    octaves[0] = cv2.sepFilter2D(_padded(base), cv2.CV_16U, 256 * taps, taps)
 
     starts = np.cumsum([0, *(channels * octave.size for octave in octaves)])
     pixels = np.empty(starts[-1], np.uint16)

@@ -1,5 +1,6 @@
 """Finding each match's affine warp: coarse to fine, with further starts for those that align badly."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,6 +18,8 @@ _DISTANCE_COST = 0.012  # for each squared working pixel, so that of two poor al
 _LENDERS = 5
 _FEW = 24  # matches; with no more than this, neighbours are too far away to rely on
 _TURNS = 12
+_NARROW = 0.45  # of the fine window's width
+_PERFECT = 1.02  # misfit is counted from just above a correlation of 1, so that tiny ones compare alike
 
 
 class Fit(NamedTuple):
@@ -80,6 +83,17 @@ class Search:
         retry(rows, shapes[rows], top=2)
         best.correlation[merit <= 0] = -1
         return best
+
+    def focus(self, points0: np.ndarray, fit: Fit) -> Fit:
+        """Move each warp towards that of a narrow window, by the share of the misfit that this removes.
+
+        A wide window is the more precise on one plane. Across a depth edge it mixes two surfaces.
+        """
+        sigma = _NARROW * self.fine.sigma
+        stage = self.fine._replace(side=8 * math.ceil(3.5 * sigma / 8), sigma=sigma, iterations=4)
+        warps, quality = align_level(self.source, self.target, points0, fit.warps.reshape(-1, 6), 0, stage)
+        share = np.clip(1 - (_PERFECT - quality[:, 0]) / (_PERFECT - fit.correlation), 0, 1)
+        return fit._replace(warps=fit.warps + share[:, None, None] * (warps.reshape(-1, 2, 3) - fit.warps))
 
     def _merit(self, fit: Fit, points1: np.ndarray) -> np.ndarray:
         squared = np.square((fit.points - points1) / self.target.zoom).sum(axis=1)

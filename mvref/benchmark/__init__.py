@@ -4,6 +4,7 @@ import argparse
 import json
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from mvref.aligners import ALIGNERS
 
@@ -15,8 +16,8 @@ def main(argv: Sequence[str]) -> int:
     kind, destination = arguments.pop("kind"), arguments.pop("json")
     from mvref.benchmark import graph, scene
 
-    run = {"scene": scene.compare, "growth": scene.growth, "graph": graph.measure}[kind]
-    rows = run(**arguments)
+    runs: dict[str, Any] = {"scene": scene.compare, "growth": scene.growth, "graph": graph.measure}
+    rows = runs[kind](**arguments)
     width = max(len(row.name) for row in rows)
     for row in rows:
         print(row.line(width))

@@ -142,8 +142,8 @@ def _repeat(database: Path, target: Path, copies: int) -> None:
                 "images (image_id, name, camera_id) SELECT image_id + :by, :folder || name, camera_id "
                 "FROM images WHERE image_id <= :last",
                 "keypoints SELECT image_id + :by, rows, cols, data FROM keypoints WHERE image_id <= :last",
-                "descriptors (image_id, type, rows, cols, data) SELECT image_id + :by, type, rows, cols, data "
-                "FROM descriptors WHERE image_id <= :last",
+                "descriptors (image_id, type, rows, cols, data) "
+                "SELECT image_id + :by, type, rows, cols, data FROM descriptors WHERE image_id <= :last",
                 "matches SELECT pair_id + :by * (:base + 1), rows, cols, data FROM matches "
                 "WHERE pair_id % :base <= :last",
             ):

@@ -38,7 +38,7 @@ def plain_cost(problem, x):
 
 
 def hard_problem(rng, prior=0.0):
-    """Two tracks of five with bent flows, an outlier, inter edges, and a node that wants to pass the bound."""
+    """Two tracks with bent flows, an outlier, inter edges, and a node that wants to pass the bound."""
     truth = rng.normal(0, 0.25, (10, 2))
     truth[[0, 5]], truth[4] = 0, (5, -0.5)
     clique = np.transpose(np.triu_indices(5, 1))
