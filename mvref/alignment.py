@@ -16,7 +16,7 @@ from mvref.flow import Flows
 from mvref.graph import MatchGraph
 from mvref.io.images import ImageSet
 from mvref.resolution import reduction, rescale_points
-from mvref.schedule import ViewCache, pair_order
+from mvref.schedule import CACHE_BYTES, ViewCache, pair_order
 from mvref.shards import ShardStore, empty_flows, flow_key
 
 _FEWEST_SHARDS = 16
@@ -35,7 +35,10 @@ class Plan:
         return np.concatenate([np.arange(starts[pair], starts[pair + 1]) for pair in self.shards[shard]])
 
 
-def align_graph(graph: MatchGraph, images: ImageSet, aligner: Aligner[Any]) -> Flows:
+def align_graph(
+    graph: MatchGraph, images: ImageSet, aligner: Aligner[Any], kept: dict[int, Any] | None = None
+) -> Flows:
+    """`kept` holds prepared images from one call to the next, if the cache has room for them all."""
     options = aligner.options
     if options.slurm and options.work_dir is None:
         raise InputError("option slurm needs work_dir, a folder that every node can reach")
@@ -70,16 +73,21 @@ def align_graph(graph: MatchGraph, images: ImageSet, aligner: Aligner[Any]) -> F
 
             align_on_slurm(plan, store, options, missing, gather)
         else:
-            for shard, part in align_shards(plan, missing, aligner, store, bar.update):
+            kept = kept if _view_bytes(graph, images, aligner).sum() <= CACHE_BYTES else None
+            for shard, part in align_shards(plan, missing, aligner, store, bar.update, kept):
                 place(shard, part)
     return flows
 
 
-def make_plan(graph: MatchGraph, images: ImageSet, aligner: Aligner[Any]) -> Plan:
-    view_bytes = np.zeros(len(graph.names), np.int64)
+def _view_bytes(graph: MatchGraph, images: ImageSet, aligner: Aligner[Any]) -> np.ndarray:
+    sizes = np.zeros(len(graph.names), np.int64)
     for image in np.unique(graph.pairs):
-        view_bytes[image] = aligner.view_bytes(images.size(graph.names[image]))
-    order = pair_order(graph.pairs, view_bytes)
+        sizes[image] = aligner.view_bytes(images.size(graph.names[image]))
+    return sizes
+
+
+def make_plan(graph: MatchGraph, images: ImageSet, aligner: Aligner[Any]) -> Plan:
+    order = pair_order(graph.pairs, _view_bytes(graph, images, aligner))
     counts = np.diff(graph.edge_starts)[order]
     size = min(aligner.shard_matches, len(graph.edges) // _FEWEST_SHARDS + 1)
     shard_of = (np.cumsum(counts) - counts) // size
@@ -92,10 +100,11 @@ def align_shards(
     aligner: Aligner[Any],
     store: ShardStore | None,
     advance: Callable[[int], object] = lambda matches: None,
+    kept: dict[int, Any] | None = None,
 ) -> Iterator[tuple[int, Flows]]:
     """Align the given shards, storing and yielding each as it is finished."""
     pairs = np.concatenate([np.empty(0, np.int64), *(plan.shards[shard] for shard in shards)])
-    with closing(_align_pairs(plan, pairs, aligner)) as results:
+    with closing(_align_pairs(plan, pairs, aligner, kept)) as results:
         for shard in shards:
             parts = []
             for _ in plan.shards[shard]:
@@ -117,12 +126,19 @@ def pair_matches(graph: MatchGraph, pair: int, images: ImageSet, max_edge: int) 
     )
 
 
-def _align_pairs(plan: Plan, pairs: np.ndarray, aligner: Aligner[Any]) -> Generator[Flows, None, None]:
+def _align_pairs(
+    plan: Plan, pairs: np.ndarray, aligner: Aligner[Any], kept: dict[int, Any] | None
+) -> Generator[Flows, None, None]:
     """The flows of each of `pairs`, in order, with a bounded number in progress."""
     graph, images, options = plan.graph, plan.images, aligner.options
-    cache = ViewCache(
-        lambda i: aligner.prepare(images.read(graph.names[i], aligner.color)), graph.pairs[pairs]
-    )
+
+    def load(image: int) -> Any:
+        views = {} if kept is None else kept
+        if image not in views:
+            views[image] = aligner.prepare(images.read(graph.names[image], aligner.color))
+        return views[image]
+
+    cache = ViewCache(load, graph.pairs[pairs])
 
     def align(step: int) -> Flows:
         return aligner.align(

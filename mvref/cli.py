@@ -207,6 +207,7 @@ def _add_shared_flags(parser: argparse.ArgumentParser) -> None:
     option(
         "max_shift", "the furthest a keypoint moves on each axis, in working pixels", metavar="PX", type=float
     )
+    option("rounds", "how often to align and solve, if not the aligner's choice", metavar="N", type=int)
     option("partition", "which edges are kept, if not the aligner's choice", choices=PARTITIONS)
     option("intra_scale", "the scale of the loss within tracks", metavar="PX", type=float)
     option("inter_scale", "the scale of the loss between tracks", metavar="PX", type=float)

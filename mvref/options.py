@@ -22,6 +22,7 @@ class Options:
     threads: int | None = None
     max_edge: int = 1600
 
+    rounds: int | None = None
     partition: str | None = None
     intra_scale: float | None = None
     inter_scale: float | None = None
@@ -42,7 +43,7 @@ class Options:
         self._expect("solver", self.solver in SOLVERS, f"one of {', '.join(SOLVERS)}")
         self._expect("max_edge", _is_count(self.max_edge, 32), "a whole number, at least 32")
         self._expect("slurm_options", isinstance(self.slurm_options, dict | None), "a dict")
-        for name in ("threads", "slurm"):
+        for name in ("threads", "rounds", "slurm"):
             value = getattr(self, name)
             self._expect(name, value is None or _is_count(value, 1), "a positive whole number")
         self._expect("max_shift", _is_length(self.max_shift), "a positive number")

@@ -2,7 +2,9 @@
 
 import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,31 +31,34 @@ def refine_keypoints(
     shapes: Mapping[str, np.ndarray] | None = None,
 ) -> Result:
     """Refine arrays whose shapes and indices have been checked."""
-    clock = [time.perf_counter()]
-    matches = _readable(matches, images, options)
-    aligner = create_aligner(options)
-    graph = build_graph(keypoints, matches, scores, shapes)
-    clock.append(time.perf_counter())
+    start, seconds = time.perf_counter(), dict.fromkeys(("graph", "align", "solve"), 0.0)
+    with _timing(seconds, "graph"):
+        matches = _readable(matches, images, options)
+        aligner = create_aligner(options)
+        graph = build_graph(keypoints, matches, scores, shapes)
 
-    flows = align_graph(graph, images, aligner)
-    clock.append(time.perf_counter())
+    shifts, aligned = np.zeros_like(graph.points), np.zeros(len(graph.edges), bool)
+    views: dict[int, Any] | None = {} if aligner.chosen_rounds > 1 else None
+    for done in range(aligner.chosen_rounds):
+        # From the solved positions, all of a track's windows show the same piece of the scene.
+        current = replace(graph, points=graph.points + shifts) if done else graph
+        with _timing(seconds, "align"):
+            flows = align_graph(current, images, aligner, views)
+        with _timing(seconds, "solve"):
+            steps, tracks = solve_graph(current, flows, options, aligner.multiview)
+            _add_steps(shifts, steps, graph, images, options)
+        aligned |= flows.aligned
+        del flows, steps
 
-    shifts, tracks = solve_graph(graph, flows, options, aligner.multiview)
-    for image in np.unique(graph.pairs):
-        nodes = slice(graph.node_starts[image], graph.node_starts[image + 1])
-        shifts[nodes] /= reduction(images.size(graph.names[image]), options.max_edge)
     refined, distances = _shifted(keypoints, graph, shifts)
-    clock.append(time.perf_counter())
-
-    seconds = dict(zip(("graph", "align", "solve"), np.diff(clock).tolist(), strict=True))
     return Result(
         keypoints=refined,
         moved=len(distances),
         median_shift=float(np.median(distances)) if len(distances) else 0.0,
-        matches=len(flows),
-        matches_left_alone=int((~flows.aligned).sum()),
-        seconds=clock[-1] - clock[0],
-        _details=Details(graph, flows.aligned, tracks, shifts, seconds),
+        matches=len(aligned),
+        matches_left_alone=int((~aligned).sum()),
+        seconds=time.perf_counter() - start,
+        _details=Details(graph, aligned, tracks, shifts, seconds),
     )
 
 
@@ -76,6 +81,24 @@ def locate_points(
         refined[usable[found]] += np.clip(offsets[found], -options.max_shift, options.max_shift) / factors1
         confidence[usable[found]] = trust[found]
     return refined, confidence
+
+
+@contextmanager
+def _timing(seconds: dict[str, float], stage: str) -> Iterator[None]:
+    start = time.perf_counter()
+    yield
+    seconds[stage] += time.perf_counter() - start
+
+
+def _add_steps(
+    shifts: np.ndarray, steps: np.ndarray, graph: MatchGraph, images: ImageSet, options: Options
+) -> None:
+    """Add steps in working pixels to shifts in original ones. The bound holds for their sum."""
+    for image in np.unique(graph.pairs):
+        nodes = slice(graph.node_starts[image], graph.node_starts[image + 1])
+        factors = reduction(images.size(graph.names[image]), options.max_edge)
+        total = shifts[nodes] * factors + steps[nodes]
+        shifts[nodes] = np.clip(total, -options.max_shift, options.max_shift) / factors
 
 
 def _readable(

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import mvref
+from mvref.aligners.search import Search
 from mvref.io.colmap_api import pycolmap
 from mvref.io.images import read_image
 from tests.bent_views import bent_views, disagreements
@@ -85,3 +86,22 @@ def test_a_real_scene_reconstructs_with_a_third_of_the_error(real_data, tmp_path
     model = pycolmap.incremental_mapping(tmp_path / "refined.db", scene / "images", tmp_path, options)[0]
     assert model.compute_num_observations() > 17_500
     assert model.compute_mean_reprojection_error() < 0.33
+
+
+@both_aligners
+def test_a_keypoint_near_a_depth_edge_follows_its_own_surface(aligner, monkeypatch):
+    rng = np.random.default_rng(0)
+    near, far = (cv2.GaussianBlur(rng.integers(0, 256, (400, 200), np.uint8), (0, 0), 1) for _ in range(2))
+    posts = np.abs(np.arange(200) % 40 - 20) <= 5
+    images = np.where(posts, near, far), np.where(posts, near, np.roll(far, 2, axis=0))
+    points = np.array([(x, y) for x in range(20, 200, 40) for y in range(30, 380, 30)], float)
+    start = points + rng.normal(0, 0.5, points.shape)
+
+    def error():
+        found = mvref.refine_pair(*images, points, start, aligner=aligner)
+        return np.median(np.linalg.norm(found - points, axis=1))
+
+    focused = error()
+    monkeypatch.setattr(Search, "focus", lambda self, points, fit: fit)
+    print(focused, error())
+    assert focused < 0.7 * error()

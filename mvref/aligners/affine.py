@@ -1,7 +1,5 @@
 """Direct affine alignment of contrast-normalised grey patches. It needs no weights."""
 
-from typing import ClassVar
-
 import numpy as np
 
 from mvref.aligners.base import Aligner, MultiviewDefaults, PairMatches
@@ -9,9 +7,7 @@ from mvref.aligners.contrast import Contrast, normalise
 from mvref.aligners.pyramid import Pyramid, build_pyramid, pyramid_bytes
 from mvref.aligners.search import Fit, Search
 from mvref.aligners.stage import Stage
-from mvref.errors import InputError
 from mvref.flow import GRID, Flows
-from mvref.options import Options
 from mvref.resolution import Size, rescale_points
 
 CONTRAST = Contrast(sigma=2.5, floor=2.0)
@@ -23,17 +19,9 @@ _HALF_TRUST = 0.1  # the expected error, in working pixels, that gets a confiden
 class AffineAligner(Aligner[Pyramid]):
     threaded = True
     shard_matches = 100_000
-    multiview = MultiviewDefaults(partition="loose", intra_scale=0.5)
+    multiview = MultiviewDefaults(partition="loose", intra_scale=1.0)
 
-    takes_weights: ClassVar[bool] = False
     channels = 1
-
-    def __init__(self, options: Options) -> None:
-        super().__init__(options)
-        if options.weights is not None and not self.takes_weights:
-            raise InputError(
-                f"{options.weights}: the {options.aligner} aligner takes no weights; choose one that does"
-            )
 
     def prepare(self, image: np.ndarray) -> Pyramid:
         return build_pyramid(image, self.options.max_edge, self.channels, self.describe)

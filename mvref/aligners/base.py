@@ -6,6 +6,7 @@ from typing import ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 
+from mvref.errors import InputError
 from mvref.flow import Flows
 from mvref.options import Options
 from mvref.resolution import Size, reduced_size
@@ -43,14 +44,24 @@ class MultiviewDefaults:
 class Aligner(ABC, Generic[View]):
     """Turns the matches of an image pair into flow fields."""
 
+    takes_weights: ClassVar[bool] = False
     color: ClassVar[bool] = False  # whether `prepare` is given RGB or grey
     threaded: ClassVar[bool] = False  # whether several threads should call `align` at once
     revision: ClassVar[int] = 1  # raise it when results change, so that stored flows are made again
     shard_matches: ClassVar[int] = 2000  # the most work that a killed refinement should lose
+    rounds: ClassVar[int] = 1  # of aligning and solving, each from the last one's positions
     multiview: ClassVar[MultiviewDefaults] = MultiviewDefaults()
 
     def __init__(self, options: Options) -> None:
+        if options.weights is not None and not self.takes_weights:
+            raise InputError(
+                f"{options.weights}: the {options.aligner} aligner takes no weights; choose one that does"
+            )
         self.options = options
+
+    @property
+    def chosen_rounds(self) -> int:
+        return int(self.options.rounds or self.rounds)
 
     @abstractmethod
     def prepare(self, image: np.ndarray) -> View:

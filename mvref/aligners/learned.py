@@ -1,37 +1,33 @@
 """Affine alignment of learned feature maps, with a learned forecast of each alignment's error."""
 
-import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 import numpy as np
 import torch
 
 from mvref.aligners.affine import AffineAligner
 from mvref.aligners.contrast import UNIT, ZERO, normalise
+from mvref.aligners.network import NetworkAligner
+from mvref.aligners.pyramid import Pyramid
 from mvref.aligners.search import Fit
 from mvref.aligners.stage import Stage
-from mvref.models.devices import choose_device, has_fast_bfloat16
+from mvref.models.devices import has_fast_bfloat16
 from mvref.models.learned import CONTRASTS, LearnedFeatures
-from mvref.models.storage import load_model
 from mvref.options import Options
 
-SHIPPED_WEIGHTS = Path(__file__).parents[1] / "pretrained" / "learned.safetensors"
 _STRIP_PIXELS = {"cpu": 50_000}  # small enough for a core's cache; other devices take whole octaves
 
 
-class LearnedAligner(AffineAligner):
+class LearnedAligner(NetworkAligner[Pyramid, LearnedFeatures], AffineAligner):
     """The network runs once on each image, on any device. The alignment is compiled code on the CPU."""
 
+    model_class = LearnedFeatures
     shard_matches = 30_000
-    takes_weights = True
+    rounds = 2
 
     def __init__(self, options: Options) -> None:
         super().__init__(options)
-        self.path = Path(options.weights or SHIPPED_WEIGHTS)
-        self.device = choose_device(options.device)
-        self.model = load_model(LearnedFeatures, self.path).to(self.device)
         self.channels = self.model.channels
         self._bfloat16 = has_fast_bfloat16(self.device)
         self._callers_threads = torch.get_num_threads()
@@ -58,9 +54,6 @@ class LearnedAligner(AffineAligner):
         with self._inference():
             tensors = (torch.tensor(values, dtype=torch.float32, device=self.device) for values in evidence)
             return self.model.error_scale(*tensors).cpu().numpy()
-
-    def fingerprint(self) -> str:
-        return hashlib.sha256(self.path.read_bytes()).hexdigest()
 
     @contextmanager
     def _inference(self) -> Iterator[None]:

@@ -1,26 +1,23 @@
 """The paper's aligner: one coarse pass of its network, then a 3 x 3 grid of passes on enlarged images."""
 
-import hashlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import dataclass
-from pathlib import Path
 
 import cv2
 import numpy as np
 import torch
 from torch import Tensor
 
-from mvref.aligners.base import Aligner, PairMatches
+from mvref.aligners.base import PairMatches
+from mvref.aligners.network import NetworkAligner
 from mvref.flow import GRID, Flows
-from mvref.models.devices import choose_device, has_fast_bfloat16
+from mvref.models.devices import has_fast_bfloat16
 from mvref.models.patchflow import PATCH_SIZE, UNIT, PatchFlow, correlate
-from mvref.models.storage import load_model
 from mvref.options import Options
 from mvref.resolution import Size, reduce_image, reduced_size, rescale_points
 
-SHIPPED_WEIGHTS = Path(__file__).parents[1] / "pretrained" / "patchflow.safetensors"
 ZOOM = 2
 LEAST_CONTRAST = 0.25 / 255  # a patch that varies less than this is flat
 
@@ -37,19 +34,17 @@ class Levels:
         return self.coarse.nbytes + self.fine.nbytes
 
 
-class PatchFlowAligner(Aligner[Levels]):
+class PatchFlowAligner(NetworkAligner[Levels, PatchFlow]):
     """Like the paper, it trusts every match alike, except those on flat patches or outside the image."""
 
     color = True
+    model_class = PatchFlow
     shard_matches = 500
 
     def __init__(self, options: Options) -> None:
         super().__init__(options)
-        self.path = Path(options.weights or SHIPPED_WEIGHTS)
-        self.device = choose_device(options.device)
         self.bfloat16 = has_fast_bfloat16(self.device)
         self.batch = 32 if self.device.type == "cpu" else 1024
-        self.model = load_model(PatchFlow, self.path).to(self.device)
         self.model.features.to(memory_format=torch.channels_last)
         with torch.inference_mode(), self._precision():
             self.spectra = self.model.spectra()
@@ -81,9 +76,6 @@ class PatchFlowAligner(Aligner[Levels]):
     def view_bytes(self, size: Size) -> int:
         width, height = reduced_size(size, self.options.max_edge)
         return 3 * (1 + ZOOM**2) * width * height
-
-    def fingerprint(self) -> str:
-        return hashlib.sha256(self.path.read_bytes()).hexdigest()
 
     def _distinct(
         self, view0: Levels, view1: Levels, matches: PairMatches

@@ -19,6 +19,7 @@ _LENDERS = 5
 _FEW = 24  # matches; with no more than this, neighbours are too far away to rely on
 _TURNS = 12
 _NARROW = 0.45  # of the fine window's width
+_REMOVED = (0.4, 0.8)  # shares of the misfit: a narrow window removes the first by chance; the second wins
 _PERFECT = 1.02  # misfit is counted from just above a correlation of 1, so that tiny ones compare alike
 
 
@@ -85,14 +86,14 @@ class Search:
         return best
 
     def focus(self, points0: np.ndarray, fit: Fit) -> Fit:
-        """Move each warp towards that of a narrow window, by the share of the misfit that this removes.
+        """Move towards the warp of a narrow window, where that removes much of the misfit.
 
         A wide window is the more precise on one plane. Across a depth edge it mixes two surfaces.
         """
         sigma = _NARROW * self.fine.sigma
         stage = self.fine._replace(side=8 * math.ceil(3.5 * sigma / 8), sigma=sigma, iterations=4)
         warps, quality = align_level(self.source, self.target, points0, fit.warps.reshape(-1, 6), 0, stage)
-        share = np.clip(1 - (_PERFECT - quality[:, 0]) / (_PERFECT - fit.correlation), 0, 1)
+        share = np.interp(1 - (_PERFECT - quality[:, 0]) / (_PERFECT - fit.correlation), _REMOVED, (0, 1))
         return fit._replace(warps=fit.warps + share[:, None, None] * (warps.reshape(-1, 2, 3) - fit.warps))
 
     def _merit(self, fit: Fit, points1: np.ndarray) -> np.ndarray:

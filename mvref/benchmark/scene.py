@@ -12,7 +12,7 @@ import numpy as np
 
 from mvref.aligners import create_aligner
 from mvref.aligners.base import PairMatches
-from mvref.alignment import align_graph, pair_matches
+from mvref.alignment import pair_matches
 from mvref.benchmark.measure import Row, timed, whole_process
 from mvref.errors import InputError
 from mvref.graph import MatchGraph
@@ -20,6 +20,7 @@ from mvref.io.colmap import PAIR_BASE, Database
 from mvref.io.colmap_api import pycolmap
 from mvref.io.colmap_frontend import quiet_colmap
 from mvref.io.images import ImageSet, list_images
+from mvref.io.scene import Scene
 from mvref.options import Options
 from mvref.pipeline import refine_keypoints
 
@@ -37,19 +38,10 @@ def compare(images: Path, aligner: str, sample: int, threads: int | None) -> lis
             stored = Database(connection, database)
             scene = stored.with_scores(stored.read_scene())
     image_set = ImageSet.in_folder(images, scene.keypoints)
-    runs = [
-        refine_keypoints(
-            image_set, scene.keypoints, scene.matches, options, scene.scores, scene.shapes
-        )._details
-        for _ in range(_REPEATS)
-    ]
-    stages, graph = (
-        {stage: min(run.seconds[stage] for run in runs) for stage in runs[0].seconds},
-        runs[0].graph,
-    )
+    stages, graph = _stages(image_set, scene, options)
     if not len(graph.edges):
         raise InputError(f"{images}: these photos have no matches to refine")
-    alone = _one_thread(graph, image_set, options)
+    alone = _stages(image_set, scene, replace(options, threads=1))[0]["align"]
     with ThreadPoolExecutor(options.workers) as pool:
         decoding = timed(lambda: list(pool.map(lambda name: image_set.read(name, False).size, graph.names)))
     network = _patchflow(graph, image_set, options, sample)
@@ -114,9 +106,12 @@ def _refine_process(images: Path, database: Path, options: Options, repeats: int
     return min(whole_process("refine", *paths, *flags) for _ in range(repeats))
 
 
-def _one_thread(graph: MatchGraph, images: ImageSet, options: Options) -> float:
-    aligner = create_aligner(replace(options, threads=1))
-    return min(timed(lambda: align_graph(graph, images, aligner)) for _ in range(_REPEATS))
+def _stages(images: ImageSet, scene: Scene, options: Options) -> tuple[dict[str, float], MatchGraph]:
+    runs = [
+        refine_keypoints(images, scene.keypoints, scene.matches, options, scene.scores, scene.shapes)._details
+        for _ in range(_REPEATS)
+    ]
+    return {stage: min(run.seconds[stage] for run in runs) for stage in runs[0].seconds}, runs[0].graph
 
 
 def _patchflow(graph: MatchGraph, images: ImageSet, options: Options, sample: int) -> float:

@@ -1,5 +1,7 @@
 """Refining many subsets of one scene's images from a single alignment."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from mvref.alignment import align_graph
@@ -8,7 +10,19 @@ from mvref.evaluation.datasets.scenes import Scene
 from mvref.flow import Flows
 from mvref.graph import build_graph
 from mvref.multiview import solve_graph
+from mvref.pipeline import refine_keypoints
 from mvref.resolution import reduction
+
+
+def subset_refiner(bench: Bench, scene: Scene, whole: Tentative) -> Callable[[Tentative], Keypoints]:
+    if bench.aligner.chosen_rounds == 1:
+        return SubsetRefiner(bench, scene, whole).refine
+    # Later rounds start from positions that depend on the subset, so their flows cannot be shared.
+    return lambda part: (
+        refine_keypoints(
+            scene.images, part.keypoints, part.matches, bench.options, part.scores, part.shapes or None
+        ).keypoints
+    )
 
 
 class SubsetRefiner:

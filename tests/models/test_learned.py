@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from mvref.aligners import contrast, learned
 from mvref.aligners.gauss_newton import align_level
+from mvref.aligners.network import shipped_weights
 from mvref.aligners.pyramid import Pyramid
 from mvref.aligners.stage import Stage
 from mvref.errors import InputError
@@ -46,7 +47,9 @@ def test_training_unrolls_the_alignment_that_is_compiled(rng):
         *pyramids, np.full((1, 2), 20.0), (start + np.array([0, 0, 20])).reshape(1, 6), 0, stage
     )
     result = unrolled.align(*(torch.tensor(m[None].astype(float)) for m in (maps, noisy, start)), stage)
-    np.testing.assert_allclose(result.warps[-1][0].numpy() + np.array([0, 0, 20]), warps.reshape(2, 3), atol=2e-3)
+    np.testing.assert_allclose(
+        result.warps[-1][0].numpy() + np.array([0, 0, 20]), warps.reshape(2, 3), atol=2e-3
+    )
     np.testing.assert_allclose(result.correlation[0], quality[0, 0], atol=1e-3)
     np.testing.assert_allclose(result.covariance.flatten()[[0, 1, 3]], quality[0, 1:], rtol=0.02, atol=1e-3)
 
@@ -78,9 +81,9 @@ def test_training_lowers_the_loss_and_its_weights_refine(tmp_path):
 
 
 def test_the_shipped_weights_are_small_and_forecast_the_median_error():
-    assert learned.SHIPPED_WEIGHTS.stat().st_size < 2e6
+    assert shipped_weights("learned").stat().st_size < 2e6
     with torch.no_grad():
-        outputs = load_model(LearnedFeatures, learned.SHIPPED_WEIGHTS).loss(batch_of(128))
+        outputs = load_model(LearnedFeatures, shipped_weights("learned")).loss(batch_of(128))
     assert 0.3 < outputs["within_forecast"] < 0.7
 
 
@@ -93,4 +96,4 @@ def test_any_number_of_threads_gives_the_same_keypoints():
 
 def test_affine_refuses_weights():
     with pytest.raises(InputError, match="takes no weights"):
-        sample().refine(aligner="affine", weights=learned.SHIPPED_WEIGHTS)
+        sample().refine(aligner="affine", weights=shipped_weights("learned"))

@@ -16,7 +16,7 @@ from mvref.evaluation.datasets.scenes import ETH3D_GROUPS, Scene
 from mvref.evaluation.frontend import progress
 from mvref.evaluation.metrics.curves import position_auc, share_within
 from mvref.evaluation.metrics.models import Metrics, registered
-from mvref.evaluation.subsets import SubsetRefiner
+from mvref.evaluation.subsets import subset_refiner
 from mvref.io.colmap_api import pycolmap
 from mvref.multiview.query import Correspondences, lift_matches, refine_query
 
@@ -59,7 +59,7 @@ class Localization:
                 f"{scene.image_dir} has {len(scene.names)} images, and the protocol needs {least}"
             )
         found = bench.match(scene)
-        seen, refiner = seen_points(bench, scene, found), SubsetRefiner(bench, scene, found)
+        seen, refine = seen_points(bench, scene, found), subset_refiner(bench, scene, found)
         rng = np.random.default_rng([bench.seed, zlib.crc32(scene.name.encode(errors="replace"))])
         errors = []
         for index in progress(
@@ -70,7 +70,7 @@ class Localization:
             matches, scores = _query_matches(found, query, part)
             model = colmap.triangulate(bench, scene, part.keypoints, part.matches).model
             raw, _ = lift_matches(found.keypoints[query], model, matches)
-            model = colmap.triangulate(bench, scene, refiner.refine(part), part.matches).model
+            model = colmap.triangulate(bench, scene, refine(part), part.matches).model
             refined = _refined_query(bench, scene, query, found.keypoints[query], model, matches, scores)
             errors.append([position_error(each, scene.cameras[query], bench.seed) for each in (raw, refined)])
         for variant, own in bench.variants(*np.transpose(errors)).items():

@@ -1,0 +1,28 @@
+"""What aligners with a trained model share."""
+
+import hashlib
+from pathlib import Path
+from typing import Generic
+
+from mvref.aligners.base import Aligner, View
+from mvref.models.devices import choose_device
+from mvref.models.storage import AnyModel, load_model
+from mvref.options import Options
+
+
+def shipped_weights(name: str) -> Path:
+    return Path(__file__).parents[1] / "pretrained" / f"{name}.safetensors"
+
+
+class NetworkAligner(Aligner[View], Generic[View, AnyModel]):
+    takes_weights = True
+    model_class: type[AnyModel]
+
+    def __init__(self, options: Options) -> None:
+        super().__init__(options)
+        self.path = Path(options.weights or shipped_weights(self.model_class.name))
+        self.device = choose_device(options.device)
+        self.model = load_model(self.model_class, self.path).to(self.device)
+
+    def fingerprint(self) -> str:
+        return hashlib.sha256(self.path.read_bytes()).hexdigest()

@@ -1,0 +1,31 @@
+"""The example of docs/models.md trains and refines."""
+
+import re
+import sys
+from types import ModuleType
+
+import numpy as np
+
+from mvref.aligners import ALIGNERS
+from mvref.training.fit import fit
+from tests.io.samples import sample
+from tests.training.helpers import QUIET, ROOT, configure
+
+
+def test_the_documented_model_trains_and_refines(smoke, tmp_path, monkeypatch):
+    page = (ROOT / "docs/models.md").read_text(encoding="utf-8")
+    for path, code in re.findall(r"```\w+\n# (\S+)\n(.*?)```", page, re.S):
+        if path.endswith(".py"):
+            module = ModuleType(path.removesuffix(".py").replace("/", "."))
+            monkeypatch.setitem(sys.modules, module.__name__, module)
+            exec(code, vars(module))
+        else:
+            (tmp_path / path).parent.mkdir(parents=True)
+            (tmp_path / path).write_text(code)
+    monkeypatch.setitem(ALIGNERS, *re.search(r'Add `"(\w+)": "(\S+)"`', page).groups())
+
+    own = f"hydra.searchpath=['file://{tmp_path}/conf']", "model=small", f"output_dir='{tmp_path}/run'"
+    fit(configure(*smoke, *QUIET, *own))
+    refined = sample().refine(aligner="small", weights=tmp_path / "run/weights.safetensors")
+    shifts = np.array([refined[name] - points for name, points in sample().keypoints.items()])
+    assert np.isfinite(shifts).all() and shifts.any()
