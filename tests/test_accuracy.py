@@ -9,7 +9,7 @@ from mvref.aligners.search import Search
 from mvref.io.colmap_api import pycolmap
 from mvref.io.images import read_image
 from tests.bent_views import bent_views, disagreements
-from tests.io.samples import database_keypoints, write_database, write_images
+from tests.io.samples import database_keypoints, sample, write_database, write_images
 
 SMALL = 512, ((560, 520), (520, 540), (540, 560), (530, 530))
 LARGE = 1700, ((1801, 1650), (1400, 1703), (2405, 1733), (1650, 1650))
@@ -49,6 +49,20 @@ def test_a_lone_match_is_found_upside_down(aligner, count):
     points0, points1 = scene.keypoints["0.png"][:count], scene.keypoints["2.png"][:count]
     found = mvref.refine_pair(scene.images["0.png"], scene.images["2.png"], points0, points1, aligner=aligner)
     assert disagreements({"0.png": points0, "2.png": found}, bends).max() < 0.3
+
+
+@both_aligners
+@pytest.mark.parametrize("scale", [0.45, 2.0])
+def test_lone_matches_are_found_across_a_change_of_scale(aligner, scale):
+    image = sample().images["a.png"]
+    other = cv2.resize(image, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)
+    errors = []
+    for point in sample().keypoints["a.png"][:9, None]:
+        truth = (point + 0.5) * scale - 0.5
+        errors.append(
+            np.linalg.norm(mvref.refine_pair(image, other, point, truth + 1, aligner=aligner) - truth)
+        )
+    assert np.mean(np.less(errors, 0.5)) > 0.75
 
 
 @both_aligners
@@ -103,5 +117,4 @@ def test_a_keypoint_near_a_depth_edge_follows_its_own_surface(aligner, monkeypat
 
     focused = error()
     monkeypatch.setattr(Search, "focus", lambda self, points, fit: fit)
-    print(focused, error())
     assert focused < 0.7 * error()

@@ -16,8 +16,11 @@ REACH = 10.0  # working pixels; an alignment that ends further from the keypoint
 _GOOD = 0.7  # a correlation that ends the search, and makes a warp worth lending to its neighbours
 _DISTANCE_COST = 0.012  # for each squared working pixel, so that of two poor alignments the nearer wins
 _LENDERS = 5
-_FEW = 24  # matches; with no more than this, neighbours are too far away to rely on
+_FEW = 32  # matches; with no more than this, neighbours are too far away to rely on
+_SURE = 0.9  # the correlation that then ends the search: a wrong turn can pass for good
 _TURNS = 12
+_SCALES = (1.5, 1 / 1.5, 2.25, 1 / 2.25)
+_BLIND = 0.55  # what a further start must reach, as one of so many fits something by chance
 _NARROW = 0.45  # of the fine window's width
 _REMOVED = (0.4, 0.8)  # shares of the misfit: a narrow window removes the first by chance; the second wins
 _PERFECT = 1.02  # misfit is counted from just above a correlation of 1, so that tiny ones compare alike
@@ -59,29 +62,33 @@ class Search:
         guessed = np.isfinite(shapes[:, 0, 0])
         shapes[~guessed] = np.median(shapes[guessed], axis=0) if guessed.any() else np.eye(2)
         best = self.descend(points0, points1, shapes, top=1)
-        merit = self._merit(best, points1)
+        merit, few = self._merit(best, points1), len(points0) <= _FEW
 
-        def retry(rows: np.ndarray, shapes: np.ndarray, top: int) -> None:
-            fit = self.descend(points0[rows], points1[rows], shapes, top)
+        def retry(shapes: np.ndarray, top: int = 1, least: float | np.ndarray = -1.0) -> None:
+            """Start the poor alignments again, from one (2, 2) shape or from each one's own."""
+            rows = np.flatnonzero(merit < (_SURE if few else _GOOD))
+            starts = np.broadcast_to(shapes, best.shapes.shape)[rows]
+            fit = self.descend(points0[rows], points1[rows], starts, top)
             new = self._merit(fit, points1[rows])
-            better = new > merit[rows]
+            better = new > np.maximum(merit, least)[rows]
             for kept, found in zip((*best, merit), (*fit, new), strict=True):
                 kept[rows[better]] = found[better]
 
         if hints is not None:
-            rows = np.flatnonzero((merit < _GOOD) & ~guessed)
-            retry(rows, hints[rows], top=1)
-        if len(points0) <= _FEW:
+            retry(hints, least=np.where(guessed, _BLIND, -1))
+        if few:
             for angle in np.arange(_TURNS) * (2 * np.pi / _TURNS):
-                rows = np.flatnonzero(merit < _GOOD)
                 turn = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
-                retry(rows, np.broadcast_to(turn, (len(rows), 2, 2)), top=1)
+                retry(np.array(turn), least=_BLIND)
+            for scale in _SCALES:
+                retry(scale * shapes, least=_BLIND)
+            retry(best.shapes)  # a shape is held near its start, so it may have further to go
         rows, good = np.flatnonzero(merit < _GOOD), np.flatnonzero(merit >= _GOOD)
         if len(good) >= _LENDERS:
             shapes[rows] = np.median(
                 best.shapes[good[nearest(points0[good], points0[rows], _LENDERS)]], axis=1
             )
-        retry(rows, shapes[rows], top=2)
+        retry(shapes, top=2)
         best.correlation[merit <= 0] = -1
         return best
 
