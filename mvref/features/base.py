@@ -100,9 +100,3 @@ class Feature(ABC):
             "adapter": [type(self).__module__, type(self).__name__, self.revision],
             "libraries": {library: version(library) for library in self.libraries},
         }
-
-
-def similarity_shapes(scales: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """(N, 2, 2) shapes from radii and from angles in radians, measured from x towards y."""
-    cos, sin = scales * np.cos(angles), scales * np.sin(angles)
-    return np.stack([cos, -sin, sin, cos], axis=1).reshape(-1, 2, 2)

@@ -11,7 +11,8 @@ import cv2
 import numpy as np
 
 from mvref.features import surf_descriptor, surf_detector
-from mvref.features.base import Feature, Features, similarity_shapes
+from mvref.features.base import Feature, Features
+from mvref.io.scene import similarity_shapes
 
 
 @dataclass(kw_only=True)

@@ -35,7 +35,7 @@ def checked_indices(rows: np.ndarray, pair: Pair, keypoints: dict[str, np.ndarra
 
 
 def similarity_shapes(scales: np.ndarray, radians: np.ndarray) -> np.ndarray:
-    """(N, 2, 2) shapes from SIFT's scales and orientations."""
+    """(N, 2, 2) shapes from radii, and from angles measured from x towards y."""
     with np.errstate(all="ignore"):
         cos, sin = scales * np.cos(radians), scales * np.sin(radians)
         return np.stack([cos, -sin, sin, cos], axis=1).reshape(-1, 2, 2).astype(np.float32)
