@@ -40,6 +40,7 @@ _IRRELEVANT_WARNINGS = (
 def fit(config: DictConfig) -> float | None:
     for message in _IRRELEVANT_WARNINGS:
         warnings.filterwarnings("ignore", message)
+    logging.getLogger("pytorch_lightning.utilities.rank_zero").addFilter(_is_no_advert)
     output = Path(str(config.output_dir))
     data = instantiate(config.data, _convert_="all")
     data.check()
@@ -92,6 +93,10 @@ def make_trainer(config: DictConfig, output: Path) -> pl.Trainer:
         )
     except (TypeError, ValueError, MisconfigurationException) as error:
         raise InputError(f"the trainer's settings: {error}") from error
+
+
+def _is_no_advert(record: logging.LogRecord) -> bool:
+    return "Tip: " not in record.getMessage()
 
 
 def _make_logger(config: DictConfig, output: Path) -> Any:

@@ -1,4 +1,4 @@
-"""The example of docs/models.md trains and refines."""
+"""Models other than the paper's train in the same framework, and then refine."""
 
 import re
 import sys
@@ -8,7 +8,7 @@ import numpy as np
 
 from mvref.aligners import ALIGNERS
 from mvref.training.fit import fit
-from tests.io.samples import sample
+from tests.io.samples import disagreement, sample
 from tests.training.helpers import QUIET, ROOT, configure
 
 
@@ -29,3 +29,16 @@ def test_the_documented_model_trains_and_refines(smoke, tmp_path, monkeypatch):
     refined = sample().refine(aligner="small", weights=tmp_path / "run/weights.safetensors")
     shifts = np.array([refined[name] - points for name, points in sample().keypoints.items()])
     assert np.isfinite(shifts).all() and shifts.any()
+
+
+def test_the_learned_recipe_trains_on_the_megadepth_layout(dataset, tmp_path):
+    paths = f"data_root='{dataset}'", f"cache_dir='{tmp_path}'", f"output_dir='{tmp_path}'"
+    short = (
+        "data.stored_pairs=32",
+        "data.pairs_per_scene=16",
+        "data.excluded_scenes=[]",
+        "trainer.max_epochs=1",
+    )
+    fit(configure("experiment=learned", "data=megadepth", *paths, *short, *QUIET, "trainer.accelerator=cpu"))
+    refined = sample().refine(aligner="learned", weights=tmp_path / "last.ckpt")
+    assert disagreement(refined) < 0.2
