@@ -6,12 +6,11 @@ from mvref.aligners.base import Aligner, MultiviewDefaults, PairMatches
 from mvref.aligners.contrast import Contrast, normalise
 from mvref.aligners.pyramid import Pyramid, build_pyramid, pyramid_bytes
 from mvref.aligners.search import Fit, Search
-from mvref.aligners.stage import Stage
+from mvref.aligners.stage import LEAST_CORRELATION, Stage
 from mvref.flow import GRID, Flows
 from mvref.resolution import Size, rescale_points
 
 CONTRAST = Contrast(sigma=2.5, floor=2.0)
-_LEAST_CORRELATION = 0.3
 _MOST_DISAGREEMENT = 4.0  # working pixels between the two directions
 _HALF_TRUST = 0.1  # the expected error, in working pixels, that gets a confidence of one half
 
@@ -34,7 +33,8 @@ class AffineAligner(Aligner[Pyramid]):
 
     def fine_stage(self, zoom: float) -> Stage:
         """The window on level 0, which has `zoom` pixels for each working pixel."""
-        return Stage(side=32, sigma=10.0 if zoom > 1.4 else 8.0, stiffness=10.0, iterations=5, tolerance=0.05)
+        sigma = 10.0 if zoom > 1.4 else 8.0
+        return Stage(32, sigma, stiffness=10.0, iterations=5, tolerance=0.05, reweight_below=0.85)
 
     def expected_error(self, fit: Fit, disagreement: np.ndarray) -> np.ndarray:
         """In pixels of level 0, like `disagreement`; infinite for an alignment that is not to be used."""
@@ -49,7 +49,7 @@ class AffineAligner(Aligner[Pyramid]):
         forward = there.find(*points, hints)
 
         # The reverse direction starts where the forward one predicts, and should stay there.
-        rows = np.flatnonzero(forward.correlation > _LEAST_CORRELATION)
+        rows = np.flatnonzero(forward.correlation > LEAST_CORRELATION)
         points = points[0][rows], points[1][rows]
         forward = there.focus(points[0], Fit(*(column[rows] for column in forward)))
         inverse = np.linalg.inv(forward.shapes)
@@ -57,7 +57,7 @@ class AffineAligner(Aligner[Pyramid]):
         backward = back.focus(points[1], back.descend(points[1], start, inverse, top=0))
         miss = backward.points - start
         disagreement = np.linalg.norm([miss, (forward.shapes * miss[:, None]).sum(axis=2)], axis=2)
-        sound = (backward.correlation > _LEAST_CORRELATION) & (
+        sound = (backward.correlation > LEAST_CORRELATION) & (
             disagreement[0] < _MOST_DISAGREEMENT * zooms[0, 0]
         )
 

@@ -13,13 +13,14 @@ from numba import types
 from numba.extending import intrinsic
 
 from mvref.aligners.pyramid import LEVELS, Pyramid
-from mvref.aligners.stage import GAIN_FLOOR, NOISE_FLOOR, POSITION_PRIOR, Stage
+from mvref.aligners.stage import GAIN_FLOOR, LEAST_CORRELATION, NOISE_FLOOR, POSITION_PRIOR, Stage
 from mvref.compiled import inner_kernel
 
 f32 = np.float32
 
 # Rows of the scratch array, each with an entry for every pixel of the window in every channel.
-_X, _Y, _WEIGHT, _VALUE, _GX, _GY, _SAMPLE, _RIGHT, _DOWN, _BASE = range(10)
+_X, _Y, _WEIGHT, _VALUE, _GX, _GY, _SAMPLE, _RIGHT, _DOWN, _BASE, _TRUST = range(11)
+_HALF_TRUST = 0.5  # the local misfit that halves a weight, as a share of the mean misfit
 _FLAT = 40.0  # a patch whose deviation is below this, in stored units, holds nothing to align
 
 
@@ -33,7 +34,7 @@ def align_level(
     warps = np.array(warps, np.float64, order="C")
     quality = np.zeros((len(points), 4))
     size = stage.side**2
-    scratch = np.zeros((10, source.channels * size), np.float32)
+    scratch = np.zeros((11, source.channels * size), np.float32)
     taps = np.zeros((3, size), np.uint32)
     _align_all(
         source,
@@ -45,7 +46,7 @@ def align_level(
         stage,
         scratch,
         taps,
-        np.zeros((16, 8)),
+        np.zeros((17, 8)),
     )
     return warps, quality
 
@@ -306,6 +307,47 @@ def _iterate(
 
 
 @inner_kernel
+def _smooth(values: np.ndarray, stride: int, out: np.ndarray) -> None:
+    """Weights 1, 2, 1 at a distance of `stride`. Rows run into each other, where the window is faint."""
+    size = len(values)
+    for n in range(stride):
+        out[n], out[size - 1 - n] = values[n], values[size - 1 - n]
+    before, middle, after, inner = values, values[stride:], values[2 * stride :], out[stride:]
+    for n in range(size - 2 * stride):
+        inner[n] = f32(0.25) * (before[n] + after[n]) + f32(0.5) * middle[n]
+
+
+@inner_kernel
+def _weigh_by_fit(side: int, s: np.ndarray) -> None:
+    """Trust each pixel by how well its surroundings fit, so that one surface of the window prevails."""
+    size = side * side
+    mean = square = f32(0)
+    for n in range(s.shape[1]):
+        mean += s[_WEIGHT, n] * s[_SAMPLE, n]
+    for n in range(s.shape[1]):
+        square += s[_WEIGHT, n] * (s[_SAMPLE, n] - mean) ** 2
+    gain, misfit, spare = f32(1) / np.sqrt(square), s[_RIGHT, :size], s[_DOWN, :size]
+    for n in range(size):
+        misfit[n] = 0
+    for at in range(0, s.shape[1], size):
+        sample, value, base = s[_SAMPLE, at:], s[_VALUE, at:], s[_BASE, at:]
+        for n in range(size):
+            misfit[n] += ((sample[n] - mean) * gain - value[n]) ** 2 if base[n] > 0 else f32(0)
+    for reach in (1, 2, 3):
+        _smooth(misfit, reach, spare)
+        _smooth(spare, reach * side, misfit)
+    total = typical = f32(0)
+    for n in range(size):
+        total += s[_BASE, n]
+        typical += s[_BASE, n] * misfit[n]
+    scale = total / (typical * f32(_HALF_TRUST) + f32(1e-6))
+    for at in range(0, s.shape[1], size):
+        trust = s[_TRUST, at:]
+        for n in range(size):
+            trust[n] = f32(1) / (f32(1) + (misfit[n] * scale) ** 2)
+
+
+@inner_kernel
 def _align_all(
     source: Pyramid,
     target: Pyramid,
@@ -334,6 +376,16 @@ def _align_all(
         _read_template(source, level0, points[m, 0] / pixel0, points[m, 1] / pixel0, stage, s)
         start = (w[0] * ratio, w[1] * ratio, w[2] / pixel1, w[3] * ratio, w[4] * ratio, w[5] / pixel1)
         end = _iterate(target, level1, start, stage, s, taps, small, quality[m])
+        if LEAST_CORRELATION < quality[m, 0] < stage.reweight_below:
+            _weigh_by_fit(stage.side, s)
+            _read_template(source, level0, points[m, 0] / pixel0, points[m, 1] / pixel0, stage, s)
+            for n in range(s.shape[1]):
+                s[_BASE, n] *= s[_TRUST, n]
+            # The quality stays that of the whole window: the pixels that fit best would flatter it.
+            spare = small[16]
+            spare[0] = -1.0
+            better = _iterate(target, level1, end, stage, s, taps, small, spare)
+            end = better if spare[0] >= 0 else end
         if quality[m, 0] >= 0:
             for i in range(6):
                 w[i] = end[i] * pixel1 if i % 3 == 2 else end[i] / ratio

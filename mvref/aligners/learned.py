@@ -47,7 +47,7 @@ class LearnedAligner(NetworkAligner[Pyramid, LearnedFeatures], AffineAligner):
 
     def fine_stage(self, zoom: float) -> Stage:
         side, sigma = (48, 12.0) if zoom > 1.4 else (32, 8.0)
-        return Stage(side=side, sigma=sigma, stiffness=10.0, iterations=6, tolerance=0.03)
+        return Stage(side, sigma, stiffness=10.0, iterations=6, tolerance=0.03, reweight_below=0.96)
 
     def expected_error(self, fit: Fit, disagreement: np.ndarray) -> np.ndarray:
         evidence = fit.correlation, fit.covariance[:, [0, 1, 1, 2]].reshape(-1, 2, 2), disagreement

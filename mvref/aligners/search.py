@@ -98,7 +98,7 @@ class Search:
         A wide window is the more precise on one plane. Across a depth edge it mixes two surfaces.
         """
         sigma = _NARROW * self.fine.sigma
-        stage = self.fine._replace(side=8 * math.ceil(3.5 * sigma / 8), sigma=sigma, iterations=4)
+        stage = Stage(8 * math.ceil(3.5 * sigma / 8), sigma, self.fine.stiffness, 4, self.fine.tolerance)
         warps, quality = align_level(self.source, self.target, points0, fit.warps.reshape(-1, 6), 0, stage)
         share = np.interp(1 - (_PERFECT - quality[:, 0]) / (_PERFECT - fit.correlation), _REMOVED, (0, 1))
         return fit._replace(warps=fit.warps + share[:, None, None] * (warps.reshape(-1, 2, 3) - fit.warps))

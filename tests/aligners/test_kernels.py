@@ -58,6 +58,22 @@ def test_a_gauss_newton_step_is_the_least_squares_step(rng, side):
     assert quality[0, 0] == pytest.approx(correlation, abs=1e-4)
 
 
+@given(rngs)
+def test_reweighting_follows_the_larger_of_two_surfaces(rng):
+    image = texture(rng, (300, 60))
+    moved = np.where(np.arange(60) < 35, image, np.roll(image, 3, axis=0))
+    points = np.c_[np.full(16, 30.0), np.linspace(20, 280, 16)]
+    warps = np.insert(points, [0, 0, 1, 1], [1, 0, 0, 1], axis=1)
+    (plain, quality), (reweighted, same_quality) = (
+        align_level(
+            plain_pyramid(image), plain_pyramid(moved), points, warps, 0, Stage(32, 8.0, 1e5, 8, 0.01, below)
+        )
+        for below in (0.0, 1.0)
+    )
+    assert np.abs(reweighted - warps)[:, 5].mean() < 0.7 * np.abs(plain - warps)[:, 5].mean()
+    np.testing.assert_array_equal(quality, same_quality)
+
+
 @given(rngs, st.tuples(st.integers(1, 40), st.integers(1, 40)), st.lists(st.floats(), min_size=8, max_size=8))
 def test_any_numbers_give_a_failure_or_a_finite_warp(rng, shape, numbers):
     pyramid = plain_pyramid(rng.integers(0, 256, shape, np.uint8))
@@ -65,7 +81,7 @@ def test_any_numbers_give_a_failure_or_a_finite_warp(rng, shape, numbers):
     rows = np.where(rng.random(rows.shape) < 0.2, numbers, rows)
     for level in (0, 2):
         warps, quality = align_level(
-            pyramid, pyramid, rows[:, :2], rows[:, 2:], level, Stage(16, 5.0, 10.0, 5, 0.05)
+            pyramid, pyramid, rows[:, :2], rows[:, 2:], level, Stage(16, 5.0, 10.0, 5, 0.05, 1.0)
         )
         failed = quality[:, 0] == -1
         assert np.isfinite(warps[~failed]).all()
