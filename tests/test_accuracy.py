@@ -116,5 +116,5 @@ def test_a_keypoint_near_a_depth_edge_follows_its_own_surface(aligner, monkeypat
         return np.median(np.linalg.norm(found - points, axis=1))
 
     focused = error()
-    monkeypatch.setattr(Search, "focus", lambda self, points, fit: fit)
+    monkeypatch.setattr(Search, "focus", lambda self, points, fit, rows: rows[:0])
     assert focused < 0.7 * error()

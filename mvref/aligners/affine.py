@@ -11,6 +11,7 @@ from mvref.flow import GRID, Flows
 from mvref.resolution import Size, rescale_points
 
 CONTRAST = Contrast(sigma=2.5, floor=2.0)
+_ONE_SURFACE = 0.95  # a correlation that leaves a narrower window nothing to gain
 _MOST_DISAGREEMENT = 4.0  # working pixels between the two directions
 _HALF_TRUST = 0.1  # the expected error, in working pixels, that gets a confidence of one half
 
@@ -51,10 +52,12 @@ class AffineAligner(Aligner[Pyramid]):
         # The reverse direction starts where the forward one predicts, and should stay there.
         rows = np.flatnonzero(forward.correlation > LEAST_CORRELATION)
         points = points[0][rows], points[1][rows]
-        forward = there.focus(points[0], Fit(*(column[rows] for column in forward)))
+        forward = Fit(*(column[rows] for column in forward))
+        narrowed = there.focus(points[0], forward, np.flatnonzero(forward.correlation < _ONE_SURFACE))
         inverse = np.linalg.inv(forward.shapes)
         start = points[0] + (inverse * (points[1] - forward.points)[:, None]).sum(axis=2)
-        backward = back.focus(points[1], back.descend(points[1], start, inverse, top=0))
+        backward = back.descend(points[1], start, inverse, top=0)
+        back.focus(points[1], backward, narrowed)
         miss = backward.points - start
         disagreement = np.linalg.norm([miss, (forward.shapes * miss[:, None]).sum(axis=2)], axis=2)
         sound = (backward.correlation > LEAST_CORRELATION) & (

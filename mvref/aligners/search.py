@@ -92,16 +92,19 @@ class Search:
         best.correlation[merit <= 0] = -1
         return best
 
-    def focus(self, points0: np.ndarray, fit: Fit) -> Fit:
-        """Move towards the warp of a narrow window, where that removes much of the misfit.
+    def focus(self, points0: np.ndarray, fit: Fit, rows: np.ndarray) -> np.ndarray:
+        """Move `rows` of the fit towards a narrow window's warp, where that removes much of the misfit.
 
         A wide window is the more precise on one plane. Across a depth edge it mixes two surfaces.
+        Returns the rows that moved.
         """
-        sigma = _NARROW * self.fine.sigma
+        sigma, wide = _NARROW * self.fine.sigma, fit.warps[rows].reshape(-1, 6)
         stage = Stage(8 * math.ceil(3.5 * sigma / 8), sigma, self.fine.stiffness, 4, self.fine.tolerance)
-        warps, quality = align_level(self.source, self.target, points0, fit.warps.reshape(-1, 6), 0, stage)
-        share = np.interp(1 - (_PERFECT - quality[:, 0]) / (_PERFECT - fit.correlation), _REMOVED, (0, 1))
-        return fit._replace(warps=fit.warps + share[:, None, None] * (warps.reshape(-1, 2, 3) - fit.warps))
+        narrow, quality = align_level(self.source, self.target, points0[rows], wide, 0, stage)
+        removed = 1 - (_PERFECT - quality[:, 0]) / (_PERFECT - fit.correlation[rows])
+        share = np.interp(removed, _REMOVED, (0, 1))
+        fit.warps[rows] += (share[:, None] * (narrow - wide)).reshape(-1, 2, 3)
+        return rows[share > 0]
 
     def _merit(self, fit: Fit, points1: np.ndarray) -> np.ndarray:
         squared = np.square((fit.points - points1) / self.target.zoom).sum(axis=1)
