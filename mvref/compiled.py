@@ -34,6 +34,9 @@ def _compile(function: Function, **flags: bool) -> Function:
         "fastmath": _FAST_MATH,
         "error_model": "numpy",
         "no_cfunc_wrapper": True,
+        # A call would reach one copy of its callee in the run that compiles, and another, which rounds
+        # differently, in runs that load the stored code.
+        "forceinline": True,
         **flags,
     }
     try:
