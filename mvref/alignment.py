@@ -73,7 +73,8 @@ def align_graph(
 
             align_on_slurm(plan, store, options, missing, gather)
         else:
-            kept = kept if _view_bytes(graph, images, aligner).sum() <= CACHE_BYTES else None
+            if kept is not None and _view_bytes(graph, images, aligner).sum() > CACHE_BYTES:
+                kept = None
             for shard, part in align_shards(plan, missing, aligner, store, bar.update, kept):
                 place(shard, part)
     return flows
@@ -133,10 +134,12 @@ def _align_pairs(
     graph, images, options = plan.graph, plan.images, aligner.options
 
     def load(image: int) -> Any:
-        views = {} if kept is None else kept
-        if image not in views:
-            views[image] = aligner.prepare(images.read(graph.names[image], aligner.color))
-        return views[image]
+        if kept is not None and image in kept:
+            return kept[image]
+        view = aligner.prepare(images.read(graph.names[image], aligner.color))
+        if kept is not None:
+            kept[image] = view
+        return view
 
     cache = ViewCache(load, graph.pairs[pairs])
 

@@ -12,7 +12,6 @@ from mvref.aligners.network import NetworkAligner
 from mvref.aligners.pyramid import Pyramid
 from mvref.aligners.search import Fit
 from mvref.aligners.stage import Stage
-from mvref.models.devices import has_fast_bfloat16
 from mvref.models.learned import CONTRASTS, LearnedFeatures
 from mvref.options import Options
 
@@ -29,7 +28,6 @@ class LearnedAligner(NetworkAligner[Pyramid, LearnedFeatures], AffineAligner):
     def __init__(self, options: Options) -> None:
         super().__init__(options)
         self.channels = self.model.channels
-        self._bfloat16 = has_fast_bfloat16(self.device)
         self._callers_threads = torch.get_num_threads()
 
     def describe(self, octave: np.ndarray, maps: np.ndarray) -> None:
@@ -39,7 +37,7 @@ class LearnedAligner(NetworkAligner[Pyramid, LearnedFeatures], AffineAligner):
         margin = self.model.depth
         inputs = np.pad(inputs, [(0, 0), (margin, margin), (margin, margin)], mode="edge")
         rows = max(16, _STRIP_PIXELS.get(self.device.type, 1 << 22) // octave.shape[1])
-        with self._inference(), torch.autocast(self.device.type, torch.bfloat16, enabled=self._bfloat16):
+        with self._inference(), torch.autocast(self.device.type, torch.bfloat16, enabled=self.bfloat16):
             for top in range(0, len(octave), rows):
                 strip = torch.from_numpy(inputs[None, :, top : top + rows + 2 * margin].astype(np.float32))
                 features = self.model(strip.to(self.device).sub_(ZERO).div_(UNIT))[0]

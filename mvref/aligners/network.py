@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Generic
 
 from mvref.aligners.base import Aligner, View
-from mvref.models.devices import choose_device
+from mvref.models.devices import choose_device, has_fast_bfloat16
 from mvref.models.storage import AnyModel, load_model
 from mvref.options import Options
 
@@ -22,6 +22,7 @@ class NetworkAligner(Aligner[View], Generic[View, AnyModel]):
         super().__init__(options)
         self.path = Path(options.weights or shipped_weights(self.model_class.name))
         self.device = choose_device(options.device)
+        self.bfloat16 = has_fast_bfloat16(self.device)
         self.model = load_model(self.model_class, self.path).to(self.device)
 
     def fingerprint(self) -> str:

@@ -13,7 +13,6 @@ from torch import Tensor
 from mvref.aligners.base import PairMatches
 from mvref.aligners.network import NetworkAligner
 from mvref.flow import GRID, Flows
-from mvref.models.devices import has_fast_bfloat16
 from mvref.models.patchflow import PATCH_SIZE, UNIT, PatchFlow, correlate
 from mvref.options import Options
 from mvref.resolution import Size, reduce_image, reduced_size, rescale_points
@@ -43,7 +42,6 @@ class PatchFlowAligner(NetworkAligner[Levels, PatchFlow]):
 
     def __init__(self, options: Options) -> None:
         super().__init__(options)
-        self.bfloat16 = has_fast_bfloat16(self.device)
         self.batch = 32 if self.device.type == "cpu" else 1024
         self.model.features.to(memory_format=torch.channels_last)
         with torch.inference_mode(), self._precision():
