@@ -1,5 +1,6 @@
 """Finding other people's weights, and reading weight files without running anything in them."""
 
+import hashlib
 import http.client
 import os
 import pickle
@@ -96,3 +97,8 @@ def _array_globals() -> list[Any]:
         for core in ("core", "_core")
     ]
     return [*named, np.ndarray, np.dtype, *{type(np.dtype(code)) for code in "?bhilqBHILQefd"}]
+
+
+def file_hash(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,6 +1,5 @@
 """What aligners with a trained model share."""
 
-import hashlib
 from pathlib import Path
 from typing import Generic
 
@@ -8,6 +7,7 @@ from mvref.aligners.base import Aligner, View
 from mvref.models.devices import choose_device, has_fast_bfloat16
 from mvref.models.storage import AnyModel, load_model
 from mvref.options import Options
+from mvref.weights import file_hash
 
 
 def shipped_weights(name: str) -> Path:
@@ -26,4 +26,4 @@ class NetworkAligner(Aligner[View], Generic[View, AnyModel]):
         self.model = load_model(self.model_class, self.path).to(self.device)
 
     def fingerprint(self) -> str:
-        return hashlib.sha256(self.path.read_bytes()).hexdigest()
+        return file_hash(self.path)

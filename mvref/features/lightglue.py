@@ -14,9 +14,9 @@ import torch
 from mvref.errors import InputError
 from mvref.features.base import Feature, Features
 from mvref.features.matching import Matches
-from mvref.features.network import PathLike, assign_parameters, file_hash, torch_device, weights_file
+from mvref.features.network import PathLike, assign_parameters, torch_device, weights_file
 from mvref.resolution import Size
-from mvref.weights import load_tensors
+from mvref.weights import file_hash, load_tensors
 
 RELEASE = "https://github.com/cvg/LightGlue/releases/download/v0.1_arxiv"
 URLS = {name: f"{RELEASE}/{name}_lightglue.pth" for name in ("aliked", "disk", "superpoint")}

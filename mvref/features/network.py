@@ -1,6 +1,5 @@
 """What the features that are neural networks share: weights, device and tensors."""
 
-import hashlib
 import os
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -15,7 +14,7 @@ from torch import Tensor, nn
 
 from mvref.errors import InputError
 from mvref.features.base import Feature, Features
-from mvref.weights import fetch, load_tensors
+from mvref.weights import fetch, file_hash, load_tensors
 
 Detections = tuple[Tensor, Tensor, Tensor]  # keypoints (N, 2), descriptors (N, D), scores (N,)
 PathLike = str | os.PathLike[str]
@@ -92,11 +91,6 @@ def weights_file(given: PathLike | None, url: str) -> Path:
     if not path.is_file():
         raise InputError(f"{path}: there is no such weights file")
     return path
-
-
-def file_hash(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def load_parameters(network: nn.Module, path: Path, entry: str | None = None) -> None:
