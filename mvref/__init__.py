@@ -6,20 +6,20 @@ from typing import TYPE_CHECKING, Any
 from mvref.errors import InputError
 
 if TYPE_CHECKING:
-    from mvref.api import refine, refine_colmap, refine_hloc, refine_pair
-    from mvref.multiview.query import refine_query
-    from mvref.result import Result
+    from mvref.api.keypoints import refine, refine_colmap, refine_hloc, refine_pair
+    from mvref.api.query import refine_query
+    from mvref.pipeline import Result
 
 __all__ = ["InputError", "Result", "refine", "refine_colmap", "refine_hloc", "refine_pair", "refine_query"]
 
-_MODULES = {"Result": "mvref.result", "refine_query": "mvref.multiview.query"}
+_MODULES = {"Result": "mvref.pipeline", "refine_query": "mvref.api.query"}
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("mvref")
     if name in __all__:
-        return getattr(import_module(_MODULES.get(name, "mvref.api")), name)
+        return getattr(import_module(_MODULES.get(name, "mvref.api.keypoints")), name)
     raise AttributeError(f"module 'mvref' has no attribute {name!r}")
 
 

@@ -12,6 +12,15 @@ PARTITIONS = ("none", "intra", "intra_inter", "full", "loose")
 SOLVERS = ("numba", "ceres")
 
 
+@dataclass(frozen=True)
+class MultiviewDefaults:
+    """The multi-view settings that suit an aligner's flows. The defaults are the paper's."""
+
+    partition: str = "full"
+    intra_scale: float = 4.0
+    inter_scale: float = 1.0
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """Lengths are in working pixels. A multi-view option left at None takes the aligner's choice."""

@@ -4,22 +4,50 @@ import logging
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from mvref.aligners import create_aligner
-from mvref.aligners.base import Aligner, PairMatches
-from mvref.alignment import align_graph
 from mvref.errors import InputError
 from mvref.graph import MatchGraph, Pair, build_graph
-from mvref.io.images import ImageSet
-from mvref.io.pixels import to_uint8
+from mvref.io.images.image_set import ImageSet
 from mvref.multiview import solve_graph
 from mvref.options import Options
-from mvref.resolution import reduction, rescale_points
-from mvref.result import Details, Result
+from mvref.resolution import reduction
+from mvref.shards.run import align_graph
+
+
+@dataclass(frozen=True)
+class Details:
+    """The inner state of a refinement, for reports and benchmarks. Not a stable interface."""
+
+    graph: MatchGraph
+    aligned: np.ndarray  # (M,) bool, for each edge of the graph
+    tracks: np.ndarray  # (N,) a track label for each node
+    shifts: np.ndarray  # (N, 2) for each node, in pixels of the original image
+    seconds: dict[str, float]  # by stage
+
+
+@dataclass(frozen=True)
+class Result:
+    keypoints: dict[str, np.ndarray]  # {name: (N, 2)}, in the input's order
+    moved: int  # keypoints
+    median_shift: float  # of the moved keypoints, in pixels of the original image
+    matches: int  # distinct, usable ones
+    matches_left_alone: int  # those that could not be aligned with confidence
+    seconds: float
+    _details: Details = field(repr=False)
+
+    def summary(self) -> str:
+        if not self.matches:
+            return "There are no matches, so there was nothing to refine."
+        total = sum(map(len, self.keypoints.values()))
+        return (
+            f"Moved {self.moved:,} of {total:,} keypoints by a median of {self.median_shift:.2f} px "
+            f"in {self.seconds:.1f} s. Left {self.matches_left_alone:,} of {self.matches:,} matches alone."
+        )
 
 
 def refine_keypoints(
@@ -60,27 +88,6 @@ def refine_keypoints(
         seconds=time.perf_counter() - start,
         _details=Details(graph, aligned, tracks, shifts, seconds),
     )
-
-
-def locate_points(
-    aligner: Aligner[Any], image0: np.ndarray, image1: np.ndarray, points0: np.ndarray, points1: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Move each of `points1` to where its point of image 0 lies. Returns them, and their confidences."""
-    options = aligner.options
-    refined, confidence = np.array(points1, np.float64), np.zeros(len(points1))
-    usable = np.flatnonzero(np.isfinite(points0).all(axis=1) & np.isfinite(points1).all(axis=1))
-    if len(usable):
-        factors0, factors1 = (reduction((i.shape[1], i.shape[0]), options.max_edge) for i in (image0, image1))
-        views = (aligner.prepare(to_uint8(image, aligner.color)) for image in (image0, image1))
-        matches = PairMatches(
-            rescale_points(points0[usable].astype(np.float64), factors0),
-            rescale_points(refined[usable], factors1),
-        )
-        offsets, trust = aligner.locate(next(views), next(views), matches)
-        found = (trust > 0) & np.isfinite(offsets).all(axis=1)
-        refined[usable[found]] += np.clip(offsets[found], -options.max_shift, options.max_shift) / factors1
-        confidence[usable[found]] = trust[found]
-    return refined, confidence
 
 
 @contextmanager

@@ -1,5 +1,5 @@
 import os
-import zlib  # noqa: F401  (before any test imports pycolmap; see mvref/io/colmap_api.py)
+import zlib  # noqa: F401  (before any test imports pycolmap; see mvref/colmap_api.py)
 from pathlib import Path
 
 import pytest

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import mvref
-from mvref.aligners.search import Search
-from mvref.io.colmap_api import pycolmap
-from mvref.io.images import read_image
+from mvref.colmap_api import pycolmap
+from mvref.io.images.image_set import read_image
+from mvref.patches.search import Search
 from tests.bent_views import bent_views, disagreements
 from tests.io.samples import database_keypoints, sample, write_database, write_images
 

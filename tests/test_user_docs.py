@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from mvref import limits
-from mvref.cli import main
+from mvref.cli.commands import main
+from mvref.io import limits
 from tests.io.samples import Project, assert_same, database_keypoints, hloc_keypoints
 
 DOCS = Path(__file__).parents[1] / "docs"

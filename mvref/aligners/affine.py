@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from mvref.aligners.base import Aligner, MultiviewDefaults, PairMatches
-from mvref.aligners.contrast import Contrast, normalise
-from mvref.aligners.pyramid import Pyramid, build_pyramid, pyramid_bytes
-from mvref.aligners.search import Fit, Search
-from mvref.aligners.stage import LEAST_CORRELATION, Stage
+from mvref.aligners.base import Aligner, PairMatches
 from mvref.flow import GRID, Flows
+from mvref.options import MultiviewDefaults
+from mvref.patches.contrast import Contrast, normalise
+from mvref.patches.pyramid import Pyramid, build_pyramid, pyramid_bytes
+from mvref.patches.search import Fit, Search
+from mvref.patches.window import LEAST_CORRELATION, Window
 from mvref.resolution import Size, rescale_points
 
 CONTRAST = Contrast(sigma=2.5, floor=2.0)
@@ -32,10 +33,10 @@ class AffineAligner(Aligner[Pyramid]):
     def describe(self, octave: np.ndarray, maps: np.ndarray) -> None:
         normalise(octave, CONTRAST, maps[0])
 
-    def fine_stage(self, zoom: float) -> Stage:
+    def fine_stage(self, zoom: float) -> Window:
         """The window on level 0, which has `zoom` pixels for each working pixel."""
         sigma = 10.0 if zoom > 1.4 else 8.0
-        return Stage(32, sigma, stiffness=10.0, iterations=5, tolerance=0.05, reweight_below=0.85)
+        return Window(32, sigma, stiffness=10.0, iterations=5, tolerance=0.05, reweight_below=0.85)
 
     def expected_error(self, fit: Fit, disagreement: np.ndarray) -> np.ndarray:
         """In pixels of level 0, like `disagreement`; infinite for an alignment that is not to be used."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from mvref.errors import InputError
 from mvref.flow import Flows
-from mvref.options import Options
+from mvref.options import MultiviewDefaults, Options
 from mvref.resolution import Size, reduced_size
 
 
@@ -17,7 +17,7 @@ class Sized(Protocol):
     def nbytes(self) -> int: ...
 
 
-View = TypeVar("View", bound=Sized)
+Prepared = TypeVar("Prepared", bound=Sized)
 
 
 @dataclass(frozen=True)
@@ -32,16 +32,7 @@ class PairMatches:
         return len(self.points0)
 
 
-@dataclass(frozen=True)
-class MultiviewDefaults:
-    """The multi-view settings that suit an aligner's flows. The defaults are the paper's."""
-
-    partition: str = "full"
-    intra_scale: float = 4.0
-    inter_scale: float = 1.0
-
-
-class Aligner(ABC, Generic[View]):
+class Aligner(ABC, Generic[Prepared]):
     """Turns the matches of an image pair into flow fields."""
 
     takes_weights: ClassVar[bool] = False
@@ -64,14 +55,14 @@ class Aligner(ABC, Generic[View]):
         return int(self.options.rounds or self.rounds)
 
     @abstractmethod
-    def prepare(self, image: np.ndarray) -> View:
+    def prepare(self, image: np.ndarray) -> Prepared:
         """Do the work that depends on one image alone. `image` is uint8, at its original size."""
 
     @abstractmethod
-    def align(self, view0: View, view1: View, matches: PairMatches) -> Flows:
+    def align(self, view0: Prepared, view1: Prepared, matches: PairMatches) -> Flows:
         """Both flow fields of each match."""
 
-    def locate(self, view0: View, view1: View, matches: PairMatches) -> tuple[np.ndarray, np.ndarray]:
+    def locate(self, view0: Prepared, view1: Prepared, matches: PairMatches) -> tuple[np.ndarray, np.ndarray]:
         """The central offset (M, 2) from image 0 to image 1, and its confidence (M,)."""
         flows = self.align(view0, view1, matches)
         return flows.offsets[:, 0, 1, 1].astype(np.float64), flows.confidence[:, 0].astype(np.float64)

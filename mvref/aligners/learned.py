@@ -7,13 +7,13 @@ import numpy as np
 import torch
 
 from mvref.aligners.affine import AffineAligner
-from mvref.aligners.contrast import UNIT, ZERO, normalise
 from mvref.aligners.network import NetworkAligner
-from mvref.aligners.pyramid import Pyramid
-from mvref.aligners.search import Fit
-from mvref.aligners.stage import Stage
 from mvref.models.learned import CONTRASTS, LearnedFeatures
 from mvref.options import Options
+from mvref.patches.contrast import UNIT, ZERO, normalise
+from mvref.patches.pyramid import Pyramid
+from mvref.patches.search import Fit
+from mvref.patches.window import Window
 
 _STRIP_PIXELS = {"cpu": 50_000}  # small enough for a core's cache; other devices take whole octaves
 
@@ -43,9 +43,9 @@ class LearnedAligner(NetworkAligner[Pyramid, LearnedFeatures], AffineAligner):
                 features = self.model(strip.to(self.device).sub_(ZERO).div_(UNIT))[0]
                 maps[:, top : top + rows] = features.mul_(UNIT).add_(ZERO).clamp_(0, 65535).cpu().numpy()
 
-    def fine_stage(self, zoom: float) -> Stage:
+    def fine_stage(self, zoom: float) -> Window:
         side, sigma = (48, 12.0) if zoom > 1.4 else (32, 8.0)
-        return Stage(side, sigma, stiffness=10.0, iterations=6, tolerance=0.03, reweight_below=0.96)
+        return Window(side, sigma, stiffness=10.0, iterations=6, tolerance=0.03, reweight_below=0.96)
 
     def expected_error(self, fit: Fit, disagreement: np.ndarray) -> np.ndarray:
         evidence = fit.correlation, fit.covariance[:, [0, 1, 1, 2]].reshape(-1, 2, 2), disagreement

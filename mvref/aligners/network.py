@@ -3,18 +3,18 @@
 from pathlib import Path
 from typing import Generic
 
-from mvref.aligners.base import Aligner, View
+from mvref.aligners.base import Aligner, Prepared
 from mvref.models.devices import choose_device, has_fast_bfloat16
 from mvref.models.storage import AnyModel, load_model
+from mvref.models.weights import file_hash
 from mvref.options import Options
-from mvref.weights import file_hash
 
 
 def shipped_weights(name: str) -> Path:
     return Path(__file__).parents[1] / "pretrained" / f"{name}.safetensors"
 
 
-class NetworkAligner(Aligner[View], Generic[View, AnyModel]):
+class NetworkAligner(Aligner[Prepared], Generic[Prepared, AnyModel]):
     takes_weights = True
     model_class: type[AnyModel]
 

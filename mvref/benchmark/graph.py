@@ -6,13 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvref.aligners import aligner_class
-from mvref.aligners.base import MultiviewDefaults
 from mvref.benchmark.measure import Row, own_peak
 from mvref.errors import InputError
 from mvref.flow import Flows
 from mvref.graph import MatchGraph
 from mvref.multiview import solve_graph
-from mvref.options import Options
+from mvref.options import MultiviewDefaults, Options
 
 TRACK_LENGTH = 5
 _WINDOW = 20  # a track's views lie this close together in the list of images

@@ -12,17 +12,17 @@ import numpy as np
 
 from mvref.aligners import create_aligner
 from mvref.aligners.base import PairMatches
-from mvref.alignment import pair_matches
 from mvref.benchmark.measure import Row, timed, whole_process
+from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.graph import MatchGraph
-from mvref.io.colmap import PAIR_BASE, Database
-from mvref.io.colmap_api import pycolmap
-from mvref.io.colmap_frontend import quiet_colmap
-from mvref.io.images import ImageSet, list_images
-from mvref.io.scene import Scene
+from mvref.io.colmap.database import PAIR_BASE, Database
+from mvref.io.images.image_set import ImageSet, list_images
+from mvref.io.scene import MatchedKeypoints
 from mvref.options import Options
 from mvref.pipeline import refine_keypoints
+from mvref.sfm.database import quiet_colmap
+from mvref.shards.plan import pair_matches
 
 _REPEATS = 3  # the fastest counts
 
@@ -106,7 +106,9 @@ def _refine_process(images: Path, database: Path, options: Options, repeats: int
     return min(whole_process("refine", *paths, *flags) for _ in range(repeats))
 
 
-def _stages(images: ImageSet, scene: Scene, options: Options) -> tuple[dict[str, float], MatchGraph]:
+def _stages(
+    images: ImageSet, scene: MatchedKeypoints, options: Options
+) -> tuple[dict[str, float], MatchGraph]:
     runs = [
         refine_keypoints(images, scene.keypoints, scene.matches, options, scene.scores, scene.shapes)._details
         for _ in range(_REPEATS)

@@ -10,8 +10,8 @@ from typing import Any
 from hydra.experimental.callback import Callback
 
 from mvref.errors import InputError
-from mvref.evaluation import report
 from mvref.evaluation.outcome import Outcome
+from mvref.evaluation.report import pages as report
 from mvref.io.atomic import atomic_output
 
 

@@ -6,14 +6,14 @@ from typing import Any
 
 from hydra.utils import get_class
 
+from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
-from mvref.evaluation import report
-from mvref.evaluation.bench import Bench
-from mvref.evaluation.cache import Cache
+from mvref.evaluation.context import Context
 from mvref.evaluation.datasets.layouts import missing_dataset
 from mvref.evaluation.outcome import RAW, Outcome
+from mvref.evaluation.report import pages as report
 from mvref.features import create_feature
-from mvref.io.colmap_api import pycolmap
+from mvref.io.cache import Cache
 from mvref.options import Options
 
 
@@ -36,7 +36,7 @@ def evaluate(config: dict[str, Any], output: Path) -> Outcome:
 
     cache = Cache(Path(str(config["cache_dir"])).expanduser())
     chosen = [config["scenes"]] if isinstance(config["scenes"], str | int) else config["scenes"]
-    bench = Bench(
+    context = Context(
         feature=feature,
         matcher=matcher,
         pairs=pairs,
@@ -51,10 +51,10 @@ def evaluate(config: dict[str, Any], output: Path) -> Outcome:
         outcome=Outcome(name, feature.name, str(config["label"] or _label(config)), config),
     )
     pycolmap.logging.minloglevel = 3  # what fails is raised, and reported with its scene
-    task.run(bench)
-    bench.outcome.write(output / "metrics.json")
-    report.write_report(output / "report.html", [bench.outcome], bench.pictures)
-    return bench.outcome
+    task.run(context)
+    context.outcome.write(output / "metrics.json")
+    report.write_report(output / "report.html", [context.outcome], context.pictures)
+    return context.outcome
 
 
 def _create(group: str, config: dict[str, Any], **others: Any) -> Any:

@@ -44,8 +44,8 @@ def _job(config: DictConfig) -> None:
 def _run(config: DictConfig, output: Path) -> int:
     # Imported here so that --help and --cfg need not wait for them.
     from mvref.evaluation.job import evaluate
-    from mvref.evaluation.report import as_text
-    from mvref.evaluation.tables import failures
+    from mvref.evaluation.report.pages import as_text
+    from mvref.evaluation.report.tables import failures
 
     try:
         plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)

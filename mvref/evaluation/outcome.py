@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from mvref.errors import InputError
-from mvref.evaluation.text import read_text
 from mvref.io.atomic import atomic_output
+from mvref.io.text import read_text
 
 VERSION = 1
 RAW = "raw"

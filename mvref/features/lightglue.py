@@ -15,8 +15,8 @@ from mvref.errors import InputError
 from mvref.features.base import Feature, Features
 from mvref.features.matching import Matches
 from mvref.features.network import PathLike, assign_parameters, torch_device, weights_file
+from mvref.models.weights import file_hash, load_tensors
 from mvref.resolution import Size
-from mvref.weights import file_hash, load_tensors
 
 RELEASE = "https://github.com/cvg/LightGlue/releases/download/v0.1_arxiv"
 URLS = {name: f"{RELEASE}/{name}_lightglue.pth" for name in ("aliked", "disk", "superpoint")}

@@ -14,8 +14,8 @@ from torch.nn import functional as F
 from mvref.errors import InputError
 from mvref.features.network import PathLike, image_tensor, torch_device, weights_file
 from mvref.features.pairs import Retrieval
+from mvref.models.weights import file_hash
 from mvref.resolution import reduce_image
-from mvref.weights import file_hash
 
 URL = "https://cvg-data.inf.ethz.ch/hloc/netvlad/Pitts30K_struct.mat"
 BLOCKS = (

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from mvref.errors import InputError
 from mvref.features.base import Feature, Features
-from mvref.weights import fetch, file_hash, load_tensors
+from mvref.models.weights import fetch, file_hash, load_tensors
 
 Detections = tuple[Tensor, Tensor, Tensor]  # keypoints (N, 2), descriptors (N, D), scores (N,)
 PathLike = str | os.PathLike[str]

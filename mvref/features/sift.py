@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mvref.colmap_api import pycolmap
 from mvref.features.base import Feature, Features
-from mvref.io.colmap_api import pycolmap
 from mvref.resolution import Size
 
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from mvref import limits
 from mvref.errors import InputError
 from mvref.graph import Pair
-from mvref.io.images import ImageSet, StrPath
-from mvref.io.scene import Scene, checked_indices
+from mvref.io import limits
+from mvref.io.images.image_set import ImageSet, StrPath
+from mvref.io.scene import MatchedKeypoints, checked_indices
 
 
-def read_arrays(images: Any, keypoints: Any, matches: Any, scores: Any) -> tuple[ImageSet, Scene]:
+def read_arrays(images: Any, keypoints: Any, matches: Any, scores: Any) -> tuple[ImageSet, MatchedKeypoints]:
     """Names may be anything that prints distinctly, such as paths or numbers. They become strings."""
     points = {
         name: as_points(value, f"keypoints of {name}")
@@ -26,7 +26,7 @@ def read_arrays(images: Any, keypoints: Any, matches: Any, scores: Any) -> tuple
     given = {} if scores is None else _paired(scores, "scores")
     weights = {pair: _as_scores(value, pair, rows) for pair, value in given.items() if value is not None}
     sources = {name: as_image(value, f"image {name}") for name, value in _named(images, "images").items()}
-    return ImageSet(sources), Scene(points, rows, weights)
+    return ImageSet(sources), MatchedKeypoints(points, rows, weights)
 
 
 def as_image(value: Any, what: str) -> StrPath | np.ndarray:

@@ -9,7 +9,7 @@ from mvref.graph import Pair
 
 
 @dataclass(frozen=True)
-class Scene:
+class MatchedKeypoints:
     """Checked arrays. The centre of an image's first pixel is (0, 0)."""
 
     keypoints: dict[str, np.ndarray]  # (N, 2) float32 or float64

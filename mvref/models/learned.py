@@ -4,16 +4,16 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from mvref.aligners.contrast import Contrast
-from mvref.aligners.stage import Stage
 from mvref.errors import InputError
 from mvref.models import unrolled
 from mvref.models.base import Batch, Model
 from mvref.models.equivariant import QuarterTurnConv, QuarterTurnPool
+from mvref.patches.contrast import Contrast
+from mvref.patches.window import Window
 
 # The second keeps faint texture faint, which lets the network tell it from noise.
 CONTRASTS = (Contrast(sigma=2.0, floor=1.0), Contrast(sigma=3.0, floor=8.0))
-UNROLLED = Stage(side=31, sigma=8.0, stiffness=10.0, iterations=4, tolerance=0.0)
+UNROLLED = Window(side=31, sigma=8.0, stiffness=10.0, iterations=4, tolerance=0.0)
 _LUMA = (0.299, 0.587, 0.114)
 _SHAPE_ERROR = 0.08  # of the starting warp, as when it is guessed from neighbouring matches
 _WRONG_MATCH_ERROR = 8.0  # px; any figure well beyond a usable alignment would do
@@ -102,7 +102,7 @@ class LearnedFeatures(Model):
 
 
 def normalise(grey: Tensor) -> Tensor:
-    """(B, H, W) grey levels to the network's input, as `mvref.aligners.contrast` makes it."""
+    """(B, H, W) grey levels to the network's input, as `mvref.patches.contrast` makes it."""
     maps = []
     for contrast in CONTRASTS:
         down, across = (_blur_matrix(grey, side, contrast) for side in grey.shape[1:])

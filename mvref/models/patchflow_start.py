@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from mvref import weights
 from mvref.errors import InputError
+from mvref.models import weights
 
 VGG16_FILE = "vgg16-397923af.pth"
 VGG16_URL = f"https://download.pytorch.org/models/{VGG16_FILE}"

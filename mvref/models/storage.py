@@ -11,7 +11,7 @@ import torch
 from mvref.errors import InputError
 from mvref.io.atomic import atomic_output
 from mvref.models.base import Model
-from mvref.weights import is_safetensors, load_tensors
+from mvref.models.weights import is_safetensors, load_tensors
 
 VERSION = 1
 HEADER_KEY = "mvref"

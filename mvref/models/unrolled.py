@@ -1,4 +1,4 @@
-"""The affine alignment of `mvref.aligners.gauss_newton`, differentiable, for training through it."""
+"""The affine alignment of `mvref.patches.gauss_newton`, differentiable, for training through it."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from mvref.aligners.stage import GAIN_FLOOR, NOISE_FLOOR, POSITION_PRIOR, Stage
+from mvref.patches.window import GAIN_FLOOR, NOISE_FLOOR, POSITION_PRIOR, Window
 
 
 class Alignment(NamedTuple):
@@ -15,28 +15,28 @@ class Alignment(NamedTuple):
     covariance: Tensor  # (B, 2, 2) of the position, up to a common factor
 
 
-def align(source: Tensor, target: Tensor, warp: Tensor, stage: Stage) -> Alignment:
+def align(source: Tensor, target: Tensor, warp: Tensor, window: Window) -> Alignment:
     """Align (B, C, S, S) maps of an odd size. The window is about the source's centre."""
     count, channels, size, _ = source.shape
-    radius = min((stage.side - 1) // 2, size // 2 - 1)
-    window = source[..., size // 2 - radius - 1 : size // 2 + radius + 2, :]
-    window = window[..., size // 2 - radius - 1 : size // 2 + radius + 2]
+    radius = min((window.side - 1) // 2, size // 2 - 1)
+    patch = source[..., size // 2 - radius - 1 : size // 2 + radius + 2, :]
+    patch = patch[..., size // 2 - radius - 1 : size // 2 + radius + 2]
     steps = torch.arange(-radius, radius + 1, dtype=source.dtype, device=source.device)
     places = F.pad(torch.cartesian_prod(steps, steps).flip(1), (0, 1), value=1.0)  # (n, 3): x, y, 1
 
     inside = (places @ warp.detach().mT).abs().amax(-1) <= target.shape[-1] // 2
-    weights = torch.exp(-places[:, :2].square().sum(1) / (2 * stage.sigma**2)) * inside + 1e-9
+    weights = torch.exp(-places[:, :2].square().sum(1) / (2 * window.sigma**2)) * inside + 1e-9
     weights = (weights / (channels * weights.sum(1, keepdim=True)))[:, None]  # (B, 1, n)
 
     def mean(values: Tensor) -> Tensor:
         return (weights * values).sum((1, 2), keepdim=True)
 
-    template = window[..., 1:-1, 1:-1].flatten(2)
+    template = patch[..., 1:-1, 1:-1].flatten(2)
     template = template - mean(template)
     gain = (mean(template.square()) + 1e-8).rsqrt()
     template = template * gain
-    across = (window[..., 1:-1, 2:] - window[..., 1:-1, :-2]).flatten(2) * (gain / 2)
-    down = (window[..., 2:, 1:-1] - window[..., :-2, 1:-1]).flatten(2) * (gain / 2)
+    across = (patch[..., 1:-1, 2:] - patch[..., 1:-1, :-2]).flatten(2) * (gain / 2)
+    down = (patch[..., 2:, 1:-1] - patch[..., :-2, 1:-1]).flatten(2) * (gain / 2)
     weighted = weights * across, weights * down
 
     def project(values: Tensor | float) -> Tensor:
@@ -53,14 +53,14 @@ def align(source: Tensor, target: Tensor, warp: Tensor, stage: Stage) -> Alignme
 
     is_shape = source.new_tensor([1, 1, 0, 1, 1, 0])
     drift, warps = torch.zeros_like(flat), []
-    for _ in range(stage.iterations):
+    for _ in range(window.iterations):
         grid = (places @ warp.mT / (target.shape[-1] // 2))[:, None]
         sample = F.grid_sample(target, grid, padding_mode="border", align_corners=True)[:, :, 0]
         sample = sample - mean(sample)
         contrast = mean(sample * template)[:, 0]
         deviation = (mean(sample.square())[:, 0] + 1e-8).sqrt()
         noise = NOISE_FLOOR + 1 - (contrast / deviation).clamp(0, 1).square()
-        prior = stage.stiffness * noise * is_shape
+        prior = window.stiffness * noise * is_shape
         inverse = torch.linalg.inv_ex(hessian + torch.diag_embed(prior + POSITION_PRIOR * (1 - is_shape)))[0]
         pull = (project(sample) - contrast * own) / torch.maximum(contrast, GAIN_FLOOR * deviation)
         step = (inverse @ (pull - prior * drift)[..., None])[..., 0]

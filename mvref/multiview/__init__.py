@@ -6,12 +6,11 @@ from importlib import import_module
 
 import numpy as np
 
-from mvref.aligners.base import MultiviewDefaults
 from mvref.flow import Flows
 from mvref.graph import MatchGraph
 from mvref.multiview.partition import Partition, partition_graph
 from mvref.multiview.problem import Problem
-from mvref.options import Options
+from mvref.options import MultiviewDefaults, Options
 
 _BATCH_EDGES = 8192
 _LEAST_SIMILARITY = 1e-2  # relative to the greatest

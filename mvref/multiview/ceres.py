@@ -4,7 +4,7 @@ pyceres has no Tukey or scaled loss, and calls back into Python for every residu
 than the default. It is here as a reference.
 """
 
-import zlib  # noqa: F401  (before pyceres, for the reason in mvref.io.colmap_api)
+import zlib  # noqa: F401  (before pyceres, for the reason in mvref.colmap_api)
 from typing import Any
 
 import numpy as np

@@ -11,13 +11,13 @@ from typing import Any
 import h5py
 import numpy as np
 
+from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.io.atomic import atomic_output
-from mvref.io.colmap_api import pycolmap
-from mvref.io.images import ImageSet, find_image
-from mvref.training.index_writer import IndexEntry, write_index
+from mvref.io.images.image_set import ImageSet, find_image
 from mvref.training.jobs import exit_code
-from mvref.training.scenes import read_depth
+from mvref.training.megadepth.index_writer import IndexEntry, write_index
+from mvref.training.megadepth.scenes import read_depth
 
 log = logging.getLogger(__name__)
 

@@ -12,16 +12,16 @@ import h5py
 import numpy as np
 
 from mvref.errors import InputError
+from mvref.geometry.depth import DepthTest
 from mvref.io.atomic import atomic_output
-from mvref.io.images import list_images, read_image
+from mvref.io.images.image_set import list_images, read_image
 from mvref.resolution import reduce_image
-from mvref.training import store
 from mvref.training.augmentation import check_range
-from mvref.training.data import PairDataModule
-from mvref.training.dataset import Split
 from mvref.training.render import render_scene
-from mvref.training.samples import Crops, crop
-from mvref.training.views import DepthTest
+from mvref.training.samples import store
+from mvref.training.samples.data import PairDataModule
+from mvref.training.samples.dataset import Split
+from mvref.training.samples.sample import Crops, crop
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from mvref.training.views import View
+from mvref.geometry.depth import DepthView
 
 DISTANCE = 5.0  # from the cameras to the wall, in scene units
 SUPERSAMPLING = 2
@@ -28,7 +28,7 @@ def render_scene(
     plates: int = 8,
     viewpoint: float = 1.0,
     light: float = 1.0,
-) -> list[View]:
+) -> list[DepthView]:
     """Views of one random scene, of `size` (width, height), from RGB uint8 `textures`.
 
     `viewpoint` and `light` scale how much the views differ; at 1, cameras are up to 30 degrees off axis.
@@ -96,7 +96,7 @@ def render_view(
     intrinsics: np.ndarray,
     cam_from_world: np.ndarray,
     size: tuple[int, int],
-) -> View:
+) -> DepthView:
     """`colours` (surfaces, 3) multiplies each surface's texture."""
     factor = SUPERSAMPLING
     fine_from_pixel = np.array([[factor, 0, (factor - 1) / 2], [0, factor, (factor - 1) / 2], [0, 0, 1]])
@@ -114,7 +114,7 @@ def render_view(
             painted = cv2.remap(lit, texels[0], texels[1], cv2.INTER_LINEAR, borderMode=cv2.BORDER_REFLECT)
             np.copyto(fine[window], painted, where=seen[..., None])
     depth = np.divide(1, nearness, out=np.zeros_like(nearness), where=nearness > 0)
-    return View(cv2.resize(fine, size, interpolation=cv2.INTER_AREA), depth, intrinsics, cam_from_world)
+    return DepthView(cv2.resize(fine, size, interpolation=cv2.INTER_AREA), depth, intrinsics, cam_from_world)
 
 
 def _claim(

@@ -8,13 +8,13 @@ import h5py
 import numpy as np
 from PIL import Image
 
+from mvref.geometry.depth import DepthView, depth_at, lift, project
 from mvref.io.atomic import atomic_output
-from mvref.training.index_writer import IndexEntry, write_index
-from mvref.training.megadepth import MegaDepthDataModule
+from mvref.training.megadepth.data import MegaDepthDataModule
+from mvref.training.megadepth.index_writer import IndexEntry, write_index
+from mvref.training.megadepth.scenes import COLMAP_SHIFT
 from mvref.training.photos import find_corners
 from mvref.training.render import procedural_textures, render_scene
-from mvref.training.scenes import COLMAP_SHIFT
-from mvref.training.views import View, depth_at, lift, project
 
 
 class RenderedDataModule(MegaDepthDataModule):
@@ -36,7 +36,7 @@ class RenderedDataModule(MegaDepthDataModule):
         super().prepare_data()
 
 
-def write_scene(root: Path, name: str, views: Sequence[View]) -> None:
+def write_scene(root: Path, name: str, views: Sequence[DepthView]) -> None:
     """Write images, depth maps and the index, in which corners stand for triangulated keypoints."""
     corners = [find_corners(view.image) for view in views]
     world = np.vstack([lift(v, own, depth_at(v.depth, own)) for v, own in zip(views, corners, strict=True)])

@@ -17,7 +17,7 @@ def main() -> None:
 
 def _job(config: DictConfig) -> float | None:
     """Returns the last validation error, for sweepers to minimise."""
-    from mvref.training.fit import fit  # here, so that --help and --cfg need not wait for torch
+    from mvref.training.fit.trainer import fit  # here, so that --help and --cfg need not wait for torch
 
     try:
         return fit(config)

@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 
 from mvref.errors import InputError
+from mvref.geometry.depth import depth_at, transfer
 from mvref.training.jobs import exit_code
-from mvref.training.layouts import find_indices
-from mvref.training.scene_pairs import PATIENCE, SceneReader
-from mvref.training.scenes import Scene, read_scene
-from mvref.training.views import depth_at, transfer
+from mvref.training.megadepth.layouts import find_indices
+from mvref.training.megadepth.pairs import PATIENCE, SceneReader
+from mvref.training.megadepth.scenes import DepthScene, read_scene
 
 IMAGE_PAIRS = 500  # the samples are spread over about this many, since decoding them is the cost
 
@@ -35,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return exit_code(lambda: _report(options))
 
 
-def landing_errors(scene: Scene, samples: int, rng: np.random.Generator) -> np.ndarray:
+def landing_errors(scene: DepthScene, samples: int, rng: np.random.Generator) -> np.ndarray:
     """How far observations that have depth land from their matches, in px; infinite behind the camera."""
     reader, errors, fruitless = SceneReader(scene), [np.empty(0)], 0
     share = math.ceil(samples / np.clip(len(scene.pairs), 1, IMAGE_PAIRS))

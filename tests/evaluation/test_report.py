@@ -4,9 +4,9 @@ import shutil
 import pytest
 
 from mvref.evaluation.outcome import Outcome, Row
-from mvref.evaluation.published import published
-from mvref.evaluation.report import as_markdown, write_report
-from mvref.evaluation.tables import make_tables
+from mvref.evaluation.report.pages import as_markdown, write_report
+from mvref.evaluation.report.published import published
+from mvref.evaluation.report.tables import make_tables
 from tests.evaluation.worlds import run
 
 AWKWARD = "<img src=x> $\\a$ &amp; |"

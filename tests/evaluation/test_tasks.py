@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from mvref.aligners.affine import AffineAligner
+from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
-from mvref.evaluation import colmap
 from mvref.evaluation.metrics.models import registered, restricted
-from mvref.evaluation.subsets import SubsetRefiner
+from mvref.evaluation.tasks import colmap
 from mvref.evaluation.tasks.localization import most_covisible
+from mvref.evaluation.tasks.subsets import SubsetRefiner
 from mvref.features import Feature
-from mvref.io.colmap_api import pycolmap
 from mvref.pipeline import refine_keypoints
 from tests.evaluation.coarse import COARSE
 from tests.evaluation.worlds import rows, run, write_eth3d
@@ -87,12 +87,12 @@ def test_means_say_which_scenes_they_cover(tmp_path):
 def test_localization(scene, tmp_path, monkeypatch):
     models, triangulate, refine = [], colmap.triangulate, SubsetRefiner.refine
 
-    def recorded(bench, scene, keypoints, matches):
+    def recorded(context, scene, keypoints, matches):
         models.append(len(keypoints))
-        return triangulate(bench, scene, keypoints, matches)
+        return triangulate(context, scene, keypoints, matches)
 
     def checked(self, part):
-        alone = refine_keypoints(self.images, part.keypoints, part.matches, self.bench.options, part.scores)
+        alone = refine_keypoints(self.images, part.keypoints, part.matches, self.context.options, part.scores)
         shared = refine(self, part)
         assert all(np.allclose(shared[name], points, atol=1e-3) for name, points in alone.keypoints.items())
         return shared

@@ -16,7 +16,7 @@ from mvref.evaluation.metrics.curves import transfer_errors
 from mvref.features import feature_names, load_feature, network
 from mvref.features.lightglue import LightGlue
 from mvref.features.network import NetworkFeature
-from mvref.io.images import read_image
+from mvref.io.images.image_set import read_image
 from tests.evaluation.worlds import texture
 
 

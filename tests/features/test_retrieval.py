@@ -9,7 +9,7 @@ from mvref.errors import InputError
 from mvref.features.dinov2 import Dinov2
 from mvref.features.netvlad import NetVlad
 from mvref.features.pairs import nearest_pairs
-from mvref.io.images import list_images, read_image
+from mvref.io.images.image_set import list_images, read_image
 from tests.evaluation.worlds import rows, run, texture, views
 
 MEAN = np.array([123.0, 117.0, 104.0])

@@ -16,7 +16,7 @@ from PIL import Image
 from skimage.data import astronaut, coffee, gravel, immunohistochemistry
 
 import mvref
-from mvref.cli import main
+from mvref.cli.commands import main
 
 NAMES = ("a.png", "b.png", "c.png")
 SIZE = (240, 180)

@@ -4,20 +4,21 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mvref.aligners import contrast, learned
-from mvref.aligners.gauss_newton import align_level
+from mvref.aligners import learned
 from mvref.aligners.network import shipped_weights
-from mvref.aligners.pyramid import Pyramid
-from mvref.aligners.stage import Stage
 from mvref.errors import InputError
 from mvref.models import unrolled
 from mvref.models.learned import LearnedFeatures, normalise
 from mvref.models.storage import export_model, load_model
 from mvref.options import Options
+from mvref.patches import contrast
+from mvref.patches.gauss_newton import align_level
+from mvref.patches.pyramid import Pyramid
+from mvref.patches.window import Window
 from mvref.training.augmentation import Augmentation
-from mvref.training.samples import Crops, make_sample
-from tests.aligners.test_kernels import rngs, texture
+from mvref.training.samples.sample import Crops, make_sample
 from tests.io.samples import disagreement, sample
+from tests.patches.test_kernels import rngs, texture
 
 
 def batch_of(count, seed=0):
@@ -41,12 +42,12 @@ def test_training_unrolls_the_alignment_that_is_compiled(rng):
     maps = np.stack([texture(rng, (41, 41)), texture(rng, (41, 41))]).astype(np.uint16) * 256
     noisy = (maps // 2 + rng.integers(0, 3000, maps.shape)).astype(np.uint16)
     start = np.c_[np.eye(2) + rng.normal(0, 0.03, (2, 2)), rng.normal(0, 0.5, 2)]
-    stage = Stage(side=32, sigma=4.0, stiffness=10.0, iterations=3, tolerance=0.0)
+    window = Window(side=32, sigma=4.0, stiffness=10.0, iterations=3, tolerance=0.0)
     pyramids = (Pyramid(m.ravel(), np.array([[0, 41, 41]]), 2, (1.0, 1.0)) for m in (maps, noisy))
     warps, quality = align_level(
-        *pyramids, np.full((1, 2), 20.0), (start + np.array([0, 0, 20])).reshape(1, 6), 0, stage
+        *pyramids, np.full((1, 2), 20.0), (start + np.array([0, 0, 20])).reshape(1, 6), 0, window
     )
-    result = unrolled.align(*(torch.tensor(m[None].astype(float)) for m in (maps, noisy, start)), stage)
+    result = unrolled.align(*(torch.tensor(m[None].astype(float)) for m in (maps, noisy, start)), window)
     np.testing.assert_allclose(
         result.warps[-1][0].numpy() + np.array([0, 0, 20]), warps.reshape(2, 3), atol=2e-3
     )

@@ -6,13 +6,12 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from mvref.aligners.base import MultiviewDefaults
 from mvref.benchmark.graph import plant
 from mvref.flow import GRID, GRID_SPACING, Flows
 from mvref.graph import build_graph
 from mvref.multiview import ceres, solve_graph, solver
 from mvref.multiview.problem import Problem
-from mvref.options import PARTITIONS, Options
+from mvref.options import PARTITIONS, MultiviewDefaults, Options
 
 rngs = st.integers(0, 2**32).map(np.random.default_rng)
 

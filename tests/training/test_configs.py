@@ -11,9 +11,9 @@ from hydra.utils import instantiate
 
 from mvref.models.base import Model
 from mvref.training.augmentation import Augmentation
-from mvref.training.data import PairDataModule
-from mvref.training.fit import make_trainer
-from mvref.training.module import TrainingModule
+from mvref.training.fit.module import TrainingModule
+from mvref.training.fit.trainer import make_trainer
+from mvref.training.samples.data import PairDataModule
 from tests.training.helpers import ROOT, configure
 
 GROUPS = ("experiment", "data", "model", "schedule", "trainer", "logger")

@@ -2,11 +2,11 @@ import h5py
 import numpy as np
 import pytest
 
-from mvref.io.colmap_api import pycolmap
+from mvref.colmap_api import pycolmap
+from mvref.geometry.depth import depth_at, lift
 from mvref.training import build_index, loader_speed, scene_filter
-from mvref.training.scene_index import read_index
-from mvref.training.scenes import CAMERA_KEYS, PAIR_KEYS, read_scene
-from mvref.training.views import depth_at, lift
+from mvref.training.megadepth.index import read_index
+from mvref.training.megadepth.scenes import CAMERA_KEYS, PAIR_KEYS, read_scene
 
 DEPTHS = "phoenix/S6/zl548/MegaDepth_v1/0001/dense0/depths"
 

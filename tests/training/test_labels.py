@@ -6,15 +6,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mvref.geometry.depth import DepthTest, depth_at, local_geometry, transfer
 from mvref.training.augmentation import Augmentation
-from mvref.training.layouts import find_indices
+from mvref.training.megadepth.layouts import find_indices
+from mvref.training.megadepth.pairs import draw_pairs
+from mvref.training.megadepth.scenes import read_scene
 from mvref.training.photos import find_corners
 from mvref.training.render import Surface, render_view
-from mvref.training.samples import Crops, make_sample
-from mvref.training.scene_pairs import draw_pairs
-from mvref.training.scenes import read_scene
-from mvref.training.store import real_pairs
-from mvref.training.views import DepthTest, depth_at, local_geometry, transfer
+from mvref.training.samples.sample import Crops, make_sample
+from mvref.training.samples.store import real_pairs
 from tests.training.helpers import data_module
 
 WILD = Augmentation(rotation=60, scale=1.6, spin=0.5, shrink=1.4, enlarged=0.5, offset=8)

@@ -7,7 +7,7 @@ from types import ModuleType
 import numpy as np
 
 from mvref.aligners import ALIGNERS
-from mvref.training.fit import fit
+from mvref.training.fit.trainer import fit
 from tests.io.samples import disagreement, sample
 from tests.training.helpers import QUIET, ROOT, configure
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
-from mvref.evaluation.text import read_text
-from mvref.io.colmap_api import pycolmap
+from mvref.io.text import read_text
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from mvref.errors import InputError
-from mvref.evaluation.text import read_text
+from mvref.io.text import read_text
 
 CHUNK = 2_000_000  # points handled at once
 _NAMES = "char int8 uchar uint8 short int16 ushort uint16 int int32 uint uint32 float float32 double float64"

@@ -6,7 +6,7 @@ from pathlib import Path
 from mvref.errors import InputError
 from mvref.evaluation.datasets.cameras import KnownCamera, read_surveyed_camera, read_text_model
 from mvref.evaluation.datasets.layouts import LAYOUTS, subfolders
-from mvref.io.images import EXTENSIONS, ImageSet, list_images
+from mvref.io.images.image_set import EXTENSIONS, ImageSet, list_images
 
 CALIBRATION = "dslr_calibration_undistorted"
 SCAN = "dslr_scan_eval/scan_alignment.mlp"

@@ -8,7 +8,7 @@ import numpy as np
 from mvref.errors import InputError
 from mvref.evaluation.datasets.cameras import read_numbers
 from mvref.evaluation.datasets.layouts import subfolders
-from mvref.io.images import ImageSet, list_images
+from mvref.io.images.image_set import ImageSet, list_images
 
 PROTOCOL_SIZE = 108
 # Larger than 1600 x 1200, and so left out since D2-Net's evaluation. The first is spelt so in the dataset.

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from mvref.colmap_api import pycolmap
 from mvref.evaluation.datasets.cameras import KnownCamera
-from mvref.io.colmap_api import pycolmap
 
 Metrics = dict[str, float | None]
 

@@ -4,18 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mvref.evaluation.bench import Bench
-from mvref.evaluation.homographies import ScoredPair, score_sequences
+from mvref.evaluation.context import Context
 from mvref.evaluation.metrics.curves import PIXEL_THRESHOLDS, matching_auc, share_within
 from mvref.evaluation.metrics.models import Metrics
+from mvref.evaluation.tasks.homographies import ScoredPair, score_sequences
 
 GROUPS = {"illumination": "i_", "viewpoint": "v_", "all": ""}
 
 
 @dataclass
 class HPatches:
-    def run(self, bench: Bench) -> None:
-        sequences, outcome = score_sequences(bench), bench.outcome
+    def run(self, context: Context) -> None:
+        sequences, outcome = score_sequences(context), context.outcome
         for group, prefix in GROUPS.items():
             pairs = [pair for name, own in sequences.items() if name.startswith(prefix) for pair in own]
             name = outcome.without_failures(

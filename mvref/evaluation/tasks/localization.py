@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from mvref.api.query import refine_query
+from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
-from mvref.evaluation import colmap
-from mvref.evaluation.bench import Bench, Tentative
-from mvref.evaluation.cache import Arrays, digest
+from mvref.evaluation.context import Context, Tentative
 from mvref.evaluation.datasets.cameras import KnownCamera
 from mvref.evaluation.datasets.scenes import ETH3D_GROUPS, Scene
-from mvref.evaluation.frontend import progress
 from mvref.evaluation.metrics.curves import position_auc, share_within
 from mvref.evaluation.metrics.models import Metrics, registered
-from mvref.evaluation.subsets import subset_refiner
-from mvref.io.colmap_api import pycolmap
-from mvref.multiview.query import Correspondences, lift_matches, refine_query
+from mvref.evaluation.tasks import colmap
+from mvref.evaluation.tasks.subsets import subset_refiner
+from mvref.features.cached import progress
+from mvref.io.cache import Arrays, digest
+from mvref.multiview.query import Correspondences, lift_matches
 
 LIMITS = {"auc_1mm": 0.001, "auc_1cm": 0.01, "auc_10cm": 0.1}  # metres
 THRESHOLDS = np.geomspace(0.001, 0.1, 81)
@@ -35,58 +36,60 @@ class Localization:
             if not isinstance(value := getattr(self, name), int) or value < least:
                 raise InputError(f"task.{name} must be a whole number, at least {least}, not {value!r}")
 
-    def run(self, bench: Bench) -> None:
-        scenes = bench.each_scene(lambda scene: self.evaluate(bench, scene), needs_cameras=True)
+    def run(self, context: Context) -> None:
+        scenes = context.each_scene(lambda scene: self.evaluate(context, scene), needs_cameras=True)
         if not scenes:
             return
         whole = set(scenes) == {name for group in ETH3D_GROUPS.values() for name in group}
         name = (
-            bench.outcome.without_failures("ETH3D" if whole else "all")
+            context.outcome.without_failures("ETH3D" if whole else "all")
             if len(scenes) > 1
             else next(iter(scenes))
         )
-        for variant, errors in bench.variants(*np.concatenate(list(scenes.values())).T).items():
-            bench.outcome.plot(
+        for variant, errors in context.variants(*np.concatenate(list(scenes.values())).T).items():
+            context.outcome.plot(
                 "localization", name, variant, 1000 * THRESHOLDS, share_within(errors, THRESHOLDS)
             )
             if len(scenes) > 1:
-                bench.outcome.add("localization", name, variant, _summary(errors))
+                context.outcome.add("localization", name, variant, _summary(errors))
 
-    def evaluate(self, bench: Bench, scene: Scene) -> np.ndarray:
+    def evaluate(self, context: Context, scene: Scene) -> np.ndarray:
         """(queries, 2): raw and refined position errors in metres; infinite where no pose was found."""
         if len(scene.names) < (least := 1 + self.covisible + LEAST_MODEL):
             raise InputError(
                 f"{scene.image_dir} has {len(scene.names)} images, and the protocol needs {least}"
             )
-        found = bench.match(scene)
-        seen, refine = seen_points(bench, scene, found), subset_refiner(bench, scene, found)
-        rng = np.random.default_rng([bench.seed, zlib.crc32(scene.name.encode(errors="replace"))])
+        found = context.match(scene)
+        seen, refine = seen_points(context, scene, found), subset_refiner(context, scene, found)
+        rng = np.random.default_rng([context.seed, zlib.crc32(scene.name.encode(errors="replace"))])
         errors = []
         for index in progress(
-            np.sort(rng.permutation(len(scene.names))[: self.queries]), "Queries", bench.options.progress
+            np.sort(rng.permutation(len(scene.names))[: self.queries]), "Queries", context.options.progress
         ):
             query = scene.names[index]
             part = found.among(set(scene.names) - {query, *most_covisible(seen, query, self.covisible)})
             matches, scores = _query_matches(found, query, part)
-            model = colmap.triangulate(bench, scene, part.keypoints, part.matches).model
+            model = colmap.triangulate(context, scene, part.keypoints, part.matches).model
             raw, _ = lift_matches(found.keypoints[query], model, matches)
-            model = colmap.triangulate(bench, scene, refine(part), part.matches).model
-            refined = _refined_query(bench, scene, query, found.keypoints[query], model, matches, scores)
-            errors.append([position_error(each, scene.cameras[query], bench.seed) for each in (raw, refined)])
-        for variant, own in bench.variants(*np.transpose(errors)).items():
-            bench.outcome.add("localization", scene.name, variant, _summary(own))
+            model = colmap.triangulate(context, scene, refine(part), part.matches).model
+            refined = _refined_query(context, scene, query, found.keypoints[query], model, matches, scores)
+            errors.append(
+                [position_error(each, scene.cameras[query], context.seed) for each in (raw, refined)]
+            )
+        for variant, own in context.variants(*np.transpose(errors)).items():
+            context.outcome.add("localization", scene.name, variant, _summary(own))
         return np.array(errors)
 
 
-def seen_points(bench: Bench, scene: Scene, found: Tentative) -> dict[str, set[int]]:
+def seen_points(context: Context, scene: Scene, found: Tentative) -> dict[str, set[int]]:
     """Each image's 3D points: the reference's, or if it has none, those of the raw keypoints."""
     seen = {name: set(camera.point_ids.tolist()) for name, camera in scene.cameras.items()}
     if any(seen.values()):
         return seen
-    bench.outcome.notes.append(
+    context.outcome.notes.append(
         f"{scene.name} has no reference points; covisibility is from the raw keypoints."
     )
-    images = registered(colmap.triangulate(bench, scene, found.keypoints, found.matches).model)
+    images = registered(colmap.triangulate(context, scene, found.keypoints, found.matches).model)
     return seen | {
         name: {p.point3D_id for p in image.get_observation_points2D()} for name, image in images.items()
     }
@@ -118,12 +121,20 @@ def _query_matches(found: Tentative, query: str, part: Tentative) -> tuple[Array
 
 
 def _refined_query(
-    bench: Bench, scene: Scene, query: str, keypoints: np.ndarray, model: Any, matches: Arrays, scores: Arrays
+    context: Context,
+    scene: Scene,
+    query: str,
+    keypoints: np.ndarray,
+    model: Any,
+    matches: Arrays,
+    scores: Arrays,
 ) -> Correspondences:
     def compute() -> Arrays:
         sources = scene.images.sources
         return vars(
-            refine_query(sources[query], keypoints, model, sources, matches, scores, **asdict(bench.options))
+            refine_query(
+                sources[query], keypoints, model, sources, matches, scores, **asdict(context.options)
+            )
         )
 
     start, _ = lift_matches(keypoints, model, matches)
@@ -131,8 +142,8 @@ def _refined_query(
         [scene.images.fingerprint(n), scene.cameras[n].intrinsics, scene.cameras[n].cam_from_world]
         for n in (query, *matches)
     ]
-    key = digest(bench.aligner_key, bench.options.max_shift, vars(start), views, matches, scores)
-    return Correspondences(**bench.cache.arrays("queries", key, compute))
+    key = digest(context.aligner_key, context.options.max_shift, vars(start), views, matches, scores)
+    return Correspondences(**context.cache.arrays("queries", key, compute))
 
 
 def _summary(errors: np.ndarray) -> Metrics:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvref.errors import InputError
-from mvref.evaluation.bench import Bench
-from mvref.evaluation.homographies import score_sequences
+from mvref.evaluation.context import Context
+from mvref.evaluation.tasks.homographies import score_sequences
 from mvref.features.matchers import NearestNeighbours
 from mvref.features.matching import passes
 
@@ -25,15 +25,15 @@ class MatchFiltering:
                 f"expected 0 < task.correct_below_px <= task.wrong_above_px, not {low!r} and {high!r}"
             )
 
-    def run(self, bench: Bench) -> None:
-        if not isinstance(bench.matcher, NearestNeighbours):
+    def run(self, context: Context) -> None:
+        if not isinstance(context.matcher, NearestNeighbours):
             raise InputError(
                 "task=match_filtering judges the filter of matcher=nearest, and no other matcher"
             )
-        pairs = [pair for own in score_sequences(bench).values() for pair in own]
+        pairs = [pair for own in score_sequences(context).values() for pair in own]
         if not pairs:
             return
-        feature, outcome = bench.feature, bench.outcome
+        feature, outcome = context.feature, context.outcome
         ratios = np.concatenate([pair.matches.ratios for pair in pairs])
         similarities = np.concatenate([pair.matches.scores for pair in pairs])
         removed = ~passes(similarities, ratios, feature.max_ratio, feature.min_similarity)

@@ -5,24 +5,26 @@ from pathlib import Path
 
 import h5py
 
-from mvref.evaluation import colmap
-from mvref.evaluation.bench import Bench, Keypoints
+from mvref.evaluation.context import Context, Keypoints
 from mvref.evaluation.datasets.scenes import Scene
 from mvref.evaluation.outcome import RAW
-from mvref.evaluation.pictures import add_flow_picture
+from mvref.evaluation.tasks import colmap
+from mvref.evaluation.tasks.pictures import add_flow_picture
 from mvref.io.atomic import atomic_output
 
 
 @dataclass
 class Refine:
-    def run(self, bench: Bench) -> None:
-        bench.each_scene(lambda scene: self.refine(bench, scene))
-        bench.outcome.notes.append("Each scene's folder in this run has raw.db, refined.db and keypoints.h5.")
+    def run(self, context: Context) -> None:
+        context.each_scene(lambda scene: self.refine(context, scene))
+        context.outcome.notes.append(
+            "Each scene's folder in this run has raw.db, refined.db and keypoints.h5."
+        )
 
-    def refine(self, bench: Bench, scene: Scene) -> None:
-        found = bench.match(scene)
-        result = bench.refine(scene, found)
-        folder = bench.output / "scenes" / scene.name
+    def refine(self, context: Context, scene: Scene) -> None:
+        found = context.match(scene)
+        result = context.refine(scene, found)
+        folder = context.output / "scenes" / scene.name
         _write_keypoints(folder / "keypoints.h5", result.keypoints)
         counts = {
             "images": len(scene.names),
@@ -34,12 +36,12 @@ class Refine:
             "median_shift_px": result.median_shift,
             "solve_seconds": result._details.seconds["solve"],
         }
-        for variant, keypoints in bench.variants(found.keypoints, result.keypoints).items():
+        for variant, keypoints in context.variants(found.keypoints, result.keypoints).items():
             with atomic_output(folder / ("raw.db" if variant == RAW else "refined.db")) as database:
-                colmap.write_database(bench, database, scene, keypoints, found.matches)
+                colmap.write_database(context, database, scene, keypoints, found.matches)
                 metrics = counts | colmap.count_verified(database)
-            bench.outcome.add("refine", scene.name, variant, metrics | ({} if variant == RAW else changes))
-        add_flow_picture(bench, scene, found)
+            context.outcome.add("refine", scene.name, variant, metrics | ({} if variant == RAW else changes))
+        add_flow_picture(context, scene, found)
 
 
 def _write_keypoints(path: Path, keypoints: Keypoints) -> None:

@@ -1,0 +1,132 @@
+"""COLMAP's verification, mapper and triangulator on given keypoints, through the cache."""
+
+import json
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mvref.colmap_api import pycolmap
+from mvref.errors import InputError
+from mvref.evaluation.context import Context, Keypoints
+from mvref.evaluation.datasets.scenes import Scene
+from mvref.graph import Pair
+from mvref.io.cache import digest
+
+Matches = dict[Pair, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Built:
+    model: Any  # with no images if none could be built
+    verified: dict[str, int]  # inlier_pairs and inlier_matches
+
+
+def reconstruct(context: Context, scene: Scene, keypoints: Keypoints, matches: Matches) -> Built:
+    """The mapper's largest model. The cameras calibrate themselves, even if they are known."""
+
+    def build(database: Path) -> Any:
+        write_database(context, database, scene, keypoints, matches)
+        models = pycolmap.incremental_mapping(database, scene.image_dir, database.parent, _options(context))
+        return max(
+            models.values(), key=lambda model: model.num_reg_images(), default=pycolmap.Reconstruction()
+        )
+
+    photos = {name: scene.images.fingerprint(name) for name in keypoints}  # their EXIF gives focal lengths
+    return _cached(context, ["mapper", photos, _camera_mode(scene)], keypoints, matches, build)
+
+
+def triangulate(context: Context, scene: Scene, keypoints: Keypoints, matches: Matches) -> Built:
+    """A model of the images in `keypoints`, with their reference cameras held fixed."""
+
+    def build(database: Path) -> Any:
+        model = _posed_model(scene, sorted(keypoints))
+        with pycolmap.Database.open(database) as db:
+            for camera in model.cameras.values():
+                db.write_camera(camera, use_camera_id=True)
+            for image in model.images.values():
+                entry = pycolmap.Image(name=image.name, camera_id=image.camera_id, image_id=image.image_id)
+                db.write_image(entry, use_image_id=True)
+        _add_verified(context, database, keypoints, matches)
+        return pycolmap.triangulate_points(
+            model, database, scene.image_dir, database.parent, options=_options(context)
+        )
+
+    cameras = {
+        name: [scene.cameras[name].intrinsics, scene.cameras[name].cam_from_world] for name in keypoints
+    }
+    return _cached(context, ["triangulator", cameras], keypoints, matches, build)
+
+
+def write_database(
+    context: Context, path: Path, scene: Scene, keypoints: Keypoints, matches: Matches
+) -> None:
+    """A database that is ready for the mapper, with the cameras that COLMAP guesses from the files."""
+    pycolmap.Database.open(path).close()
+    pycolmap.import_images(path, scene.image_dir, _camera_mode(scene), sorted(keypoints))
+    with pycolmap.Database.open(path) as db:
+        if refused := sorted(set(keypoints) - {image.name for image in db.read_all_images()}):
+            raise InputError(f"{scene.image_dir}: COLMAP cannot read {', '.join(refused)}")
+    _add_verified(context, path, keypoints, matches)
+
+
+def count_verified(database: Path) -> dict[str, int]:
+    with pycolmap.Database.open(database) as db:
+        counts = db.read_two_view_geometry_num_inliers()[1]
+    return {"inlier_pairs": int(np.count_nonzero(counts)), "inlier_matches": sum(counts)}
+
+
+def _cached(
+    context: Context, inputs: Any, keypoints: Keypoints, matches: Matches, build: Callable[[Path], Any]
+) -> Built:
+    def fill(folder: Path) -> None:
+        with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
+            database = Path(scratch) / "database.db"
+            build(database).write(folder)
+            (folder / "verified.json").write_text(json.dumps(count_verified(database)))
+
+    key = digest(inputs, keypoints, sorted(matches.items()), context.seed, pycolmap.__version__)
+    folder = context.cache.folder("models", key, fill)
+    return Built(pycolmap.Reconstruction(folder), json.loads((folder / "verified.json").read_text()))
+
+
+def _camera_mode(scene: Scene) -> Any:
+    distinct = len({camera.intrinsics for camera in scene.cameras.values()})
+    if not distinct:
+        return pycolmap.CameraMode.AUTO
+    shared = distinct == 1 and len(scene.cameras) == len(scene.names)
+    return pycolmap.CameraMode.SINGLE if shared else pycolmap.CameraMode.PER_IMAGE
+
+
+def _posed_model(scene: Scene, names: list[str]) -> Any:
+    model = pycolmap.Reconstruction()
+    for number, name in enumerate(names, start=1):
+        camera = scene.cameras[name].colmap_camera()
+        camera.camera_id = number
+        model.add_camera_with_trivial_rig(camera)
+        image = pycolmap.Image(name=name, camera_id=number, image_id=number)
+        model.add_image_with_trivial_frame(image, scene.cameras[name].colmap_pose())
+    return model
+
+
+def _add_verified(context: Context, database: Path, keypoints: Keypoints, matches: Matches) -> None:
+    with pycolmap.Database.open(database) as db, pycolmap.DatabaseTransaction(db):
+        ids = {image.name: image.image_id for image in db.read_all_images()}
+        for name, points in keypoints.items():
+            db.write_keypoints(ids[name], (points + 0.5).astype(np.float32))
+        for (name0, name1), rows in matches.items():
+            db.write_matches(ids[name0], ids[name1], rows.astype(np.uint32))
+    pycolmap.set_random_seed(context.seed)
+    geometry = pycolmap.TwoViewGeometryOptions()
+    geometry.ransac.random_seed = context.seed
+    verifier = pycolmap.GeometricVerifierOptions(num_threads=context.options.workers)
+    pycolmap.geometric_verification(database, verifier, two_view_geometry_options=geometry)
+
+
+def _options(context: Context) -> Any:
+    return pycolmap.IncrementalPipelineOptions(
+        random_seed=context.seed, num_threads=context.options.workers, extract_colors=False
+    )

@@ -1,0 +1,211 @@
+"""COLMAP databases of any version, through plain SQL, which leaves their schema as it is."""
+
+import logging
+import sqlite3
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mvref.errors import InputError
+from mvref.graph import Pair
+from mvref.io import limits
+from mvref.io.descriptors import descriptor_cosines
+from mvref.io.images.image_set import ImageSet
+from mvref.io.scene import MatchedKeypoints, checked_indices, informative, name_some, similarity_shapes
+
+PIXEL_CENTRE = 0.5  # of the first pixel, in COLMAP's coordinates
+PAIR_BASE = 2147483647
+VERIFIED_TABLES = ("two_view_geometries", "inlier_matches")  # the second is the name before 2018
+
+log = logging.getLogger(__name__)
+
+
+class Database:
+    """A connection to a database. Messages call it `path`."""
+
+    def __init__(self, connection: sqlite3.Connection, path: Path) -> None:
+        self.sql, self.path = connection, path
+        self.tables = {
+            name for (name,) in connection.execute("SELECT name FROM sqlite_master WHERE type='table'")
+        }
+        if missing := [table for table in ("cameras", "images", "keypoints") if table not in self.tables]:
+            raise InputError(f"{path}: not a COLMAP database: it has no table {', '.join(missing)}")
+        self.ids: dict[str, int] = {}
+        self.camera_ids: dict[str, int] = {}
+        for image_id, name, camera_id in connection.execute("SELECT image_id, name, camera_id FROM images"):
+            name = name.decode(errors="surrogateescape") if isinstance(name, bytes) else name
+            if not isinstance(image_id, int) or not isinstance(name, str) or name in self.ids:
+                raise InputError(f"{path}: image {image_id!r} has a missing, repeated or invalid name or id")
+            self.ids[name], self.camera_ids[name] = image_id, camera_id
+        self.names = {image_id: name for name, image_id in self.ids.items()}
+
+    def columns(self, table: str) -> list[str]:
+        return [name for (name,) in self.sql.execute("SELECT name FROM pragma_table_info(?)", (table,))]
+
+    def pair_id(self, pair: Pair) -> int:
+        return self.ids[pair[0]] * PAIR_BASE + self.ids[pair[1]]
+
+    def read_scene(self) -> MatchedKeypoints:
+        """Keypoints, matches and shapes. Each pair is named with the smaller id first."""
+        self._check_total("keypoints", limits.MAX_TOTAL_KEYPOINTS, "keypoints")
+        keypoints, shapes = {}, {}
+        for name in self.ids:
+            stored = self._keypoints(name)
+            keypoints[name] = _from_colmap(stored)
+            if (shape := _shapes(stored)) is not None and informative(shape):
+                shapes[name] = shape
+        matches = dict(self._matches("matches", keypoints))
+        for table in VERIFIED_TABLES:
+            for pair, verified in self._matches(table, keypoints):
+                matches[pair] = _with_verified(matches[pair], verified) if pair in matches else verified
+        return MatchedKeypoints(keypoints, matches, shapes=shapes)
+
+    def check_sizes(self, images: ImageSet, names: list[str]) -> None:
+        """Refuse images whose size is not their camera's. Those that cannot be read are passed over."""
+        sizes = {row[0]: row[1:] for row in self.sql.execute("SELECT camera_id, width, height FROM cameras")}
+        unreadable = images.unreadable(names)
+        wrong = []
+        for name in names:
+            if (size := sizes.get(self.camera_ids[name])) is None:
+                raise InputError(f"{self.path}: the camera of {name}, {self.camera_ids[name]!r}, is missing")
+            if name not in unreadable and (found := images.size(name)) != size:
+                wrong.append(f"{name} is {found[0]} x {found[1]} but its camera is {size[0]} x {size[1]}")
+        if wrong:
+            raise InputError(
+                f"{self.path}: these are not the images that the keypoints were found in: {name_some(wrong)}"
+            )
+
+    def with_scores(self, scene: MatchedKeypoints) -> MatchedKeypoints:
+        if "descriptors" not in self.tables:
+            return scene
+        kind = "type" if "type" in self.columns("descriptors") else "NULL"
+        query = f"SELECT rows, cols, data, {kind} FROM descriptors WHERE image_id = ?"
+
+        def load(name: str) -> np.ndarray | None:
+            row = self.sql.execute(query, (self.ids[name],)).fetchone()
+            descriptors = _descriptors(f"{self.path}: descriptors of {name}", *row) if row else None
+            # Descriptors of another count were left behind when the keypoints were replaced.
+            return (
+                descriptors
+                if descriptors is not None and len(descriptors) == len(scene.keypoints[name])
+                else None
+            )
+
+        return replace(scene, scores=descriptor_cosines(scene.matches, load))
+
+    def write_keypoints(self, keypoints: Mapping[str, np.ndarray]) -> None:
+        """Change x and y of the keypoints that moved. Every other byte stays."""
+        for name, points in keypoints.items():
+            stored = self._keypoints(name).copy()
+            moved = (points != _from_colmap(stored)).any(axis=1) & np.isfinite(points).all(axis=1)
+            if moved.any():
+                stored[moved, :2] = points[moved] + PIXEL_CENTRE
+                self.sql.execute(
+                    "UPDATE keypoints SET data = ? WHERE image_id = ?", (stored.tobytes(), self.ids[name])
+                )
+
+    def _keypoints(self, name: str) -> np.ndarray:
+        query = "SELECT rows, cols, data FROM keypoints WHERE image_id = ?"
+        rows, cols, data = self.sql.execute(query, (self.ids[name],)).fetchone() or (0, 2, None)
+        where = f"{self.path}: keypoints of {name}"
+        return _matrix(rows, cols, data, "<f4", (2, 4, 6), limits.MAX_KEYPOINTS, where)
+
+    def _matches(self, table: str, keypoints: dict[str, np.ndarray]) -> Iterator[tuple[Pair, np.ndarray]]:
+        if table not in self.tables:
+            return
+        self._check_total(table, limits.MAX_MATCHES, "matches")
+        orphans = 0
+        for pair_id, rows, cols, data in self.sql.execute(f"SELECT pair_id, rows, cols, data FROM {table}"):
+            if not isinstance(pair_id, int):
+                raise InputError(f"{self.path}: {pair_id!r} in the table {table} is not a pair id")
+            id0, id1 = divmod(pair_id, PAIR_BASE)
+            if id0 not in self.names or id1 not in self.names:  # deleting an image leaves its matches
+                orphans += bool(rows)
+                continue
+            pair = self.names[id0], self.names[id1]
+            where = f"{self.path}: {table} of {pair[0]} and {pair[1]}"
+            indices = _matrix(rows, cols, data, "<u4", (2,), limits.MAX_PAIR_MATCHES, where)
+            if len(indices) and id0 != id1:
+                yield pair, checked_indices(indices, pair, keypoints, where)
+        if orphans:
+            log.warning("%s: ignoring %d pairs in %s whose images are not in it", self.path, orphans, table)
+
+    def _check_total(self, table: str, limit: int, what: str) -> None:
+        (total,) = self.sql.execute(f"SELECT total(rows) FROM {table}").fetchone()
+        limits.check_limit(
+            int(np.clip(total or 0, 0, 2.0**63)), limit, f"{what} in the table {table}", self.path
+        )
+
+
+def _matrix(
+    rows: Any, cols: Any, data: Any, dtype: str, widths: tuple[int, ...], limit: int, where: str
+) -> np.ndarray:
+    _check_row(rows, cols, data, where)
+    limits.check_limit(rows, limit, "rows", where)
+    if rows and cols not in widths:
+        raise InputError(f"{where}: {cols} columns, where COLMAP has {' or '.join(map(str, widths))}")
+    if len(data or b"") != rows * cols * 4:
+        raise _wrong_length(rows, cols, data, where)
+    return np.frombuffer(data or b"", dtype).reshape(rows, cols if rows else 2)
+
+
+def _check_row(rows: Any, cols: Any, data: Any, where: str) -> None:
+    if not all(isinstance(count, int) and count >= 0 for count in (rows, cols)):
+        raise InputError(f"{where}: the size {rows!r} x {cols!r} is invalid")
+    if not isinstance(data, bytes | None):
+        raise InputError(f"{where}: the data is not a blob")
+
+
+def _wrong_length(rows: int, cols: int, data: bytes | None, where: str) -> InputError:
+    return InputError(
+        f"{where}: the blob has {len(data or b'')} bytes, the wrong length for {rows} x {cols} values"
+    )
+
+
+def _descriptors(where: str, rows: Any, cols: Any, data: Any, kind: Any) -> np.ndarray | None:
+    """`cols` should count bytes, but scripts that store floats often make it count values."""
+    _check_row(rows, cols, data, where)
+    if not rows * cols and not data:
+        return None
+    width = {rows * cols * size: size for size in (1, 2, 4, 8)}.get(len(data or b""))
+    if width is None:
+        raise _wrong_length(rows, cols, data, where)
+    if width > 1:
+        return np.frombuffer(data, f"<f{width}").reshape(rows, cols)
+    stored = np.frombuffer(data, np.uint8).reshape(rows, cols)
+    if cols % 4 == 0 and (
+        kind in (1, 2, 3, 4) or (cols != 128 and _look_like_floats(stored[:64].view("<f4")))
+    ):
+        return stored.view("<f4")
+    return stored
+
+
+def _look_like_floats(sample: np.ndarray) -> bool:
+    """Old schemas have no type, and migration calls all SIFT. Bytes read as floats span every exponent."""
+    with np.errstate(invalid="ignore"):
+        sizes = np.abs(sample[sample != 0])
+        return bool(sizes.size) and bool(((sizes > 1e-8) & (sizes < 1e4)).mean() > 0.95)
+
+
+def _from_colmap(stored: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):  # signalling NaNs
+        return stored[:, :2].astype(np.float64) - PIXEL_CENTRE
+
+
+def _shapes(stored: np.ndarray) -> np.ndarray | None:
+    if stored.shape[1] == 4:
+        return similarity_shapes(stored[:, 2], stored[:, 3])
+    return stored[:, 2:].reshape(-1, 2, 2).copy() if stored.shape[1] == 6 else None
+
+
+def _with_verified(tentative: np.ndarray, verified: np.ndarray) -> np.ndarray:
+    """Guided matching verifies matches that were never tentative. They replace those they contradict."""
+    known, keys = np.sort(tentative.view(np.int64).ravel()), verified.view(np.int64).ravel()
+    extra = verified[known.take(known.searchsorted(keys), mode="clip") != keys]  # quicker than isin
+    if not len(extra):
+        return tentative
+    contradicted = np.isin(tentative[:, 0], extra[:, 0]) | np.isin(tentative[:, 1], extra[:, 1])
+    return np.concatenate([tentative[~contradicted], extra])

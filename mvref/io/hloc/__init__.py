@@ -1,0 +1,1 @@
+"""hloc's feature and match files."""

@@ -1,0 +1,73 @@
+"""hloc's files, and the frame of each image that their keypoints are in."""
+
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from mvref.errors import InputError
+from mvref.io.hloc.features import Contents, read_files, write_features
+from mvref.io.hloc.isolation import isolated
+from mvref.io.images.image_set import ImageSet, exif_orientation
+from mvref.io.scene import MatchedKeypoints, name_some
+
+log = logging.getLogger(__name__)
+
+
+def read(
+    folder: Path, features: Path, matches: Path, pairs: Path | None
+) -> tuple[ImageSet, MatchedKeypoints]:
+    contents = isolated(read_files, features, matches, pairs)
+    for note in contents.notes:
+        log.warning("%s", note)
+    images = ImageSet.in_folder(folder, contents.scene.keypoints)
+    unreadable = images.unreadable(needed := contents.scene.matched_names())
+    readable = [name for name in needed if name not in unreadable]
+    if upright := _made_upright(images, readable, contents, features):
+        log.warning(
+            "%s was made in the rotated frame, so EXIF orientation is applied to %s",
+            features,
+            name_some(upright),
+        )
+        images = ImageSet(images.sources, upright)
+    if astray := [
+        name for name in readable if _many_outside(contents.scene.keypoints[name], images.size(name))
+    ]:
+        log.warning(
+            "%s: many keypoints lie outside %s. Were the images resized or rotated?",
+            features,
+            name_some(astray),
+        )
+    return images, contents.scene
+
+
+def write(features: Path, draft: Path, keypoints: Mapping[str, np.ndarray]) -> None:
+    isolated(write_features, features, draft, keypoints)
+
+
+def _made_upright(images: ImageSet, names: list[str], contents: Contents, features: Path) -> list[str]:
+    """The images that were turned as EXIF says before extraction. Refuses sizes that fit neither frame."""
+    turned, unturned, undecided, wrong = [], [], [], []
+    for name in names:
+        stored, recorded = images.size(name), contents.sizes.get(name)
+        orientation = exif_orientation(str(images.sources[name]))
+        swaps = orientation in (5, 6, 7, 8) and stored[0] != stored[1]
+        if swaps and recorded == stored[::-1]:
+            turned.append(name)
+        elif recorded not in (None, stored):
+            wrong.append("{} is {} x {} but its image_size is {} x {}".format(name, *stored, *recorded or ()))
+        elif swaps and recorded:
+            unturned.append(name)
+        elif orientation in range(2, 9):
+            undecided.append(name)
+    if wrong:
+        raise InputError(
+            f"{features}: these are not the images that the keypoints were found in: {name_some(wrong)}"
+        )
+    # A half turn leaves the size as it is, but a loader that turned the other images turned these too.
+    return sorted(turned + undecided) if turned and not unturned else turned
+
+
+def _many_outside(points: np.ndarray, size: tuple[int, int]) -> bool:
+    return bool((points > np.multiply(size, 1.02)).any(axis=1).mean() > 0.1)

@@ -1,0 +1,169 @@
+"""Finding, checking and reading images. Pixels are in the stored frame: EXIF orientation is ignored."""
+
+import hashlib
+import os
+import stat
+import unicodedata
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from mvref.errors import InputError
+from mvref.io.images.formats import ImageFile, format_of
+from mvref.io.images.pixels import to_uint8, turn_upright
+from mvref.io.limits import MAX_PIXELS
+
+StrPath = str | os.PathLike[str]
+EXTENSIONS = (".jpg", ".jpeg", ".png", ".tif", ".tiff", ".bmp", ".webp", ".ppm", ".pgm", ".pnm", ".jp2")
+
+
+class UnreadableImage(InputError):
+    def __init__(self, path: StrPath, cause: str) -> None:
+        super().__init__(path, cause)
+        self.path, self.cause = path, cause
+
+    def __str__(self) -> str:
+        return f"cannot read the image {self.path}: {self.cause}"
+
+
+def read_image(path: StrPath, color: bool) -> np.ndarray:
+    """uint8, (H, W, 3) RGB if `color` and (H, W) otherwise."""
+    with _opened(path) as file:
+        return to_uint8(file.decode(color), color)
+
+
+def exif_orientation(path: StrPath) -> int:
+    with _opened(path) as file:
+        return file.orientation()
+
+
+def list_images(folder: StrPath) -> list[str]:
+    """Sorted relative names, with forward slashes. Links are followed and hidden files are left out."""
+    root = image_folder(folder)
+
+    def walk(here: Path, above: frozenset[Path]) -> Iterator[str]:
+        for entry in here.iterdir():
+            if entry.name.startswith(".") or entry.name in ("__MACOSX", "@eaDir"):
+                continue
+            if not entry.is_dir():
+                if entry.suffix.lower() in EXTENSIONS:
+                    yield entry.relative_to(root).as_posix()
+            elif (real := entry.resolve()) not in above:
+                yield from walk(entry, above | {real})
+
+    try:
+        return sorted(walk(root, frozenset([root.resolve()])))
+    except OSError as error:
+        raise InputError(f"cannot list the images in {error.filename}: {error.strerror}") from error
+
+
+def image_folder(folder: StrPath) -> Path:
+    if not os.path.isdir(folder):  # noqa: PTH112  (Path.is_dir raises on some errors)
+        raise InputError(f"{folder}: no such folder of images")
+    return Path(folder)
+
+
+def find_image(folder: Path, name: str) -> Path:
+    """The file that `name` means, also if Windows wrote its separators or macOS its accents."""
+    slashed = name.replace("\\", "/")
+    spellings = (name, slashed, unicodedata.normalize("NFC", slashed), unicodedata.normalize("NFD", slashed))
+    return next((folder / s for s in spellings if os.path.lexists(folder / s)), folder / slashed)
+
+
+class ImageSet:
+    """Images by name, each a path or an array. Files named in `upright` are turned as their EXIF says."""
+
+    def __init__(self, sources: Mapping[str, StrPath | np.ndarray], upright: Collection[str] = ()) -> None:
+        self.sources = dict(sources)
+        self._orientations = {
+            name: exif_orientation(source)
+            for name in upright
+            if not isinstance(source := self.sources[name], np.ndarray)
+        }
+        self._sizes: dict[str, tuple[int, int]] = {}
+        self._causes: dict[str, str | None] = {}
+
+    @classmethod
+    def in_folder(cls, folder: StrPath, names: Iterable[str]) -> "ImageSet":
+        root = image_folder(folder)
+        return cls({name: find_image(root, name) for name in names})
+
+    def size(self, name: str) -> tuple[int, int]:
+        """(width, height), from the header alone."""
+        source = self.sources[name]
+        if isinstance(source, np.ndarray):
+            return source.shape[1], source.shape[0]
+        if name not in self._sizes:
+            with _opened(source) as file:
+                self._sizes[name] = file.size
+        width, height = self._sizes[name]
+        return (height, width) if self._orientations.get(name) in (5, 6, 7, 8) else (width, height)
+
+    def read(self, name: str, color: bool) -> np.ndarray:
+        """As `read_image`. Do not write to the result: it may be the caller's own array."""
+        source = self.sources[name]
+        if isinstance(source, np.ndarray):
+            return to_uint8(source, color)
+        return turn_upright(read_image(source, color), self._orientations.get(name, 1))
+
+    def fingerprint(self, name: str) -> str:
+        source = self.sources[name]
+        if isinstance(source, np.ndarray):
+            digest = hashlib.sha256(f"{source.shape}{source.dtype}".encode())
+            digest.update(np.ascontiguousarray(source).data)
+            return digest.hexdigest()
+        with _opened(source) as file:
+            file.stream.seek(0)
+            digest = hashlib.sha256(str(self._orientations.get(name, 1)).encode())
+            while block := file.stream.read(1 << 20):
+                digest.update(block)
+        return digest.hexdigest()
+
+    def unreadable(self, names: Iterable[str]) -> dict[str, str]:
+        """The cause for each of `names` that is missing, empty, truncated, too large or not an image."""
+        return {name: cause for name in names if (cause := self._cause(name))}
+
+    def _cause(self, name: str) -> str | None:
+        source = self.sources.get(name)
+        if source is None:
+            return "no image of this name was given"
+        if isinstance(source, np.ndarray):
+            return None
+        if name not in self._causes:
+            try:
+                with _opened(source) as file:
+                    self._sizes[name] = file.size
+                    self._causes[name] = None if file.is_whole() else "the file is truncated"
+            except UnreadableImage as error:
+                missing = not os.path.lexists(source)
+                self._causes[name] = f"{error.cause} ({source})" if missing else error.cause
+        return self._causes[name]
+
+
+@contextmanager
+def _opened(path: StrPath) -> Iterator[ImageFile]:
+    """Read the header and check the size. Whatever a decoder raises inside becomes `UnreadableImage`."""
+    try:
+        if not stat.S_ISREG(Path(path).stat().st_mode):
+            raise UnreadableImage(path, "it is not a file")
+        with Path(path).open("rb") as stream:
+            start = stream.read(8)
+            if not start:
+                raise UnreadableImage(path, "the file is empty")
+            if (reader := format_of(start)) is None:
+                raise UnreadableImage(path, "it is not a JPEG, PNG, TIFF, WebP, BMP, PPM or JPEG 2000 image")
+            file = reader(stream)
+            width, height = file.size
+            if not 0 < width * height <= MAX_PIXELS:
+                cause = f"it declares {width} x {height} pixels, and the limit is {MAX_PIXELS:,}"
+                raise UnreadableImage(path, cause)
+            yield file
+    except (UnreadableImage, MemoryError):
+        raise
+    except (FileNotFoundError, NotADirectoryError) as error:
+        raise UnreadableImage(path, "the file is missing") from error
+    except Exception as error:
+        cause = getattr(error, "strerror", None) or f"the file is truncated or damaged ({error})"
+        raise UnreadableImage(path, cause) from error

@@ -1,0 +1,1 @@
+"""Compiled alignment of patches between image pyramids."""

@@ -1,0 +1,112 @@
+"""Finding each match's affine warp: coarse to fine, with further starts for those that align badly."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mvref.patches.gauss_newton import align_level
+from mvref.patches.neighbours import local_warps, nearest
+from mvref.patches.pyramid import Pyramid
+from mvref.patches.window import Window
+
+COARSE = Window(side=16, sigma=5.0, stiffness=20.0, iterations=8, tolerance=0.1)
+REACH = 10.0  # working pixels; an alignment that ends further from the keypoint has found something else
+_GOOD = 0.7  # a correlation that ends the search, and makes a warp worth lending to its neighbours
+_DISTANCE_COST = 0.012  # for each squared working pixel, so that of two poor alignments the nearer wins
+_LENDERS = 5
+_FEW = 32  # matches; with no more than this, neighbours are too far away to rely on
+_SURE = 0.9  # the correlation that then ends the search: a wrong turn can pass for good
+_TURNS = 12
+_SCALES = (1.5, 1 / 1.5, 2.25, 1 / 2.25)
+_BLIND = 0.55  # what a further start must reach, as one of so many fits something by chance
+_NARROW = 0.45  # of the fine window's width
+_REMOVED = (0.4, 0.8)  # shares of the misfit: a narrow window removes the first by chance; the second wins
+_PERFECT = 1.02  # misfit is counted from just above a correlation of 1, so that tiny ones compare alike
+
+
+class Fit(NamedTuple):
+    """Alignments from source points, in pixels of level 0."""
+
+    warps: np.ndarray  # (M, 2, 3)
+    correlation: np.ndarray  # (M,), -1 for a failure
+    covariance: np.ndarray  # (M, 3): xx, xy and yy of the position in the source, up to a common factor
+
+    @property
+    def shapes(self) -> np.ndarray:
+        return self.warps[:, :, :2]
+
+    @property
+    def points(self) -> np.ndarray:
+        return self.warps[:, :, 2]
+
+
+@dataclass(frozen=True)
+class Search:
+    source: Pyramid
+    target: Pyramid
+    fine: Window
+
+    def descend(self, points0: np.ndarray, points1: np.ndarray, shapes: np.ndarray, top: int) -> Fit:
+        """Align on each level from `top` down, starting at `points1` with the given (M, 2, 2) shapes."""
+        warps = np.concatenate([shapes, points1[:, :, None]], axis=2).reshape(-1, 6)
+        for level in range(top, -1, -1):
+            window = COARSE if level else self.fine
+            warps, quality = align_level(self.source, self.target, points0, warps, level, window)
+        return Fit(warps.reshape(-1, 2, 3), quality[:, 0], quality[:, 1:])
+
+    def find(self, points0: np.ndarray, points1: np.ndarray, hints: np.ndarray | None) -> Fit:
+        """The best of several starts. `hints` are shapes that the keypoints themselves suggest."""
+        shapes = local_warps(points0, points1)
+        guessed = np.isfinite(shapes[:, 0, 0])
+        shapes[~guessed] = np.median(shapes[guessed], axis=0) if guessed.any() else np.eye(2)
+        best = self.descend(points0, points1, shapes, top=1)
+        merit, few = self._merit(best, points1), len(points0) <= _FEW
+
+        def retry(shapes: np.ndarray, top: int = 1, least: float | np.ndarray = -1.0) -> None:
+            """Start the poor alignments again, from one (2, 2) shape or from each one's own."""
+            rows = np.flatnonzero(merit < (_SURE if few else _GOOD))
+            starts = np.broadcast_to(shapes, best.shapes.shape)[rows]
+            fit = self.descend(points0[rows], points1[rows], starts, top)
+            new = self._merit(fit, points1[rows])
+            better = new > np.maximum(merit, least)[rows]
+            for kept, found in zip((*best, merit), (*fit, new), strict=True):
+                kept[rows[better]] = found[better]
+
+        if hints is not None:
+            retry(hints, least=np.where(guessed, _BLIND, -1))
+        if few:
+            for angle in np.arange(_TURNS) * (2 * np.pi / _TURNS):
+                turn = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
+                retry(np.array(turn), least=_BLIND)
+            for scale in _SCALES:
+                retry(scale * shapes, least=_BLIND)
+            retry(best.shapes)  # a shape is held near its start, so it may have further to go
+        rows, good = np.flatnonzero(merit < _GOOD), np.flatnonzero(merit >= _GOOD)
+        if len(good) >= _LENDERS:
+            shapes[rows] = np.median(
+                best.shapes[good[nearest(points0[good], points0[rows], _LENDERS)]], axis=1
+            )
+        retry(shapes, top=2)
+        best.correlation[merit <= 0] = -1
+        return best
+
+    def focus(self, points0: np.ndarray, fit: Fit, rows: np.ndarray) -> np.ndarray:
+        """Move `rows` of the fit towards a narrow window's warp, where that removes much of the misfit.
+
+        A wide window is the more precise on one plane. Across a depth edge it mixes two surfaces.
+        Returns the rows that moved.
+        """
+        sigma, wide = _NARROW * self.fine.sigma, fit.warps[rows].reshape(-1, 6)
+        window = Window(8 * math.ceil(3.5 * sigma / 8), sigma, self.fine.stiffness, 4, self.fine.tolerance)
+        narrow, quality = align_level(self.source, self.target, points0[rows], wide, 0, window)
+        removed = 1 - (_PERFECT - quality[:, 0]) / (_PERFECT - fit.correlation[rows])
+        share = np.interp(removed, _REMOVED, (0, 1))
+        fit.warps[rows] += (share[:, None] * (narrow - wide)).reshape(-1, 2, 3)
+        return rows[share > 0]
+
+    def _merit(self, fit: Fit, points1: np.ndarray) -> np.ndarray:
+        squared = np.square((fit.points - points1) / self.target.zoom).sum(axis=1)
+        merit = fit.correlation - _DISTANCE_COST * squared * (1.1 - fit.correlation)
+        return np.where(squared < REACH**2, merit, -1.0)

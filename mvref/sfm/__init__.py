@@ -1,0 +1,1 @@
+"""COLMAP's steps: features and matches in a database, verification, mapping and adjustment."""

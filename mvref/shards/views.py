@@ -1,0 +1,110 @@
+"""Visiting image pairs so that few images are held at once and few are decoded twice."""
+
+import heapq
+import threading
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Generic
+
+import numpy as np
+
+from mvref.aligners.base import Prepared
+
+CACHE_BYTES = 512 << 20
+_LOOK_AHEAD = 64  # pairs
+
+
+def pair_order(pairs: np.ndarray, view_bytes: np.ndarray, budget: int = CACHE_BYTES) -> np.ndarray:
+    """An order for (P, 2) pairs: a block of images stays in the cache while its partners stream past."""
+    ranked = _clustered(pairs, len(view_bytes))
+    rank, block = np.empty((2, len(ranked)), np.int64)
+    rank[ranked] = np.arange(len(ranked))
+    room = max(budget - 3 * int(view_bytes.max(initial=0)), 1)
+    block[:] = np.cumsum(view_bytes[ranked]) // room
+    early, late = np.sort(rank[pairs], axis=1).T
+    return np.lexsort((early, late, block[early]))
+
+
+def _clustered(pairs: np.ndarray, count: int) -> np.ndarray:
+    """The images, each next one being that with the most partners among those already taken."""
+    ends = np.concatenate([pairs, pairs[:, ::-1]])
+    ends = ends[np.argsort(ends[:, 0], kind="stable")]
+    starts = np.searchsorted(ends[:, 0], np.arange(count + 1))
+    pull, taken = [0] * count, [False] * count
+    order: list[int] = []
+    heap = [(0, image) for image in range(count)]
+    while len(order) < count:
+        _, image = heapq.heappop(heap)
+        if taken[image]:
+            continue
+        taken[image] = True
+        order.append(image)
+        for partner in ends[starts[image] : starts[image + 1], 1].tolist():
+            if not taken[partner]:
+                pull[partner] += 1
+                heapq.heappush(heap, (-pull[partner], partner))
+    return np.array(order, np.int64)
+
+
+class ViewCache(Generic[Prepared]):
+    """Prepared images for a known sequence of pairs, shared by threads.
+
+    An image goes as soon as its last pair has it. Over budget, the one needed furthest ahead goes too.
+    """
+
+    def __init__(self, load: Callable[[int], Prepared], pairs: np.ndarray, budget: int = CACHE_BYTES) -> None:
+        self._load, self._pairs, self._budget = load, pairs.tolist(), budget
+        self._uses: dict[int, deque[int]] = {}
+        for step, pair in enumerate(self._pairs):
+            for image in pair:
+                self._uses.setdefault(image, deque()).append(step)
+        self._views: dict[int, Future[Prepared]] = {}
+        self._bytes: dict[int, int] = {}
+        self._lock = threading.Lock()
+
+    def take(self, step: int) -> tuple[Prepared, Prepared]:
+        """The two views of pair number `step`, which is asked for once."""
+        first, second = (self._claim(image) for image in self._pairs[step])
+        if not (first.done() and second.done()):
+            self._load_ahead(step)
+        views = first.result(), second.result()
+        with self._lock:
+            for image in self._pairs[step]:
+                self._uses[image].remove(step)
+                if not self._uses[image]:
+                    self._drop(image)
+            while sum(self._bytes.values()) > self._budget:
+                self._drop(max(self._bytes, key=lambda image: self._uses[image][0]))
+        return views
+
+    def _claim(self, image: int) -> Future[Prepared]:
+        """Load `image` on this thread, unless another has it in hand."""
+        with self._lock:
+            if image in self._views:
+                return self._views[image]
+            future = self._views[image] = Future()
+        try:
+            view = self._load(image)
+        except BaseException as error:
+            future.set_exception(error)
+            raise
+        with self._lock:
+            if self._uses[image]:
+                self._bytes[image] = view.nbytes
+            else:  # its last pair was served while it was being loaded ahead
+                self._drop(image)
+        future.set_result(view)
+        return future
+
+    def _load_ahead(self, step: int) -> None:
+        """Rather than wait for another thread's decoding, decode the next image that will be needed."""
+        with self._lock:
+            coming = (image for pair in self._pairs[step + 1 : step + 1 + _LOOK_AHEAD] for image in pair)
+            wanted = next((image for image in coming if self._uses[image] and image not in self._views), None)
+        if wanted is not None:
+            self._claim(wanted)
+
+    def _drop(self, image: int) -> None:
+        self._views.pop(image, None)
+        self._bytes.pop(image, None)

@@ -1,0 +1,5 @@
+"""The training loop."""
+
+from mvref.training.fit.trainer import fit
+
+__all__ = ["fit"]

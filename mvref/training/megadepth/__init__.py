@@ -1,0 +1,5 @@
+"""The MegaDepth dataset."""
+
+from mvref.training.megadepth.data import MegaDepthDataModule
+
+__all__ = ["MegaDepthDataModule"]

@@ -1,0 +1,131 @@
+"""One MegaDepth scene: its images with cameras and depth, and the pairs of them that overlap."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mvref.errors import InputError
+from mvref.geometry.depth import DepthView
+from mvref.io.images.image_set import read_image
+from mvref.training.megadepth.index import read_index
+from mvref.training.megadepth.layouts import find_depth, find_image
+
+CAMERA_KEYS = ("image_paths", "depth_paths", "intrinsics", "poses")
+PAIR_KEYS = ("overlap_matrix", "pair_infos", "points3D_id_to_2D")
+COLMAP_SHIFT = 0.5  # the index has the first pixel's centre at (0.5, 0.5)
+
+
+@dataclass(frozen=True)
+class Frame:
+    image: Path
+    depth: Path
+    intrinsics: np.ndarray  # with the first pixel's centre at (0, 0)
+    cam_from_world: np.ndarray
+
+    def load(self) -> DepthView:
+        image, depth = read_image(self.image, color=True), read_depth(self.depth)
+        if image.shape[:2] != depth.shape:
+            raise InputError(
+                f"{self.depth}: it is {depth.shape[1]} x {depth.shape[0]}, but its image {self.image} is "
+                f"{image.shape[1]} x {image.shape[0]}"
+            )
+        return DepthView(image, depth, self.intrinsics, self.cam_from_world)
+
+
+@dataclass
+class DepthScene:
+    """Frames are keyed by the image's path as the index gives it."""
+
+    name: str
+    frames: dict[str, Frame] = field(default_factory=dict)
+    missing: dict[str, str] = field(default_factory=dict)  # the absent file of each frame left out
+    pairs: np.ndarray = field(default_factory=lambda: np.empty((0, 2), int))  # positions in `frames`
+    observations: dict[str, dict[int, Any]] = field(default_factory=dict)  # 3D point id to COLMAP pixels
+
+    def pair_keys(self, pair: np.ndarray) -> tuple[str, str]:
+        keys = list(self.frames)
+        return keys[pair[0]], keys[pair[1]]
+
+    def shared_points(self, key0: str, key1: str) -> tuple[np.ndarray, np.ndarray] | None:
+        """Both images' observations of the 3D points they share; None if the index lists none."""
+        if key0 not in self.observations or key1 not in self.observations:
+            return None
+        seen0, seen1 = self.observations[key0], self.observations[key1]
+        ids = sorted(seen0.keys() & seen1.keys())
+        points = np.array([(seen0[point], seen1[point]) for point in ids], float).reshape(-1, 2, 2)
+        return points[:, 0] - COLMAP_SHIFT, points[:, 1] - COLMAP_SHIFT
+
+
+def read_scene(
+    root: Path, name: str, indices: Sequence[Path], min_overlap: float | None = None
+) -> DepthScene:
+    """The frames that are present. Pairs and observations are slow to read, and need `min_overlap`."""
+    scene = DepthScene(name)
+    for path in indices:
+        index = read_index(path, CAMERA_KEYS if min_overlap is None else CAMERA_KEYS + PAIR_KEYS)
+        try:
+            keys = _add_frames(scene, root, index)
+            if min_overlap is not None:
+                _add_pairs(scene, index, keys, min_overlap)
+        except (KeyError, IndexError, TypeError, ValueError) as error:
+            cause = f"it has no {error}" if isinstance(error, KeyError) else error
+            raise InputError(f"{path}: not a MegaDepth scene index: {cause}") from error
+    return scene
+
+
+def read_depth(path: Path) -> np.ndarray:
+    """(H, W) float32 with 0 for unknown, from MegaDepth's HDF5 files."""
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            depth = np.asarray(file["depth"], np.float32)
+    except (OSError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path}: cannot read a dataset named depth from it: {error}") from error
+    if depth.ndim != 2 or min(depth.shape) < 2:
+        raise InputError(f"{path}: its depth has the shape {depth.shape}, not (height, width)")
+    depth[~np.isfinite(depth)] = 0
+    if depth.min() < 0 or (depth.min() == 0 and np.isin(depth[::4, ::4], (0, 1, 2, 255)).all()):
+        raise InputError(f"{path}: it holds no depth, or only MegaDepth's mask of foreground and background")
+    return depth
+
+
+def _add_frames(scene: DepthScene, root: Path, index: dict[str, Any]) -> list[str | None]:
+    """Returns the key of each entry of the index."""
+    keys: list[str | None] = []
+    for entry in zip(*(index[key] for key in CAMERA_KEYS), strict=True):
+        if any(value is None for value in entry):
+            keys.append(None)
+            continue
+        key, listed_depth = (text.decode() if isinstance(text, bytes) else str(text) for text in entry[:2])
+        keys.append(key)
+        if key in scene.frames or key in scene.missing:
+            continue
+        image, depth = find_image(root, scene.name, key), find_depth(root, scene.name, listed_depth, key)
+        if image and depth:
+            intrinsics = np.array(entry[2], float).reshape(3, 3)
+            intrinsics[:2, 2] -= COLMAP_SHIFT
+            scene.frames[key] = Frame(image, depth, intrinsics, np.array(entry[3], float).reshape(4, 4))
+        else:
+            scene.missing[key] = listed_depth if image else key
+    return keys
+
+
+def _add_pairs(scene: DepthScene, index: dict[str, Any], keys: list[str | None], min_overlap: float) -> None:
+    if "pair_infos" in index:
+        listed = np.array([info[0] for info in index["pair_infos"] if info[1] >= min_overlap], int).reshape(
+            -1, 2
+        )
+        entries = np.vstack([listed, listed[:, ::-1]])
+    else:
+        overlap = np.asarray(index["overlap_matrix"], float)
+        entries = np.argwhere((overlap >= min_overlap) & (overlap > 0))
+    position: dict[str | None, int] = {key: number for number, key in enumerate(scene.frames)}
+    pairs = np.array([position.get(key, -1) for key in keys], int)[entries]
+    pairs = pairs[(pairs >= 0).all(1) & (pairs[:, 0] != pairs[:, 1])]
+    scene.pairs = np.unique(np.vstack([scene.pairs, pairs]), axis=0)
+    for key, seen in zip(keys, index.get("points3D_id_to_2D", ()), strict=False):
+        if key is not None and isinstance(seen, dict) and seen:
+            scene.observations[key] = seen

@@ -1,0 +1,1 @@
+"""Training samples: cutting, warping, storing and loading them."""

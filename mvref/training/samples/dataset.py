@@ -1,0 +1,72 @@
+"""Samples as a function of seed, epoch and index alone, whichever process asks for them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from torch.utils.data import Dataset, DistributedSampler
+
+from mvref.training.augmentation import Augmentation
+from mvref.training.samples.sample import Crops, make_sample
+from mvref.training.samples.store import PairStore
+
+
+class SyntheticSource(Protocol):
+    def draw(self, rng: np.random.Generator) -> Crops: ...
+
+
+@dataclass(frozen=True)
+class Split:
+    """What training, or validation, draws from. An epoch's pairs go to the scenes in turn."""
+
+    scenes: Sequence[PairStore]
+    length: int
+    photos: SyntheticSource | None = None  # without it, synthetic pairs come from the scenes' images
+
+
+@dataclass(frozen=True)
+class PairDataset(Dataset[dict[str, np.ndarray]]):
+    """Indexed by (epoch, index), so that the epoch reaches workers that outlive it."""
+
+    split: Split
+    patch_size: int
+    augmentation: Augmentation
+    synthetic_share: float
+    edge_share: float | None
+    seed: tuple[int, ...]
+
+    def __len__(self) -> int:
+        return self.split.length
+
+    def __getitem__(self, key: tuple[int, int]) -> dict[str, np.ndarray]:
+        rng = np.random.default_rng([*self.seed, *key])
+        return make_sample(self.crops(*key, rng), rng, self.patch_size, self.augmentation)
+
+    def crops(self, epoch: int, index: int, rng: np.random.Generator) -> Crops:
+        scenes, photos = self.split.scenes, self.split.photos
+        synthetic = rng.random() < self.synthetic_share
+        if photos and (synthetic or not scenes):
+            return photos.draw(rng)
+        serial, scene = divmod(epoch * len(self) + index, len(scenes))
+        near_edge = None if self.edge_share is None else rng.random() < self.edge_share
+        crops = scenes[scene].read(serial, near_edge)
+        return Crops.of_one_image(crops.image1, crops.point1) if synthetic else crops
+
+
+class EpochSampler(DistributedSampler[tuple[int, int]]):
+    """This rank's share of an epoch, never padded with repeats.
+
+    It asks for the epoch, because a resumed trainer starts its loader before it calls `set_epoch`.
+    """
+
+    def __init__(
+        self, dataset: PairDataset, epoch: Callable[[], int], ranks: int, rank: int, shuffle: bool
+    ) -> None:
+        super().__init__(dataset, ranks, rank, shuffle, seed=dataset.seed[0], drop_last=True)
+        self._current_epoch = epoch
+
+    def __iter__(self) -> Iterator[tuple[int, int]]:
+        self.set_epoch(epoch := self._current_epoch())
+        indices: Iterator = super().__iter__()
+        return ((epoch, index) for index in indices)

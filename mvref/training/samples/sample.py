@@ -1,0 +1,87 @@
+"""From two crops round one scene point to a training sample."""
+
+import math
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from mvref.training.augmentation import Augmentation
+from mvref.training.samples import warps
+from mvref.training.samples.appearance import photograph
+
+MARGIN = 4  # px round a patch, for blur and interpolation
+
+
+@dataclass(frozen=True)
+class Crops:
+    image0: np.ndarray  # uint8 RGB
+    point0: np.ndarray  # (x, y) of the scene point in `image0`
+    image1: np.ndarray
+    point1: np.ndarray
+    jacobian: np.ndarray  # (2, 2), from image 0 to image 1
+
+    @classmethod
+    def of_one_image(cls, image: np.ndarray, point: np.ndarray) -> "Crops":
+        return cls(image, point, image, point, np.eye(2))
+
+    @property
+    def synthetic(self) -> bool:
+        return self.image0 is self.image1
+
+
+def make_sample(
+    crops: Crops, rng: np.random.Generator, size: int, settings: Augmentation
+) -> dict[str, np.ndarray]:
+    """One entry of a `mvref.models.base.Batch`."""
+    zoom = 2 if rng.random() < settings.enlarged else 1
+    common = warps.random_spin(rng) if rng.random() < settings.spin else np.eye(2)
+    if crops.synthetic:
+        common = common / settings.shrink ** rng.random()
+    homography = warps.random_homography(rng, settings, 1.0 if crops.synthetic else settings.real_warp)
+    warp0, warp1 = warps.affine(common), homography @ warps.affine(common)
+    # The fine pass starts from the coarse one's answer, so its offsets are the smaller.
+    offset = warps.random_offset(rng, settings) / zoom
+    night = int(rng.integers(2)) if rng.random() < settings.night else None
+    grey = rng.random() < settings.grey
+
+    radius = math.ceil(size // 2 / zoom) + MARGIN
+    # Keeping the source's own fraction of a pixel spares it an interpolation.
+    centres = radius + crops.point0 - np.round(crops.point0), radius + rng.uniform(-0.5, 0.5, 2)
+    pictures = (
+        warps.warp(crops.image0, crops.point0, warp0, centres[0], 2 * radius + 1),
+        warps.warp(crops.image1, crops.point1, warp1, centres[1] + offset / zoom, 2 * radius + 1),
+    )
+    source, target = (
+        _cut(photograph(pictures[side], rng, settings, night == side, grey), centres[side], size, zoom)
+        for side in (0, 1)
+    )
+    return {
+        "source": source,
+        "target": target,
+        "offset": offset.astype(np.float32),
+        "jacobian": (warp1[:2, :2] @ crops.jacobian @ np.linalg.inv(common)).astype(np.float32),
+        "synthetic": np.array(crops.synthetic),
+    }
+
+
+def _cut(picture: np.ndarray, centre: np.ndarray, size: int, zoom: int) -> np.ndarray:
+    """(3, size, size) from 0 to 1, enlarged and sampled as the patchflow aligner does it."""
+    image = picture * np.float32(1 / 255)
+    if zoom > 1:
+        image = cv2.resize(image, None, fx=zoom, fy=zoom, interpolation=cv2.INTER_CUBIC)
+    corner = (centre + 0.5) * zoom - 0.5 - (size - 1) / 2
+    (x, y), (s, t) = corner.astype(int), (corner % 1).tolist()
+    window = image[y : y + size + 1, x : x + size + 1]
+    rows = (1 - t) * window[:-1] + t * window[1:]
+    return np.ascontiguousarray(((1 - s) * rows[:, :-1] + s * rows[:, 1:]).clip(0, 1).transpose(2, 0, 1))
+
+
+def crop(image: np.ndarray, point: np.ndarray, radius: int) -> tuple[np.ndarray, np.ndarray]:
+    """The square of whole pixels round `point`, mirrored at the image's border, and the point within it."""
+    corner = np.round(point).astype(int) - radius
+    size = np.array(image.shape[1::-1])
+    low, high = np.maximum(corner, 0), np.minimum(corner + 2 * radius + 1, size)
+    (left, top), (right, bottom) = (low - corner).tolist(), (corner + 2 * radius + 1 - high).tolist()
+    window = image[low[1] : high[1], low[0] : high[0]]
+    return cv2.copyMakeBorder(window, top, bottom, left, right, cv2.BORDER_REFLECT_101), point - corner

@@ -1,0 +1,178 @@
+import logging
+import shutil
+
+import h5py
+import numpy as np
+import pytest
+from torch.utils.data import DataLoader
+
+from mvref.errors import InputError
+from mvref.training.megadepth.index import read_index
+from mvref.training.megadepth.scenes import CAMERA_KEYS, PAIR_KEYS, read_scene
+from mvref.training.samples.dataset import EpochSampler
+from tests.training.helpers import Trap, data_module, digest, dump
+
+DEPTHS = "phoenix/S6/zl548/MegaDepth_v1/{}/dense0/depths"
+SCENES = ("0000", "0001", "0002")
+
+
+def load(root, *overrides):
+    cache = f"cache_dir='{root.parent / 'cache'}'"
+    small = ["data.stored_pairs=24", "data.validation_pairs_per_scene=8", "data.num_workers=0"]
+    return data_module(f"data_root='{root}'", cache, *small, *overrides)
+
+
+def index_of(root, scene):
+    return read_index(root / "scene_info" / f"{scene}.npz", CAMERA_KEYS + PAIR_KEYS)
+
+
+def as_glue_factory(root):
+    (root / "depth_undistorted").mkdir()
+    for scene in SCENES:
+        (root / DEPTHS.format(scene)).rename(root / "depth_undistorted" / scene)
+
+
+def as_loftr(root):
+    """Two files a scene, one a plain pickle and one an archive, with entries that are None."""
+    for scene in SCENES:
+        index = {key: np.array([None, *index_of(root, scene)[key]], object) for key in CAMERA_KEYS}
+        folder = root / "index" / "scene_info_0.1_0.7"
+        dump(
+            folder / f"{scene}_0.1_0.3.npz", index | {"pair_infos": [(np.array([1, 2]), 0.2, np.zeros(4))]}, 2
+        )
+        infos = np.array([((2, 3), 0.4, np.zeros(4))], object)
+        np.savez(folder / f"{scene}_0.3_0.5.npz", **index, pair_infos=infos)
+    shutil.rmtree(root / "scene_info")
+
+
+def without_objects(root):
+    for scene in SCENES:
+        index = index_of(root, scene)
+        index |= {key: np.array(index[key].tolist()) for key in CAMERA_KEYS}
+        np.savez_compressed(root / "scene_info" / f"{scene}.npz", **index)
+
+
+@pytest.mark.parametrize("layout", [lambda root: None, as_glue_factory, as_loftr, without_objects])
+def test_every_layout_gives_100_pairs_of_each_scene_that_is_not_left_out(dataset, layout):
+    layout(dataset)
+    data = load(dataset)
+    assert [(scene.path.name[:4], len(scene)) for scene in data.training_set.split.scenes] == [("0001", 24)]
+    assert sum(len(batch["offset"]) for batch in data.train_dataloader()) == 96
+    assert len(data.training_set) == 100
+
+
+def test_a_scenes_files_are_merged(dataset):
+    as_loftr(dataset)
+    scene = read_scene(dataset, "0001", sorted(dataset.glob("index/*/0001*")), min_overlap=0.1)
+    assert scene.pairs.tolist() == [[0, 1], [1, 0], [1, 2], [2, 1]]
+
+
+def test_real_pairs_start_at_triangulated_keypoints(dataset):
+    listed = np.vstack([list(seen.values()) for seen in index_of(dataset, "0001")["points3D_id_to_2D"]]) - 0.5
+    pairs = load(dataset).training_set.split.scenes[0]
+    for serial in range(len(pairs)):
+        assert np.abs((listed - pairs.read(serial).point0 + 0.5) % 1 - 0.5).max(1).min() < 1e-9
+
+
+def test_0015_is_for_validation(dataset):
+    shutil.copy(dataset / "scene_info/0002.npz", dataset / "scene_info/0015.npz")
+    data = load(dataset)
+    assert [scene.path.name[:4] for scene in data.validation_set.split.scenes] == ["0015"]
+    assert len(data.training_set.split.scenes) == 1
+    (dataset / "scene_info/0001.npz").unlink()
+    with pytest.raises(InputError, match="those present are for validation"):
+        load(dataset)
+
+
+def test_what_was_not_downloaded_is_named_and_the_rest_is_used(dataset, caplog):
+    shutil.rmtree(dataset / "Undistorted_SfM/0000")
+    (dataset / DEPTHS.format("0001") / "002.h5").unlink()
+    with caplog.at_level(logging.WARNING):
+        data = load(dataset, "data.excluded_scenes=[]", "data.scenes=[0000,0001,1589]")
+    assert "4 listed scenes were not downloaded: 0000 0015 0022 1589" in caplog.text
+    assert "1 of its 3 views" in caplog.text and "0001/dense0/depths/002.h5" in caplog.text
+    assert len(data.training_set) == 100
+
+
+@pytest.mark.parametrize("depth", [np.eye(240, 320) * 2 - 1, np.full((10, 10), 5.0), None])
+def test_a_mask_or_a_damaged_depth_map_is_passed_over(dataset, caplog, depth):
+    path = dataset / DEPTHS.format("0001") / "000.h5"
+    path.write_bytes(b"half a download")
+    if depth is not None:
+        with h5py.File(path, "w") as file:
+            file["depth"] = depth
+    assert len(load(dataset).training_set.split.scenes[0]) == 24
+    assert caplog.text.count(str(path)) == 1
+
+
+def test_crops_are_cut_again_only_when_their_inputs_change(dataset):
+    def stored(*overrides):
+        path = load(dataset, *overrides).training_set.split.scenes[0].path
+        return path, path.stat().st_mtime_ns
+
+    first = stored()
+    assert stored("seed=5", "data.augmentation.blur=1") == first
+    assert stored("data.patch_size=17")[0] != first[0]
+    (dataset / DEPTHS.format("0001") / "002.h5").unlink()
+    assert stored()[0] != first[0]
+
+
+def test_a_missing_dataset_shows_the_layout_and_its_source(tmp_path):
+    with pytest.raises(InputError, match=r"(?s)nowhere: no such folder.*scene_info.*cornell"):
+        load(tmp_path / "nowhere")
+
+
+@pytest.mark.parametrize("archive", [False, True])
+def test_an_index_that_names_code_is_refused_unrun(dataset, tmp_path, archive):
+    path, content = dataset / "scene_info/0001.npz", {"image_paths": np.array([Trap(tmp_path / "ran")])}
+    np.savez(path, **content) if archive else dump(path, content)
+    with pytest.raises(InputError, match=r"0001\.npz.*mkdir"):
+        load(dataset)
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize("content", [b"", b"PK\x03\x04 cut short", b"<html>"])
+def test_a_damaged_index_is_refused(dataset, content):
+    (dataset / "scene_info/0001.npz").write_bytes(content)
+    with pytest.raises(InputError, match=r"0001\.npz"):
+        load(dataset)
+
+
+def test_loftrs_plain_pickle_is_read(real_data):
+    index = read_index(real_data / "megadepth/0015_0.3_0.5.npz", CAMERA_KEYS)
+    assert sum(path is not None for path in index["image_paths"]) == 445
+
+
+@pytest.mark.parametrize("share", [0.0, 0.3, 1.0])
+def test_the_share_of_synthetic_pairs(smoke, share):
+    samples = data_module(*smoke, f"data.synthetic_share={share}").training_set
+    assert np.mean([samples[0, index]["synthetic"] for index in range(200)]) == pytest.approx(share, abs=0.08)
+
+
+def test_no_stored_pair_comes_twice_until_all_have_come(smoke):
+    samples, rng = data_module(*smoke, "data.synthetic_share=0").training_set, np.random.default_rng(0)
+    drawn = [samples.crops(epoch, index, rng) for epoch in range(8) for index in range(len(samples))]
+    assert (
+        len({b"".join(part.tobytes() for part in vars(crops).values()) for crops in drawn})
+        == len(drawn)
+        == 256
+    )
+
+
+def test_no_sample_repeats_across_workers_ranks_or_epochs(smoke):
+    samples = data_module(*smoke).training_set
+
+    def drawn(workers, ranks):
+        seen = []
+        for rank in range(ranks):
+            sampler = EpochSampler(samples, iter(range(3)).__next__, ranks, rank, shuffle=True)
+            loader = DataLoader(
+                samples, 4, sampler=sampler, num_workers=workers, persistent_workers=workers > 0
+            )
+            for _ in range(3):
+                seen += [digest([offset]) for batch in loader for offset in batch["offset"]]
+        return seen
+
+    spread = drawn(workers=2, ranks=2)
+    assert len(spread) == len(set(spread)) == 3 * len(samples)
+    assert set(spread) == set(drawn(workers=0, ranks=1))
