@@ -1,0 +1,75 @@
+"""What the subcommands share. Nothing heavy may be imported here, or at the top of a subcommand's module."""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any, TypeAlias
+
+from mvref.aligners import ALIGNERS
+from mvref.options import PARTITIONS, SOLVERS, Options
+
+Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
+
+# A flag that is not given stays out of the result, so that the function's own default applies.
+STYLE: dict[str, Any] = {"argument_default": argparse.SUPPRESS, "allow_abbrev": False}
+
+
+def add_command(
+    commands: Commands, name: str, run: Callable[..., None] | None, purpose: str
+) -> argparse.ArgumentParser:
+    """`run` is called with the flags that were given, as keywords."""
+    parser = commands.add_parser(
+        name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", **STYLE
+    )
+    parser.set_defaults(run=run)
+    return parser
+
+
+def with_options(arguments: dict[str, Any]) -> dict[str, Any]:
+    if "slurm_options" in arguments:
+        arguments["slurm_options"] = dict(arguments["slurm_options"])
+    return {"progress": True} | arguments
+
+
+def add_shared_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--report", metavar="FILE.html", help="write a page for judging the result by eye")
+    parser.add_argument("--overwrite", action="store_true", help="replace existing outputs")
+    defaults = {field.name: field.default for field in fields(Options)}
+    group = parser.add_argument_group("refinement")
+
+    def option(name: str, purpose: str, **settings: Any) -> None:
+        default = "" if defaults[name] in (None, False) else f" (default: {defaults[name]})"
+        group.add_argument(f"--{name.replace('_', '-')}", help=purpose + default, **settings)
+
+    option("aligner", f"one of {', '.join(ALIGNERS)}", metavar="NAME")
+    option("weights", "the aligner's weights, in place of those it comes with", metavar="FILE")
+    option("device", "where networks run, such as cpu or cuda:0", metavar="D")
+    option("threads", "how many to use, if not one for each core", metavar="N", type=int)
+    option("max_edge", "the longer edge of the working resolution", metavar="PX", type=int)
+    option("skip_unreadable", "leave the keypoints of unreadable images alone", action="store_true")
+    option(
+        "max_shift", "the furthest a keypoint moves on each axis, in working pixels", metavar="PX", type=float
+    )
+    option("rounds", "how often to align and solve, if not the aligner's choice", metavar="N", type=int)
+    option("partition", "which edges are kept, if not the aligner's choice", choices=PARTITIONS)
+    option("intra_scale", "the scale of the loss within tracks", metavar="PX", type=float)
+    option("inter_scale", "the scale of the loss between tracks", metavar="PX", type=float)
+    option("constant_flow", "use only the centre of each flow field", action="store_true")
+    option("solver", "the least-squares solver", choices=SOLVERS)
+    option("work_dir", "keep the flows here, for later runs to use again", metavar="DIR")
+    option("slurm", "spread the alignment over N SLURM jobs", metavar="N", type=int)
+    group.add_argument(
+        "--slurm-option",
+        dest="slurm_options",
+        metavar="KEY=VALUE",
+        action="append",
+        type=_setting,
+        help="an sbatch setting for those jobs, such as partition=gpu; may be repeated",
+    )
+
+
+def _setting(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not key or not equals:
+        raise argparse.ArgumentTypeError(f"expected KEY=VALUE, not {text!r}")
+    return key, value
