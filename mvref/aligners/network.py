@@ -1,10 +1,11 @@
 """What aligners with a trained model share."""
 
+import sys
 from pathlib import Path
 from typing import Generic
 
 from mvref.aligners.base import Aligner, Prepared
-from mvref.models.devices import choose_device, has_fast_bfloat16
+from mvref.models.devices import choose_device, effective_precision, explain_device
 from mvref.models.storage import AnyModel, load_model
 from mvref.models.weights import file_hash
 from mvref.options import Options
@@ -22,8 +23,11 @@ class NetworkAligner(Aligner[Prepared], Generic[Prepared, AnyModel]):
         super().__init__(options)
         self.path = Path(options.weights or shipped_weights(self.model_class.name))
         self.device = choose_device(options.device)
-        self.bfloat16 = has_fast_bfloat16(self.device)
+        self.precision = effective_precision(self.device, getattr(options, "precision", "float32"))
+        self.bfloat16 = self.precision == "bfloat16"
+        if options.progress and not (choice := explain_device(options.device)).gpu_unusable:
+            print(choice, file=sys.stderr)
         self.model = load_model(self.model_class, self.path).to(self.device)
 
     def fingerprint(self) -> str:
-        return file_hash(self.path)
+        return file_hash(self.path) + ("" if self.precision == "float32" else f" {self.precision}")

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
 from dataclasses import dataclass
 
 import cv2
@@ -13,6 +12,7 @@ from torch import Tensor
 from mvref.aligners.base import PairMatches
 from mvref.aligners.network import NetworkAligner
 from mvref.flow import GRID, Flows
+from mvref.models.devices import running_on
 from mvref.models.patchflow import PATCH_SIZE, UNIT, PatchFlow, correlate
 from mvref.options import Options
 from mvref.resolution import Size, reduce_image, reduced_size, rescale_points
@@ -44,7 +44,7 @@ class PatchFlowAligner(NetworkAligner[Levels, PatchFlow]):
         super().__init__(options)
         self.batch = 32 if self.device.type == "cpu" else 1024
         self.model.features.to(memory_format=torch.channels_last)
-        with torch.inference_mode(), self._precision():
+        with torch.inference_mode(), running_on(self.device, self.precision):
             self.spectra = self.model.spectra()
 
     def prepare(self, image: np.ndarray) -> Levels:
@@ -113,7 +113,7 @@ class PatchFlowAligner(NetworkAligner[Levels, PatchFlow]):
 
         def run(rows: slice) -> np.ndarray:
             patches0, patches1 = cut_patches(image0, points0[rows]), cut_patches(image1, points1[rows])
-            with torch.inference_mode(), self._precision():
+            with torch.inference_mode(), running_on(self.device, self.precision):
                 correlation = correlate(self._describe(patches0), self._describe(patches1))
                 ways = (correlation, correlation.transpose(1, 2))[: 1 + both_ways]
                 offsets = torch.stack([self.model.regress(way, self.spectra) for way in ways], dim=1)
@@ -137,9 +137,6 @@ class PatchFlowAligner(NetworkAligner[Levels, PatchFlow]):
         finally:
             pool.shutdown(cancel_futures=True)
             torch.set_num_threads(callers_threads)
-
-    def _precision(self) -> torch.autocast | nullcontext[None]:
-        return torch.autocast(self.device.type, torch.bfloat16) if self.bfloat16 else nullcontext()
 
 
 def cut_patches(image: Tensor, centres: np.ndarray) -> Tensor:

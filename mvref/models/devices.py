@@ -1,22 +1,133 @@
 """Choosing where, and in which precision, a network runs."""
 
+import logging
+import os
+import re
+import shutil
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+
 import torch
 
 from mvref.errors import InputError
 
+log = logging.getLogger(__name__)
+
+_OTHER_BUILD = "Install a torch that suits it, from https://pytorch.org/get-started/locally/"
+_ACCELERATOR_LOCK = threading.RLock()
+
+
+@dataclass(frozen=True)
+class DeviceChoice:
+    name: str  # as torch spells it
+    reason: str
+    gpu_unusable: bool = False  # this machine has a GPU, which its owner will expect to be used
+
+    def __str__(self) -> str:
+        return f"Device: {self.name}, because {self.reason}."
+
+
+def explain_device(name: str) -> DeviceChoice:
+    """What the setting `name` comes to here. A GPU that `auto` has to pass over is warned of, once."""
+    return _automatic_device() if name == "auto" else DeviceChoice(name, "it was asked for")
+
 
 def choose_device(name: str) -> torch.device:
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+    name = explain_device(name).name
     try:
         return torch.zeros(1, device=name).device
     except (RuntimeError, AssertionError, ImportError) as error:
         raise InputError(f"cannot use the device {name!r}: {str(error).splitlines()[0]}") from error
 
 
-def has_fast_bfloat16(device: torch.device) -> bool:
-    """Whether the hardware multiplies in bfloat16. Where it is emulated, float32 is faster."""
-    if device.type == "cuda":
-        return torch.cuda.get_device_capability(device)[0] >= 8
-    check = getattr(torch.cpu, "_is_avx512_bf16_supported", None)
-    return device.type == "cpu" and check is not None and check()
+@cache
+def _automatic_device() -> DeviceChoice:
+    choice = _look_for_gpu()
+    if choice.gpu_unusable:
+        log.warning("%s", choice)
+    return choice
+
+
+def _look_for_gpu() -> DeviceChoice:
+    with warnings.catch_warnings(record=True) as complaints:  # torch tells of an old driver in a warning
+        warnings.simplefilter("always")
+        if torch.cuda.is_available():
+            return _cuda_if_supported()
+    if torch.backends.mps.is_available():
+        return DeviceChoice("mps", "this Mac has a GPU")
+    if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
+        return DeviceChoice("cpu", "CUDA_VISIBLE_DEVICES hides every GPU")
+    if torch.version.cuda is None and shutil.which("nvidia-smi"):
+        return DeviceChoice("cpu", f"this torch is built without CUDA for the GPU. {_OTHER_BUILD}", True)
+    if complaints or torch.cuda.device_count():  # the count comes from the driver, whatever its age
+        cause = str(complaints[0].message).partition(". ")[0] if complaints else "CUDA did not start"
+        reason = f"this torch needs a driver for CUDA {torch.version.cuda} to use the GPU ({cause})"
+        return DeviceChoice("cpu", f"{reason}. {_OTHER_BUILD}", True)
+    return DeviceChoice("cpu", "no GPU was found")
+
+
+def _cuda_if_supported() -> DeviceChoice:
+    gpu, (major, minor) = torch.cuda.get_device_name(), torch.cuda.get_device_capability()
+    built_for = [
+        int(found[1]) for arch in torch.cuda.get_arch_list() if (found := re.match(r"sm_(\d+)", arch))
+    ]
+    if built_for and 10 * major + minor < min(built_for):
+        reason = (
+            f"the {gpu} has compute capability {major}.{minor}, and this torch needs {min(built_for) / 10}"
+        )
+        return DeviceChoice("cpu", f"{reason}. {_OTHER_BUILD}", True)
+    return DeviceChoice("cuda", f"there is an {gpu}")
+
+
+def effective_precision(device: torch.device, precision: str) -> str:
+    """What `precision` comes to on `device`, for cache keys: only NVIDIA's GPUs from Ampere on have TF32."""
+    has_tf32 = device.type == "cuda" and torch.cuda.get_device_capability(device)[0] >= 8
+    return "float32" if precision == "tf32" and not has_tf32 else precision
+
+
+@contextmanager
+def running_on(device: torch.device, precision: str = "float32") -> Iterator[None]:
+    """Run networks in this block, in `precision`: float32, tf32 or bfloat16.
+
+    Threads take turns on a GPU, since MPS is not thread-safe and CUDA's precision is a global setting.
+    """
+    with exclusive_use(device), _tf32(device, allowed=precision != "float32"):
+        if precision == "bfloat16":
+            with torch.autocast(device.type, torch.bfloat16):
+                yield
+        else:
+            yield
+
+
+@contextmanager
+def exclusive_use(device: torch.device) -> Iterator[None]:
+    if device.type == "cpu":
+        yield
+    else:
+        with _ACCELERATOR_LOCK:
+            yield
+
+
+@contextmanager
+def _tf32(device: torch.device, allowed: bool) -> Iterator[None]:
+    """Left to itself, cuDNN rounds the inputs of float32 convolutions to TF32's 10 bits."""
+    cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
+    switches: list[tuple[object, str, str | bool]]
+    if device.type != "cuda":
+        switches = []
+    elif hasattr(cudnn, "conv"):  # from torch 2.9, which forbids mixing the two kinds of switch
+        switches = [(part, "fp32_precision", "tf32" if allowed else "ieee") for part in (cudnn.conv, matmul)]
+    else:
+        switches = [(part, "allow_tf32", allowed) for part in (cudnn, matmul)]
+    before = [(part, name, getattr(part, name)) for part, name, _ in switches]
+    try:
+        for switch in switches:
+            setattr(*switch)
+        yield
+    finally:
+        for switch in before:
+            setattr(*switch)
