@@ -1,4 +1,4 @@
-"""The one place that imports pycolmap. Everything else takes it from here.
+"""The one place that imports pycolmap. Everything else takes it from here, with what differs since 3.13.
 
 pycolmap exports its own zlib symbols. If it is loaded before the system's zlib, saving a PNG aborts the
 process. The import below is a call so that no import sorter can move it above zlib's.
@@ -8,15 +8,70 @@ import signal
 import zlib  # noqa: F401
 from contextlib import suppress
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
+
+from mvref.errors import InputError
 
 if TYPE_CHECKING:
     import pycolmap
 else:
     pycolmap = import_module("pycolmap")
 
-__all__ = ["pycolmap"]
+__all__ = [
+    "COLMAP_4",
+    "add_camera",
+    "add_image",
+    "ceres_options",
+    "matching_options",
+    "pycolmap",
+    "require_colmap_4",
+]
 
 # Loading it also takes over SIGTERM, to print a stack trace and die. Python still knows the handler it had.
 with suppress(ValueError, TypeError):  # not the main thread, or a handler that Python did not install
     signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGTERM))
+
+# hloc needs pycolmap 3.13, so that is supported too.
+COLMAP_4 = int(pycolmap.__version__.partition(".")[0]) >= 4
+
+
+def require_colmap_4(what: str) -> None:
+    if not COLMAP_4:
+        raise InputError(
+            f"{what} needs pycolmap 4.0 or later, and this is {pycolmap.__version__}: "
+            "pip install --upgrade pycolmap"
+        )
+
+
+def add_camera(model: pycolmap.Reconstruction, camera: pycolmap.Camera) -> None:
+    """Add a camera in a rig of its own, which takes the camera's id."""
+    rig = pycolmap.Rig(rig_id=camera.camera_id)
+    rig.add_ref_sensor(camera.sensor_id)
+    model.add_camera(camera)
+    model.add_rig(rig)
+
+
+def add_image(
+    model: pycolmap.Reconstruction, image: pycolmap.Image, cam_from_world: pycolmap.Rigid3d
+) -> None:
+    """Register an image in a frame of its own, with the image's id. Its camera is from `add_camera`."""
+    frame = pycolmap.Frame(frame_id=image.image_id, rig_id=image.camera_id)
+    frame.add_data_id(image.data_id)
+    frame.rig_from_world = cam_from_world
+    image.frame_id = frame.frame_id
+    model.add_frame(frame)
+    model.add_image(image)
+    model.register_frame(frame.frame_id)
+
+
+def ceres_options(options: pycolmap.BundleAdjustmentOptions) -> "pycolmap.CeresBundleAdjustmentOptions":
+    """The part that holds `loss_function_type`, `loss_function_scale` and `solver_options`."""
+    return options.ceres if COLMAP_4 else cast("pycolmap.CeresBundleAdjustmentOptions", options)
+
+
+def matching_options(threads: int) -> pycolmap.FeatureMatchingOptions:
+    """For tentative matches. pycolmap 3.13 cannot leave out their verification, and spends time on it."""
+    options = pycolmap.FeatureMatchingOptions(num_threads=threads)
+    if COLMAP_4:
+        options.skip_geometric_verification = True
+    return options
