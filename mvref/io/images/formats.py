@@ -4,9 +4,13 @@ Pillow's readers are made directly. `Image.open` would also try formats that run
 would apply its own limit on pixels in place of ours.
 """
 
+import math
 import os
+import struct
+import zlib
+from collections.abc import Iterator
 from importlib import import_module
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import cv2
 import numpy as np
@@ -15,6 +19,8 @@ from PIL import Image
 from mvref.io.images.pixels import undo_upright
 
 _ORIENTATION = 274  # the EXIF and TIFF tag
+_MOST_PIXELS_PER_BYTE = 1000  # no photo compresses this well
+_BLOCK = 1 << 20  # bytes
 
 
 class ImageFile:
@@ -33,8 +39,15 @@ class ImageFile:
         self.image = getattr(module, f"{self.plugin}ImageFile")(self.stream)
         return self.image.size
 
-    def orientation(self) -> int:
-        return self.image.getexif().get(_ORIENTATION, 1)
+    def tags(self) -> Image.Exif:
+        return self.image.getexif()
+
+    def has_alpha(self) -> bool:
+        return self.image.has_transparency_data
+
+    def holds_its_pixels(self) -> bool:
+        """Whether there is data for the size that the header declares. Far quicker than decoding."""
+        return math.prod(self.size) <= self.length * _MOST_PIXELS_PER_BYTE
 
     def is_whole(self) -> bool:
         """Whether the file reaches its end. The object is of no further use afterwards."""
@@ -44,13 +57,27 @@ class ImageFile:
     def decode(self, color: bool) -> np.ndarray:
         """Pixels as `to_uint8` takes them. `color` only allows a short cut to grey."""
         image = self.image
-        if image.mode not in ("L", "LA", "RGB", "RGBA", "F") and not image.mode.startswith("I"):
-            image = image.convert("RGBA" if image.mode in ("P", "PA") else "RGB")
+        if image.mode.startswith(("I", "F")):
+            return np.array(image)
+        if image.has_transparency_data and image.mode not in ("LA", "RGBA"):
+            image = image.convert("RGBA")
+        elif image.mode not in ("L", "LA", "RGB", "RGBA"):
+            image = image.convert("L" if image.mode == "1" else "RGB")
         return np.array(image)
 
 
 class _Jpeg(ImageFile):
     plugin = "Jpeg"
+
+    def holds_its_pixels(self) -> bool:
+        if self.length * 8 >= math.prod(self.size):
+            return True
+        if not super().holds_its_pixels():
+            return False
+        # Where the data runs out, libjpeg goes on in mid-grey. It decodes an eighth of the size quickly.
+        preview = _Jpeg(self.stream).image
+        preview.draft("L", (1, 1))
+        return bool((np.asarray(preview)[-1] != 128).any())
 
     def is_whole(self) -> bool:
         # The header ends where the scan starts, past any thumbnail. Phones append videos after the end.
@@ -69,6 +96,31 @@ class _Jpeg(ImageFile):
 
 class _Png(ImageFile):
     plugin = "Png"
+
+    def _chunks(self, wanted: bytes) -> Iterator[bytes]:
+        position = 8
+        while position + 8 <= self.length:
+            self.stream.seek(position)
+            length, kind = struct.unpack(">I4s", self.stream.read(8))
+            if kind == wanted:
+                yield self.stream.read(min(length, self.length))
+            position += length + 12
+
+    def tags(self) -> Image.Exif:
+        # Pillow would decode the pixels to reach tags that follow them.
+        self.image.info.setdefault("exif", next(self._chunks(b"eXIf"), None))
+        return Image.Image.getexif(self.image)
+
+    def holds_its_pixels(self) -> bool:
+        depth, colour_type = next(self._chunks(b"IHDR"))[8:10]
+        channels = {2: 3, 4: 2, 6: 4}.get(colour_type, 1)
+        missing, inflater = math.prod(self.size) * channels * depth // 8, zlib.decompressobj()
+        for chunk in self._chunks(b"IDAT"):
+            for start in range(0, len(chunk), _BLOCK // 64):  # each inflates to 16 MB at most
+                missing -= len(inflater.decompress(chunk[start : start + _BLOCK // 64]))
+                if missing <= 0:
+                    return True
+        return False
 
     def is_whole(self) -> bool:
         self.image.verify()
@@ -89,6 +141,40 @@ class _Bmp(ImageFile):
 
 class _Jpeg2000(ImageFile):
     plugin = "Jpeg2K"
+
+    def tags(self) -> Image.Exif:
+        tags = Image.Exif()
+        for kind, start, end in _boxes(self):
+            self.stream.seek(start)
+            if kind == b"uuid" and self.stream.read(16) == b"JpgTiffExif->JP2":
+                tags.load(self.stream.read(min(end - start - 16, _BLOCK)))
+        return tags
+
+
+class _Heif(ImageFile):
+    """The container's rotation is part of decoding. So the stored frame is upright, and the tag reads 1."""
+
+    def _read_header(self) -> tuple[int, int]:
+        from pi_heif import HeifImageFile
+
+        self.stream.seek(0)
+        self.image = HeifImageFile(self.stream)
+        return self.image.size
+
+    def is_whole(self) -> bool:
+        ends = [end for kind, _, end in _boxes(self) if kind == b"mdat"]
+        return max(ends) <= self.length if ends else super().is_whole()
+
+
+def _boxes(file: ImageFile) -> Iterator[tuple[bytes, int, int]]:
+    """The type of each top-level box of a JPEG 2000 or HEIF file, and where its content starts and ends."""
+    position = 0
+    while position + 16 <= file.length:
+        file.stream.seek(position)
+        length, kind, long_length = struct.unpack(">I4sQ", file.stream.read(16))
+        header, length = (16, long_length) if length == 1 else (8, length or file.length - position)
+        yield kind, position + header, position + length
+        position += max(length, header)
 
 
 class _Ppm(ImageFile):
@@ -114,13 +200,29 @@ class _Tiff(ImageFile):
         import tifffile
 
         self.stream.seek(0)
-        self.page: Any = tifffile.TiffFile(self.stream).pages.first
+        self.page = tifffile.TiffFile(self.stream).pages.first
         if self.page.samplesperpixel > 16 or self.page.imagedepth != 1:
             raise OSError("it is a volume, not a picture")
         return int(self.page.imagewidth), int(self.page.imagelength)
 
-    def orientation(self) -> int:
-        return int(self.page.tags.valueof(_ORIENTATION, 1))
+    def tags(self) -> Image.Exif:
+        tags = Image.Exif()
+        self.stream.seek(0)
+        tags.bigtiff = self.page.parent.is_bigtiff
+        tags.endian = self.page.parent.byteorder
+        tags.load_from_fp(self.stream, self.page.offset)
+        return tags
+
+    def has_alpha(self) -> bool:
+        return self.page.extrasamples[:1] in ((1,), (2,))  # premultiplied or not
+
+    def holds_its_pixels(self) -> bool:
+        page = self.page
+        if len(page.dataoffsets) < math.prod(page.chunked):
+            return False
+        if page.compression == 1:
+            return sum(page.databytecounts) * 8 >= page.size * page.bitspersample
+        return super().holds_its_pixels()
 
     def is_whole(self) -> bool:
         ends = map(sum, zip(self.page.dataoffsets, self.page.databytecounts, strict=True))
@@ -135,7 +237,7 @@ class _Tiff(ImageFile):
         if Image.MAX_IMAGE_PIXELS is not None:  # Pillow checks a TIFF's size again as it decodes
             Image.MAX_IMAGE_PIXELS = max(Image.MAX_IMAGE_PIXELS, self.size[0] * self.size[1])
         super()._read_header()
-        applied = super().orientation()  # of all formats, Pillow turns only TIFF
+        applied = super().tags().get(_ORIENTATION, 1)  # of all formats, Pillow turns only TIFF
         return undo_upright(super().decode(color), applied)
 
 
@@ -148,8 +250,11 @@ _SIGNATURES: dict[tuple[bytes, ...], type[ImageFile]] = {
     (b"P1", b"P2", b"P3", b"P4", b"P5", b"P6"): _Ppm,
     (b"\0\0\0\x0cjP  ", b"\xff\x4f\xff\x51"): _Jpeg2000,
 }
+_HEIF_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
 
 
 def format_of(start: bytes) -> type[ImageFile] | None:
-    """The reader for a file that starts with these 8 bytes. Extensions are often wrong."""
+    """The reader for a file that starts with these 32 bytes. Extensions are often wrong."""
+    if start[4:8] == b"ftyp":
+        return _Heif if start[8:12] in _HEIF_BRANDS and b"avif" not in start else None
     return next((reader for signatures, reader in _SIGNATURES.items() if start.startswith(signatures)), None)

@@ -6,17 +6,29 @@ import stat
 import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from mvref.errors import InputError
+from mvref.io.images.exif import Exif
 from mvref.io.images.formats import ImageFile, format_of
-from mvref.io.images.pixels import to_uint8, turn_upright
+from mvref.io.images.pixels import opaque, to_uint8, turn_upright
 from mvref.io.limits import MAX_PIXELS
 
 StrPath = str | os.PathLike[str]
-EXTENSIONS = (".jpg", ".jpeg", ".png", ".tif", ".tiff", ".bmp", ".webp", ".ppm", ".pgm", ".pnm", ".jp2")
+EXTENSIONS = (
+    *(".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".tif", ".tiff", ".bmp", ".webp", ".ppm", ".pgm", ".pnm"),
+    *(".jp2", ".j2k", ".heic", ".heif", ".hif"),
+)
+_RAW_EXTENSIONS = (
+    *(".3fr", ".arw", ".cr2", ".cr3", ".crw", ".dng", ".erf", ".gpr", ".iiq", ".mrw", ".nef", ".nrw"),
+    *(".orf", ".pef", ".raf", ".raw", ".rw2", ".rwl", ".sr2", ".srw", ".x3f"),
+)
+_OTHER_EXTENSIONS = (".avif", ".jxl", ".jxr", ".exr", ".hdr", ".pfm", ".gif", ".tga", ".psd", ".insp", ".mpo")
+_FORMATS = "JPEG, PNG, TIFF, HEIC, WebP, BMP, PPM or JPEG 2000"
+_LARGE = 64_000_000  # pixels; from here on, decoding a damaged file would take seconds and gigabytes
 
 
 class UnreadableImage(InputError):
@@ -30,17 +42,39 @@ class UnreadableImage(InputError):
 
 def read_image(path: StrPath, color: bool) -> np.ndarray:
     """uint8, (H, W, 3) RGB if `color` and (H, W) otherwise."""
-    with _opened(path) as file:
+    with opened(path) as file:
         return to_uint8(file.decode(color), color)
 
 
+def read_exif(path: StrPath) -> Exif:
+    """Damaged tags count as none, since the pixels may still be good."""
+    with opened(path) as file:
+        try:
+            return Exif.of(file.tags())
+        except Exception:  # Pillow's parser raises many kinds
+            return Exif()
+
+
 def exif_orientation(path: StrPath) -> int:
-    with _opened(path) as file:
-        return file.orientation()
+    return read_exif(path).orientation
 
 
 def list_images(folder: StrPath) -> list[str]:
     """Sorted relative names, with forward slashes. Links are followed and hidden files are left out."""
+    return _list_files(folder, EXTENSIONS)
+
+
+def list_unsupported(folder: StrPath) -> dict[str, str]:
+    """The files that look like photos but that `list_images` leaves out, each with the cause."""
+    causes = {}
+    for name in _list_files(folder, _RAW_EXTENSIONS + _OTHER_EXTENSIONS):
+        suffix = Path(name).suffix.lower()
+        kind = "camera RAW" if suffix in _RAW_EXTENSIONS else suffix[1:].upper()
+        causes[name] = f"{kind} files cannot be read; convert it to JPEG, PNG or TIFF"
+    return causes
+
+
+def _list_files(folder: StrPath, extensions: tuple[str, ...]) -> list[str]:
     root = image_folder(folder)
 
     def walk(here: Path, above: frozenset[Path]) -> Iterator[str]:
@@ -48,7 +82,7 @@ def list_images(folder: StrPath) -> list[str]:
             if entry.name.startswith(".") or entry.name in ("__MACOSX", "@eaDir"):
                 continue
             if not entry.is_dir():
-                if entry.suffix.lower() in EXTENSIONS:
+                if entry.suffix.lower() in extensions:
                     yield entry.relative_to(root).as_posix()
             elif (real := entry.resolve()) not in above:
                 yield from walk(entry, above | {real})
@@ -84,6 +118,7 @@ class ImageSet:
         }
         self._sizes: dict[str, tuple[int, int]] = {}
         self._causes: dict[str, str | None] = {}
+        self._without_transparency: set[str] = set()
 
     @classmethod
     def in_folder(cls, folder: StrPath, names: Iterable[str]) -> "ImageSet":
@@ -96,7 +131,7 @@ class ImageSet:
         if isinstance(source, np.ndarray):
             return source.shape[1], source.shape[0]
         if name not in self._sizes:
-            with _opened(source) as file:
+            with opened(source) as file:
                 self._sizes[name] = file.size
         width, height = self._sizes[name]
         return (height, width) if self._orientations.get(name) in (5, 6, 7, 8) else (width, height)
@@ -108,13 +143,33 @@ class ImageSet:
             return to_uint8(source, color)
         return turn_upright(read_image(source, color), self._orientations.get(name, 1))
 
+    def opaque(self, name: str) -> np.ndarray | None:
+        """(H, W) bool: where the image is not transparent. None if that is everywhere."""
+        source = self.sources[name]
+        if isinstance(source, np.ndarray):
+            return opaque(source)
+        if name not in self._without_transparency:
+            with opened(source) as file:
+                visible = opaque(file.decode(color=True)) if file.has_alpha() else None
+            if visible is not None:
+                return turn_upright(visible, self._orientations.get(name, 1))
+            self._without_transparency.add(name)
+        return None
+
+    def exif(self, name: str) -> Exif:
+        source = self.sources[name]
+        if isinstance(source, np.ndarray):
+            return Exif()
+        exif = read_exif(source)
+        return replace(exif, orientation=1) if name in self._orientations else exif
+
     def fingerprint(self, name: str) -> str:
         source = self.sources[name]
         if isinstance(source, np.ndarray):
             digest = hashlib.sha256(f"{source.shape}{source.dtype}".encode())
             digest.update(np.ascontiguousarray(source).data)
             return digest.hexdigest()
-        with _opened(source) as file:
+        with opened(source) as file:
             file.stream.seek(0)
             digest = hashlib.sha256(str(self._orientations.get(name, 1)).encode())
             while block := file.stream.read(1 << 20):
@@ -133,27 +188,36 @@ class ImageSet:
             return None
         if name not in self._causes:
             try:
-                with _opened(source) as file:
+                with opened(source) as file:
                     self._sizes[name] = file.size
-                    self._causes[name] = None if file.is_whole() else "the file is truncated"
+                    self._causes[name] = _damage(file)
             except UnreadableImage as error:
                 missing = not os.path.lexists(source)
                 self._causes[name] = f"{error.cause} ({source})" if missing else error.cause
         return self._causes[name]
 
 
+def _damage(file: ImageFile) -> str | None:
+    width, height = file.size
+    start = file.stream.tell()
+    if width * height >= _LARGE and not file.holds_its_pixels():
+        return f"the file is truncated or damaged: it declares {width} x {height} pixels, and holds fewer"
+    file.stream.seek(start)
+    return None if file.is_whole() else "the file is truncated"
+
+
 @contextmanager
-def _opened(path: StrPath) -> Iterator[ImageFile]:
+def opened(path: StrPath) -> Iterator[ImageFile]:
     """Read the header and check the size. Whatever a decoder raises inside becomes `UnreadableImage`."""
     try:
         if not stat.S_ISREG(Path(path).stat().st_mode):
             raise UnreadableImage(path, "it is not a file")
         with Path(path).open("rb") as stream:
-            start = stream.read(8)
+            start = stream.read(32)
             if not start:
                 raise UnreadableImage(path, "the file is empty")
             if (reader := format_of(start)) is None:
-                raise UnreadableImage(path, "it is not a JPEG, PNG, TIFF, WebP, BMP, PPM or JPEG 2000 image")
+                raise UnreadableImage(path, f"it is not a {_FORMATS} image")
             file = reader(stream)
             width, height = file.size
             if not 0 < width * height <= MAX_PIXELS:

@@ -1,0 +1,90 @@
+"""What a photo's EXIF tags say about the camera that took it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+
+from PIL import Image
+from PIL.ExifTags import IFD, Base
+
+_CAMERA_TAGS = (Base.Make, Base.Model, Base.Orientation)
+_LENS_TAGS = (
+    Base.FocalLength,
+    Base.FocalLengthIn35mmFilm,
+    Base.FocalPlaneXResolution,
+    Base.FocalPlaneResolutionUnit,
+    Base.ExifImageWidth,
+    Base.ExifImageHeight,
+)
+_MILLIMETRES_PER_UNIT = {2: 25.4, 3: 10.0, 4: 1.0, 5: 0.001}
+_FILM_DIAGONAL = math.hypot(36, 24)  # mm
+
+
+@dataclass(frozen=True)
+class Exif:
+    """A tag that is absent or makes no sense has its default."""
+
+    make: str = ""
+    model: str = ""
+    orientation: int = 1  # from 1 to 8: what turns the pixels, as mvref reads them, upright
+    focal_mm: float | None = None
+    focal_35mm: float | None = None
+    sensor_edge_mm: float | None = None  # the longer edge
+    # These tags and the GPS position, as `PIL.Image.Image.save` takes them.
+    encoded: bytes = field(default=b"", repr=False, compare=False)
+
+    @classmethod
+    def of(cls, tags: Image.Exif) -> "Exif":
+        # Some writers put the lens's tags beside the camera's, and not in their own directory.
+        found = {**tags, **tags.get_ifd(IFD.Exif)}
+        orientation = found.get(Base.Orientation)
+        return cls(
+            make=_text(found.get(Base.Make)),
+            model=_text(found.get(Base.Model)),
+            orientation=int(orientation) if orientation in range(1, 9) else 1,
+            focal_mm=_positive(found.get(Base.FocalLength)),
+            focal_35mm=_positive(found.get(Base.FocalLengthIn35mmFilm)),
+            sensor_edge_mm=_sensor_edge(found),
+            encoded=_encode(found, tags),
+        )
+
+    def focal_pixels(self, size: tuple[int, int]) -> float | None:
+        """The focal length of an uncropped photo that is now `size` pixels large."""
+        if self.focal_35mm:
+            return self.focal_35mm / _FILM_DIAGONAL * math.hypot(*size)
+        if self.focal_mm and self.sensor_edge_mm:
+            return self.focal_mm / self.sensor_edge_mm * max(size)
+        return None
+
+
+def _text(value: object) -> str:
+    text = value.decode(errors="replace") if isinstance(value, bytes) else value
+    return text.strip("\0 ") if isinstance(text, str) else ""
+
+
+def _positive(value: object) -> float | None:
+    try:
+        return float(value) if isinstance(value, Real) and 0 < float(value) < math.inf else None
+    except ZeroDivisionError:  # cameras write 0/0 for a lens that they do not know
+        return None
+
+
+def _sensor_edge(found: Mapping[int, object]) -> float | None:
+    density = _positive(found.get(Base.FocalPlaneXResolution))
+    unit = _MILLIMETRES_PER_UNIT.get(int(_positive(found.get(Base.FocalPlaneResolutionUnit)) or 2))
+    pixels = max(_positive(found.get(tag)) or 0 for tag in (Base.ExifImageWidth, Base.ExifImageHeight))
+    return pixels / density * unit if density and unit and pixels else None
+
+
+def _encode(found: Mapping[int, object], tags: Image.Exif) -> bytes:
+    kept = Image.Exif()
+    kept.update({tag: found[tag] for tag in _CAMERA_TAGS if tag in found})
+    if lens := {tag: found[tag] for tag in _LENS_TAGS if tag in found}:
+        kept[IFD.Exif] = lens
+    if position := tags.get_ifd(IFD.GPSInfo):
+        kept[IFD.GPSInfo] = position
+    try:
+        return kept.tobytes() if len(kept) else b""
+    except Exception:  # Pillow raises many kinds of error on a tag of the wrong type
+        return b""
