@@ -2,7 +2,6 @@
 
 import logging
 import shutil
-import tempfile
 from contextlib import ExitStack
 from dataclasses import asdict
 from itertools import combinations
@@ -25,6 +24,7 @@ from mvref.io.stages import Stages
 from mvref.options import Options
 from mvref.report import html
 from mvref.sfm.database import add_features, import_images, match_sift, quiet_colmap
+from mvref.sfm.mapping import incremental_options, run_mapper
 
 _OUTPUTS = ("raw.db", "database.db", "sparse", "points.ply", "report.html", "mvref-work")
 _NO_EFFECT = (
@@ -152,18 +152,17 @@ def _match(
 
 def _map(database: Path, folder: Path, count: int, sparse: Path, ply: Path, options: Options) -> None:
     """Write each model that the mapper finds, the largest as number 0 and as the PLY."""
-    settings = pycolmap.IncrementalPipelineOptions(random_seed=0, num_threads=options.workers)
+    settings = incremental_options(threads=options.workers)
     settings.triangulation.ignore_two_view_tracks = count > 2
-    pycolmap.set_random_seed(0)
-    with atomic_output(sparse) as draft, tempfile.TemporaryDirectory(dir=draft.parent) as scratch:
-        found = pycolmap.incremental_mapping(database, folder, scratch, settings).values()
-        models = sorted(found, key=lambda model: (-model.num_reg_images(), -model.num_points3D()))
+    with atomic_output(sparse) as draft:
+        models = run_mapper(database, settings)
         if not models:
             raise InputError(
                 f"{folder}: no model could be built. Photos must overlap, and be taken from several places."
             )
         for index, model in enumerate(models):
             (draft / str(index)).mkdir(parents=True)
+            model.extract_colors_for_all_images(str(folder))
             model.write(draft / str(index))
             _check_whole(draft / str(index), model)
         with atomic_output(ply) as cloud:
