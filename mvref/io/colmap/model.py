@@ -1,0 +1,208 @@
+"""Finding, reading and writing COLMAP models."""
+
+import logging
+import os
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mvref.colmap_api import pycolmap
+from mvref.errors import InputError
+from mvref.geometry.cameras import Camera
+from mvref.io.colmap.model_binary import read_binary, write_binary
+from mvref.io.colmap.model_records import ModelRecords, camera_fault, check_records, drop_loose_links
+from mvref.io.colmap.model_text import read_text_files
+from mvref.io.outputs import as_path
+
+_PARTS = ("cameras", "images", "points3D", "rigs", "frames")
+_SUFFIXES = (".bin", ".txt")  # in COLMAP's order of preference
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class ModelFiles:
+    folder: Path
+    suffix: str
+
+    @property
+    def is_text(self) -> bool:
+        return self.suffix == ".txt"
+
+    @property
+    def has_rigs(self) -> bool:
+        return self.path("rigs").exists() and self.path("frames").exists()
+
+    def path(self, part: str) -> Path:
+        return self.folder / f"{part}{self.suffix}"
+
+    def paths(self) -> list[Path]:
+        return [self.path(part) for part in _PARTS if self.path(part).exists()]
+
+    def parse(self) -> ModelRecords:
+        return read_text_files(self.folder) if self.is_text else read_binary(self.folder)
+
+    def records(self) -> ModelRecords:
+        """Checked. Images keep the ids of the points that they see, even if the points' file is absent."""
+        records = self.parse()
+        check_records(records, self.folder, self.suffix)
+        return records
+
+    def read(self) -> pycolmap.Reconstruction:
+        records = self.records()
+        try:
+            model = build_model(records)
+        except (ValueError, RuntimeError, IndexError) as error:
+            raise InputError(f"{self.folder}: not a valid COLMAP model: {error}") from error
+        if records.frames:
+            self._warn_of_overridden_poses(records, model)
+        return model
+
+    def _warn_of_overridden_poses(self, records: ModelRecords, model: pycolmap.Reconstruction) -> None:
+        listed = np.array([image.cam_from_world for image in records.images])
+        used = np.array([model.images[image.image_id].cam_from_world().matrix() for image in records.images])
+        if count := (~np.isclose(listed, used, rtol=1e-4, atol=1e-4)).any(axis=(1, 2)).sum():
+            log.warning(
+                "%s and %s disagree on %d poses. As in COLMAP, those of the frames count; "
+                "delete the rigs and frames files to use the others.",
+                *(self.path("images"), self.path("frames").name, count),
+            )
+
+
+def look_for_model(path: Path) -> ModelFiles | None:
+    """`path` is a model's folder, one of its files, `sparse/`, or the root of a project."""
+    if path.stem in _PARTS and path.suffix in _SUFFIXES and path.is_file():
+        return _model_in(path.parent, (path.suffix,))
+    if found := _model_in(path):
+        return found
+    for parent in (path / "sparse", path / "colmap" / "sparse", path):
+        if found := _largest_numbered_model(parent) or _model_in(parent):
+            return found
+    return None
+
+
+def find_model(path: str | os.PathLike[str]) -> ModelFiles:
+    given = as_path(path, "model")
+    try:
+        if found := look_for_model(given):
+            return found
+        if not given.exists():
+            raise InputError(f"{given}: no such model")
+    except OSError as error:
+        raise InputError(f"cannot read {error.filename}: {error.strerror}") from error
+    raise InputError(
+        f"{given}: not the folder of a COLMAP model. Looked for cameras and images, both .bin or both .txt, "
+        "there and in 0, sparse/0, sparse and colmap/sparse/0."
+    )
+
+
+def _model_in(folder: Path, suffixes: tuple[str, ...] = _SUFFIXES) -> ModelFiles | None:
+    candidates = (ModelFiles(folder, suffix) for suffix in suffixes)
+    found = [
+        files for files in candidates if files.path("cameras").is_file() and files.path("images").is_file()
+    ]
+    if len(found) == 2:
+        binary, text = (max(path.stat().st_mtime for path in files.paths()) for files in found)
+        if text > binary + 2:
+            log.warning(
+                "%s holds a binary model and a newer one in text. As in COLMAP, the binary one counts; "
+                "give %s as the model to use the other.",
+                *(folder, found[1].path("images")),
+            )
+    return found[0] if found else None
+
+
+def _largest_numbered_model(parent: Path) -> ModelFiles | None:
+    """COLMAP's mapper numbers its models in the order in which it finds them, not by size."""
+    numbered = [entry for entry in parent.iterdir() if entry.name.isdecimal()] if parent.is_dir() else []
+    found = [files for entry in sorted(numbered, key=lambda e: int(e.name)) if (files := _model_in(entry))]
+    if len(found) < 2:
+        return found[0] if found else None
+    largest = max(found, key=lambda files: len(files.parse().images))
+    log.warning("%s holds %d models. Taking the one with most images: %s", parent, len(found), largest.folder)
+    return largest
+
+
+def read_model(path: str | os.PathLike[str]) -> pycolmap.Reconstruction:
+    return find_model(path).read()
+
+
+def as_model(model: object) -> pycolmap.Reconstruction:
+    """The caller's own model, or the one at a path."""
+    if isinstance(model, pycolmap.Reconstruction):
+        return model
+    if not isinstance(model, str | os.PathLike):
+        raise InputError(
+            f"model: expected a pycolmap.Reconstruction or its folder, not {type(model).__name__}"
+        )
+    return read_model(model)
+
+
+def check_model(model: pycolmap.Reconstruction) -> None:
+    """For a model that was never in a file: refuse the cameras that reading would refuse."""
+    images = posed_images(model)
+    if not images:
+        raise InputError("model: none of its images has a pose")
+    if len(images) < model.num_reg_images():
+        raise InputError("model: two of its images have the same name")
+    for name, image in images.items():
+        if fault := camera_fault(Camera.from_colmap(model.cameras[image.camera_id])):
+            raise InputError(f"model: camera {image.camera_id}: {fault}")
+        pose = image.cam_from_world()
+        if not np.isfinite(pose.matrix()).all():
+            raise InputError(f"model: {name}: its pose holds a value that is not a finite number")
+        if abs(np.linalg.norm(pose.rotation.quat) - 1) > 1e-3:
+            raise InputError(f"model: {name}: its quaternion is not of unit length, so it is no rotation")
+
+
+def posed_images(model: pycolmap.Reconstruction) -> dict[str, pycolmap.Image]:
+    """By name, in the order of their ids. They are valid only for as long as `model` is."""
+    return {image.name: image for _, image in sorted(model.images.items()) if image.has_pose}
+
+
+def build_model(records: ModelRecords) -> pycolmap.Reconstruction:
+    """Through files, as pycolmap reads a million points far faster than Python can add them."""
+    drop_loose_links(records)
+    model = pycolmap.Reconstruction()
+    with tempfile.TemporaryDirectory(prefix="mvref-") as scratch:
+        write_binary(records, Path(scratch))
+        model.read_binary(scratch)
+    return model
+
+
+def write_model(model: pycolmap.Reconstruction, folder: Path, text: bool = False, rigs: bool = True) -> None:
+    """Write into a fresh folder: files of an older model would hide or override the new ones.
+
+    Without `rigs`, the files of rigs and frames are left out if they would say nothing.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    files = ModelFiles(folder, ".txt" if text else ".bin")
+    try:
+        (model.write_text if text else model.write_binary)(str(folder))
+    except (ValueError, RuntimeError) as error:
+        raise OSError(f"cannot write the model in {folder}: {error}") from error
+    if not _is_whole(files, model):
+        raise OSError(f"the model in {folder} was cut short; is the disk full?")
+    if not rigs and all(rig.num_sensors() == 1 for rig in model.rigs.values()):
+        files.path("rigs").unlink()
+        files.path("frames").unlink()
+
+
+def _is_whole(files: ModelFiles, model: pycolmap.Reconstruction) -> bool:
+    """COLMAP does not notice when a write fails."""
+    try:
+        written = files.parse()
+    except InputError:
+        return False
+    if files.is_text and not all(path.read_bytes().endswith(b"\n") for path in files.paths()):
+        return False
+    return (
+        len(written.cameras) == model.num_cameras()
+        and len(written.rigs) == model.num_rigs()
+        and len(written.frames) == model.num_reg_frames()
+        and len(written.images) == model.num_reg_images()
+        and len(written.points.ids) == model.num_points3D()
+        and all(len(image.pixels) == model.images[image.image_id].num_points2D() for image in written.images)
+    )

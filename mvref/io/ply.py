@@ -1,0 +1,85 @@
+"""Coloured point clouds in PLY files."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from mvref.colmap_api import pycolmap
+from mvref.errors import InputError
+
+_COMMENT = "comment written by mvref"
+_AXES, _CHANNELS = ("x", "y", "z"), ("red", "green", "blue")
+_BYTE_ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
+_OLD_TYPE_NAMES = {
+    **{"char": "int8", "uchar": "uint8", "short": "int16", "ushort": "uint16"},
+    **{"int": "int32", "uint": "uint32", "float": "float32", "double": "float64"},
+}
+
+
+def point_arrays(model: pycolmap.Reconstruction) -> tuple[np.ndarray, np.ndarray]:
+    """Positions (P, 3) and uint8 colours (P, 3), in the order of the points' ids."""
+    points = [point for _, point in sorted(model.points3D.items())]
+    positions = np.array([point.xyz for point in points], float).reshape(-1, 3)
+    return positions, np.array([point.color for point in points], np.uint8).reshape(-1, 3)
+
+
+def write_points(model: pycolmap.Reconstruction, path: Path) -> None:
+    """In single precision, which every trainer reads, unless the points are too far from the origin for it."""
+    positions, colours = point_arrays(model)
+    is_far = len(positions) > 1 and np.abs(positions.mean(axis=0)).max() > 100 * positions.std(axis=0).max()
+    kind, code = ("double", "<f8") if is_far else ("float", "<f4")
+    vertices = np.empty(len(positions), [("position", code, 3), ("colour", "u1", 3)])
+    vertices["position"], vertices["colour"] = positions, colours
+    header = [
+        *("ply", "format binary_little_endian 1.0", _COMMENT, f"element vertex {len(vertices)}"),
+        *(f"property {kind} {axis}" for axis in _AXES),
+        *(f"property uchar {channel}" for channel in _CHANNELS),
+        "end_header\n",
+    ]
+    path.write_bytes("\n".join(header).encode() + vertices.tobytes())
+
+
+def is_our_cloud(path: Path) -> bool:
+    with path.open("rb") as stream:
+        return _COMMENT.encode() in stream.read(100)
+
+
+def read_points(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """As `point_arrays`; black if the file has no colours. Points that are not finite are left out."""
+    try:
+        vertices = _vertices(path.read_bytes())
+        positions = np.column_stack([vertices[axis] for axis in _AXES]).astype(float)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    except (ValueError, TypeError, KeyError) as error:
+        raise InputError(f"{path}: not a whole PLY file of points: {error}") from error
+    colours = np.zeros(positions.shape)
+    if set(_CHANNELS) <= set(vertices.dtype.names or ()):
+        colours = np.nan_to_num(np.column_stack([vertices[channel] for channel in _CHANNELS]))
+        if colours.dtype.kind == "f" and colours.max(initial=0) <= 1:
+            colours = np.rint(255 * colours)
+    finite = np.isfinite(positions).all(axis=1)
+    return positions[finite], colours[finite].clip(0, 255).astype(np.uint8)
+
+
+def _vertices(data: bytes) -> np.ndarray:
+    end = re.search(rb"^end_header\r?\n", data, re.MULTILINE)
+    header = data[: end.start() if end else 0].decode(errors="replace")
+    layout = re.search(r"^format (\w+)", header, re.MULTILINE)
+    elements = re.split(r"^element\s+", header, flags=re.MULTILINE)
+    if not end or not layout or len(elements) < 2 or not (count := re.match(r"vertex\s+(\d+)", elements[1])):
+        raise ValueError("its header does not start with vertices")
+    order, size = _BYTE_ORDERS[layout[1]], int(count[1])
+    properties = re.findall(r"^property\s+(\w+)\s+(\S+)", elements[1], re.MULTILINE)
+    dtype = np.dtype(
+        [(name, np.dtype(_OLD_TYPE_NAMES.get(kind, kind)).newbyteorder(order)) for kind, name in properties]
+    )
+    if size > len(data):
+        raise ValueError(f"it declares {size:,} points, which {len(data):,} bytes cannot hold")
+    if layout[1] != "ascii" or not size:
+        return np.frombuffer(data, dtype, size, end.end())
+    lines = data[end.end() :].decode(errors="replace").splitlines()[:size]
+    if len(lines) < size:
+        raise ValueError(f"it declares {size:,} points, and holds {len(lines):,}")
+    return np.loadtxt(lines, dtype, ndmin=1)
