@@ -1,0 +1,67 @@
+"""Stored machine code is used again only while every source behind it is unchanged."""
+
+import importlib
+import sys
+
+import pytest
+
+from mvref import compiled
+
+SOURCES = {
+    "__init__": "",
+    "base": "FLOOR = 1",
+    "settings": "from .base import FLOOR\nLIMIT = 10 * FLOOR",
+    "steps": "from mvref.compiled import inner_kernel\n@inner_kernel\ndef double(x):\n    return 2 * x",
+    "unrelated": "OTHER = 1",
+    "top": (
+        "from mvref.compiled import inner_kernel\nfrom toy import settings\nfrom toy.steps import double\n"
+        "@inner_kernel\ndef total(x):\n    return double(x) + settings.LIMIT"
+    ),
+}
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Edits a small package, and imports it as a new process would. Gives the result, and if it compiled."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (tmp_path / "toy").mkdir()
+
+    def run(**edits):
+        for name, source in (SOURCES | edits).items():
+            (tmp_path / "toy" / f"{name}.py").write_text(source)
+        compiled._source_hash.cache_clear()
+        compiled._read_module.cache_clear()
+        importlib.invalidate_caches()
+        try:
+            importlib.import_module("toy.unrelated")
+            total = importlib.import_module("toy.top").total
+            return total(1), bool(total.stats.cache_misses)
+        finally:
+            for name in [name for name in sys.modules if name.partition(".")[0] == "toy"]:
+                del sys.modules[name]
+
+    assert run() == (12, True)
+    return run
+
+
+def test_an_edit_elsewhere_compiles_nothing(run):
+    assert run(unrelated="OTHER = 2") == (12, False)
+
+
+def test_a_constant_two_imports_away_is_not_frozen(run):
+    assert run(base="FLOOR = 5") == (52, True)
+
+
+def test_a_kernel_of_another_module_is_not_frozen(run):
+    assert run(steps=SOURCES["steps"].replace("2 * x", "3 * x")) == (13, True)
+
+
+def test_an_upgrade_of_the_compiler_compiles_again(run, monkeypatch):
+    monkeypatch.setattr(compiled.llvmlite, "__version__", "next")
+    assert run() == (12, True)
+
+
+def test_outdated_code_is_removed(run, tmp_path):
+    run(base="FLOOR = 5")
+    assert len(list(tmp_path.rglob("top.total*.nbc"))) == 1
