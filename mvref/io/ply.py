@@ -25,7 +25,7 @@ def point_arrays(model: pycolmap.Reconstruction) -> tuple[np.ndarray, np.ndarray
 
 
 def write_points(model: pycolmap.Reconstruction, path: Path) -> None:
-    """In single precision, which every trainer reads, unless the points are too far from the origin for it."""
+    """In single precision, which every trainer reads, unless the points are too far from the origin."""
     positions, colours = point_arrays(model)
     is_far = len(positions) > 1 and np.abs(positions.mean(axis=0)).max() > 100 * positions.std(axis=0).max()
     kind, code = ("double", "<f8") if is_far else ("float", "<f4")
