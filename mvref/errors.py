@@ -1,5 +1,25 @@
 """The error that bad input raises."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+# The modules that an install from requirements-refiner.txt leaves out.
+NETWORK_MODULES = ("kornia", "pytorch_lightning", "safetensors", "torch", "wandb")
+
 
 class InputError(ValueError):
     """Something the user supplied is wrong. The message names it and gives the cause."""
+
+
+@contextmanager
+def needs_torch(what: str) -> Iterator[None]:
+    """For imports in this block: where only the refiner is installed, say what `what` lacks."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        if (module := (error.name or "").partition(".")[0]) not in NETWORK_MODULES:
+            raise
+        raise InputError(
+            f"{what} needs {module}, which is not installed. `pip install .` in mvref's clone adds "
+            "PyTorch and the rest of the full install."
+        ) from error
