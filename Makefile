@@ -1,7 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST := .venv-oldest
+PLATFORMS := x86_64-manylinux_2_28 x86_64-pc-windows-msvc aarch64-apple-darwin
+PYTEST_FLAGS ?= --numprocesses=auto --maxprocesses=4 --dist=loadfile
 
-.PHONY: install demo test lint
+.PHONY: install demo test lint test-oldest check-wheels
 
 install: .venv/installed
 
@@ -21,4 +24,26 @@ lint: install
 
 # One thread in each test process: they share the cores.
 test: lint
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
+	OMP_NUM_THREADS=1 $(BIN)/pytest $(PYTEST_FLAGS)
+
+# The oldest releases have wheels for Python 3.11 and 3.12 only.
+$(OLDEST)/installed: pyproject.toml
+	$(PYTHON) -m venv $(OLDEST)
+	$(PYTHON) .ci/oldest.py > $(OLDEST)/pins.txt
+	$(OLDEST)/bin/pip install --no-compile --constraint $(OLDEST)/pins.txt --editable '.[slurm,dinov2,dev]'
+	touch $@
+
+# The quick tests, which need no real data or cluster, with every dependency at its lower bound.
+test-oldest: $(OLDEST)/installed
+	MVREF_TEST_DATA= MVREF_TEST_SLURM= OMP_NUM_THREADS=1 \
+		$(OLDEST)/bin/pytest --ignore=tests/test_install.py $(PYTEST_FLAGS)
+
+# Fails if a dependency, direct or not, would have to be compiled. Hydra's parser is pure Python with no wheel.
+# uv, unlike pip, evaluates the markers for the platform that it is given.
+check-wheels: install
+	for platform in $(PLATFORMS); do for python in 3.11 3.12 3.13; do \
+		MACOSX_DEPLOYMENT_TARGET=14.0 $(BIN)/uv pip compile --quiet pyproject.toml --only-binary :all: \
+			--no-binary antlr4-python3-runtime --python-platform $$platform --python-version $$python \
+			> /dev/null || exit 1; \
+		echo "$$platform, Python $$python: every dependency has a wheel"; \
+	done; done
