@@ -1,5 +1,6 @@
 """What every reader hands to the pipeline."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -23,7 +24,7 @@ class MatchedKeypoints:
         return sorted({name for pair in pairs for name in pair})
 
 
-def checked_indices(rows: np.ndarray, pair: Pair, keypoints: dict[str, np.ndarray], where: str) -> np.ndarray:
+def checked_indices(rows: np.ndarray, pair: Pair, keypoints: Mapping[str, np.ndarray], where: str) -> np.ndarray:
     """The whole numbers `rows`, (M, 2), as int32. Compiled code trusts that this check was made."""
     for name, column in zip(pair, rows.T, strict=True):
         count = len(keypoints[name])

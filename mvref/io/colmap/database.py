@@ -48,7 +48,30 @@ class Database:
     def pair_id(self, pair: Pair) -> int:
         return self.ids[pair[0]] * PAIR_BASE + self.ids[pair[1]]
 
-    def read_scene(self) -> MatchedKeypoints:
+    def verified_table(self) -> str | None:
+        return next((table for table in VERIFIED_TABLES if table in self.tables), None)
+
+    def was_verified(self) -> bool:
+        """Whether any pair has a verdict. Matching without verification leaves empty, undefined rows."""
+        table = self.verified_table()
+        if table is None:
+            return False
+        verdict = "rows > 0 OR config > 0" if "config" in self.columns(table) else "rows > 0"
+        return self.sql.execute(f"SELECT 1 FROM {table} WHERE {verdict} LIMIT 1").fetchone() is not None
+
+    def verified_matches(self, keypoints: Mapping[str, np.ndarray]) -> dict[Pair, np.ndarray]:
+        table = self.verified_table()
+        return dict(self._matches(table, keypoints)) if table else {}
+
+    def store_verified(self, pair_id: int, values: Mapping[str, object]) -> None:
+        """Update where there is a row, so that columns of the user's own keep their values."""
+        table, cells = self.verified_table(), (*values.values(), pair_id)
+        changes = ", ".join(f"{name} = ?" for name in values)
+        if not self.sql.execute(f"UPDATE {table} SET {changes} WHERE pair_id = ?", cells).rowcount:
+            slots = ", ".join("?" * len(cells))
+            self.sql.execute(f"INSERT INTO {table} ({', '.join(values)}, pair_id) VALUES ({slots})", cells)
+
+    def read_scene(self, verified_only: bool = False) -> MatchedKeypoints:
         """Keypoints, matches and shapes. Each pair is named with the smaller id first."""
         self._check_total("keypoints", limits.MAX_TOTAL_KEYPOINTS, "keypoints")
         keypoints, shapes = {}, {}
@@ -58,9 +81,11 @@ class Database:
             if (shape := _shapes(stored)) is not None and informative(shape):
                 shapes[name] = shape
         matches = dict(self._matches("matches", keypoints))
-        for table in VERIFIED_TABLES:
-            for pair, verified in self._matches(table, keypoints):
-                matches[pair] = _with_verified(matches[pair], verified) if pair in matches else verified
+        verified = self.verified_matches(keypoints)
+        if verified_only:
+            return MatchedKeypoints(keypoints, verified, shapes=shapes)
+        for pair, rows in verified.items():
+            matches[pair] = _with_verified(matches[pair], rows) if pair in matches else rows
         return MatchedKeypoints(keypoints, matches, shapes=shapes)
 
     def check_sizes(self, images: ImageSet, names: list[str]) -> None:
@@ -113,7 +138,7 @@ class Database:
         where = f"{self.path}: keypoints of {name}"
         return _matrix(rows, cols, data, "<f4", (2, 4, 6), limits.MAX_KEYPOINTS, where)
 
-    def _matches(self, table: str, keypoints: dict[str, np.ndarray]) -> Iterator[tuple[Pair, np.ndarray]]:
+    def _matches(self, table: str, keypoints: Mapping[str, np.ndarray]) -> Iterator[tuple[Pair, np.ndarray]]:
         if table not in self.tables:
             return
         self._check_total(table, limits.MAX_MATCHES, "matches")

@@ -61,20 +61,21 @@ def exif_orientation(path: StrPath) -> int:
 
 def list_images(folder: StrPath) -> list[str]:
     """Sorted relative names, with forward slashes. Links are followed and hidden files are left out."""
-    return _list_files(folder, EXTENSIONS)
+    return list_files(folder, EXTENSIONS)
 
 
 def list_unsupported(folder: StrPath) -> dict[str, str]:
     """The files that look like photos but that `list_images` leaves out, each with the cause."""
     causes = {}
-    for name in _list_files(folder, _RAW_EXTENSIONS + _OTHER_EXTENSIONS):
+    for name in list_files(folder, _RAW_EXTENSIONS + _OTHER_EXTENSIONS):
         suffix = Path(name).suffix.lower()
         kind = "camera RAW" if suffix in _RAW_EXTENSIONS else suffix[1:].upper()
         causes[name] = f"{kind} files cannot be read; convert it to JPEG, PNG or TIFF"
     return causes
 
 
-def _list_files(folder: StrPath, extensions: tuple[str, ...]) -> list[str]:
+def list_files(folder: StrPath, extensions: tuple[str, ...]) -> list[str]:
+    """As `list_images`, for any lower-case extensions."""
     root = image_folder(folder)
 
     def walk(here: Path, above: frozenset[Path]) -> Iterator[str]:
