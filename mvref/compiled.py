@@ -24,11 +24,19 @@ from numba.core import event
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.compiler import CompileResult
 from numba.core.typing import Signature
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Reordering lets sums vectorise. NaN and infinity keep their meaning, because guards depend on them.
-_FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
+_OPTIONS = {
+    # Reordering lets sums vectorise. NaN and infinity keep their meaning, because guards depend on them.
+    "fastmath": {"reassoc", "contract", "arcp", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    # A call would reach one copy of its callee in the run that compiles, and another, which rounds
+    # differently, in runs that load the stored code.
+    "forceinline": True,
+}
 
 
 def kernel(function: Function) -> Function:
@@ -41,18 +49,16 @@ def inner_kernel(function: Function) -> Function:
     return _compile(function, _nrt=False)
 
 
+def step(function: Function) -> Function:
+    """A part of a kernel that allocates nothing. Called from Python, it is the plain function as written.
+
+    It compiles faster than a kernel, as it needs no way in from Python and is not stored by itself.
+    """
+    return cast(Function, register_jitable(**_OPTIONS, _nrt=False)(function))
+
+
 def _compile(function: Function, **flags: bool) -> Function:
-    options: dict[str, Any] = {
-        "nogil": True,
-        "fastmath": _FAST_MATH,
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-        # A call would reach one copy of its callee in the run that compiles, and another, which rounds
-        # differently, in runs that load the stored code.
-        "forceinline": True,
-        **flags,
-    }
-    dispatcher = numba.njit(**options)(function)
+    dispatcher = numba.njit(nogil=True, **_OPTIONS, **flags)(function)
     with suppress(RuntimeError, OSError):  # nowhere to write, or no source to hash: compile in every run
         dispatcher._cache = _SourceCache(function)
     return cast(Function, dispatcher)
@@ -94,7 +100,7 @@ def _source_hash(module: str) -> str:
 
 @cache
 def _read_module(name: str) -> tuple[bytes, list[str]]:
-    """A loaded module's source, and the loaded modules of its package that it imports at the top level."""
+    """A loaded module's source, and what it imports at the top level from its own package or from ours."""
     module = sys.modules[name]
     source = Path(getattr(module, "__file__", None) or "").read_bytes()
     imported: list[str] = []
@@ -108,8 +114,7 @@ def _read_module(name: str) -> tuple[bytes, list[str]]:
             imported += [origin, *(f"{origin}.{alias.name}" for alias in node.names)]
         elif not isinstance(node, ast.FunctionDef | ast.expr) and not _is_for_type_checkers(node):
             pending += ast.iter_child_nodes(node)
-    package = name.partition(".")[0]
-    own = (other for other in imported if other.partition(".")[0] == package)
+    own = (other for other in imported if other.partition(".")[0] in ("mvref", name.partition(".")[0]))
     return source, [other for other in own if getattr(sys.modules.get(other), "__file__", None)]
 
 

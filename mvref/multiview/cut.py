@@ -1,10 +1,15 @@
-"""Splitting the graph of tracks into components of bounded size, by recursive normalised cuts."""
+"""Splitting the graph of tracks into components of bounded size, by recursive normalised cuts.
+
+The cuts need pymetis, which has no wheels for Windows. Without it, tracks are joined along their heaviest
+links for as long as the bound allows.
+"""
 
 from collections.abc import Iterator
+from importlib.util import find_spec
 
 import numpy as np
 
-from mvref.multiview.tracks import connected_components
+from mvref.multiview.tracks import bounded_components, connected_components
 
 _WEIGHT_STEPS = 100  # METIS takes whole numbers
 
@@ -13,6 +18,8 @@ def cut_components(tracks: np.ndarray, edges: np.ndarray, similarity: np.ndarray
     """Label each node with its component: whole tracks, and at most `limit` nodes unless it is one track."""
     sizes = np.bincount(tracks)
     links, weights = _track_links(tracks, edges, similarity)
+    if find_spec("pymetis") is None:
+        return bounded_components(sizes, links, weights, limit)[tracks]
     kept = np.ones(len(links), bool)
     pending = [(np.arange(len(sizes)), np.arange(len(links)), links)]
     while pending:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mvref.compiled import inner_kernel, kernel
+from mvref.compiled import inner_kernel, step
 
 
 def greedy_tracks(node_images: np.ndarray, edges: np.ndarray, similarity: np.ndarray) -> np.ndarray:
@@ -11,7 +11,8 @@ def greedy_tracks(node_images: np.ndarray, edges: np.ndarray, similarity: np.nda
     seen = np.full(node_images.max(initial=0) + 1, -1, np.int64)
     ranked = edges[np.argsort(-similarity, kind="stable")]
     _join_tracks(parent, parent.copy(), seen, node_images, ranked)
-    return _labels(parent)
+    _number_sets(parent)
+    return parent
 
 
 def track_roots(tracks: np.ndarray, edges: np.ndarray, similarity: np.ndarray) -> np.ndarray:
@@ -28,10 +29,19 @@ def connected_components(count: int, edges: np.ndarray) -> np.ndarray:
     """Label each of `count` nodes with its component, from 0."""
     parent = np.arange(count, dtype=np.int32)
     _join_all(parent, np.ascontiguousarray(edges, np.int32))
-    return _labels(parent)
+    _number_sets(parent)
+    return parent
 
 
-@inner_kernel
+def bounded_components(sizes: np.ndarray, links: np.ndarray, weights: np.ndarray, limit: float) -> np.ndarray:
+    """Label vertices of the given sizes: join them along links, heaviest first, while within `limit`."""
+    parent = np.arange(len(sizes), dtype=np.int32)
+    _join_within(parent, sizes.astype(np.float64), links[np.argsort(-weights, kind="stable")], float(limit))
+    _number_sets(parent)
+    return parent
+
+
+@step
 def _find(parent: np.ndarray, node: int) -> int:
     while parent[node] != node:
         parent[node] = parent[parent[node]]
@@ -44,6 +54,15 @@ def _join_all(parent: np.ndarray, edges: np.ndarray) -> None:
     for e in range(len(edges)):
         a, b = _find(parent, edges[e, 0]), _find(parent, edges[e, 1])
         parent[max(a, b)] = min(a, b)
+
+
+@inner_kernel
+def _join_within(parent: np.ndarray, sizes: np.ndarray, edges: np.ndarray, limit: float) -> None:
+    for e in range(len(edges)):
+        a, b = _find(parent, edges[e, 0]), _find(parent, edges[e, 1])
+        if a != b and sizes[a] + sizes[b] <= limit:
+            parent[max(a, b)] = min(a, b)
+            sizes[min(a, b)] = sizes[a] + sizes[b]
 
 
 @inner_kernel
@@ -67,9 +86,9 @@ def _join_tracks(
             ring[a], ring[b] = ring[b], ring[a]
 
 
-@kernel
-def _labels(parent: np.ndarray) -> np.ndarray:
-    """Number the sets in order. A parent always precedes its children."""
+@inner_kernel
+def _number_sets(parent: np.ndarray) -> None:
+    """Replace each parent by the number of its set. A parent always precedes its children."""
     count = 0
     for node in range(len(parent)):
         if parent[node] == node:
@@ -77,4 +96,3 @@ def _labels(parent: np.ndarray) -> np.ndarray:
             count += 1
         else:
             parent[node] = parent[parent[node]]
-    return parent

@@ -1,4 +1,7 @@
+import sys
+
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse import coo_array, csgraph
@@ -14,6 +17,16 @@ def graphs(draw):
     edges = rng.integers(0, len(images), (draw(st.integers(0, 160)), 2), dtype=np.int32)
     edges = edges[images[edges[:, 0]] != images[edges[:, 1]]]
     return images, edges, rng.uniform(0.1, 1, len(edges))
+
+
+@pytest.fixture(scope="module", params=["with pymetis", "without pymetis"])
+def either_cut(request):
+    with pytest.MonkeyPatch.context() as patch:
+        if request.param == "with pymetis":
+            pytest.importorskip("pymetis")
+        else:
+            patch.setitem(sys.modules, "pymetis", None)
+        yield
 
 
 def together(labels):
@@ -48,6 +61,7 @@ def test_components_agree_with_scipy(graph):
     np.testing.assert_array_equal(together(connected_components(len(images), edges)), together(wanted))
 
 
+@pytest.mark.usefixtures("either_cut")
 @given(graphs(), st.integers(8, 40))
 def test_cuts_keep_tracks_whole_and_touch_only_oversized_components(graph, limit):
     images, edges, similarity = graph
@@ -59,6 +73,7 @@ def test_cuts_keep_tracks_whole_and_touch_only_oversized_components(graph, limit
     np.testing.assert_array_equal(together(parts)[small], together(whole)[small])
 
 
+@pytest.mark.usefixtures("either_cut")
 def test_the_cut_takes_the_weak_link():
     ring = np.array([(n, (n + 1) % 6) for n in range(6)] + [(0, 3), (1, 4)], np.int32)
     edges = np.concatenate([ring, ring + 6, [[2, 8]]]).astype(np.int32)
