@@ -10,6 +10,7 @@ from mvref.errors import InputError
 
 PARTITIONS = ("none", "intra", "intra_inter", "full", "loose")
 SOLVERS = ("numba", "ceres")
+PRECISIONS = ("float32", "tf32", "bfloat16")
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Options:
     aligner: str = "affine"
     weights: str | os.PathLike[str] | None = None
     device: str = "auto"
+    precision: str = "float32"  # of networks; the others are faster on recent hardware
     threads: int | None = None
     max_edge: int = 1600
 
@@ -48,6 +50,7 @@ class Options:
     def __post_init__(self) -> None:
         self._expect("aligner", isinstance(self.aligner, str), "a name")
         self._expect("device", isinstance(self.device, str), "a name such as cpu or cuda:0")
+        self._expect("precision", self.precision in PRECISIONS, f"one of {', '.join(PRECISIONS)}")
         self._expect("partition", self.partition in (None, *PARTITIONS), f"one of {', '.join(PARTITIONS)}")
         self._expect("solver", self.solver in SOLVERS, f"one of {', '.join(SOLVERS)}")
         self._expect("max_edge", _is_count(self.max_edge, 32), "a whole number, at least 32")

@@ -1,4 +1,4 @@
-"""Affine alignment of learned feature maps, with a learned forecast of each alignment's error."""
+"""Affine alignment of learned feature maps, with a predicted uncertainty for each alignment."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,6 +8,7 @@ import torch
 
 from mvref.aligners.affine import AffineAligner
 from mvref.aligners.network import NetworkAligner
+from mvref.models.devices import running_on
 from mvref.models.learned import CONTRASTS, LearnedFeatures
 from mvref.options import Options
 from mvref.patches.contrast import UNIT, ZERO, normalise
@@ -37,7 +38,7 @@ class LearnedAligner(NetworkAligner[Pyramid, LearnedFeatures], AffineAligner):
         margin = self.model.depth
         inputs = np.pad(inputs, [(0, 0), (margin, margin), (margin, margin)], mode="edge")
         rows = max(16, _STRIP_PIXELS.get(self.device.type, 1 << 22) // octave.shape[1])
-        with self._inference(), torch.autocast(self.device.type, torch.bfloat16, enabled=self.bfloat16):
+        with self._inference(), running_on(self.device, self.precision):
             for top in range(0, len(octave), rows):
                 strip = torch.from_numpy(inputs[None, :, top : top + rows + 2 * margin].astype(np.float32))
                 features = self.model(strip.to(self.device).sub_(ZERO).div_(UNIT))[0]
@@ -49,7 +50,7 @@ class LearnedAligner(NetworkAligner[Pyramid, LearnedFeatures], AffineAligner):
 
     def expected_error(self, fit: Fit, disagreement: np.ndarray) -> np.ndarray:
         evidence = fit.correlation, fit.covariance[:, [0, 1, 1, 2]].reshape(-1, 2, 2), disagreement
-        with self._inference():
+        with self._inference(), running_on(self.device):
             tensors = (torch.tensor(values, dtype=torch.float32, device=self.device) for values in evidence)
             return self.model.error_scale(*tensors).cpu().numpy()
 
