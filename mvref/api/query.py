@@ -10,6 +10,7 @@ from mvref.aligners import create_aligner
 from mvref.aligners.locate import locate_points
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
+from mvref.geometry.cameras import PosedCamera
 from mvref.io.arrays import as_image, read_arrays
 from mvref.io.images.image_set import ImageSet, StrPath
 from mvref.multiview.query import Correspondences, Votes, lift_matches
@@ -22,7 +23,7 @@ _LEAST_WEIGHT = 1e-6
 def refine_query(
     query: Any,
     keypoints: Any,
-    model: Any,
+    model: pycolmap.Reconstruction | StrPath,
     images: StrPath | Mapping[str, Any],
     matches: Mapping[str, Any],
     scores: Mapping[str, Any] | None = None,
@@ -40,10 +41,10 @@ def refine_query(
     settings, model = Options.of(**options), _as_model(model)
     if not isinstance(matches, Mapping) or not isinstance(scores, Mapping | None):
         raise InputError("matches and scores: expected a dict with the model's image names as keys")
-    views = {str(name): model.find_image_with_name(str(name)) for name in matches}
+    named = {str(name): model.find_image_with_name(str(name)) for name in matches}
     if not isinstance(images, Mapping):
-        images = ImageSet.in_folder(images, views).sources
-    views = {name: view for name, view in views.items() if view is not None and view.has_pose}
+        images = ImageSet.in_folder(images, named).sources
+    views = {name: view for name, view in named.items() if view is not None and view.has_pose}
     listed = {name: rows for name, rows in matches.items() if str(name) in views}
     image_set, given = read_arrays(
         {**images, QUERY: as_image(query, QUERY)},
@@ -63,7 +64,7 @@ def refine_query(
     for vote in votes:
         start = found.points2d[vote.rows]
         source = image_set.read(vote.name, aligner.color)
-        reprojections = _project(views[vote.name], found.points3d[vote.rows])
+        reprojections = PosedCamera.from_colmap(views[vote.name]).project(found.points3d[vote.rows])
         located, weight = locate_points(aligner, source, pixels, reprojections, start)
         if (similarity := given.scores.get((QUERY, vote.name))) is not None:
             similarity = similarity[vote.matches]
@@ -75,7 +76,7 @@ def refine_query(
     return found
 
 
-def _as_model(model: Any) -> Any:
+def _as_model(model: object) -> pycolmap.Reconstruction:
     if isinstance(model, pycolmap.Reconstruction):
         return model
     if not isinstance(model, str | os.PathLike):
@@ -83,25 +84,22 @@ def _as_model(model: Any) -> Any:
             f"model: expected a pycolmap.Reconstruction or its folder, not {type(model).__name__}"
         )
     try:
-        return pycolmap.Reconstruction(model)
+        return pycolmap.Reconstruction(os.fspath(model))
     except (ValueError, RuntimeError, IndexError, MemoryError) as error:
         raise InputError(f"{model}: not the folder of a COLMAP model ({error})") from error
 
 
-def _usable(votes: list[Votes], images: ImageSet, views: Mapping[str, Any], options: Options) -> list[Votes]:
+def _usable(
+    votes: list[Votes], images: ImageSet, views: Mapping[str, pycolmap.Image], options: Options
+) -> list[Votes]:
     causes = images.unreadable([QUERY, *(vote.name for vote in votes)])
     if QUERY in causes or (causes and not options.skip_unreadable):
         raise InputError("; ".join(f"cannot read {name}: {cause}" for name, cause in causes.items()))
     votes = [vote for vote in votes if vote.name not in causes]
     for vote in votes:
-        (width, height), camera = images.size(vote.name), views[vote.name].camera
-        if (width, height) != (camera.width, camera.height):
+        size, camera = images.size(vote.name), PosedCamera.from_colmap(views[vote.name]).camera
+        if size != camera.size:
             raise InputError(
-                f"{vote.name} is {width} x {height}, but its camera is {camera.width} x {camera.height}"
+                "{} is {} x {}, but its camera is {} x {}".format(vote.name, *size, *camera.size)
             )
     return votes
-
-
-def _project(view: Any, points: np.ndarray) -> np.ndarray:
-    """NaN behind the camera."""
-    return view.camera.img_from_cam(view.cam_from_world() * points) - 0.5

@@ -2,9 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from mvref.colmap_api import pycolmap
 
 
 @dataclass(frozen=True)
@@ -27,12 +30,14 @@ class Votes:
 
 
 def lift_matches(
-    keypoints: np.ndarray, model: Any, matches: Mapping[str, np.ndarray]
+    keypoints: np.ndarray, model: "pycolmap.Reconstruction", matches: Mapping[str, np.ndarray]
 ) -> tuple[Correspondences, list[Votes]]:
     """The unrefined correspondences of checked matches, and the matches behind each."""
     listings, kept = [np.empty((0, 2), np.int64)], {}
     for name, rows in sorted(matches.items()):
-        observations = model.find_image_with_name(name).points2D
+        image = model.find_image_with_name(name)
+        assert image is not None, "the matches have been checked"
+        observations = image.points2D
         seen = [observations[index] for index in rows[:, 1].tolist()]
         ids = np.array([point.point3D_id if point.has_point3D() else -1 for point in seen], np.int64)
         kept[name] = np.flatnonzero((ids >= 0) & np.isfinite(keypoints[rows[:, 0]]).all(axis=1))
