@@ -4,3 +4,5 @@ variant: constant_flow
 refine:
   partition: full
   constant_flow: true
+  intra_scale: 4.0
+  inter_scale: 1.0

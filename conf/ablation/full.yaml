@@ -3,3 +3,5 @@
 variant: full
 refine:
   partition: full
+  intra_scale: 4.0
+  inter_scale: 1.0

@@ -3,3 +3,5 @@
 variant: intra
 refine:
   partition: intra
+  intra_scale: 4.0
+  inter_scale: 1.0

@@ -3,3 +3,5 @@
 variant: intra_inter
 refine:
   partition: intra_inter
+  intra_scale: 4.0
+  inter_scale: 1.0

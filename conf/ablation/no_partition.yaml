@@ -3,3 +3,5 @@
 variant: no_partition
 refine:
   partition: none
+  intra_scale: 4.0
+  inter_scale: 1.0

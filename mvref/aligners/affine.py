@@ -12,9 +12,9 @@ from mvref.patches.window import LEAST_CORRELATION, Window
 from mvref.resolution import Size, rescale_points
 
 CONTRAST = Contrast(sigma=2.5, floor=2.0)
-_ONE_SURFACE = 0.95  # a correlation that leaves a narrower window nothing to gain
+_ONE_SURFACE_CORRELATION = 0.95  # above it, a narrower window has nothing to gain
 _MOST_DISAGREEMENT = 4.0  # working pixels between the two directions
-_HALF_TRUST = 0.1  # the expected error, in working pixels, that gets a confidence of one half
+_HALF_CONFIDENCE_ERROR = 0.1  # working pixels of expected error
 
 
 class AffineAligner(Aligner[Pyramid]):
@@ -54,7 +54,9 @@ class AffineAligner(Aligner[Pyramid]):
         rows = np.flatnonzero(forward.correlation > LEAST_CORRELATION)
         points = points[0][rows], points[1][rows]
         forward = Fit(*(column[rows] for column in forward))
-        narrowed = there.focus(points[0], forward, np.flatnonzero(forward.correlation < _ONE_SURFACE))
+        narrowed = there.focus(
+            points[0], forward, np.flatnonzero(forward.correlation < _ONE_SURFACE_CORRELATION)
+        )
         inverse = np.linalg.inv(forward.shapes)
         start = points[0] + (inverse * (points[1] - forward.points)[:, None]).sum(axis=2)
         backward = back.descend(points[1], start, inverse, top=0)
@@ -75,5 +77,5 @@ class AffineAligner(Aligner[Pyramid]):
             ]
             error = self.expected_error(fit, disagreement[source]) / zoom0[0]
             flows.offsets[rows[sound], source] = offsets[sound].transpose(0, 2, 3, 1)
-            flows.confidence[rows[sound], source] = 1 / (1 + (error[sound] / _HALF_TRUST) ** 2)
+            flows.confidence[rows[sound], source] = 1 / (1 + (error[sound] / _HALF_CONFIDENCE_ERROR) ** 2)
         return flows

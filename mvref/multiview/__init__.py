@@ -1,13 +1,13 @@
 """From flow fields to displacements: tracks, components and the solvers."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from importlib import import_module
 
 import numpy as np
 
 from mvref.flow import Flows
 from mvref.graph import MatchGraph
+from mvref.multiview import solver
 from mvref.multiview.partition import Partition, partition_graph
 from mvref.multiview.problem import Problem
 from mvref.options import MultiviewDefaults, Options
@@ -23,8 +23,6 @@ def solve_graph(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each node's shift (N, 2) in working pixels, and its track (N,)."""
     mode = options.partition or defaults.partition
-    if mode != defaults.partition:
-        defaults = MultiviewDefaults()
     intra_scale = float(options.intra_scale or defaults.intra_scale)
     inter_scale = float(options.inter_scale or defaults.inter_scale)
 
@@ -32,7 +30,7 @@ def solve_graph(
     edges = graph.edges[aligned]
     weights = flows.confidence[aligned].astype(np.float32) * _relative(graph.similarity[aligned])[:, None]
     partition = partition_graph(graph, edges, weights.mean(axis=1), mode)
-    solve = import_module("mvref.multiview." + {"numba": "solver", "ceres": "ceres"}[options.solver]).solve
+    solve = _solver(options.solver)
     shifts = np.zeros((len(graph.points), 2))
 
     def solve_batch(batch: tuple[np.ndarray, np.ndarray]) -> None:
@@ -65,6 +63,14 @@ def solve_graph(
     with ThreadPoolExecutor(options.workers if options.solver == "numba" else 1) as pool:
         list(pool.map(solve_batch, _batches(partition, edges)))
     return shifts, partition.tracks
+
+
+def _solver(name: str) -> Callable[[Problem, np.ndarray], np.ndarray]:
+    if name == "numba":
+        return solver.solve
+    from mvref.multiview import ceres  # loads pyceres
+
+    return ceres.solve
 
 
 def _relative(similarity: np.ndarray) -> np.ndarray:

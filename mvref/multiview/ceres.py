@@ -5,7 +5,7 @@ than the default. It is here as a reference.
 """
 
 import zlib  # noqa: F401  (before pyceres, for the reason in mvref.colmap_api)
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pyceres
@@ -29,7 +29,12 @@ class _Edge(pyceres.CostFunction):
         self.set_parameter_block_sizes([2, 2])
         self.field, self.weight, self.scale, self.tukey = field, weight, scale, tukey
 
-    def Evaluate(self, parameters: Any, residuals: Any, jacobians: Any) -> bool:
+    def Evaluate(
+        self,
+        parameters: Sequence[np.ndarray],
+        residuals: np.ndarray,
+        jacobians: Sequence[np.ndarray | None] | None,
+    ) -> bool:
         (ux, uy), (vx, vy) = parameters
         tx, ty, xx, xy, yx, yy = interpolate(self.field, ux, uy)
         rx, ry = vx - ux - tx, vy - uy - ty
@@ -63,28 +68,35 @@ def solve(problem: Problem, start: np.ndarray, tolerance: float = TOLERANCE) -> 
     return shifts
 
 
-def _solve_component(problem: Problem, c: int, shifts: np.ndarray, options: Any) -> None:
+def _solve_component(problem: Problem, c: int, shifts: np.ndarray, options: pyceres.SolverOptions) -> None:
     """Ceres stalls once a step runs into a bound, so coordinates pressed against one are held for a rerun."""
     nodes = slice(problem.node_starts[c], problem.node_starts[c + 1])
     x, prior = shifts[nodes], problem.prior[nodes]
-    edges = [
-        (_Edge(problem.fields[e, d], float(problem.weights[e, d]), scale, bool(problem.inter[e])), ends)
-        for e in range(problem.edge_starts[c], problem.edge_starts[c + 1])
-        for scale in [problem.inter_scale if problem.inter[e] else problem.intra_scale]
-        for d, ends in enumerate((problem.ends[e], problem.ends[e, ::-1]))
-    ]
+    edges: Edges = []
+    for e in range(problem.edge_starts[c], problem.edge_starts[c + 1]):
+        tukey = bool(problem.inter[e])
+        scale = problem.inter_scale if tukey else problem.intra_scale
+        for direction, ends in enumerate((problem.ends[e], problem.ends[e, ::-1])):
+            field, weight = problem.fields[e, direction].astype(float), float(problem.weights[e, direction])
+            edges.append((_Edge(field, weight, scale, tukey), ends))
     held = fixed = np.repeat(problem.fixed[nodes, None], 2, axis=1)
     for _ in range(_BOUND_ROUNDS):
         _minimise(x, edges, prior, held, problem.bound, options)
         pressed = np.abs(x) >= problem.bound
         if pressed.any():
             pressed &= x * _gradient(x, edges, prior) < 0
-        if np.array_equal(held, held := fixed | pressed):
+        if np.array_equal(held, fixed | pressed):
             return
+        held = fixed | pressed
 
 
 def _minimise(
-    x: np.ndarray, edges: Edges, prior: np.ndarray, held: np.ndarray, bound: float, options: Any
+    x: np.ndarray,
+    edges: Edges,
+    prior: np.ndarray,
+    held: np.ndarray,
+    bound: float,
+    options: pyceres.SolverOptions,
 ) -> None:
     blocks, ceres = list(x), pyceres.Problem()
     priors = {
@@ -109,6 +121,6 @@ def _minimise(
 def _gradient(x: np.ndarray, edges: Edges, prior: np.ndarray) -> np.ndarray:
     gradient, residuals, jacobians = prior[:, None] * x, np.empty(3), np.empty((2, 6))
     for edge, ends in edges:
-        edge.Evaluate(x[ends], residuals, jacobians)
+        edge.Evaluate(list(x[ends]), residuals, list(jacobians))
         gradient[ends] += residuals @ jacobians.reshape(2, 3, 2)
     return gradient

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvref.compiled import inner_kernel
+from mvref.compiled import inner_kernel, step
 
 f32 = np.float32
 
@@ -29,16 +29,24 @@ class Contrast(NamedTuple):
         return (taps / taps.sum()).astype(np.float32)
 
 
+class Rows(NamedTuple):
+    """The rows that one blur spans. In the three rings, row y is kept at y modulo their length."""
+
+    values: np.ndarray  # (taps, width)
+    details: np.ndarray  # (taps, width): the values less their local mean
+    squares: np.ndarray  # (taps, width): of the details
+    padded: np.ndarray  # (width + taps,): a row blurred downwards, with its ends repeated
+    mean: np.ndarray  # (width,): that row blurred across too
+
+
 def normalise(image: np.ndarray, contrast: Contrast, out: np.ndarray) -> None:
     """From uint16 with 256 steps to a grey level, into uint16 `out` of the same shape."""
     taps, width = contrast.taps(), image.shape[1]
-    rings = np.empty((3, len(taps), width), np.float32)
-    _normalise(
-        image, taps, f32((256 * contrast.floor) ** 2), out, rings, np.empty((2, width + len(taps)), f32)
-    )
+    rows = Rows(*np.empty((3, len(taps), width), f32), np.empty(width + len(taps), f32), np.empty(width, f32))
+    _normalise(image, taps, f32((256 * contrast.floor) ** 2), out, rows)
 
 
-@inner_kernel
+@step
 def _blur_row(
     ring: np.ndarray, y: int, height: int, taps: np.ndarray, padded: np.ndarray, out: np.ndarray
 ) -> None:
@@ -62,25 +70,17 @@ def _blur_row(
         _add_pair(out, taps[radius + k], padded[radius - k :], padded[radius + k :])
 
 
-@inner_kernel
+@step
 def _add_pair(total: np.ndarray, tap: np.float32, first: np.ndarray, second: np.ndarray) -> None:
     for x in range(len(total)):
         total[x] += tap * (first[x] + second[x])
 
 
 @inner_kernel
-def _normalise(
-    image: np.ndarray,
-    taps: np.ndarray,
-    floor: np.float32,
-    out: np.ndarray,
-    rings: np.ndarray,
-    lines: np.ndarray,
-) -> None:
+def _normalise(image: np.ndarray, taps: np.ndarray, floor: np.float32, out: np.ndarray, rows: Rows) -> None:
     """One pass down the image, each step a blur's radius behind the last, so that it all stays in cache."""
     (height, width), radius, size = image.shape, len(taps) // 2, len(taps)
-    values, details, squares = rings[0], rings[1], rings[2]
-    padded, mean = lines[0], lines[1][:width]
+    values, details, squares, padded, mean = rows
     for ahead in range(height + 2 * radius):
         if ahead < height:
             for x in range(width):

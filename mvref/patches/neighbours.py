@@ -4,13 +4,27 @@ This is what copes with rotation and scale when keypoints have no shape. Only th
 Positions always come from the pixels.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from mvref.compiled import inner_kernel
+from mvref.compiled import inner_kernel, step
 
 NEIGHBOURS = 12
-_TOLERANCE = 2.0  # pixels by which a neighbour may miss, plus a share of its distance
-_SHARE = 0.12
+_TOLERANCE = 2.0  # pixels by which a neighbour may miss
+_TOLERANCE_PER_PIXEL = 0.24  # and how that grows with its distance
+
+Shape = tuple[float, float, float, float]  # a 2 x 2 matrix, row by row
+
+
+class Neighbours(NamedTuple):
+    """The offsets from one match to those around it: (x, y) in the first image, and (u, v) in the second."""
+
+    x: np.ndarray
+    y: np.ndarray
+    u: np.ndarray
+    v: np.ndarray
+    precision: np.ndarray  # 1 / tolerance^2
 
 
 def nearest(points: np.ndarray, queries: np.ndarray, count: int) -> np.ndarray:
@@ -27,7 +41,7 @@ def local_warps(points0: np.ndarray, points1: np.ndarray) -> np.ndarray:
     """(M, 2, 2) robust fits to each match's neighbours; NaN where too few of them agree."""
     warps = np.full((len(points0), 2, 2), np.nan)
     around = nearest(points0, points0, NEIGHBOURS + 1)
-    _fit_all(points0, points1, around, warps, np.empty((5, NEIGHBOURS + 1)))
+    _fit_all(points0, points1, around, warps, Neighbours(*np.empty((5, NEIGHBOURS + 1))))
     return warps
 
 
@@ -57,23 +71,23 @@ def _sweep(
                 break
 
 
-@inner_kernel
-def _agreement(arms: np.ndarray, n: int, a: float, b: float, c: float, d: float) -> float:
-    """From 1 if the warp [[a, b], [c, d]] takes neighbour n to its match, down to 0."""
-    dx, dy = a * arms[0, n] + b * arms[1, n] - arms[2, n], c * arms[0, n] + d * arms[1, n] - arms[3, n]
-    return max(0.0, 1 - (dx * dx + dy * dy) * arms[4, n])
+@step
+def _agreement(near: Neighbours, n: int, shape: Shape) -> float:
+    """From 1 if the shape takes neighbour n to its match, down to 0."""
+    a, b, c, d = shape
+    dx, dy = a * near.x[n] + b * near.y[n] - near.u[n], c * near.x[n] + d * near.y[n] - near.v[n]
+    return max(0.0, 1 - (dx * dx + dy * dy) * near.precision[n])
 
 
-@inner_kernel
-def _refit(
-    arms: np.ndarray, count: int, a: float, b: float, c: float, d: float
-) -> tuple[float, float, float, float]:
-    """Least squares over the neighbours that agree with a warp, held gently to that warp."""
+@step
+def _refit(near: Neighbours, count: int, shape: Shape) -> Shape:
+    """Least squares over the neighbours that agree with a shape, held gently to that shape."""
+    a, b, c, d = shape
     xx, xy, yy = 4.0, 0.0, 4.0
     ux, uy, vx, vy = xx * a, yy * b, xx * c, yy * d
     for n in range(count):
-        w = _agreement(arms, n, a, b, c, d) * arms[4, n]
-        x, y, u, v = arms[0, n], arms[1, n], arms[2, n], arms[3, n]
+        w = _agreement(near, n, shape) * near.precision[n]
+        x, y, u, v = near.x[n], near.y[n], near.u[n], near.v[n]
         xx, xy, yy = xx + w * x * x, xy + w * x * y, yy + w * y * y
         ux, uy, vx, vy = ux + w * u * x, uy + w * u * y, vx + w * v * x, vy + w * v * y
     inverse = 1 / (xx * yy - xy * xy)
@@ -87,7 +101,7 @@ def _refit(
 
 @inner_kernel
 def _fit_all(
-    points0: np.ndarray, points1: np.ndarray, around: np.ndarray, warps: np.ndarray, arms: np.ndarray
+    points0: np.ndarray, points1: np.ndarray, around: np.ndarray, warps: np.ndarray, near: Neighbours
 ) -> None:
     """Each neighbour proposes a rotation and scale, which the others bend into an affine map and vote on."""
     for m in range(len(points0)):
@@ -96,21 +110,22 @@ def _fit_all(
             x, y = points0[n, 0] - points0[m, 0], points0[n, 1] - points0[m, 1]
             u, v = points1[n, 0] - points1[m, 0], points1[n, 1] - points1[m, 1]
             if 1 / 64 < (u * u + v * v) / (x * x + y * y) < 64:
-                arms[0, count], arms[1, count], arms[2, count], arms[3, count] = x, y, u, v
-                arms[4, count] = 1 / (_TOLERANCE + 2 * _SHARE * np.sqrt(u * u + v * v)) ** 2
+                near.x[count], near.y[count], near.u[count], near.v[count] = x, y, u, v
+                near.precision[count] = 1 / (_TOLERANCE + _TOLERANCE_PER_PIXEL * np.sqrt(u * u + v * v)) ** 2
                 count += 1
-        best = 1.5 if count > 1 else 0.0
+        most_votes = 1.5 if count > 1 else 0.0
         for n in range(count - 1, -1, -1):
-            x, y, u, v = arms[0, n], arms[1, n], arms[2, n], arms[3, n]
+            x, y, u, v = near.x[n], near.y[n], near.u[n], near.v[n]
             cos, sin = (x * u + y * v) / (x * x + y * y), (x * v - y * u) / (x * x + y * y)
-            a, b, c, d = cos, -sin, sin, cos
+            shape = cos, -sin, sin, cos
             for _ in range(3):
-                a, b, c, d = _refit(arms, count, a, b, c, d)
+                shape = _refit(near, count, shape)
             votes = 0.0
             for k in range(count):
-                votes += _agreement(arms, k, a, b, c, d)
-            if votes > best and a * d > b * c:
-                best = votes
-                warps[m, 0, 0], warps[m, 0, 1], warps[m, 1, 0], warps[m, 1, 1] = a, b, c, d
-            if best > 0.8 * count:
+                votes += _agreement(near, k, shape)
+            a, b, c, d = shape
+            if votes > most_votes and a * d > b * c:
+                most_votes = votes
+                warps[m, 0, 0], warps[m, 0, 1], warps[m, 1, 0], warps[m, 1, 1] = shape
+            if most_votes > 0.8 * count:
                 break

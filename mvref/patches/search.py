@@ -13,17 +13,22 @@ from mvref.patches.window import Window
 
 COARSE = Window(side=16, sigma=5.0, stiffness=20.0, iterations=8, tolerance=0.1)
 REACH = 10.0  # working pixels; an alignment that ends further from the keypoint has found something else
-_GOOD = 0.7  # a correlation that ends the search, and makes a warp worth lending to its neighbours
-_DISTANCE_COST = 0.012  # for each squared working pixel, so that of two poor alignments the nearer wins
-_LENDERS = 5
-_FEW = 32  # matches; with no more than this, neighbours are too far away to rely on
-_SURE = 0.9  # the correlation that then ends the search: a wrong turn can pass for good
-_TURNS = 12
+
+# The search. A fit's merit is its correlation, less a penalty for ending far from the keypoint.
+_DISTANCE_PENALTY = 0.012  # for each squared working pixel, so that of two poor alignments the nearer wins
+_GOOD_MERIT = 0.7  # ends the search, and makes a fit's shape a start for its neighbours
+_GOOD_NEIGHBOURS = 5  # how many such shapes are combined
+_FEW_MATCHES = 32  # with no more than this, neighbours are too far away to rely on
+_GOOD_MERIT_OF_FEW = 0.9  # is then asked for, since a wrong rotation can pass for good
+_ROTATIONS = 12
 _SCALES = (1.5, 1 / 1.5, 2.25, 1 / 2.25)
-_BLIND = 0.55  # what a further start must reach, as one of so many fits something by chance
-_NARROW = 0.45  # of the fine window's width
-_REMOVED = (0.4, 0.8)  # shares of the misfit: a narrow window removes the first by chance; the second wins
-_PERFECT = 1.02  # misfit is counted from just above a correlation of 1, so that tiny ones compare alike
+_LEAST_MERIT_OF_GUESS = 0.55  # among so many guessed starts, one reaches a lower merit by chance
+
+# The narrow window, which is judged by the share of the wide window's misfit that it removes.
+_NARROW_WIDTH = 0.45  # relative to the wide window
+_REMOVED_BY_CHANCE = 0.4
+_REMOVED_DECISIVELY = 0.8
+_MISFIT_FLOOR = 0.02  # added to 1 - correlation, so that tiny misfits compare alike
 
 
 class Fit(NamedTuple):
@@ -62,11 +67,11 @@ class Search:
         guessed = np.isfinite(shapes[:, 0, 0])
         shapes[~guessed] = np.median(shapes[guessed], axis=0) if guessed.any() else np.eye(2)
         best = self.descend(points0, points1, shapes, top=1)
-        merit, few = self._merit(best, points1), len(points0) <= _FEW
+        merit, few = self._merit(best, points1), len(points0) <= _FEW_MATCHES
 
         def retry(shapes: np.ndarray, top: int = 1, least: float | np.ndarray = -1.0) -> None:
             """Start the poor alignments again, from one (2, 2) shape or from each one's own."""
-            rows = np.flatnonzero(merit < (_SURE if few else _GOOD))
+            rows = np.flatnonzero(merit < (_GOOD_MERIT_OF_FEW if few else _GOOD_MERIT))
             starts = np.broadcast_to(shapes, best.shapes.shape)[rows]
             fit = self.descend(points0[rows], points1[rows], starts, top)
             new = self._merit(fit, points1[rows])
@@ -75,18 +80,18 @@ class Search:
                 kept[rows[better]] = found[better]
 
         if hints is not None:
-            retry(hints, least=np.where(guessed, _BLIND, -1))
+            retry(hints, least=np.where(guessed, _LEAST_MERIT_OF_GUESS, -1))
         if few:
-            for angle in np.arange(_TURNS) * (2 * np.pi / _TURNS):
-                turn = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
-                retry(np.array(turn), least=_BLIND)
+            for angle in np.arange(_ROTATIONS) * (2 * np.pi / _ROTATIONS):
+                rotation = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
+                retry(np.array(rotation), least=_LEAST_MERIT_OF_GUESS)
             for scale in _SCALES:
-                retry(scale * shapes, least=_BLIND)
+                retry(scale * shapes, least=_LEAST_MERIT_OF_GUESS)
             retry(best.shapes)  # a shape is held near its start, so it may have further to go
-        rows, good = np.flatnonzero(merit < _GOOD), np.flatnonzero(merit >= _GOOD)
-        if len(good) >= _LENDERS:
+        rows, good = np.flatnonzero(merit < _GOOD_MERIT), np.flatnonzero(merit >= _GOOD_MERIT)
+        if len(good) >= _GOOD_NEIGHBOURS:
             shapes[rows] = np.median(
-                best.shapes[good[nearest(points0[good], points0[rows], _LENDERS)]], axis=1
+                best.shapes[good[nearest(points0[good], points0[rows], _GOOD_NEIGHBOURS)]], axis=1
             )
         retry(shapes, top=2)
         best.correlation[merit <= 0] = -1
@@ -98,15 +103,15 @@ class Search:
         A wide window is the more precise on one plane. Across a depth edge it mixes two surfaces.
         Returns the rows that moved.
         """
-        sigma, wide = _NARROW * self.fine.sigma, fit.warps[rows].reshape(-1, 6)
+        sigma, wide = _NARROW_WIDTH * self.fine.sigma, fit.warps[rows].reshape(-1, 6)
         window = Window(8 * math.ceil(3.5 * sigma / 8), sigma, self.fine.stiffness, 4, self.fine.tolerance)
         narrow, quality = align_level(self.source, self.target, points0[rows], wide, 0, window)
-        removed = 1 - (_PERFECT - quality[:, 0]) / (_PERFECT - fit.correlation[rows])
-        share = np.interp(removed, _REMOVED, (0, 1))
+        removed = 1 - (1 + _MISFIT_FLOOR - quality[:, 0]) / (1 + _MISFIT_FLOOR - fit.correlation[rows])
+        share = np.interp(removed, (_REMOVED_BY_CHANCE, _REMOVED_DECISIVELY), (0, 1))
         fit.warps[rows] += (share[:, None] * (narrow - wide)).reshape(-1, 2, 3)
         return rows[share > 0]
 
     def _merit(self, fit: Fit, points1: np.ndarray) -> np.ndarray:
         squared = np.square((fit.points - points1) / self.target.zoom).sum(axis=1)
-        merit = fit.correlation - _DISTANCE_COST * squared * (1.1 - fit.correlation)
+        merit = fit.correlation - _DISTANCE_PENALTY * squared * (1.1 - fit.correlation)
         return np.where(squared < REACH**2, merit, -1.0)

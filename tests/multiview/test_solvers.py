@@ -12,8 +12,10 @@ from mvref.graph import build_graph
 from mvref.multiview import ceres, solve_graph, solver
 from mvref.multiview.problem import Problem
 from mvref.options import PARTITIONS, MultiviewDefaults, Options
+from tests.jacobians import assert_jacobian
 
 rngs = st.integers(0, 2**32).map(np.random.default_rng)
+PAPER = MultiviewDefaults()
 
 
 def plain_flow(field, point):
@@ -68,10 +70,43 @@ def test_interpolation_is_biquadratic_and_keeps_the_border_value(rng, x, y):
     found = np.array(solver.interpolate(field, x, y))
     np.testing.assert_allclose(found[:2], plain_flow(field, point), atol=1e-5)
     if np.abs(np.abs(point) - GRID_SPACING).min() > 1e-3:
-        slopes = [
-            (plain_flow(field, point + h) - plain_flow(field, point - h)) / 2e-4 for h in 1e-4 * np.eye(2)
-        ]
-        np.testing.assert_allclose(found[2:].reshape(2, 2), np.transpose(slopes), atol=1e-4)
+        assert_jacobian(lambda point: plain_flow(field, point), point, found[2:].reshape(2, 2))
+
+
+@given(st.floats(0.01, 30), st.floats(0.5, 4), st.booleans())
+def test_the_slope_of_each_loss(squared, scale, tukey):
+    slope = solver.loss(squared, scale, tukey)[1]
+    assert_jacobian(lambda s: solver.loss(s[0], scale, tukey)[0], [squared], [slope])
+
+
+@settings(max_examples=3)
+@given(rngs, st.sampled_from([0.0, 0.05]))
+def test_the_linearisation_has_the_stated_cost_and_half_its_gradient(rng, prior):
+    problem, x = hard_problem(rng, prior), rng.normal(0, 0.3, (10, 2))
+    linear = solver.empty_linearisation(problem)
+    assert solver.linearise(problem, 0, x, linear) == pytest.approx(plain_cost(problem, x), rel=1e-5)
+    assert_jacobian(lambda x: plain_cost(problem, x), x, 2 * linear.gradient, tolerance=1e-3)
+
+
+@settings(max_examples=3)
+@given(rngs)
+def test_without_a_robust_loss_or_curvature_the_hessian_is_the_jacobian_of_the_gradient(rng):
+    problem, x = hard_problem(rng, 0.05), rng.normal(0, 0.3, (10, 2))
+    affine = np.einsum("edij,rcj->edrci", rng.normal(0, 0.2, (len(problem.ends), 2, 2, 2)), GRID)
+    problem = problem._replace(fields=affine, intra_scale=1e6)
+    linear = solver.empty_linearisation(problem)
+
+    def gradient(x):
+        solver.linearise(problem, 0, x, linear)
+        return linear.gradient.copy()
+
+    gradient(x)
+    basis = np.eye(20).reshape(20, 10, 2)
+    hessian = 0.05 * basis
+    for column, out in zip(basis, hessian, strict=True):
+        solver.add_hessian_product(problem, 0, linear, column, out)
+    np.testing.assert_allclose(linear.diagonal.ravel(), np.diag(hessian.reshape(20, 20)), rtol=1e-5)
+    assert_jacobian(gradient, x, hessian.reshape(10, 2, 10, 2), step=1e-2, tolerance=1e-3)
 
 
 @settings(max_examples=6, phases=[Phase.generate])
@@ -109,7 +144,7 @@ def test_planted_positions_are_recovered_on_any_number_of_threads(partition, sha
     assert (planted.errors(one) < 0.25).mean() > share
 
 
-def chain(**options):
+def chain(defaults=PAPER, **options):
     """Nodes a0 a1 b0 b1 c0, in tracks (a0, b0, c0) and (a1, b1) with one edge between them."""
     keypoints = {"a": np.array([[0.0, 0], [0, 1]]), "b": np.array([[0.0, 0], [0, 1]]), "c": np.zeros((1, 2))}
     matches = {
@@ -122,7 +157,15 @@ def chain(**options):
     flows.confidence[:] = 1
     flows.offsets[0, 0], flows.offsets[0, 1] = (2, 0), (-2, 0) + 0.25 * GRID
     flows.offsets[3, 0], flows.offsets[3, 1] = (0, 0.5), (0, -0.5)
-    return solve_graph(graph, flows, Options(**options), MultiviewDefaults())[0]
+    return solve_graph(graph, flows, Options(**options), defaults)[0]
+
+
+@pytest.mark.parametrize("partition", PARTITIONS)
+def test_choosing_a_partition_leaves_the_scales_of_the_losses_alone(partition):
+    defaults = MultiviewDefaults("loose", intra_scale=0.3, inter_scale=0.6)
+    np.testing.assert_array_equal(
+        chain(defaults, partition=partition), chain(partition=partition, intra_scale=0.3, inter_scale=0.6)
+    )
 
 
 def test_each_ablation_does_what_it_says():

@@ -2,16 +2,19 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from mvref.compiled import inner_kernel
+from mvref.patches import gauss_newton, sampling
 from mvref.patches.contrast import UNIT, ZERO, Contrast, normalise
 from mvref.patches.gauss_newton import align_level
 from mvref.patches.neighbours import local_warps, nearest
 from mvref.patches.pyramid import build_pyramid
 from mvref.patches.window import GAIN_FLOOR, NOISE_FLOOR, POSITION_PRIOR, Window
+from tests.jacobians import assert_jacobian
 
 rngs = st.integers(0, 2**32).map(np.random.default_rng)
 
@@ -41,7 +44,12 @@ def plain_step(source, target, point, warp, window):
     shape = window.stiffness * (NOISE_FLOOR + 1 - correlation**2)
     normal = columns * weights @ columns.T + np.diag([shape, shape, POSITION_PRIOR] * 2 + [0, 0])
     step = np.linalg.solve(normal, columns * weights @ sample / max(correlation, GAIN_FLOOR))[:6]
-    return warp @ np.linalg.inv(np.eye(3) + np.vstack([step.reshape(2, 3), np.zeros(3)])), correlation
+    covariance = shape / window.stiffness * np.linalg.inv(normal)[[2, 2, 5], [2, 5, 5]]
+    return (
+        warp @ np.linalg.inv(np.eye(3) + np.vstack([step.reshape(2, 3), np.zeros(3)])),
+        correlation,
+        covariance,
+    )
 
 
 @given(rngs, st.sampled_from([8, 16, 24]))
@@ -53,9 +61,69 @@ def test_a_gauss_newton_step_is_the_least_squares_step(rng, side):
     window = Window(side, sigma=side / 3, stiffness=5.0, iterations=1, tolerance=0.0)
     found, quality = align_level(*pyramids, point[None], warp.reshape(1, 6), 0, window)
     levels = (p.pixels[: image.size].reshape(image.shape).astype(float) for p in pyramids)
-    wanted, correlation = plain_step(*levels, point, warp, window)
+    wanted, correlation, covariance = plain_step(*levels, point, warp, window)
     np.testing.assert_allclose(found.reshape(2, 3), wanted, atol=2e-3)
     assert quality[0, 0] == pytest.approx(correlation, abs=1e-4)
+    np.testing.assert_allclose(quality[0, 1:], covariance, atol=0.02 * covariance.max())
+
+
+@inner_kernel
+def sample_patch(pyramid, x, y, warp, window, template, samples):
+    sampling.read_template(pyramid, 0, x, y, window, template)
+    sampling.sample_warped(pyramid, 0, warp, template, samples)
+
+
+def read_patch(pyramid, point, warp):
+    template, samples = sampling.empty_template(16, 1), sampling.empty_samples(16, 1)
+    sample_patch(pyramid, *point, sampling.Warp(*warp), Window(16, 5.0, 10.0, 1, 0.0), template, samples)
+    return template, samples
+
+
+@given(rngs)
+def test_sampling_is_bilinear_and_repeats_the_border(rng):
+    image = texture(rng)
+    pyramid, warp = plain_pyramid(image), np.c_[rng.normal(0, 1, (2, 2)), rng.uniform(-5, 95, 2)]
+    template, samples = read_patch(pyramid, rng.uniform(20, 50, 2), warp.ravel())
+    where = warp @ [template.x, template.y, np.ones(256)]
+    level = pyramid.pixels[: image.size].reshape(image.shape).astype(float)
+    wanted = ndimage.map_coordinates(level, where[::-1], order=1, mode="nearest")
+    np.testing.assert_allclose(samples.value, wanted, atol=0.5)
+
+
+@settings(max_examples=3)
+@given(rngs)
+def test_the_projection_uses_the_jacobian_of_the_warped_patch(rng):
+    """On the pixel grid, a central difference of bilinear samples is exactly the template's gradient."""
+    pyramid, (x, y) = plain_pyramid(texture(rng)), (40.0, 30.0)
+    identity, residual = np.array([1, 0, x, 0, 1, y]), rng.normal(size=256).astype(np.float32)
+    template, _ = read_patch(pyramid, (x, y), identity)
+    template.weight[:], found = template.window, np.empty(6)
+    gauss_newton._project(template, residual, 0.0, found)
+
+    def weighted_sum(warp):
+        return read_patch(pyramid, (x, y), warp)[1].value.astype(float) @ (template.weight * residual)
+
+    assert_jacobian(weighted_sum, identity, found, step=1 / 16, tolerance=1e-3)
+
+
+@settings(max_examples=3)
+@given(rngs)
+def test_inlier_weights_fall_with_the_smoothed_misfit(rng):
+    warp = 1.0, 0.1, 41.0, 0.0, 1.0, 30.0
+    template, samples = read_patch(plain_pyramid(texture(rng)), (40.0, 30.0), warp)
+    template.weight[:] = template.window
+    sampling.standardise(template)
+    found = gauss_newton.Reweighting(*np.zeros((3, 256), np.float32))
+    gauss_newton._weigh_by_fit(16, template, samples, found)
+
+    centred = samples.value - template.weight @ samples.value
+    misfit = (centred / np.sqrt(template.weight @ centred**2) - template.value) ** 2
+    for stride in (1, 16, 2, 32, 3, 48):
+        misfit[stride:-stride] = (
+            misfit[: -2 * stride] + 2 * misfit[stride:-stride] + misfit[2 * stride :]
+        ) / 4
+    wanted = 1 / (1 + (2 * misfit / np.average(misfit, weights=template.window)) ** 2)
+    np.testing.assert_allclose(found.inlier_weight, wanted, atol=1e-3)
 
 
 @given(rngs)
@@ -112,6 +180,39 @@ def test_nearest_agrees_with_a_tree(rng, count, wanted):
     points, queries = rng.integers(0, 30, (count, 2)).astype(float), rng.uniform(-5, 35, (20, 2))
     distances = np.linalg.norm(points[nearest(points, queries, wanted)] - queries[:, None], axis=2)
     np.testing.assert_allclose(distances, KDTree(points).query(queries, range(1, min(wanted, count) + 1))[0])
+
+
+def plain_local_warp(offsets0, offsets1):
+    """From one match's offsets to its neighbours, the nearest first."""
+    lengths0, lengths1 = np.linalg.norm([offsets0, offsets1], axis=2)
+    usable = (lengths1 > lengths0 / 8) & (lengths1 < 8 * lengths0)
+    offsets0, offsets1, precision = offsets0[usable], offsets1[usable], (2 + 0.24 * lengths1[usable]) ** -2
+
+    def agreement(warp):
+        return np.maximum(0, 1 - ((offsets0 @ warp.T - offsets1) ** 2).sum(axis=1) * precision)
+
+    best, most_votes = np.full((2, 2), np.nan), 1.5 if len(offsets0) > 1 else 0
+    for ratio in (offsets1 @ [1, 1j] / (offsets0 @ [1, 1j]))[::-1]:
+        warp = np.array([[ratio.real, -ratio.imag], [ratio.imag, ratio.real]])
+        for _ in range(3):
+            weighted = offsets0 * (agreement(warp) * precision)[:, None]
+            warp = (4 * warp + offsets1.T @ weighted) @ np.linalg.inv(4 * np.eye(2) + offsets0.T @ weighted)
+        if agreement(warp).sum() > most_votes and np.linalg.det(warp) > 0:
+            best, most_votes = warp, agreement(warp).sum()
+        if most_votes > 0.8 * len(offsets0):
+            break
+    return best
+
+
+@settings(max_examples=5)
+@given(rngs, st.integers(2, 20))
+def test_local_warps_are_those_of_the_plain_vote(rng, count):
+    points0 = rng.uniform(0, 200, (count, 2))
+    points1 = points0 @ rng.normal(np.eye(2), 0.2) + rng.normal(0, 4, points0.shape)
+    for m, found in enumerate(local_warps(points0, points1)):
+        near = np.argsort(np.linalg.norm(points0 - points0[m], axis=1))[1:13]
+        wanted = plain_local_warp(points0[near] - points0[m], points1[near] - points1[m])
+        np.testing.assert_allclose(found, wanted, atol=1e-6)
 
 
 @given(rngs, st.floats(0, 2 * np.pi), st.floats(0.4, 2.5), st.floats(0.7, 1))
