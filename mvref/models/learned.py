@@ -1,4 +1,4 @@
-"""A very small network whose feature maps are trained to be aligned, and a forecast of each error."""
+"""A very small network whose feature maps are trained to be aligned, and predicts their uncertainty."""
 
 import torch
 import torch.nn.functional as F
@@ -88,7 +88,7 @@ class LearnedFeatures(Model):
     def _calibration(
         self, source: Tensor, target: Tensor, start: Tensor, result: unrolled.Alignment, errors: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The forecast's loss, on these pairs and a few wrong ones; and the share of errors within it."""
+        """The uncertainty's loss, on these pairs and a few wrong ones; and the share of errors within it."""
         with torch.no_grad():
             few = len(source) // 8
             others = target.roll(1, 0)[:few]

@@ -1,9 +1,13 @@
-"""The two-view network of Dusmanu et al.: shared VGG features, correlation, and a regression head."""
+"""The two-view network of Dusmanu et al. (ECCV 2020), which finds one patch's centre in another.
+
+describe    VGG16 up to conv2_2, on both patches     33 x 33 x 3 to 17 x 17 x 128, of unit length
+correlate   every position against every other       17 x 17 x 289, of unit length
+regress     four 5 x 5 convolutions, a linear layer  13², 9², 5², 1², and then the offset
+"""
 
 from collections.abc import Sequence
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from mvref.errors import InputError
@@ -16,7 +20,7 @@ UNIT = 16.0  # pixels in one unit of the last layer's output
 IMAGENET_MEAN = (0.485, 0.456, 0.406)
 IMAGENET_STD = (0.229, 0.224, 0.225)
 KERNEL = 5
-SPECTRAL_SIDES = (17, 13)  # the maps on which the head is faster in the frequency domain
+SPECTRAL_LAYERS = 2  # of the head: on a CPU, those on its largest maps are faster in the frequency domain
 
 
 class PatchFlow(Model):
@@ -34,14 +38,14 @@ class PatchFlow(Model):
         self.pretrained, self.robust, self.matching_weight = pretrained, robust, matching_weight
         # Numbered as torchvision numbers VGG16's layers.
         self.features = nn.Sequential(
-            nn.Conv2d(3, 64, 3, padding=1),
+            nn.Conv2d(3, 64, 3, padding=1),  # conv1_1
             nn.ReLU(inplace=True),
-            nn.Conv2d(64, 64, 3, padding=1),
+            nn.Conv2d(64, 64, 3, padding=1),  # conv1_2
             nn.ReLU(inplace=True),
-            nn.MaxPool2d(3, stride=2, padding=1),
-            nn.Conv2d(64, 128, 3, padding=1),
+            nn.MaxPool2d(3, stride=2, padding=1),  # VGG16 has 2 x 2; this keeps features centred on pixels
+            nn.Conv2d(64, 128, 3, padding=1),  # conv2_1
             nn.ReLU(inplace=True),
-            nn.Conv2d(128, 128, 3, padding=1),
+            nn.Conv2d(128, 128, 3, padding=1),  # conv2_2
             nn.ReLU(inplace=True),
         )
         widths = [(CELLS**2, 128), (128, 128), (128, 64), (64, 64)]
@@ -57,40 +61,34 @@ class PatchFlow(Model):
         """(B, 3, 33, 33) to (B, 289, 128) unit features, row by row."""
         mean, std = (patches.new_tensor(values).view(3, 1, 1) for values in (IMAGENET_MEAN, IMAGENET_STD))
         maps = ((patches - mean) / std).contiguous(memory_format=torch.channels_last)
-        weight: Tensor
-        weight, bias = self.features[0].parameters()
         if self.training and not self.pretrained:
-            # The same value, but no gradient for the filters' means: brightness would swamp faint texture.
-            level = weight.mean((2, 3), keepdim=True)
-            weight = weight + (level.detach() - level)
-        maps = self.features[1:3](F.conv2d(maps, weight, bias, padding=1))
-        pool = self.features[4] if maps.requires_grad else _max_pool
-        maps = self.features[5:](pool(maps).relu())  # the ReLU commutes with pooling, and is cheaper after it
-        return _unit(maps.permute(0, 2, 3, 1).flatten(1, 2))
+            maps = self.features[1:](patchflow_start.convolve_keeping_means(self.features[0], maps))
+        else:
+            maps = self.features(maps)
+        return _l2_normalise(maps.permute(0, 2, 3, 1).flatten(1, 2))
+
+    def regress(self, correlation: Tensor, spectra: Sequence[spectral.Spectrum] | None = None) -> Tensor:
+        """(B, source cells, target cells) to (B, 2) offsets in pixels."""
+        spectra = self.spectra() if spectra is None else spectra
+        # The paper has a ReLU before normalising, but features are not negative, so it would do nothing.
+        maps = _l2_normalise(correlation).unflatten(1, (CELLS, CELLS)).permute(0, 3, 1, 2)
+        for number, (convolution, norm) in enumerate(zip(self.convolutions, self.norms, strict=True)):
+            if number < len(spectra):
+                maps = spectral.conv2d(maps, spectra[number], convolution.get_parameter("bias"), KERNEL)
+            else:
+                maps = convolution(maps)
+            maps = norm(maps).relu()
+        with torch.autocast(maps.device.type, enabled=False):  # 16 bits would round the answer visibly
+            return UNIT * self.linear(maps.flatten(1).to(self.linear.weight.dtype))
 
     def spectra(self) -> list[spectral.Spectrum]:
         """The head's first kernels as `regress` uses them on a CPU. Keep them while the weights are fixed."""
         if self.linear.weight.device.type != "cpu":
             return []
-        pairs = zip(self.convolutions, SPECTRAL_SIDES, strict=False)
-        return [spectral.kernel_spectrum(layer.get_parameter("weight"), side) for layer, side in pairs]
-
-    def regress(self, correlation: Tensor, spectra: Sequence[spectral.Spectrum] | None = None) -> Tensor:
-        """(B, source cells, target cells) to (B, 2) offsets in pixels."""
-        spectra = self.spectra() if spectra is None else spectra
-        count, side = len(correlation), CELLS
-        maps = _unit(correlation).transpose(0, 1)  # features are not negative, so a ReLU would do nothing
-        for layer, norm, spectrum in zip(self.convolutions, self.norms, spectra, strict=False):
-            maps = spectral.convolve(maps, spectrum, side, KERNEL)
-            maps = maps + layer.get_parameter("bias").to(maps.dtype)
-            maps = norm(maps.unsqueeze(0).permute(0, 3, 1, 2)).relu().permute(0, 2, 3, 1)[0]
-            side -= KERNEL - 1
-        maps = maps.permute(1, 2, 0).reshape(count, -1, side, side)
-        maps = maps.contiguous(memory_format=torch.channels_last)
-        for layer, norm in list(zip(self.convolutions, self.norms, strict=True))[len(spectra) :]:
-            maps = norm(layer(maps)).relu()
-        with torch.autocast(maps.device.type, enabled=False):  # 16 bits would round the answer visibly
-            return UNIT * self.linear(maps.flatten(1).to(self.linear.weight.dtype))
+        return [
+            spectral.kernel_spectrum(layer.get_parameter("weight"), side=CELLS - number * (KERNEL - 1))
+            for number, layer in enumerate(list(self.convolutions)[:SPECTRAL_LAYERS])
+        ]
 
     def loss(self, batch: Batch) -> dict[str, Tensor]:
         if (size := batch["source"].shape[-1]) != PATCH_SIZE:
@@ -116,6 +114,7 @@ class PatchFlow(Model):
 
 
 def correlate(source: Tensor, target: Tensor) -> Tensor:
+    """Features (B, 289, 128), twice, to the cosines (B, source cells, target cells)."""
     return source @ target.transpose(1, 2)
 
 
@@ -130,17 +129,6 @@ def matching_loss(correlation: Tensor, offset: Tensor, jacobian: Tensor, sharpne
     return -(truth * (sharpness * correlation[:, central].float()).log_softmax(-1)).sum(-1).mean()
 
 
-def _max_pool(maps: Tensor) -> Tensor:
-    """The backbone's pooling, without finding the indices that only gradients need."""
-    for axis in (2, 3):
-        lines = maps.transpose(0, axis)
-        pooled, between = lines[::2].clone(), lines[1::2]
-        for neighbours in (pooled[1:], pooled[:-1]):
-            torch.maximum(neighbours, between, out=neighbours)
-        maps = pooled.transpose(0, axis)
-    return maps
-
-
-def _unit(vectors: Tensor) -> Tensor:
+def _l2_normalise(vectors: Tensor) -> Tensor:
     """The floor on the length keeps its inverse within float16."""
     return vectors * (vectors.square().sum(-1, keepdim=True).float() + 1e-9).rsqrt().to(vectors.dtype)

@@ -3,6 +3,7 @@
 import math
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from mvref.errors import InputError
@@ -29,6 +30,13 @@ def randomize_backbone(features: nn.Sequential) -> None:
             nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
             layer.weight -= layer.weight.mean((2, 3) if layer.in_channels == 3 else 1, keepdim=True)
             layer.get_parameter("bias").zero_()
+
+
+def convolve_keeping_means(layer: nn.Module, maps: Tensor) -> Tensor:
+    """`layer(maps)`, with no gradient for its filters' means: brightness would swamp faint texture."""
+    weight, bias = layer.parameters()
+    means = weight.mean((2, 3), keepdim=True)
+    return F.conv2d(maps, weight + (means.detach() - means), bias, padding=1)
 
 
 @torch.no_grad()

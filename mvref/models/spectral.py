@@ -28,6 +28,14 @@ def kernel_spectrum(weight: Tensor, side: int) -> Spectrum:
     return (waves[:, 0] @ taps).view(-1, inputs, outputs), (waves[:, 1] @ taps).view(-1, inputs, outputs)
 
 
+def conv2d(maps: Tensor, kernel: Spectrum, bias: Tensor, extent: int) -> Tensor:
+    """`torch.nn.functional.conv2d` of square maps (B, inputs, side, side), by a kernel `extent` wide."""
+    batch, _, side, _ = maps.shape
+    result = convolve(maps.flatten(2).permute(2, 0, 1), kernel, side, extent)
+    result = (result + bias.to(result.dtype)).transpose(0, 1).contiguous()
+    return result.view(batch, side - extent + 1, side - extent + 1, -1).permute(0, 3, 1, 2)
+
+
 def convolve(maps: Tensor, kernel: Spectrum, side: int, extent: int) -> Tensor:
     """(side², B, inputs) to ((side - extent + 1)², B, outputs), as `conv2d` without a bias would."""
     _, batch, inputs = maps.shape
