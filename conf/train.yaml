@@ -9,6 +9,7 @@ defaults:
 
 name: ${hydra:runtime.choices.experiment}
 seed: 0
+total_batch_size: 32  # pairs in each step, divided among the processes
 data_root: data/megadepth
 cache_dir: outputs/cache  # crops made from the dataset; runs share it
 output_dir: ${hydra:runtime.output_dir}  # a run whose folder holds a last.ckpt carries on from it
@@ -19,7 +20,7 @@ threads: null  # of torch, in each process
 hydra:
   job:
     name: train
-  run:
-    dir: outputs/train/${now:%Y-%m-%d_%H-%M-%S_%f}
+  run:  # a SLURM job names its folder after itself, and so finds it again when it is requeued
+    dir: outputs/train/${oc.env:MVREF_RUN_NAME,${now:%Y-%m-%d_%H-%M-%S_%f}}
   sweep:
-    dir: multirun/train/${now:%Y-%m-%d_%H-%M-%S_%f}
+    dir: multirun/train/${oc.env:MVREF_RUN_NAME,${now:%Y-%m-%d_%H-%M-%S_%f}}

@@ -2,7 +2,7 @@ root: ${data_root}
 cache_dir: ${cache_dir}
 seed: ${seed}
 patch_size: 33
-batch_size: 32  # in each process
+batch_size: ${total_batch_size}  # a number here is for each process instead
 num_workers: 0
 synthetic_share: 0.5
 edge_share: null  # of real pairs, taken near occlusion edges; null leaves it to chance

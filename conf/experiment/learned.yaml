@@ -8,7 +8,6 @@ defaults:
 data_root: data/photos
 data:
   patch_size: 45
-  batch_size: 32
   synthetic_share: 0.6
   edge_share: 0.4
   augmentation:

@@ -6,8 +6,8 @@ defaults:
   - override /schedule: one_cycle
 
 data_root: data/photos
+total_batch_size: 16
 data:
-  batch_size: 16
   augmentation:
     enlarged: 0.6
 trainer:

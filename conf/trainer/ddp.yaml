@@ -1,4 +1,4 @@
-# One process for each GPU of this machine.
+# One process for each GPU of this machine, or for each task that srun or torchrun started.
 defaults:
   - default
   - _self_

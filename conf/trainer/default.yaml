@@ -9,7 +9,7 @@ devices: 1
 num_nodes: 1
 strategy: auto
 precision: 32-true
-sync_batchnorm: false
+sync_batchnorm: null  # null turns it on when GPUs divide total_batch_size
 accumulate_grad_batches: 1
 gradient_clip_val: null
 deterministic: null

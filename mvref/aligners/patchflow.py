@@ -12,7 +12,7 @@ from torch import Tensor
 from mvref.aligners.base import PairMatches
 from mvref.aligners.network import NetworkAligner
 from mvref.flow import GRID, Flows
-from mvref.models.devices import running_on
+from mvref.models.devices import exclusive_use, running_on
 from mvref.models.patchflow import PATCH_SIZE, UNIT, PatchFlow, correlate
 from mvref.options import Options
 from mvref.resolution import Size, reduce_image, reduced_size, rescale_points
@@ -50,7 +50,8 @@ class PatchFlowAligner(NetworkAligner[Levels, PatchFlow]):
     def prepare(self, image: np.ndarray) -> Levels:
         coarse = reduce_image(image, self.options.max_edge)
         fine = cv2.resize(coarse, None, fx=ZOOM, fy=ZOOM, interpolation=cv2.INTER_CUBIC)
-        return Levels(*(torch.from_numpy(level.copy()).to(self.device) for level in (coarse, fine)))
+        with exclusive_use(self.device):
+            return Levels(*(torch.from_numpy(level.copy()).to(self.device) for level in (coarse, fine)))
 
     def align(self, view0: Levels, view1: Levels, matches: PairMatches) -> Flows:
         flows = Flows.zeros(len(matches))
@@ -79,7 +80,8 @@ class PatchFlowAligner(NetworkAligner[Levels, PatchFlow]):
         self, view0: Levels, view1: Levels, matches: PairMatches
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Which matches can be aligned, the distinct ones among those, and each one's row in them."""
-        usable = _alignable(view0.coarse, matches.points0) & _alignable(view1.coarse, matches.points1)
+        with exclusive_use(self.device):
+            usable = _alignable(view0.coarse, matches.points0) & _alignable(view1.coarse, matches.points1)
         rows = np.hstack([matches.points0, matches.points1])[usable]
         distinct, copies = np.unique(rows, axis=0, return_inverse=True)
         return usable, distinct[:, :2], distinct[:, 2:], copies.ravel()
@@ -112,12 +114,12 @@ class PatchFlowAligner(NetworkAligner[Levels, PatchFlow]):
         """(M, 1 or 2, 2) central offsets. The way back reuses the features and their correlation."""
 
         def run(rows: slice) -> np.ndarray:
-            patches0, patches1 = cut_patches(image0, points0[rows]), cut_patches(image1, points1[rows])
             with torch.inference_mode(), running_on(self.device, self.precision):
+                patches0, patches1 = cut_patches(image0, points0[rows]), cut_patches(image1, points1[rows])
                 correlation = correlate(self._describe(patches0), self._describe(patches1))
                 ways = (correlation, correlation.transpose(1, 2))[: 1 + both_ways]
                 offsets = torch.stack([self.model.regress(way, self.spectra) for way in ways], dim=1)
-            return offsets.nan_to_num().clamp(-UNIT, UNIT).cpu().numpy()
+                return offsets.nan_to_num().clamp(-UNIT, UNIT).cpu().numpy()
 
         batches = [slice(start, start + self.batch) for start in range(0, len(points0), self.batch)]
         return np.concatenate(self._map(run, batches)).astype(np.float64)

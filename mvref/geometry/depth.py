@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mvref.geometry.cameras import PosedCamera
+
 SAME_SURFACE = 0.03  # nearby depths that differ by more than this share belong to different surfaces
 SLOPE_RADIUS = 3
 EDGE_RADIUS = 8
@@ -13,8 +15,25 @@ EDGE_RADIUS = 8
 class DepthView:
     image: np.ndarray  # (H, W, 3) uint8 RGB
     depth: np.ndarray  # (H, W) float32 camera z; 0 where unknown
-    intrinsics: np.ndarray  # (3, 3), with the first pixel's centre at (0, 0)
-    cam_from_world: np.ndarray  # (4, 4)
+    camera: PosedCamera
+
+    @property
+    def intrinsics(self) -> np.ndarray:
+        """(3, 3), with the first pixel's centre at (0, 0)."""
+        return self.camera.camera.matrix
+
+    @property
+    def cam_from_world(self) -> np.ndarray:
+        """(4, 4)."""
+        return np.vstack([self.camera.cam_from_world, [0, 0, 0, 1]])
+
+    def lift(self, points: np.ndarray) -> np.ndarray:
+        """The world points (N, 3) that pixels (N, 2) show; NaN where the depth is unknown."""
+        return self.camera.lift(points, depth_at(self.depth, points))
+
+    def project(self, world: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Pixels (N, 2), which are NaN behind the camera, and depths (N,)."""
+        return self.camera.project(world), self.camera.to_camera(world)[:, 2]
 
 
 @dataclass(frozen=True)
@@ -38,25 +57,12 @@ def depth_at(depth: np.ndarray, points: np.ndarray) -> np.ndarray:
     return 1 / (shares / np.where(valid, around, np.nan)).sum(0)
 
 
-def lift(view: DepthView, points: np.ndarray, depths: np.ndarray) -> np.ndarray:
-    """(N, 3) world points."""
-    rays = np.column_stack([points, np.ones(len(points))]) @ np.linalg.inv(view.intrinsics).T
-    return (rays * depths[:, None] - view.cam_from_world[:3, 3]) @ view.cam_from_world[:3, :3]
-
-
-def project(view: DepthView, world: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pixels (N, 2) and depths (N,); NaN behind the camera."""
-    local = world @ view.cam_from_world[:3, :3].T + view.cam_from_world[:3, 3]
-    depths = np.where(local[:, 2] > 0, local[:, 2], np.nan)
-    return (local @ view.intrinsics.T)[:, :2] / depths[:, None], depths
-
-
 def transfer(
     view0: DepthView, view1: DepthView, points0: np.ndarray, test: DepthTest | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where `points0` lie in `view1`, and whether its depth map confirms that it sees them."""
     test = test or DepthTest()
-    points1, depths = project(view1, lift(view0, points0, depth_at(view0.depth, points0)))
+    points1, depths = view1.project(view0.lift(points0))
     allowed = test.tolerance * (depths if test.relative else 1.0)
     return points1, np.abs(depth_at(view1.depth, points1) - depths) <= allowed
 
@@ -79,7 +85,7 @@ def local_geometry(view0: DepthView, view1: DepthView, point0: np.ndarray) -> tu
     near_edge = bool((np.abs(inverse - plane) > SAME_SURFACE * centre).any())
 
     nudges = 0.01 * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
-    landed, _ = project(view1, lift(view0, point0 + nudges, 1 / (centre + nudges @ slope)))
+    landed = view1.camera.project(view0.camera.lift(point0 + nudges, 1 / (centre + nudges @ slope)))
     return (landed[:2] - landed[2:]).T / 0.02, near_edge
 
 

@@ -6,16 +6,16 @@ import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 import h5py
 import numpy as np
 
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
+from mvref.geometry.cameras import PIXEL_CENTRE, PosedCamera
 from mvref.io.atomic import atomic_output
 from mvref.io.images.image_set import ImageSet, find_image
-from mvref.training.jobs import exit_code
+from mvref.training.commands import exit_code
 from mvref.training.megadepth.index_writer import IndexEntry, write_index
 from mvref.training.megadepth.scenes import read_depth
 
@@ -79,7 +79,7 @@ def read_colmap_depth(path: Path) -> np.ndarray:
         raise InputError(f"{path}: not a depth map of COLMAP's, or cut short") from error
 
 
-def _read_model(folder: Path) -> Any:
+def _read_model(folder: Path) -> pycolmap.Reconstruction:
     try:
         reconstruction = pycolmap.Reconstruction(folder)
     except (ValueError, RuntimeError, IndexError, MemoryError) as error:
@@ -93,7 +93,7 @@ def _read_model(folder: Path) -> Any:
     return reconstruction
 
 
-def _depth_file(image: Any, files: ImageSet, folder: Path, converted: Path) -> Path:
+def _depth_file(image: pycolmap.Image, files: ImageSet, folder: Path, converted: Path) -> Path:
     """The image's depth map as HDF5. One of COLMAP's own is converted, into `converted`."""
     name = PurePosixPath(image.name)
     dense = [folder / f"{name}.{kind}.bin" for kind in ("geometric", "photometric")]
@@ -101,7 +101,7 @@ def _depth_file(image: Any, files: ImageSet, folder: Path, converted: Path) -> P
     if (path := next(filter(Path.is_file, candidates), None)) is None:
         raise InputError(f"there is no {candidates[0]} or {dense[0].name}")
     depth = read_colmap_depth(path) if path in dense else read_depth(path)
-    sizes = (image.camera.width, image.camera.height), files.size(image.name), depth.shape[::-1]
+    sizes = PosedCamera.from_colmap(image).camera.size, files.size(image.name), depth.shape[::-1]
     if len(set(sizes)) > 1:
         raise InputError("the sizes differ: camera {}, image {}, depth map {}".format(*sizes))
     if path in dense:
@@ -111,14 +111,13 @@ def _depth_file(image: Any, files: ImageSet, folder: Path, converted: Path) -> P
     return path
 
 
-def _entry(reconstruction: Any, image: Any, path: str, depth: str | None) -> IndexEntry:
+def _entry(
+    reconstruction: pycolmap.Reconstruction, image: pycolmap.Image, path: str, depth: str | None
+) -> IndexEntry:
     observed = {point.point3D_id: point.xy for point in image.points2D if point.has_point3D()}
-    pose = np.vstack([image.cam_from_world().matrix(), [0, 0, 0, 1]])
     world = np.array([reconstruction.points3D[point].xyz for point in observed]).reshape(-1, 3)
     ids, pixels = np.array(list(observed), np.int64), np.array(list(observed.values())).reshape(-1, 2)
-    return IndexEntry(
-        path, depth, image.camera.calibration_matrix(), pose, ids, pixels, world @ pose[2, :3] + pose[2, 3]
-    )
+    return IndexEntry(path, depth, PosedCamera.from_colmap(image), ids, pixels - PIXEL_CENTRE, world)
 
 
 def _relative(path: Path, root: Path) -> str:

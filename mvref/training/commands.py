@@ -1,18 +1,38 @@
-"""What the small command-line jobs of training share."""
+"""What training's small commands share."""
 
 import logging
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+from hydra import compose, initialize_config_module
+from hydra.errors import HydraException
+from hydra.utils import instantiate
+from omegaconf.errors import OmegaConfBaseException
 
 from mvref.errors import InputError
 
+if TYPE_CHECKING:
+    from mvref.training.samples.data import PairDataModule
 
-def exit_code(job: Callable[[], None]) -> int:
-    """Run `job`. Bad input gives a message and 2, not a traceback."""
+
+def exit_code(command: Callable[[], None]) -> int:
+    """Run `command`. Bad input gives a message and 2, not a traceback."""
     logging.basicConfig(format="%(message)s")
     try:
-        job()
+        command()
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
     return 0
+
+
+def compose_data(overrides: Sequence[str]) -> "PairDataModule":
+    """The data that `train.py` would use with these overrides."""
+    try:
+        with initialize_config_module("mvref.conf", version_base="1.3"):
+            return instantiate(compose("train", list(overrides)).data, _convert_="all")
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(
+            str(error.__cause__ if isinstance(error.__cause__, InputError) else error)
+        ) from error

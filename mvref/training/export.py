@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mvref.errors import InputError
 from mvref.models.storage import check_header, read_weights, write_weights
-from mvref.training.jobs import exit_code
+from mvref.training.commands import exit_code
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

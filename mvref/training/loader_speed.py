@@ -5,19 +5,15 @@ import time
 from collections.abc import Sequence
 
 import cv2
-from hydra import compose, initialize_config_module
-from hydra.utils import instantiate
 
-from mvref.training.jobs import exit_code
+from mvref.training.commands import compose_data, exit_code
 
 PAIRS = 3000
 
 
 def measure(overrides: Sequence[str]) -> None:
-    with initialize_config_module("mvref.conf", version_base="1.3"):
-        config = compose("train", [*overrides, "data.num_workers=0"])
     cv2.setNumThreads(0)
-    data = instantiate(config.data, _convert_="all")
+    data = compose_data([*overrides, "data.num_workers=0"])
     start = time.process_time()
     data.prepare_data()
     data.setup()

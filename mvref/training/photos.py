@@ -1,5 +1,6 @@
 """Training from any folder of photographs: warped copies of them, and scenes rendered from them."""
 
+import hashlib
 import logging
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
@@ -18,7 +19,7 @@ from mvref.io.images.image_set import list_images, read_image
 from mvref.resolution import reduce_image
 from mvref.training.augmentation import check_range
 from mvref.training.render import render_scene
-from mvref.training.samples import store
+from mvref.training.samples import cache, store
 from mvref.training.samples.data import PairDataModule
 from mvref.training.samples.dataset import Split
 from mvref.training.samples.sample import Crops, crop
@@ -57,7 +58,7 @@ class PhotoDataModule(PairDataModule):
 
     def prepare_data(self) -> None:
         self.check()
-        store.build_missing({self._photo_file: partial(write_photos, self.root, self._names)}, 1, "Photos")
+        cache.build_missing({self._photo_file: partial(write_photos, self.root, self._names)}, 1, "Photos")
         with store.StoreFile(self._photo_file).open() as file:
             skipped, usable = list(file["skipped"].asstr()), len(file["images"])
         if skipped:
@@ -66,19 +67,25 @@ class PhotoDataModule(PairDataModule):
             )
         if not usable:
             raise InputError(f"{self.root}: none of its {len(self._names)} photos can be used")
-        jobs: dict[Path, Any] = {
+        writers = {
             path: partial(write_rendered, self._photos(part), seeds, self.patch_size)
             for part in self.lengths
             for path, seeds in self._scene_files(part).items()
         }
-        store.build_missing(jobs, self.num_workers, "Rendering")
+        cache.build_missing(writers, self.num_workers, "Rendering")
 
     def splits(self) -> tuple[Split, Split]:
-        return self._split("training"), self._split("validation")
+        training, validation = self._split("training"), self._split("validation")
+        if not validation.length:
+            log.warning("There are no validation pairs, so this run has no val/epe and no best.ckpt")
+        return training, validation
 
     def _split(self, part: str) -> Split:
-        photos = self._photos(part)
-        scenes = [scene for path in self._scene_files(part) if len(scene := store.PairStore(path))]
+        photo_file, *scene_files = self.from_first_process(
+            lambda: [path.name for path in (self._photo_file, *self._scene_files(part))]
+        )
+        photos = PhotoStore(self.cache_dir / photo_file, part == "validation", self.patch_size)
+        scenes = [scene for name in scene_files if len(scene := store.PairStore(self.cache_dir / name))]
         return Split(scenes, self.lengths[part] if photos.keys else 0, photos)
 
     @cached_property
@@ -87,12 +94,19 @@ class PhotoDataModule(PairDataModule):
 
     @cached_property
     def _photo_file(self) -> Path:
-        files = [self.root / name for name in self._names]
-        stamps = [(file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.exists()]
-        return store.cache_path(self.cache_dir, "photos", self._names, stamps)
+        contents = [_content_hash(self.root / name) for name in self._names]
+        return cache.adopt(
+            self._former_photo_file, cache.cache_path(self.cache_dir, "photos", self._names, contents)
+        )
+
+    @cached_property
+    def _former_photo_file(self) -> Path:
+        found = [file.stat() for name in self._names if (file := self.root / name).exists()]
+        stamps = [(status.st_size, status.st_mtime_ns) for status in found]
+        return cache.cache_path(self.cache_dir, "photos", self._names, stamps)
 
     def _photos(self, part: str) -> "PhotoStore":
-        return PhotoStore(self._photo_file, part == "validation", radius=2 * self.patch_size)
+        return PhotoStore(self._photo_file, part == "validation", self.patch_size)
 
     def _scene_files(self, part: str) -> dict[Path, list[tuple[int, ...]]]:
         count = min(self.scene_counts[part], len(self._photos(part).keys))
@@ -100,16 +114,22 @@ class PhotoDataModule(PairDataModule):
             (self.seed, int(part == "validation"), scene) for scene in range(count)
         ]
         groups = [seeds[start : start + SCENES_PER_FILE] for start in range(0, count, SCENES_PER_FILE)]
-        inputs = self._photo_file.name, self.patch_size
-        return {store.cache_path(self.cache_dir, "rendered", inputs, group): group for group in groups}
+        files = {}
+        for group in groups:
+            former, path = (
+                cache.cache_path(self.cache_dir, "rendered", (photos.name, self.patch_size), group)
+                for photos in (self._former_photo_file, self._photo_file)
+            )
+            files[cache.adopt(former, path)] = group
+        return files
 
 
 class PhotoStore(store.StoreFile):
     """The decoded photos of one split, with their corners."""
 
-    def __init__(self, path: Path, validation: bool, radius: int) -> None:
+    def __init__(self, path: Path, validation: bool, patch_size: int) -> None:
         super().__init__(path)
-        self.radius = radius
+        self.radius = 2 * patch_size
         with self.open() as file:
             self.keys = [key for key in file["images"] if (int(key) % HELD_OUT == 3) == validation]
             counts = np.array([len(file["corners"][key]) for key in self.keys])
@@ -152,7 +172,15 @@ def write_photos(root: Path, names: Sequence[str], path: Path) -> None:
                 continue
             key = f"{len(images):08d}"
             images[key], corners[key] = image, points
-        file["skipped"] = np.array([text.encode(errors="replace") for text in skipped], h5py.string_dtype())
+        store.write_skipped(file, skipped)
+
+
+def _content_hash(path: Path) -> str | None:
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError:  # it is named when the photos are decoded
+        return None
 
 
 def write_rendered(photos: PhotoStore, seeds: Sequence[tuple[int, ...]], patch_size: int, path: Path) -> None:

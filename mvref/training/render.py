@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from mvref.geometry.cameras import Camera, PosedCamera
 from mvref.geometry.depth import DepthView
 
 DISTANCE = 5.0  # from the cameras to the wall, in scene units
@@ -72,8 +73,8 @@ def random_surfaces(
         texture = np.ascontiguousarray(texture[top : top + height, left : left + width])
         centre = DISTANCE * np.array([rng.uniform(-0.35, 0.35), rng.uniform(-0.25, 0.25), 0])
         centre[2] = -DISTANCE * (0.01 + 0.25 * rng.random() ** 2)
-        turn = rng.normal(0, [0.3, 0.3, 0.5]) * rng.random()
-        surfaces.append(Surface(texture, _placed(texture, centre, turn, rng.uniform(0.55, 0.85) * texel)))
+        rotation = rng.normal(0, [0.3, 0.3, 0.5]) * rng.random()
+        surfaces.append(Surface(texture, _placed(texture, centre, rotation, rng.uniform(0.55, 0.85) * texel)))
     return surfaces
 
 
@@ -84,8 +85,8 @@ def random_camera(
     focal = max(size) * np.exp(0.1 * viewpoint * rng.uniform(-1, 1))
     intrinsics = np.array([[focal, 0, (size[0] - 1) / 2], [0, focal, (size[1] - 1) / 2], [0, 0, 1]])
     cam_from_world = np.eye(4)
-    turn = viewpoint * rng.uniform(-1, 1, 3) * np.radians([12, 28, 8])
-    cam_from_world[:3, :3] = Rotation.from_rotvec(turn).as_matrix()
+    rotation = viewpoint * rng.uniform(-1, 1, 3) * np.radians([12, 28, 8])
+    cam_from_world[:3, :3] = Rotation.from_rotvec(rotation).as_matrix()
     cam_from_world[:3, 3] = DISTANCE * ([0, 0, 1] + viewpoint * rng.uniform(-1, 1, 3) * [0.05, 0.05, 0.15])
     return intrinsics, cam_from_world
 
@@ -107,20 +108,23 @@ def render_view(
         cam_from_texel = cam_from_world[:3, :3] @ surface.world_from_texel
         cam_from_texel[:, 2] += cam_from_world[:3, 3]
         pixel_from_texel = intrinsics @ cam_from_texel
-        _claim(nearness, surface, pixel_from_texel)
-        window, seen, texels = _claim(fine_nearness, surface, fine_from_pixel @ pixel_from_texel)
+        _enter_in_depth_buffer(nearness, surface, pixel_from_texel)
+        window, seen, texels = _enter_in_depth_buffer(
+            fine_nearness, surface, fine_from_pixel @ pixel_from_texel
+        )
         if seen.any():
             lit = cv2.transform(surface.texture, np.diag(colour))
             painted = cv2.remap(lit, texels[0], texels[1], cv2.INTER_LINEAR, borderMode=cv2.BORDER_REFLECT)
             np.copyto(fine[window], painted, where=seen[..., None])
     depth = np.divide(1, nearness, out=np.zeros_like(nearness), where=nearness > 0)
-    return DepthView(cv2.resize(fine, size, interpolation=cv2.INTER_AREA), depth, intrinsics, cam_from_world)
+    camera = PosedCamera(Camera.from_matrix(intrinsics, size), cam_from_world[:3].copy())
+    return DepthView(cv2.resize(fine, size, interpolation=cv2.INTER_AREA), depth, camera)
 
 
-def _claim(
+def _enter_in_depth_buffer(
     nearness: np.ndarray, surface: Surface, pixel_from_texel: np.ndarray
 ) -> tuple[tuple[slice, slice], np.ndarray, list[np.ndarray]]:
-    """Enter a surface in the depth buffer. Returns a window, the part that shows it, and its texels."""
+    """Returns a window of the image, the part of it that shows the surface, and the texels there."""
     height, width = surface.texture.shape[:2]
     corners = pixel_from_texel @ np.array([[0, width, 0, width], [0, 0, height, height], [1, 1, 1, 1]])
     low, high = np.zeros(2, int), np.array(nearness.shape[::-1])
@@ -139,8 +143,8 @@ def _claim(
     return window, seen, [s, t]
 
 
-def _placed(texture: np.ndarray, centre: np.ndarray, turn: np.ndarray, texel: float) -> np.ndarray:
-    axes = texel * Rotation.from_rotvec(turn).as_matrix()[:, :2]
+def _placed(texture: np.ndarray, centre: np.ndarray, rotation: np.ndarray, texel: float) -> np.ndarray:
+    axes = texel * Rotation.from_rotvec(rotation).as_matrix()[:, :2]
     return np.column_stack([axes, centre - axes @ np.divide(texture.shape[1::-1], 2)])
 
 

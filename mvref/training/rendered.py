@@ -8,13 +8,13 @@ import h5py
 import numpy as np
 from PIL import Image
 
-from mvref.geometry.depth import DepthView, depth_at, lift, project
+from mvref.geometry.depth import DepthView, depth_at
 from mvref.io.atomic import atomic_output
 from mvref.training.megadepth.data import MegaDepthDataModule
 from mvref.training.megadepth.index_writer import IndexEntry, write_index
-from mvref.training.megadepth.scenes import COLMAP_SHIFT
 from mvref.training.photos import find_corners
 from mvref.training.render import procedural_textures, render_scene
+from mvref.training.samples.cache import build_missing
 
 
 class RenderedDataModule(MegaDepthDataModule):
@@ -28,18 +28,19 @@ class RenderedDataModule(MegaDepthDataModule):
         """Nothing need be there yet."""
 
     def prepare_data(self) -> None:
-        for number in range(self.scene_count):
-            if not (self.root / "scene_info" / f"{number:04d}.npz").exists():
-                rng = np.random.default_rng(number)
-                views = render_scene(procedural_textures(rng, size=256), rng, views=3, size=(320, 240))
-                write_scene(self.root, f"{number:04d}", views)
+        indices = [self.root / "scene_info" / f"{number:04d}.npz" for number in range(self.scene_count)]
+        build_missing(dict.fromkeys(indices, self._render), 1, "Rendering")
         super().prepare_data()
+
+    def _render(self, index: Path) -> None:
+        rng = np.random.default_rng(int(index.stem))
+        views = render_scene(procedural_textures(rng, size=256), rng, views=3, size=(320, 240))
+        write_scene(self.root, index.stem, views)
 
 
 def write_scene(root: Path, name: str, views: Sequence[DepthView]) -> None:
     """Write images, depth maps and the index, in which corners stand for triangulated keypoints."""
-    corners = [find_corners(view.image) for view in views]
-    world = np.vstack([lift(v, own, depth_at(v.depth, own)) for v, own in zip(views, corners, strict=True)])
+    world = np.vstack([view.lift(find_corners(view.image)) for view in views])
     entries = []
     for number, view in enumerate(views):
         image = f"Undistorted_SfM/{name}/images/{number:03d}.png"
@@ -48,10 +49,7 @@ def write_scene(root: Path, name: str, views: Sequence[DepthView]) -> None:
             Image.fromarray(view.image).save(draft)
         with atomic_output(root / depth) as draft, h5py.File(draft, "w") as file:
             file.create_dataset("depth", data=view.depth, compression="gzip", compression_opts=1)
-        pixels, depths = project(view, world)
+        pixels, depths = view.project(world)
         seen = np.flatnonzero(np.abs(depth_at(view.depth, pixels) / depths - 1) < 1e-3)
-        intrinsics = view.intrinsics.copy()
-        intrinsics[:2, 2] += COLMAP_SHIFT
-        observed = seen, pixels[seen] + COLMAP_SHIFT, depths[seen]
-        entries.append(IndexEntry(image, depth, intrinsics, view.cam_from_world, *observed))
+        entries.append(IndexEntry(image, depth, view.camera, seen, pixels[seen], world[seen]))
     write_index(root / "scene_info" / f"{name}.npz", entries)

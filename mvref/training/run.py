@@ -9,9 +9,13 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from mvref.errors import InputError
+from mvref.training import slurm
 
 
 def main() -> None:
+    slurm.requeue_on_warning()
+    if name := slurm.run_name(sys.argv[1:]):
+        os.environ["MVREF_RUN_NAME"] = name  # conf/train.yaml takes it in place of the time
     hydra.main(config_path="pkg://mvref.conf", config_name="train", version_base="1.3")(_job)()
 
 

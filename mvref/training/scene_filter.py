@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import logging
 import math
 import sys
 from collections.abc import Sequence
@@ -11,10 +12,12 @@ import numpy as np
 
 from mvref.errors import InputError
 from mvref.geometry.depth import depth_at, transfer
-from mvref.training.jobs import exit_code
-from mvref.training.megadepth.layouts import find_indices
+from mvref.training.commands import exit_code
+from mvref.training.megadepth.layouts import find_indices, scene_name
 from mvref.training.megadepth.pairs import PATIENCE, SceneReader
 from mvref.training.megadepth.scenes import DepthScene, read_scene
+
+log = logging.getLogger(__name__)
 
 IMAGE_PAIRS = 500  # the samples are spread over about this many, since decoding them is the cost
 
@@ -23,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser("python -m mvref.training.scene_filter", description=__doc__)
     parser.add_argument("--data-root", type=Path, required=True)
     parser.add_argument("--index-dir", type=Path, help="folder of the indices, if it is an unusual one")
-    parser.add_argument("--scenes", nargs="+", help="default: all")
+    parser.add_argument("--scenes", nargs="+", type=scene_name, help="default: all")
     parser.add_argument("--samples", type=int, default=100_000, help="pairs of observations in each scene")
     parser.add_argument(
         "--threshold", type=float, default=12.0, help="the furthest consistent landing, in px"
@@ -52,6 +55,8 @@ def landing_errors(scene: DepthScene, samples: int, rng: np.random.Generator) ->
         distances = np.linalg.norm(transfer(view0, view1, shared[0][rows])[0] - shared[1][rows], axis=1)
         errors.append(np.where(np.isnan(distances), np.inf, distances))
         samples, fruitless = samples - len(rows), 0 if len(rows) else fruitless
+    for cause in reader.unusable.values():
+        log.warning("Scene %s goes on without one image. %s", scene.name, cause)
     return np.concatenate(errors)
 
 

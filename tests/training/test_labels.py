@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from mvref.geometry.depth import DepthTest, depth_at, local_geometry, transfer
 from mvref.training.augmentation import Augmentation
 from mvref.training.megadepth.layouts import find_indices
-from mvref.training.megadepth.pairs import draw_pairs
+from mvref.training.megadepth.pairs import SceneReader, draw_pairs
 from mvref.training.megadepth.scenes import read_scene
 from mvref.training.photos import find_corners
 from mvref.training.render import Surface, render_view
@@ -147,6 +147,9 @@ def test_real_keypoints_land_on_their_sift_matches(real_scene):
 
 
 def test_real_pairs_show_the_same_place(real_scene):
-    pairs = [crops for crops, _ in draw_pairs(real_scene, 60, DepthTest(), 65, np.random.default_rng(0))]
+    pairs = [
+        crops
+        for crops, _ in draw_pairs(SceneReader(real_scene), 60, DepthTest(), 65, np.random.default_rng(0))
+    ]
     from_afar = [crops for crops in pairs if np.linalg.det(crops.jacobian) > 1]
     assert len(pairs) == 60 and measure(from_afar, Augmentation(offset=2), size=65)[1] > 0.8

@@ -3,7 +3,6 @@ import numpy as np
 import pytest
 
 from mvref.colmap_api import pycolmap
-from mvref.geometry.depth import depth_at, lift
 from mvref.training import build_index, loader_speed, scene_filter
 from mvref.training.megadepth.index import read_index
 from mvref.training.megadepth.scenes import CAMERA_KEYS, PAIR_KEYS, read_scene
@@ -16,15 +15,15 @@ def write_model(dataset, folder, distortion=None):
     scene = read_scene(dataset, "0001", [dataset / "scene_info/0001.npz"], 0.0)
     cameras, images, tracks, world = [], [], {}, {}
     for number, (key, frame) in enumerate(scene.frames.items(), 1):
-        (focal, _, cx), (_, _, cy), _ = frame.intrinsics
+        focal, _, cx, cy = frame.pinhole
         model, extra = ("SIMPLE_PINHOLE", "") if distortion is None else ("SIMPLE_RADIAL", f" {distortion}")
-        cameras.append(f"{number} {model} 320 240 {focal} {cx + 0.5} {cy + 0.5}{extra}")
+        cameras.append(f"{number} {model} 320 240 {focal} {cx} {cy}{extra}")
         pose, seen, view = frame.cam_from_world, scene.observations[key], frame.load()
         values = [*np.roll(pycolmap.Rotation3d(pose[:3, :3]).quat, 1), *pose[:3, 3]]
         images.append(f"{number} {' '.join(map(str, values))} {number} {frame.image.name}")
         images.append(" ".join(f"{x} {y} {point + 1}" for point, (x, y) in seen.items()))
         pixels = np.array(list(seen.values())) - 0.5
-        world |= dict(zip(seen, lift(view, pixels, depth_at(view.depth, pixels)), strict=True))
+        world |= dict(zip(seen, view.lift(pixels), strict=True))
         for row, point in enumerate(seen):
             tracks.setdefault(point, []).extend([number, row])
     points = [" ".join(map(str, [point + 1, *world[point], 0, 0, 0, 0, *tracks[point]])) for point in tracks]

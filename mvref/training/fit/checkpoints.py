@@ -1,5 +1,6 @@
-"""A run's checkpoints: `last.ckpt` after every epoch, and `best.ckpt` by validation error."""
+"""What a run saves: `last.ckpt` after every epoch, `best.ckpt` by validation error, and its final weights."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,13 @@ from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from mvref.io.atomic import atomic_output
+from mvref.models.storage import export_model
+from mvref.training.fit.module import TrainingModule
+
+log = logging.getLogger(__name__)
 
 LAST = "last.ckpt"
+EXPORTED = "weights.safetensors"
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -21,6 +27,18 @@ class AtomicCheckpointIO(TorchCheckpointIO):
             torch.save(checkpoint, draft)
 
 
+class ExportWeights(pl.Callback):
+    """Runs before the loggers finish, which can take minutes, or fail."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def on_fit_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if trainer.is_global_zero and isinstance(pl_module, TrainingModule):
+            export_model(pl_module.model, self.path)
+            log.info("Wrote %s", self.path)
+
+
 def checkpoint_callbacks(folder: Path) -> list[pl.Callback]:
     # `save_last` on the monitored callback would go stale whenever an epoch is not the best.
     return [
@@ -28,4 +46,5 @@ def checkpoint_callbacks(folder: Path) -> list[pl.Callback]:
             folder, "best", monitor="val/epe", enable_version_counter=False, save_on_train_epoch_end=False
         ),
         ModelCheckpoint(folder, Path(LAST).stem, enable_version_counter=False, save_on_train_epoch_end=True),
+        ExportWeights(folder / EXPORTED),
     ]

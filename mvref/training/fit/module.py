@@ -58,7 +58,7 @@ class TrainingModule(pl.LightningModule):
         self._log("train", outputs, batch)
         self.log("lr", self.trainer.optimizers[0].param_groups[0]["lr"])
         # DDP waits for a gradient of every parameter, so the frozen ones are given zeros.
-        loss = outputs["loss"] + sum(0 * parameter.sum() for parameter in frozen)
+        loss = self._weight(batch) * outputs["loss"] + sum(0 * parameter.sum() for parameter in frozen)
         return {"loss": loss, "offset": outputs["offset"].detach()}
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -72,6 +72,11 @@ class TrainingModule(pl.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[HEADER_KEY] = header_of(self.model)
+
+    def _weight(self, batch: Batch) -> float:
+        """DDP averages over processes. With this factor, pairs count alike when a batch divides unevenly."""
+        total = getattr(getattr(self.trainer, "datamodule", None), "pairs_per_step", None)
+        return len(batch["offset"]) * self.trainer.world_size / total if total else 1.0
 
     def _frozen(self) -> list[nn.Parameter]:
         return self.model.backbone_parameters() if self.current_epoch < self.frozen_epochs else []

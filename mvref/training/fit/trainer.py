@@ -1,10 +1,9 @@
 """One training run, from its configuration to its exported weights."""
 
-import hashlib
 import logging
-import os
-import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,21 +12,22 @@ import pytorch_lightning as pl
 import torch
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
-from pytorch_lightning.loggers import WandbLogger
-from pytorch_lightning.plugins.environments import SLURMEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from mvref.errors import InputError
+from mvref.io.atomic import remove_leftovers
 from mvref.models.base import Model
-from mvref.models.storage import check_header, export_model, load_into, read_weights
+from mvref.models.storage import check_header, load_into, read_weights
 from mvref.models.weights import is_safetensors
+from mvref.training import slurm
 from mvref.training.fit.checkpoints import LAST, AtomicCheckpointIO, checkpoint_callbacks
+from mvref.training.fit.loggers import FlushEachEpoch, finish_loggers, make_logger, start_loggers
 from mvref.training.fit.module import TrainingModule
 from mvref.training.fit.pictures import PairPictures
+from mvref.training.fit.processes import EndOnSigterm, check_processes, choose_accelerator, launch_arguments
 
 log = logging.getLogger(__name__)
 
-EXPORTED = "weights.safetensors"
 _IRRELEVANT_WARNINGS = (
     "Checkpoint directory .* exists and is not empty",
     "The `srun` command is available",
@@ -42,8 +42,17 @@ def fit(config: DictConfig) -> float | None:
         warnings.filterwarnings("ignore", message)
     logging.getLogger("pytorch_lightning.utilities.rank_zero").addFilter(_is_no_advert)
     output = Path(str(config.output_dir))
+    trainer = make_trainer(config, output)
+    check_processes(trainer)
     data = instantiate(config.data, _convert_="all")
     data.check()
+    if _splits_batch(config):
+        data.split_batch = True
+        if data.batch_size < 2 * trainer.world_size:
+            raise InputError(
+                f"total_batch_size={data.batch_size} leaves fewer than 2 pairs for each of "
+                f"{trainer.world_size} processes; raise it, or use fewer"
+            )
     if config.threads:
         torch.set_num_threads(config.threads)
     cv2.setNumThreads(0)  # patches are too small for its threads, which also hang in forked workers
@@ -53,74 +62,91 @@ def fit(config: DictConfig) -> float | None:
     checkpoint = _start(model, config, output)
     schedule = instantiate(config.schedule, _convert_="all")
     del schedule["epochs"]  # the trainer's config takes it
-    trainer = make_trainer(config, output)
+    remove_leftovers(output)
     try:
-        _record_settings(trainer, config)
-        trainer.fit(
-            TrainingModule(model, **schedule), datamodule=data, ckpt_path=checkpoint, weights_only=True
-        )
+        with slurm.ending_at_once_on_sigterm(), _quiet_unless_first(trainer):
+            start_loggers(trainer, config)
+            trainer.fit(
+                TrainingModule(model, **schedule), datamodule=data, ckpt_path=checkpoint, weights_only=True
+            )
     finally:
-        if isinstance(trainer.logger, WandbLogger):
-            sys.modules["wandb"].finish()  # or the next job of a sweep would log into this run
-    if trainer.is_global_zero:
-        export_model(model, output / EXPORTED)
-        log.info("Wrote %s", output / EXPORTED)
+        finish_loggers(trainer)
     error = trainer.callback_metrics.get("val/epe")
     return None if error is None else float(error)
 
 
 def make_trainer(config: DictConfig, output: Path) -> pl.Trainer:
-    extra: dict[str, Any] = {
-        key: instantiate(config.trainer.get(key), _convert_="all")
-        for key in ("callbacks", "plugins")
-        if key in config.trainer
-    }
-    plugins = [AtomicCheckpointIO(), *extra.get("plugins", ())]
-    if SLURMEnvironment.detect() and not any(isinstance(plugin, SLURMEnvironment) for plugin in plugins):
-        # SLURM and submitit requeue the job, and it finds last.ckpt. Lightning's own way would race them.
-        plugins.append(SLURMEnvironment(auto_requeue=False))
     build = instantiate(config.trainer, _partial_=True, _convert_="all")
+    settings = build.keywords
+    accelerator, reason = choose_accelerator(settings)
+    callbacks = [Announce(reason), EndOnSigterm(), FlushEachEpoch(), PairPictures(output / "pictures")]
+    arguments = launch_arguments(settings, [AtomicCheckpointIO(), *(settings.get("plugins") or ())]) | {
+        "accelerator": accelerator,
+        "default_root_dir": output,
+        "logger": make_logger(config, output),
+        "callbacks": [*callbacks, *checkpoint_callbacks(output), *(settings.get("callbacks") or ())],
+    }
     try:
-        return build(
-            default_root_dir=output,
-            logger=_make_logger(config, output),
-            callbacks=[
-                PairPictures(output / "pictures"),
-                *checkpoint_callbacks(output),
-                *extra.get("callbacks", ()),
-            ],
-            plugins=plugins,
-        )
+        trainer = build(**arguments | {"sync_batchnorm": bool(settings.get("sync_batchnorm"))})
+        if settings.get("sync_batchnorm") is None and _splits_batch(config) and _on_several_gpus(trainer):
+            return build(**arguments | {"sync_batchnorm": True})  # norms, too, should see the whole batch
     except (TypeError, ValueError, MisconfigurationException) as error:
         raise InputError(f"the trainer's settings: {error}") from error
+    return trainer
+
+
+class Announce(pl.Callback):
+    """Says on what a run trains, and why."""
+
+    def __init__(self, reason: str) -> None:
+        self.reason = reason
+
+    def on_fit_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        log.info("Device: %s, because %s", trainer.strategy.root_device.type, self.reason)
+        pairs = getattr(getattr(trainer, "datamodule", None), "pairs_per_step", "?")
+        log.info(
+            "Processes: %d. Pairs in each step: %s. Precision: %s",
+            trainer.world_size,
+            pairs,
+            trainer.precision,
+        )
+
+
+def _splits_batch(config: DictConfig) -> bool:
+    """Whether `data.batch_size` was left to `total_batch_size`. A number of its own is for each process."""
+    unresolved: Any = OmegaConf.to_container(config.data, resolve=False)
+    return unresolved.get("batch_size") == "${total_batch_size}"
+
+
+def _on_several_gpus(trainer: pl.Trainer) -> bool:
+    return trainer.world_size > 1 and trainer.strategy.root_device.type == "cuda"
+
+
+@contextmanager
+def _quiet_unless_first(trainer: pl.Trainer) -> Iterator[None]:
+    """Every process would say the same about the run and its data."""
+    logger = logging.getLogger("mvref.training")
+    level = logger.level
+    if not trainer.is_global_zero:
+        logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
 
 
 def _is_no_advert(record: logging.LogRecord) -> bool:
     return "Tip: " not in record.getMessage()
 
 
-def _make_logger(config: DictConfig, output: Path) -> Any:
-    if not config.get("logger"):
-        return False
-    build = instantiate(config.logger, _partial_=True, _convert_="all")
-    if build.func is not WandbLogger or build.keywords.get("id"):
-        return build()
-    # One id for each run folder, so that a resumed run continues its curves.
-    return build(id=hashlib.sha256(bytes(output.resolve())).hexdigest()[:16])
-
-
-def _record_settings(trainer: pl.Trainer, config: DictConfig) -> None:
-    settings: Any = OmegaConf.to_container(config, resolve=True)
-    for logger in trainer.loggers:
-        logger.log_hyperparams(settings)
-
-
 def _start(model: Model, config: DictConfig, output: Path) -> Path | None:
     """Give the model its starting weights. Returns the checkpoint to resume from, if there is one."""
     checkpoint = Path(str(config.ckpt_path)).expanduser() if config.ckpt_path else None
     # A requeued job repeats its command, and by then its own checkpoint is the newer one.
-    if (output / LAST).exists() and (checkpoint is None or os.environ.get("SLURM_RESTART_COUNT", "0") != "0"):
+    if (output / LAST).exists() and (checkpoint is None or slurm.was_requeued()):
         checkpoint = output / LAST
+    elif slurm.was_requeued():
+        log.warning("This job was requeued, but there is no %s, so it starts again", output / LAST)
     source = checkpoint or (config.weights and Path(str(config.weights)).expanduser())
     if not source:
         model.initialize()

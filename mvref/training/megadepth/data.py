@@ -3,6 +3,7 @@
 import logging
 import zlib
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -13,16 +14,24 @@ from mvref.errors import InputError
 from mvref.geometry.depth import DepthTest
 from mvref.io.atomic import atomic_output
 from mvref.training.augmentation import check_range
-from mvref.training.megadepth.layouts import EXPECTED, find_indices
-from mvref.training.megadepth.pairs import draw_pairs
-from mvref.training.megadepth.scenes import DepthScene, read_scene
-from mvref.training.samples import store
+from mvref.training.megadepth.inventory import Inventory, take_inventory
+from mvref.training.megadepth.layouts import (
+    EXPECTED,
+    downloaded_scenes,
+    find_indices,
+    scene_name,
+    without_overlap,
+)
+from mvref.training.megadepth.pairs import SceneReader, draw_pairs
+from mvref.training.megadepth.scenes import read_scene
+from mvref.training.samples import cache, store
 from mvref.training.samples.data import PairDataModule
 from mvref.training.samples.dataset import Split
 
 log = logging.getLogger(__name__)
 
 NAMED_FILES = 5  # of each scene's missing files; a list in the cache has them all
+INVENTORY_THREADS = 16  # they wait for the file system, not for a core
 
 
 class MegaDepthDataModule(PairDataModule):
@@ -60,11 +69,18 @@ class MegaDepthDataModule(PairDataModule):
 
     def prepare_data(self) -> None:
         self._report_missing()
-        jobs: dict[Path, Any] = {path: partial(self._write, name) for name, path in self._stores.items()}
-        store.build_missing(jobs, self.num_workers, "Cutting patches")
+        writers = {path: partial(self._write, name) for name, path in self._stores.items()}
+        cache.build_missing(writers, self.num_workers, "Cutting patches")
 
     def splits(self) -> tuple[Split, Split]:
-        opened = {name: store.PairStore(path) for name, path in self._stores.items()}
+        files = self.from_first_process(lambda: {name: path.name for name, path in self._stores.items()})
+        opened = {name: store.PairStore(self.cache_dir / file) for name, file in files.items()}
+        for name, pairs in opened.items():
+            if pairs.skipped:
+                log.warning(
+                    "Scene %s goes on without %d of its views:\n  %s",
+                    *(name, len(pairs.skipped), "\n  ".join(pairs.skipped)),
+                )
         if barren := [name for name, pairs in opened.items() if not len(pairs)]:
             log.warning("Scenes with no pair of points that passes the depth test: %s", " ".join(barren))
         training = [pairs for name, pairs in opened.items() if len(pairs) and name not in self.held_out]
@@ -72,6 +88,13 @@ class MegaDepthDataModule(PairDataModule):
         if not training:
             raise InputError(self._nothing_to_train_on(bool(validation), bool(barren)))
         log.info("Scenes: %d for training, %d for validation", len(training), len(validation))
+        if not validation:
+            log.warning(
+                "There is no validation scene, so this run has no val/epe and no best.ckpt: %s",
+                f"none of data.validation_scenes ({' '.join(self.held_out)}) is usable here"
+                if self.held_out
+                else "data.validation_scenes is empty",
+            )
         return (
             Split(training, len(training) * self.pairs_per_scene),
             Split(validation, len(validation) * self.validation_pairs_per_scene),
@@ -85,60 +108,78 @@ class MegaDepthDataModule(PairDataModule):
             return f"{start}: those present are for validation. 'data.validation_scenes=[]' trains on them"
         return f"{start}: all are excluded, or lack their images or depth maps.\n{EXPECTED}"
 
-    @cached_property
-    def _indices(self) -> dict[str, list[Path]]:
-        return {
-            name: files
-            for name, files in find_indices(self.root, self.index_dir).items()
-            if name in self.held_out or (name not in self.excluded and name in (self.wanted or [name]))
-        }
+    def _is_chosen(self, name: str) -> bool:
+        if name in self.held_out:
+            return True
+        return name not in self.excluded and (not self.wanted or name in self.wanted)
 
     @cached_property
-    def _scenes(self) -> list[DepthScene]:
-        return [read_scene(self.root, name, files) for name, files in self._indices.items()]
+    def _indices(self) -> dict[str, list[Path]]:
+        found = find_indices(self.root, self.index_dir)
+        return {name: files for name, files in found.items() if self._is_chosen(name)}
+
+    @cached_property
+    def _inventories(self) -> dict[str, Inventory]:
+        log.info("Looking for the files of %d scenes in %s", len(self._indices), self.root)
+        pool = ThreadPoolExecutor(INVENTORY_THREADS)
+        try:
+            found = pool.map(partial(take_inventory, self.root), self._indices, self._indices.values())
+            return dict(zip(self._indices, found, strict=True))
+        finally:
+            pool.shutdown(cancel_futures=True)
 
     @cached_property
     def _stores(self) -> dict[str, Path]:
         paths = {}
-        for scene in self._scenes:
-            if len(scene.frames) >= 2:
-                files = [file for frame in scene.frames.values() for file in (frame.image, frame.depth)]
-                stamps = store.stamps([*self._indices[scene.name], *files])
-                settings = self._count(scene.name), self.min_overlap, self.depth_test, self.patch_size
-                paths[scene.name] = store.cache_path(self.cache_dir, scene.name, stamps, settings)
+        for name, inventory in self._inventories.items():
+            if inventory.frames >= 2:
+                settings = self._count(name), self.min_overlap, self.depth_test, self.patch_size
+                former_name = without_overlap(self._indices[name][0].stem)
+                paths[name] = cache.adopt(
+                    former=cache.cache_path(self.cache_dir, former_name, inventory.stamps, settings),
+                    path=cache.cache_path(self.cache_dir, name, inventory.content, settings),
+                )
         return paths
 
     def _count(self, name: str) -> int:
         return self.validation_pairs_per_scene if name in self.held_out else self.stored_pairs
 
     def _write(self, name: str, path: Path) -> None:
-        scene = read_scene(self.root, name, self._indices[name], self.min_overlap)
+        reader = SceneReader(read_scene(self.root, name, self._indices[name], self.min_overlap))
         rng = np.random.default_rng(zlib.crc32(name.encode()))  # not the run's seed, so that runs share it
-        pairs = draw_pairs(scene, self._count(name), self.depth_test, self.patch_size, rng)
-        store.write_pairs(path, pairs, self._count(name), self.patch_size)
+        pairs = draw_pairs(reader, self._count(name), self.depth_test, self.patch_size, rng)
+        store.write_pairs(path, pairs, self._count(name), self.patch_size, reader.unusable.values())
 
     def _report_missing(self) -> None:
-        listed = {*(self.wanted or ()), *self.held_out, *self._indices} - set(self.excluded)
-        if absent := sorted(listed - set(self._stores)):
+        unindexed = set(filter(self._is_chosen, downloaded_scenes(self.root))) - set(self._indices)
+        if unindexed:
+            log.warning(
+                "%d scenes have no index, and are not used: %s", len(unindexed), " ".join(sorted(unindexed))
+            )
+        listed = set(filter(self._is_chosen, [*(self.wanted or ()), *self.held_out, *self._indices]))
+        if absent := sorted(listed - unindexed - set(self._stores)):
             log.warning("%d listed scenes were not downloaded: %s", len(absent), " ".join(absent))
-        for scene in self._scenes:
-            if files := list(scene.missing.values()):
+        for name, inventory in self._inventories.items():
+            if files := inventory.missing:
                 log.warning(
                     "Scene %s lacks the image or depth map of %d of its %d views: %s%s",
-                    *(scene.name, len(files), len(files) + len(scene.frames)),
-                    *(", ".join(files[:NAMED_FILES]), self._list_all(scene.name, files)),
+                    *(name, len(files), len(files) + inventory.frames),
+                    *(", ".join(files[:NAMED_FILES]), self._list_all(name, files)),
                 )
 
     def _list_all(self, scene: str, files: list[str]) -> str:
         if len(files) <= NAMED_FILES:
             return ""
         path = self.cache_dir / f"{scene}-missing.txt"
-        with atomic_output(path) as draft:
-            draft.write_text("".join(f"{file}\n" for file in files), encoding="utf-8")
+        try:
+            with atomic_output(path) as draft:
+                draft.write_text("".join(f"{file}\n" for file in files), encoding="utf-8")
+        except OSError:  # a finished cache may be read-only
+            return ", and others"
         return f", and the others in {path}"
 
 
-def _names(scenes: Sequence[str] | str | int) -> list[str]:
-    """Hydra turns 1589 into a number, and 0000 into 0."""
-    listed = [scenes] if isinstance(scenes, str | int) else scenes
-    return [f"{scene:04d}" if isinstance(scene, int) else str(scene) for scene in listed]
+def _names(scenes: Sequence[str | float] | str | float) -> list[str]:
+    """Hydra turns 1589 into a number, 0000 into 0, and 1589.0 into a float."""
+    listed = [scenes] if isinstance(scenes, str | int | float) else scenes
+    return [scene_name(scene) if isinstance(scene, str) else f"{int(scene):04d}" for scene in listed]

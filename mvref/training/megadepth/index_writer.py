@@ -1,4 +1,4 @@
-"""Writing a scene's index in D2-Net's form, which glue-factory reads too."""
+"""Writing a scene's index in D2-Net's form, which glue-factory reads too. Its pixels are COLMAP's."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,41 +8,42 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from mvref.geometry.cameras import PIXEL_CENTRE, PosedCamera
 from mvref.io.atomic import atomic_output
 
 
 @dataclass(frozen=True)
 class IndexEntry:
-    """One registered image. Paths are from the dataset's root; pixels follow COLMAP's convention."""
+    """One registered image. Paths are from the dataset's root."""
 
     image: str
     depth: str | None  # None if it has no usable depth map
-    intrinsics: np.ndarray
-    cam_from_world: np.ndarray
+    camera: PosedCamera
     point_ids: np.ndarray  # (N,) distinct
     pixels: np.ndarray  # (N, 2)
-    depths: np.ndarray  # (N,) camera z
+    world: np.ndarray  # (N, 3) the points that it observes there
 
 
 def write_index(path: Path, entries: Sequence[IndexEntry]) -> None:
     usable = np.array([entry.depth is not None for entry in entries])
-    scales = [entry.depths / entry.intrinsics.diagonal()[:2].mean() for entry in entries]
+    cameras = [entry.camera for entry in entries]
+    scales = [e.camera.to_camera(e.world)[:, 2] / e.camera.camera.focal_length for e in entries]
     overlap, ratio = _overlaps(entries, scales)
     unknown = ~np.outer(usable, usable) | np.eye(len(entries), dtype=bool)
-    axes = np.array([entry.cam_from_world[2, :3] for entry in entries]) * usable[:, None]
+    axes = np.array([camera.rotation[2] for camera in cameras]) * usable[:, None]
     ids = [entry.point_ids.tolist() for entry in entries]
     columns: dict[str, Any] = {
         "image_paths": _objects([entry.image for entry in entries], usable),
         "depth_paths": _objects([entry.depth for entry in entries], usable),
-        "intrinsics": _objects([entry.intrinsics for entry in entries], usable),
-        "poses": _objects([entry.cam_from_world for entry in entries], usable),
+        "intrinsics": _objects([posed.camera.to_colmap().calibration_matrix() for posed in cameras], usable),
+        "poses": _objects([np.vstack([posed.cam_from_world, [0, 0, 0, 1]]) for posed in cameras], usable),
         "overlap_matrix": np.where(unknown, -1.0, overlap),
         "scale_ratio_matrix": np.where(unknown, -1.0, ratio),
         "angles": np.degrees(np.arccos(np.clip(axes @ axes.T, -1, 1))),
         "n_points3D": np.array([len(own) for own in ids]),
         "points3D_id_to_2D": _objects(
             [
-                dict(zip(own, entry.pixels.tolist(), strict=True))
+                dict(zip(own, (entry.pixels + PIXEL_CENTRE).tolist(), strict=True))
                 for own, entry in zip(ids, entries, strict=True)
             ]
         ),

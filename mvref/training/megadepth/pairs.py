@@ -1,6 +1,5 @@
 """Drawing the real pairs of a MegaDepth scene."""
 
-import logging
 import math
 from collections.abc import Iterator
 from functools import lru_cache
@@ -15,18 +14,16 @@ from mvref.training.megadepth.scenes import DepthScene
 from mvref.training.samples.sample import Crops
 from mvref.training.samples.store import real_pairs
 
-log = logging.getLogger(__name__)
-
 POINTS_PER_PAIR = 16  # the fewest taken from one pair of images, since decoding them is the cost
 PATIENCE = 200  # pairs of images in a row that give nothing, before a scene is given up
 
 
 class SceneReader:
-    """Decodes a scene's frames, keeps the latest few, and names each unreadable one once."""
+    """Decodes a scene's frames, keeps the latest few, and notes why any cannot be used."""
 
     def __init__(self, scene: DepthScene) -> None:
         self.scene = scene
-        self._unreadable: set[str] = set()
+        self.unusable: dict[str, str] = {}
         self.view = lru_cache(maxsize=4)(self._load)
         self._detections = lru_cache(maxsize=1024)(self._detect)
 
@@ -36,12 +33,11 @@ class SceneReader:
         return self._detections(key0) if shared is None else shared[0]
 
     def _load(self, key: str) -> DepthView | None:
-        if key not in self._unreadable:
+        if key not in self.unusable:
             try:
                 return self.scene.frames[key].load()
             except InputError as error:
-                self._unreadable.add(key)
-                log.warning("Scene %s goes on without one image. %s", self.scene.name, error)
+                self.unusable[key] = str(error)
         return None
 
     def _detect(self, key: str) -> np.ndarray:
@@ -55,10 +51,10 @@ class SceneReader:
 
 
 def draw_pairs(
-    scene: DepthScene, count: int, test: DepthTest, patch_size: int, rng: np.random.Generator
+    reader: SceneReader, count: int, test: DepthTest, patch_size: int, rng: np.random.Generator
 ) -> Iterator[tuple[Crops, bool]]:
     """Up to `count` distinct pairs, from pairs of images in a random order."""
-    reader, fruitless = SceneReader(scene), 0
+    scene, fruitless = reader.scene, 0
     for number, pair in enumerate(rng.permutation(scene.pairs)):
         if count <= 0 or fruitless == PATIENCE:
             return

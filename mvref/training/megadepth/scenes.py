@@ -9,31 +9,41 @@ import h5py
 import numpy as np
 
 from mvref.errors import InputError
+from mvref.geometry.cameras import PIXEL_CENTRE, Camera, PosedCamera
 from mvref.geometry.depth import DepthView
 from mvref.io.images.image_set import read_image
 from mvref.training.megadepth.index import read_index
-from mvref.training.megadepth.layouts import find_depth, find_image
+from mvref.training.megadepth.layouts import SceneFiles, is_v1_image
 
 CAMERA_KEYS = ("image_paths", "depth_paths", "intrinsics", "poses")
 PAIR_KEYS = ("overlap_matrix", "pair_infos", "points3D_id_to_2D")
-COLMAP_SHIFT = 0.5  # the index has the first pixel's centre at (0.5, 0.5)
 
 
 @dataclass(frozen=True)
 class Frame:
     image: Path
     depth: Path
-    intrinsics: np.ndarray  # with the first pixel's centre at (0, 0)
-    cam_from_world: np.ndarray
+    pinhole: tuple[float, float, float, float]  # fx, fy, cx, cy as COLMAP has them; an index gives no size
+    cam_from_world: np.ndarray  # (3, 4)
 
     def load(self) -> DepthView:
         image, depth = read_image(self.image, color=True), read_depth(self.depth)
-        if image.shape[:2] != depth.shape:
+        height, width = image.shape[:2]
+        if depth.shape != (height, width):
             raise InputError(
                 f"{self.depth}: it is {depth.shape[1]} x {depth.shape[0]}, but its image {self.image} is "
-                f"{image.shape[1]} x {image.shape[0]}"
+                f"{width} x {height}"
             )
-        return DepthView(image, depth, self.intrinsics, self.cam_from_world)
+        # MegaDepth's principal points are central. If the sizes differ, nothing says whether the image was
+        # cropped or scaled, and a wrong guess would put every label off by a fraction of a pixel.
+        indexed_size = tuple(round(2 * centre) for centre in self.pinhole[2:])
+        if indexed_size != (width, height) and is_v1_image(self.image):
+            raise InputError(
+                f"{self.image}: it is {width} x {height}, but its camera in the index is for "
+                f"{indexed_size[0]} x {indexed_size[1]}"
+            )
+        camera = Camera("PINHOLE", (width, height), self.pinhole)
+        return DepthView(image, depth, PosedCamera(camera, self.cam_from_world))
 
 
 @dataclass
@@ -57,18 +67,18 @@ class DepthScene:
         seen0, seen1 = self.observations[key0], self.observations[key1]
         ids = sorted(seen0.keys() & seen1.keys())
         points = np.array([(seen0[point], seen1[point]) for point in ids], float).reshape(-1, 2, 2)
-        return points[:, 0] - COLMAP_SHIFT, points[:, 1] - COLMAP_SHIFT
+        return points[:, 0] - PIXEL_CENTRE, points[:, 1] - PIXEL_CENTRE
 
 
 def read_scene(
     root: Path, name: str, indices: Sequence[Path], min_overlap: float | None = None
 ) -> DepthScene:
     """The frames that are present. Pairs and observations are slow to read, and need `min_overlap`."""
-    scene = DepthScene(name)
+    scene, files = DepthScene(name), SceneFiles(root, name)
     for path in indices:
         index = read_index(path, CAMERA_KEYS if min_overlap is None else CAMERA_KEYS + PAIR_KEYS)
         try:
-            keys = _add_frames(scene, root, index)
+            keys = _add_frames(scene, files, index)
             if min_overlap is not None:
                 _add_pairs(scene, index, keys, min_overlap)
         except (KeyError, IndexError, TypeError, ValueError) as error:
@@ -82,7 +92,7 @@ def read_depth(path: Path) -> np.ndarray:
     try:
         with h5py.File(path, "r", locking=False) as file:
             depth = np.asarray(file["depth"], np.float32)
-    except (OSError, KeyError, TypeError, ValueError) as error:
+    except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{path}: cannot read a dataset named depth from it: {error}") from error
     if depth.ndim != 2 or min(depth.shape) < 2:
         raise InputError(f"{path}: its depth has the shape {depth.shape}, not (height, width)")
@@ -92,7 +102,7 @@ def read_depth(path: Path) -> np.ndarray:
     return depth
 
 
-def _add_frames(scene: DepthScene, root: Path, index: dict[str, Any]) -> list[str | None]:
+def _add_frames(scene: DepthScene, files: SceneFiles, index: dict[str, Any]) -> list[str | None]:
     """Returns the key of each entry of the index."""
     keys: list[str | None] = []
     for entry in zip(*(index[key] for key in CAMERA_KEYS), strict=True):
@@ -103,11 +113,11 @@ def _add_frames(scene: DepthScene, root: Path, index: dict[str, Any]) -> list[st
         keys.append(key)
         if key in scene.frames or key in scene.missing:
             continue
-        image, depth = find_image(root, scene.name, key), find_depth(root, scene.name, listed_depth, key)
+        image, depth = files.image(key, listed_depth), files.depth(key, listed_depth)
         if image and depth:
-            intrinsics = np.array(entry[2], float).reshape(3, 3)
-            intrinsics[:2, 2] -= COLMAP_SHIFT
-            scene.frames[key] = Frame(image, depth, intrinsics, np.array(entry[3], float).reshape(4, 4))
+            (fx, _, cx), (_, fy, cy), _ = np.asarray(entry[2], float).reshape(3, 3).tolist()
+            cam_from_world = np.array(entry[3], float).reshape(4, 4)[:3]
+            scene.frames[key] = Frame(image, depth, (fx, fy, cx, cy), cam_from_world)
         else:
             scene.missing[key] = listed_depth if image else key
     return keys

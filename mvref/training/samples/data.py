@@ -1,15 +1,20 @@
 """The data module that every source of pairs and every model shares."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+import cv2
 import pytorch_lightning as pl
 from torch.utils.data import DataLoader
 
 from mvref.errors import InputError
 from mvref.training.augmentation import Augmentation, check_range
 from mvref.training.samples.dataset import EpochSampler, PairDataset, Split
+from mvref.training.slurm import ignore_warning_signals
+
+Value = TypeVar("Value")
 
 
 class PairDataModule(pl.LightningDataModule, ABC):
@@ -39,7 +44,9 @@ class PairDataModule(pl.LightningDataModule, ABC):
         self.synthetic_share, self.edge_share = synthetic_share, edge_share
         self.augmentation = augmentation or Augmentation()
         self.seed, self._resumed_epoch = seed, 0
-        self.prepare_data_per_node = False  # nodes share the cache
+        self.split_batch = False  # whether `batch_size` counts the pairs of all processes, or those of each
+        self._began_unsplit = False
+        self.prepare_data_per_node = True  # nodes share the work if they share the cache, or fill their own
 
     def check(self) -> None:
         """Refuse a missing dataset quickly, before anything is downloaded or other processes start."""
@@ -47,6 +54,19 @@ class PairDataModule(pl.LightningDataModule, ABC):
     @abstractmethod
     def splits(self) -> tuple[Split, Split]:
         """Training and validation."""
+
+    def from_first_process(self, find: Callable[[], Value]) -> Value:
+        """What `find` returns there, so that the others need not search the dataset too."""
+        if self.trainer is None:
+            return find()
+        found: Any = find() if self.trainer.is_global_zero else None
+        return self.trainer.strategy.broadcast(found)
+
+    @property
+    def pairs_per_step(self) -> int:
+        """Over all processes."""
+        ranks = self.trainer.world_size if self.trainer else 1
+        return self.batch_size if self.split_batch and not self._began_unsplit else self.batch_size * ranks
 
     def setup(self, stage: str = "fit") -> None:
         self.training_set, self.validation_set = (
@@ -65,8 +85,8 @@ class PairDataModule(pl.LightningDataModule, ABC):
         loader = self._loader(self.training_set, training=True)
         if not len(loader):
             raise InputError(
-                f"an epoch has {len(self.training_set)} pairs, too few to give each process a batch of "
-                f"{self.batch_size}; lower data.batch_size or draw more pairs"
+                f"an epoch has {len(self.training_set)} pairs, too few for a batch of {self.pairs_per_step}; "
+                "lower data.batch_size or draw more pairs"
             )
         return loader
 
@@ -76,14 +96,19 @@ class PairDataModule(pl.LightningDataModule, ABC):
     def _loader(self, dataset: PairDataset, training: bool) -> DataLoader[Any]:
         trainer = self.trainer
         ranks, rank = (trainer.world_size, trainer.global_rank) if trainer else (1, 0)
+        step = self.pairs_per_step
+        if training:
+            sampler = EpochSampler(dataset, self._epoch, ranks, rank, shuffle=True, step=step)
+        else:
+            sampler = EpochSampler(dataset, _first_epoch, ranks, rank, shuffle=False)
         return DataLoader(
             dataset,
-            self.batch_size,
-            sampler=EpochSampler(dataset, self._epoch if training else _first_epoch, ranks, rank, training),
+            len(range(rank, step, ranks)) if training else step // ranks,
+            sampler=sampler,
+            worker_init_fn=_start_worker,
             num_workers=self.num_workers,
             persistent_workers=self.num_workers > 0,
             pin_memory=trainer is not None and trainer.strategy.root_device.type == "cuda",
-            drop_last=training,
         )
 
     def _epoch(self) -> int:
@@ -91,10 +116,18 @@ class PairDataModule(pl.LightningDataModule, ABC):
 
     def state_dict(self) -> dict[str, int]:
         """A resumed trainer starts its workers while it still counts the finished epoch as current."""
-        return {"next_epoch": self.trainer.current_epoch + self.trainer.is_last_batch if self.trainer else 0}
+        next_epoch = self.trainer.current_epoch + self.trainer.is_last_batch if self.trainer else 0
+        return {"next_epoch": next_epoch, "began_unsplit": self._began_unsplit}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._resumed_epoch = state_dict["next_epoch"]
+        # mvref 0.1 gave each process a whole batch, and a run that it began ends by the same recipe.
+        self._began_unsplit = state_dict.get("began_unsplit", True)
+
+
+def _start_worker(worker: int) -> None:
+    ignore_warning_signals()
+    cv2.setNumThreads(0)  # a spawned worker does not inherit this
 
 
 def _first_epoch() -> int:

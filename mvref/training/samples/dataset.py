@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+import torch
 from torch.utils.data import Dataset, DistributedSampler
 
 from mvref.training.augmentation import Augmentation
@@ -58,15 +59,29 @@ class EpochSampler(DistributedSampler[tuple[int, int]]):
     """This rank's share of an epoch, never padded with repeats.
 
     It asks for the epoch, because a resumed trainer starts its loader before it calls `set_epoch`.
+    With `step`, the pairs of each whole step of that size are dealt out, however unevenly they divide.
     """
 
     def __init__(
-        self, dataset: PairDataset, epoch: Callable[[], int], ranks: int, rank: int, shuffle: bool
+        self,
+        dataset: PairDataset,
+        epoch: Callable[[], int],
+        ranks: int,
+        rank: int,
+        shuffle: bool,
+        step: int | None = None,
     ) -> None:
-        super().__init__(dataset, ranks, rank, shuffle, seed=dataset.seed[0], drop_last=True)
-        self._current_epoch = epoch
+        super().__init__(dataset, ranks, rank, shuffle, seed=dataset.seed[0])
+        self._current_epoch, self._length, self._step = epoch, len(dataset), step or ranks
+
+    def __len__(self) -> int:
+        return self._length // self._step * len(range(self.rank, self._step, self.num_replicas))
 
     def __iter__(self) -> Iterator[tuple[int, int]]:
-        self.set_epoch(epoch := self._current_epoch())
-        indices: Iterator = super().__iter__()
-        return ((epoch, index) for index in indices)
+        epoch = self._current_epoch()
+        generator = torch.Generator().manual_seed(self.seed + epoch)
+        order = (
+            torch.randperm(self._length, generator=generator) if self.shuffle else torch.arange(self._length)
+        )
+        steps = order[: self._length - self._length % self._step].view(-1, self._step)
+        return ((epoch, index) for index in steps[:, self.rank :: self.num_replicas].flatten().tolist())

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
+from mvref.resolution import rescale_points
 from mvref.training.augmentation import Augmentation
 from mvref.training.samples import warps
 from mvref.training.samples.appearance import photograph
@@ -70,7 +71,7 @@ def _cut(picture: np.ndarray, centre: np.ndarray, size: int, zoom: int) -> np.nd
     image = picture * np.float32(1 / 255)
     if zoom > 1:
         image = cv2.resize(image, None, fx=zoom, fy=zoom, interpolation=cv2.INTER_CUBIC)
-    corner = (centre + 0.5) * zoom - 0.5 - (size - 1) / 2
+    corner = rescale_points(centre, np.array(zoom)) - (size - 1) / 2
     (x, y), (s, t) = corner.astype(int), (corner % 1).tolist()
     window = image[y : y + size + 1, x : x + size + 1]
     rows = (1 - t) * window[:-1] + t * window[1:]

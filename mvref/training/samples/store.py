@@ -1,16 +1,13 @@
 """HDF5 files of crops, so that training reads a few kilobytes for each pair and decodes nothing."""
 
-import hashlib
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
-from tqdm import tqdm
 
 from mvref.errors import InputError
 from mvref.geometry.depth import DepthTest, DepthView, local_geometry, transfer
@@ -18,26 +15,6 @@ from mvref.io.atomic import atomic_output
 from mvref.training.samples.sample import Crops, crop
 
 VERSION = 1
-
-
-def cache_path(folder: Path, stem: str, *inputs: object) -> Path:
-    """A name that changes with everything the file is made from."""
-    return folder / f"{stem}-{hashlib.sha256(repr((VERSION, inputs)).encode()).hexdigest()[:16]}.h5"
-
-
-def stamps(files: Iterable[Path]) -> list[tuple[str, int, int]]:
-    """Name, size and time of each file that exists, to notice a change without reading it."""
-    return [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.exists()]
-
-
-def build_missing(jobs: dict[Path, Callable[[Path], None]], threads: int, title: str) -> None:
-    if not (missing := [path for path in jobs if not path.exists()]):
-        return
-    pool = ThreadPoolExecutor(max(1, threads))
-    try:
-        list(tqdm(pool.map(lambda path: jobs[path](path), missing), title, len(missing), disable=None))
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 class StoreFile:
@@ -56,6 +33,7 @@ class StoreFile:
         except OSError as error:
             raise InputError(f"{self.path}: cannot read this cache file ({error}); delete it") from error
         if file.attrs.get("version") != VERSION:
+            file.close()
             raise InputError(f"{self.path}: this cache file is from another version of mvref; delete it")
         return file
 
@@ -75,6 +53,7 @@ class PairStore(StoreFile):
             self.order: np.ndarray = file["order"][:]
             self._sides = file.attrs["sides"]
             near_edge = file["near_edge"][:][self.order]
+            self.skipped: list[str] = list(file["skipped"].asstr()) if "skipped" in file else []
         self._by_edge = {True: self.order[near_edge], False: self.order[~near_edge]}
 
     def __len__(self) -> int:
@@ -94,7 +73,7 @@ class PairStore(StoreFile):
 
 
 def crop_radii(patch_size: int) -> tuple[int, int]:
-    """Room to turn the source patch, and to turn, shift and reduce the target."""
+    """Room to rotate the source patch, and to rotate, shift and reduce the target."""
     return 3 * patch_size // 4 + 5, patch_size + 15
 
 
@@ -113,8 +92,13 @@ def real_pairs(
             )
 
 
-def write_pairs(path: Path, pairs: Iterable[tuple[Crops, bool]], limit: int, patch_size: int) -> None:
-    """Each row of `pairs` is the bytes of both crops, then of both points and the Jacobian."""
+def write_pairs(
+    path: Path, pairs: Iterable[tuple[Crops, bool]], limit: int, patch_size: int, skipped: Iterable[str] = ()
+) -> None:
+    """Each row of `pairs` is the bytes of both crops, then of both points and the Jacobian.
+
+    `skipped` says which inputs could not be used. It is read once the pairs have been drawn.
+    """
     sides = 2 * np.array(crop_radii(patch_size)) + 1
     width = 3 * int((sides**2).sum()) + 64
     edges: list[bool] = []
@@ -129,3 +113,8 @@ def write_pairs(path: Path, pairs: Iterable[tuple[Crops, bool]], limit: int, pat
         rows.resize(len(edges), axis=0)
         file["near_edge"] = np.array(edges, bool)
         file["order"] = np.random.default_rng(0).permutation(len(edges))
+        write_skipped(file, skipped)
+
+
+def write_skipped(file: h5py.File, causes: Iterable[str]) -> None:
+    file["skipped"] = np.array([text.encode(errors="replace") for text in causes], h5py.string_dtype())

@@ -10,11 +10,11 @@ from mvref.training.augmentation import Augmentation
 
 def random_homography(rng: np.random.Generator, ranges: Augmentation, strength: float) -> np.ndarray:
     """A homography that fixes the origin, so that its upper 2 x 2 block is its Jacobian there."""
-    turn, zoom, tilt, *lean = strength * rng.uniform(-1, 1, 5) * rng.random(5)
+    angle, zoom, tilt, *perspective = strength * rng.uniform(-1, 1, 5) * rng.random(5)
     axis = rotation(rng.uniform(0, math.pi))
     stretch = axis @ np.diag([ranges.tilt ** (tilt / 2), ranges.tilt ** (-tilt / 2)]) @ axis.T
-    homography = affine(ranges.scale**zoom * rotation(math.radians(ranges.rotation) * turn) @ stretch)
-    homography[2, :2] = np.multiply(lean, ranges.perspective)
+    homography = affine(ranges.scale**zoom * rotation(math.radians(ranges.rotation) * angle) @ stretch)
+    homography[2, :2] = np.multiply(perspective, ranges.perspective)
     return homography
 
 
