@@ -9,6 +9,7 @@ imports, directly or not.
 import ast
 import hashlib
 import logging
+import pickle
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -21,6 +22,7 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.base import BaseContext
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.compiler import CompileResult
 from numba.core.typing import Signature
@@ -41,12 +43,12 @@ _OPTIONS = {
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, and keep the result on disk where there is somewhere to write."""
-    return _compile(function)
+    return _compile(function, allocates=True)
 
 
 def inner_kernel(function: Function) -> Function:
     """A kernel that allocates nothing, and so needs no reference counts for threads to contend over."""
-    return _compile(function, _nrt=False)
+    return _compile(function, allocates=False)
 
 
 def step(function: Function) -> Function:
@@ -57,23 +59,35 @@ def step(function: Function) -> Function:
     return cast(Function, register_jitable(**_OPTIONS, _nrt=False)(function))
 
 
-def _compile(function: Function, **flags: bool) -> Function:
-    dispatcher = numba.njit(nogil=True, **_OPTIONS, **flags)(function)
+def _compile(function: Function, allocates: bool) -> Function:
+    dispatcher = numba.njit(nogil=True, _nrt=allocates, **_OPTIONS)(function)
     with suppress(RuntimeError, OSError):  # nowhere to write, or no source to hash: compile in every run
-        dispatcher._cache = _SourceCache(function)
+        dispatcher._cache = _SourceCache(function, allocates)
     return cast(Function, dispatcher)
 
 
 class _SourceCache(FunctionCache):
     """numba's cache, with the hash of the sources in the names of its files."""
 
-    def __init__(self, function: Callable[..., object]) -> None:
+    def __init__(self, function: Callable[..., object], allocates: bool) -> None:
         super().__init__(function)
+        self._allocates = allocates
         stamp = _source_hash(function.__module__)
         module = function.__module__.rpartition(".")[2]
         self._prefix = f"{module}.{function.__name__}.{sys.implementation.cache_tag}-"
         self._current = self._prefix + stamp
         self._cache_file = IndexDataCacheFile(self.cache_path, self._current, stamp)
+
+    def load_overload(self, sig: Signature, target_context: BaseContext) -> CompileResult | None:
+        """numba would first import all of its run time, 0.4 s that only kernels which allocate need."""
+        if self._allocates:
+            target_context.refresh()
+        try:
+            return self._load_overload(sig, target_context)
+        except (OSError, EOFError, pickle.UnpicklingError):  # cut short by a crash: compile it again
+            with suppress(OSError):
+                self.flush()
+            return None
 
     def save_overload(self, sig: Signature, data: CompileResult) -> None:
         with suppress(OSError):  # a full disk costs the next run a compilation, and this one nothing

@@ -1,6 +1,7 @@
 """Stored machine code is used again only while every source behind it is unchanged."""
 
 import importlib
+import subprocess
 import sys
 
 import pytest
@@ -60,6 +61,24 @@ def test_a_kernel_of_another_module_is_not_frozen(run):
 def test_an_upgrade_of_the_compiler_compiles_again(run, monkeypatch):
     monkeypatch.setattr(compiled.llvmlite, "__version__", "next")
     assert run() == (12, True)
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_file_cut_short_is_made_again(run, tmp_path, suffix):
+    (path,) = tmp_path.rglob(f"top.total*.{suffix}")
+    path.write_bytes(path.read_bytes()[:40])
+    assert [run(), run()] == [(12, True), (12, False)]
+
+
+def test_stored_kernels_run_without_loading_the_compiler(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import sys, numpy as np\nfrom mvref.compiled import inner_kernel\n"
+        "@inner_kernel\ndef first(x):\n    return np.exp(x[0])\n"
+        "print(first(np.zeros(1)), 'numba.np.arraymath' in sys.modules)"
+    )
+    command = [sys.executable, tmp_path / "script.py"]
+    outputs = [subprocess.check_output(command, text=True).split() for _ in range(2)]
+    assert outputs == [["1.0", "True"], ["1.0", "False"]]
 
 
 def test_outdated_code_is_removed(run, tmp_path):

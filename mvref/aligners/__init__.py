@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from mvref.errors import InputError
+from mvref.errors import InputError, needs_torch
 
 if TYPE_CHECKING:
     from mvref.aligners.base import Aligner
@@ -20,7 +20,8 @@ def aligner_class(name: str) -> "type[Aligner[Any]]":
     if name not in ALIGNERS:
         raise InputError(f"unknown aligner {name!r}; the aligners are {', '.join(ALIGNERS)}")
     module, attribute = ALIGNERS[name].split(":")
-    return getattr(import_module(module), attribute)
+    with needs_torch(f"the aligner {name}"):
+        return getattr(import_module(module), attribute)
 
 
 def create_aligner(options: "Options") -> "Aligner[Any]":

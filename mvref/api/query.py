@@ -1,6 +1,5 @@
 """Refining a query image's keypoints against an existing model, for localisation."""
 
-import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +11,7 @@ from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.geometry.cameras import PosedCamera
 from mvref.io.arrays import as_image, read_arrays
+from mvref.io.colmap.model import as_model
 from mvref.io.images.image_set import ImageSet, StrPath
 from mvref.multiview.query import Correspondences, Votes, lift_matches
 from mvref.options import Options
@@ -38,7 +38,7 @@ def refine_query(
     matches    {name: (M, 2)}: the query keypoint's index, and the 2D point's index in that image of the model
     scores     {name: (M,)}; higher is more similar
     """
-    settings, model = Options.of(**options), _as_model(model)
+    settings, model = Options.of(**options), as_model(model)
     if not isinstance(matches, Mapping) or not isinstance(scores, Mapping | None):
         raise InputError("matches and scores: expected a dict with the model's image names as keys")
     named = {str(name): model.find_image_with_name(str(name)) for name in matches}
@@ -74,19 +74,6 @@ def refine_query(
     moved = weights > 0
     found.points2d[moved] += totals[moved] / weights[moved, None]
     return found
-
-
-def _as_model(model: object) -> pycolmap.Reconstruction:
-    if isinstance(model, pycolmap.Reconstruction):
-        return model
-    if not isinstance(model, str | os.PathLike):
-        raise InputError(
-            f"model: expected a pycolmap.Reconstruction or its folder, not {type(model).__name__}"
-        )
-    try:
-        return pycolmap.Reconstruction(os.fspath(model))
-    except (ValueError, RuntimeError, IndexError, MemoryError) as error:
-        raise InputError(f"{model}: not the folder of a COLMAP model ({error})") from error
 
 
 def _usable(
