@@ -1,4 +1,4 @@
-"""Sub-pixel keypoints for structure from motion. Names load on first use, so importing is instant."""
+"""Sub-pixel keypoints and cameras. Names load on first use, so importing is instant."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -6,13 +6,30 @@ from typing import TYPE_CHECKING, Any
 from mvref.errors import InputError
 
 if TYPE_CHECKING:
+    from mvref.api.cameras import refine_model
     from mvref.api.keypoints import refine, refine_colmap, refine_hloc, refine_pair
     from mvref.api.query import refine_query
+    from mvref.api.reconstruct import reconstruct
     from mvref.pipeline import Result
 
-__all__ = ["InputError", "Result", "refine", "refine_colmap", "refine_hloc", "refine_pair", "refine_query"]
+__all__ = [
+    "InputError",
+    "Result",
+    "reconstruct",
+    "refine",
+    "refine_colmap",
+    "refine_hloc",
+    "refine_model",
+    "refine_pair",
+    "refine_query",
+]
 
-_MODULES = {"Result": "mvref.pipeline", "refine_query": "mvref.api.query"}
+_MODULES = {
+    "Result": "mvref.pipeline",
+    "reconstruct": "mvref.api.reconstruct",
+    "refine_model": "mvref.api.cameras",
+    "refine_query": "mvref.api.query",
+}
 
 
 def __getattr__(name: str) -> Any:

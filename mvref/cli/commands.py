@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 import mvref
-from mvref.cli import reconstruct, refine
+from mvref.cli import export, reconstruct, refine
 from mvref.cli.flags import STYLE, add_command
 from mvref.errors import InputError
 
@@ -39,7 +39,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except MemoryError:
         return _fail(1, "failed: out of memory")
     except KeyboardInterrupt:
-        return _fail(130, "interrupted; the same command carries on from the finished work")
+        resumes = not any(word.partition("=")[0] == "--model" for word in words)
+        return _fail(
+            130,
+            "interrupted; the same command carries on from the finished work" if resumes else "interrupted",
+        )
 
 
 def run() -> None:
@@ -82,7 +86,7 @@ def _fail(code: int, message: str) -> int:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        "mvref", description="Make keypoints sub-pixel accurate before reconstruction.", **STYLE
+        "mvref", description="Make cameras and keypoints sub-pixel accurate.", **STYLE
     )
     parser.add_argument("--version", action="store_true", help="print the version")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
@@ -91,6 +95,7 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument("--output", metavar="DIR", default="mvref-demo", help="default: %(default)s")
 
     refine.add_to(commands)
+    export.add_to(commands)
     reconstruct.add_to(commands)
     add_command(commands, "benchmark", None, "time each stage of a refinement beside its baselines")
     return parser

@@ -12,6 +12,8 @@ Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 # A flag that is not given stays out of the result, so that the function's own default applies.
 STYLE: dict[str, Any] = {"argument_default": argparse.SUPPRESS, "allow_abbrev": False}
+MODEL_HELP = "cameras: a COLMAP model, a project's folder, or a transforms.json"
+MASKS_HELP = "a folder with NAME.png for each photo, in which black marks what to ignore"
 
 
 def add_command(
@@ -33,7 +35,7 @@ def with_options(arguments: dict[str, Any]) -> dict[str, Any]:
 
 def add_shared_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--report", metavar="FILE.html", help="write a page for judging the result by eye")
-    parser.add_argument("--overwrite", action="store_true", help="replace existing outputs")
+    parser.add_argument("--overwrite", action="store_true", help="replace the outputs of an earlier run")
     defaults = {field.name: field.default for field in fields(Options)}
     group = parser.add_argument_group("refinement")
 
@@ -46,7 +48,7 @@ def add_shared_flags(parser: argparse.ArgumentParser) -> None:
     option("device", "where networks run, such as cpu or cuda:0", metavar="D")
     option("threads", "how many to use, if not one for each core", metavar="N", type=int)
     option("max_edge", "the longer edge of the working resolution", metavar="PX", type=int)
-    option("skip_unreadable", "leave the keypoints of unreadable images alone", action="store_true")
+    option("skip_unreadable", "go on without the images that cannot be read", action="store_true")
     option(
         "max_shift", "the furthest a keypoint moves on each axis, in working pixels", metavar="PX", type=float
     )

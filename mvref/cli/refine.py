@@ -10,32 +10,75 @@ from pathlib import Path
 from typing import Any
 
 import mvref
-from mvref.cli.flags import Commands, add_command, add_shared_flags, with_options
+from mvref.cameras.options import INTRINSICS, CameraOptions
+from mvref.cli.flags import MASKS_HELP, MODEL_HELP, Commands, add_command, add_shared_flags, with_options
 from mvref.errors import InputError
+
+_ONLY_FOR_CAMERAS = ("intrinsics", "masks")
+_ONLY_FOR_KEYPOINTS = (
+    *("matches", "pairs", "verify", "max_shift", "partition", "intra_scale", "inter_scale"),
+    *("constant_flow", "solver", "work_dir", "slurm", "slurm_options"),
+)
+_SPELLINGS = {"verify": "--no-verify", "slurm_options": "--slurm-option"}
 
 
 def add_to(commands: Commands) -> None:
     refine = add_command(
-        commands, "refine", _refine, "refine the keypoints of a COLMAP database or of hloc files"
+        commands, "refine", _refine, "refine cameras, or the keypoints of a COLMAP database or of hloc files"
     )
     refine.add_argument(
-        "--images", metavar="DIR", required=True, help="the folder that image names are relative to"
+        "--images",
+        metavar="DIR",
+        help="the folder that image names are relative to; optional if a model's layout says where it is",
     )
     source = refine.add_mutually_exclusive_group(required=True)
+    source.add_argument("--model", metavar="MODEL", help=MODEL_HELP)
     source.add_argument("--database", metavar="IN.db", help="a COLMAP database with keypoints and matches")
     source.add_argument("--features", metavar="F.h5", help="an hloc feature file")
-    refine.add_argument("--matches", metavar="M.h5", help="an hloc match file")
     refine.add_argument(
+        "--output",
+        metavar="OUT",
+        required=True,
+        help="the new database or feature file; for cameras, a folder for a COLMAP model or a .json file",
+    )
+    cameras = refine.add_argument_group("with --model")
+    cameras.add_argument(
+        "--intrinsics",
+        choices=INTRINSICS,
+        help="which may change: those that help held-out patches, none, focal lengths, or all "
+        f"(default: {CameraOptions.intrinsics})",
+    )
+    cameras.add_argument("--masks", metavar="DIR", help=MASKS_HELP)
+    keypoints = refine.add_argument_group("with --database or --features")
+    keypoints.add_argument("--matches", metavar="M.h5", help="an hloc match file")
+    keypoints.add_argument(
         "--pairs", metavar="P.txt", help="the hloc pairs to use (default: all that are stored)"
     )
-    refine.add_argument("--output", metavar="FILE", required=True, help="the new database or feature file")
-    refine.add_argument(
+    keypoints.add_argument(
         "--no-verify", dest="verify", action="store_false", help="keep the database's stored verification"
     )
     add_shared_flags(refine)
 
 
-def _refine(images: str, output: str, **arguments: Any) -> None:
+def _refine(output: str, images: str | None = None, **arguments: Any) -> None:
+    if "model" in arguments:
+        _refuse(arguments, _ONLY_FOR_KEYPOINTS, "--database or --features, not with --model")
+        print(mvref.refine_model(images, output=output, **with_options(arguments)).summary())
+    elif images is None:
+        raise InputError("--database and --features need --images")
+    else:
+        _refuse(arguments, _ONLY_FOR_CAMERAS, "--model")
+        _refine_keypoints(images, output, arguments)
+    print(f"Wrote {output}" + (f" and {arguments['report']}" if "report" in arguments else ""))
+
+
+def _refuse(arguments: dict[str, Any], names: tuple[str, ...], companion: str) -> None:
+    for name in names:
+        if name in arguments:
+            raise InputError(f"{_SPELLINGS.get(name, '--' + name.replace('_', '-'))} goes with {companion}")
+
+
+def _refine_keypoints(images: str, output: str, arguments: dict[str, Any]) -> None:
     if "database" in arguments and (extra := arguments.keys() & {"matches", "pairs"}):
         raise InputError(f"--{min(extra)} goes with --features, not with --database")
     if "features" in arguments and "matches" not in arguments:
@@ -47,7 +90,6 @@ def _refine(images: str, output: str, **arguments: Any) -> None:
     with _resumable(output, with_options(arguments)) as options:
         result = refine(images, output=output, **options)
     print(replace(result, seconds=time.perf_counter() - start).summary())
-    print(f"Wrote {output}" + (f" and {arguments['report']}" if "report" in arguments else ""))
 
 
 @contextmanager

@@ -1,10 +1,13 @@
 """Self-contained HTML pages. Every plain string is escaped; only `Html` is taken as markup."""
 
 import base64
+import hashlib
 import html
 import io
 import os
 from collections.abc import Iterable, Sequence
+from functools import cache
+from importlib.resources import files
 
 import numpy as np
 from PIL import Image
@@ -22,6 +25,10 @@ figure { margin: 1rem 0 } figcaption { color: #566070; font-size: .9rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .25rem .7rem; border-bottom: 1px solid #dde2e8; text-align: right }
 th:first-child, td:first-child { text-align: left; padding-left: 0 }
+.model-view canvas { display: block; width: 100%; height: min(34rem, 75vh); border-radius: 6px;
+                     background: #12161d; cursor: grab; touch-action: none }
+.model-view p { display: flex; flex-wrap: wrap; justify-content: space-between; margin: .4rem 0 }
+.model-view input { vertical-align: middle }
 """
 
 
@@ -41,7 +48,7 @@ def tag(name: str, /, *children: object, **attributes: object) -> Html:
     spelt = "".join(
         f' {key.rstrip("_").replace("_", "-")}="{escape(str(value))}"' for key, value in attributes.items()
     )
-    closing = "" if name in ("img", "br", "meta") else f"</{name}>"
+    closing = "" if name in ("img", "br", "input", "meta") else f"</{name}>"
     return Html(f"<{name}{spelt}>{''.join(map(escape, children))}{closing}")
 
 
@@ -62,17 +69,33 @@ def picture(image: np.ndarray | bytes, alt: str, **attributes: object) -> Html:
     return tag("img", src=source, alt=alt, **attributes)
 
 
+@cache
+def script(name: str) -> Html:
+    """One of this package's scripts. It takes its data from attributes, so a user's text is never code."""
+    return tag("script", Html(files(__package__).joinpath(name).read_text(encoding="utf-8")))
+
+
+def _policy(body: Html) -> str:
+    """Allow those of our own scripts that the page holds, by their hashes."""
+    ours = (script(file.name) for file in files(__package__).iterdir() if file.name.endswith(".js"))
+    sources = (held.removeprefix("<script>").removesuffix("</script>") for held in ours if held in body)
+    hashes = [base64.b64encode(hashlib.sha256(source.encode()).digest()).decode() for source in sources]
+    allowed = " ".join(f"'sha256-{digest}'" for digest in hashes)
+    return f"{_POLICY}; script-src {allowed}" if hashes else _POLICY
+
+
 def page(title: str, *body: object, style: str = "") -> Html:
-    """A whole document, headed by `title`. It can run no script and load nothing."""
+    """A whole document, headed by `title`. It loads nothing, and runs no script but those of `script`."""
+    content = tag("body", tag("h1", title), *body)
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
-        tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
+        tag("meta", http_equiv="Content-Security-Policy", content=_policy(content)),
         tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
         tag("title", title),
         tag("style", Html(_STYLE + style)),
     )
-    return Html("<!doctype html>\n" + tag("html", head, tag("body", tag("h1", title), *body), lang="en"))
+    return Html("<!doctype html>\n" + tag("html", head, content, lang="en"))
 
 
 def write_page(path: str | os.PathLike[str], document: Html) -> None:

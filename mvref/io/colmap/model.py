@@ -172,6 +172,13 @@ def build_model(records: ModelRecords) -> pycolmap.Reconstruction:
     return model
 
 
+def records_of(model: pycolmap.Reconstruction) -> ModelRecords:
+    """The inverse of `build_model`. Each image has its own pose, so the rigs can be dropped."""
+    with tempfile.TemporaryDirectory(prefix="mvref-") as scratch:
+        write_model(model, Path(scratch))
+        return read_binary(Path(scratch))
+
+
 def write_model(model: pycolmap.Reconstruction, folder: Path, text: bool = False, rigs: bool = True) -> None:
     """Write into a fresh folder: files of an older model would hide or override the new ones.
 

@@ -1,0 +1,145 @@
+"""Refining the cameras of a model: check the input, run, write."""
+
+import os
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+
+from mvref.cameras.options import CameraOptions
+from mvref.cameras.result import CameraResult
+from mvref.colmap_api import pycolmap
+from mvref.errors import InputError
+from mvref.io.atomic import atomic_output
+from mvref.io.colmap.model import ModelFiles, posed_images, write_model
+from mvref.io.images.image_set import StrPath
+from mvref.io.output_folder import output_folder
+from mvref.io.outputs import as_path, claimed, protect
+from mvref.io.ply import is_our_cloud, write_points
+from mvref.io.posed_photos import PosedPhotos, read_posed_photos
+from mvref.io.transforms import Transforms, check_expressible, holds_foreign_cameras, transforms_text
+
+_FILE_SUFFIXES = (".db", ".h5", ".bin", ".txt", ".ply", ".html")  # of which nobody means a folder
+
+
+def refine_model(
+    images: StrPath | Mapping[str, StrPath | np.ndarray] | None,
+    model: StrPath | pycolmap.Reconstruction,
+    output: StrPath | None = None,
+    *,
+    masks: StrPath | None = None,
+    report: StrPath | None = None,
+    overwrite: bool = False,
+    **options: Any,
+) -> CameraResult:
+    """Better cameras for the same photos, in the same world. The input is not changed.
+
+    images   the photos' folder, {name: path or array}, or None where the model's layout says where they are
+    model    a `pycolmap.Reconstruction`, the folder of a COLMAP model or project, or a transforms.json
+    output   a folder for a COLMAP model, or a path ending in .json for a transforms.json
+    masks    a folder with `<photo's name>.png`, in which zero marks what to ignore
+    report   a page for judging the result by eye
+    """
+    start = time.perf_counter()
+    settings = cast(CameraOptions, CameraOptions.of(**options))
+    target = None if output is None else as_path(output, "output")
+    page = None if report is None else as_path(report, "report")
+    is_json = target is not None and target.suffix.lower() == ".json"
+    given = read_posed_photos(images, model, masks, settings.skip_unreadable, prefer_json=is_json)
+    if len(given.photos.sources) < 2:
+        raise InputError(f"{given.label}: it has only one photo, and cameras are refined against each other")
+    inputs = given.files() + ([Path(settings.weights)] if settings.weights else [])
+
+    with ExitStack() as stack:
+        write = None
+        if target is not None and is_json:
+            write = stack.enter_context(_transforms_output(target, given, overwrite, inputs))
+            inputs += [target, _cloud_beside(target)]
+        elif target is not None:
+            if target.suffix.lower() in _FILE_SUFFIXES and not target.is_dir():
+                raise InputError(f"{target}: the output is a folder for a COLMAP model, or a .json file")
+            draft = stack.enter_context(output_folder(target, overwrite, inputs))
+            write = _colmap_writer(draft, given)
+            page = page and _page_in_draft(page, target, draft)
+        if page is not None:
+            stack.enter_context(claimed(page, overwrite, inputs))
+
+        try:
+            refine_cameras = import_module("mvref.cameras.method").refine_cameras
+            result = refine_cameras(given.model, given.photos, settings, given.masks)
+        except InputError as error:
+            raise InputError(f"{given.label}: {error}") from error
+        result = replace(result, notes=(*given.notes, *result.notes), seconds=time.perf_counter() - start)
+
+        if write is not None:
+            result = replace(result, notes=(*result.notes, *write(result.model)))
+        if page is not None:
+            from mvref.report.cameras import write_report
+
+            write_report(page, given.photos, given.model, result)
+    return result
+
+
+Writer = Callable[[pycolmap.Reconstruction], list[str]]  # returns sentences for the summary
+
+
+def _colmap_writer(folder: Path, given: PosedPhotos) -> Writer:
+    files = given.source if isinstance(given.source, ModelFiles) else None
+    text = files is not None and files.is_text
+
+    def write(model: pycolmap.Reconstruction) -> list[str]:
+        write_model(model, folder, text, rigs=files is None or files.has_rigs)
+        if text and any(" " in name for name in posed_images(model)):
+            return ["Some names hold spaces, at which COLMAP cuts them when it reads a model in text."]
+        return []
+
+    return write
+
+
+def _page_in_draft(page: Path, target: Path, draft: Path) -> Path:
+    """A report inside the output folder is part of it, and so is written into the draft."""
+    real, folder = Path(os.path.realpath(page)), Path(os.path.realpath(target))
+    if not real.is_relative_to(folder):
+        return page
+    if real == folder or real.suffix in (".bin", ".txt"):
+        raise InputError(f"{page}: the model is written there; choose another name for the report")
+    return draft / real.relative_to(folder)
+
+
+def _cloud_beside(path: Path) -> Path:
+    return path.with_name(f"{path.stem}_points.ply")
+
+
+@contextmanager
+def _transforms_output(
+    path: Path, given: PosedPhotos, overwrite: bool, inputs: list[Path]
+) -> Iterator[Writer]:
+    """The points go into a PLY file. That is put in place first, so the JSON never names a missing one."""
+    folder, cloud = given.folder, _cloud_beside(path)
+    like = given.source if isinstance(given.source, Transforms) else None
+    if folder is None:
+        raise InputError(f"{path}: a transforms.json names its photos by path, so images must be a folder")
+    check_expressible(given.model, path)
+    with claimed(path, overwrite, inputs), ExitStack() as drafts:
+        protect(cloud, inputs)
+        if path.exists() and holds_foreign_cameras(path):
+            raise InputError(
+                f"{path}: mvref did not write these cameras, so not even --overwrite replaces them"
+            )
+        if os.path.lexists(cloud) and not (cloud.is_file() and is_our_cloud(cloud)):
+            raise InputError(f"{cloud}: the points would replace this, which mvref did not write")
+
+        def write(model: pycolmap.Reconstruction) -> list[str]:
+            has_points = model.num_points3D() > 0
+            text = transforms_text(model, path, folder, like=like, cloud=cloud if has_points else None)
+            drafts.enter_context(atomic_output(path)).write_text(text, encoding="utf-8")
+            if has_points:
+                write_points(model, drafts.enter_context(atomic_output(cloud)))
+            return [f"The points are in {cloud}."] if has_points else []
+
+        yield write

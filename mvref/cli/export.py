@@ -1,0 +1,27 @@
+"""`mvref export`."""
+
+from typing import Any
+
+from mvref.cli.flags import MASKS_HELP, MODEL_HELP, Commands, add_command, with_options
+
+
+def add_to(commands: Commands) -> None:
+    export = add_command(
+        commands,
+        "export",
+        _export,
+        "write undistorted photos, cameras and points for a splat or NeRF trainer",
+    )
+    export.add_argument("--images", metavar="DIR", help="the photos, unless the model's layout says where")
+    export.add_argument("--model", metavar="MODEL", required=True, help=MODEL_HELP)
+    export.add_argument("--output", metavar="DIR", required=True, help="the folder to give the trainer")
+    export.add_argument("--masks", metavar="DIR", help=MASKS_HELP)
+    export.add_argument("--threads", metavar="N", type=int, help="how many to use, if not one for each core")
+    export.add_argument("--skip-unreadable", action="store_true", help="leave out photos that cannot be read")
+    export.add_argument("--overwrite", action="store_true", help="replace the output of an earlier run")
+
+
+def _export(output: str, images: str | None = None, **arguments: Any) -> None:
+    from mvref.api.export import export_model
+
+    print(*export_model(images, output=output, **with_options(arguments)), f"Wrote {output}", sep="\n")
