@@ -6,7 +6,7 @@ from dataclasses import fields
 from typing import Any, TypeAlias
 
 from mvref.aligners import ALIGNERS
-from mvref.options import PARTITIONS, SOLVERS, Options
+from mvref.options import PARTITIONS, PRECISIONS, SOLVERS, Options
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
@@ -46,6 +46,7 @@ def add_shared_flags(parser: argparse.ArgumentParser) -> None:
     option("aligner", f"one of {', '.join(ALIGNERS)}", metavar="NAME")
     option("weights", "the aligner's weights, in place of those it comes with", metavar="FILE")
     option("device", "where networks run, such as cpu or cuda:0", metavar="D")
+    option("precision", "of networks: tf32 and bfloat16 are faster on recent GPUs", choices=PRECISIONS)
     option("threads", "how many to use, if not one for each core", metavar="N", type=int)
     option("max_edge", "the longer edge of the working resolution", metavar="PX", type=int)
     option("skip_unreadable", "go on without the images that cannot be read", action="store_true")

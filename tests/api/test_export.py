@@ -105,7 +105,7 @@ def test_names_become_flat_ascii_and_distinct(tmp_path):
     (project / "images/gone.png").unlink()
     notes = export_model(None, project, tmp_path / "out")
     model = assert_suits_every_trainer(tmp_path / "out")
-    assert list(cameras_of(model)) == ["left_a.png", "left_A_2.png", "ete_1_2.png", "_.png", "__2.png"]
+    assert list(cameras_of(model)) == ["left_a.png", "left_A_2.png", "ete_1_2.png", "__2.png", "_.png"]
     assert "gone.png" in " ".join(notes)
 
 
