@@ -5,10 +5,13 @@ import re
 import shutil
 import socket
 import tempfile
+import time
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+
+_BUSY_PAUSES = (0.05, 0.2, 0.5, 1.0) if os.name == "nt" else ()  # seconds
 
 
 @contextmanager
@@ -29,15 +32,50 @@ def atomic_output(path: str | os.PathLike[str], flush: bool = True) -> Iterator[
             for file in draft.rglob("*") if draft.is_dir() else [draft]:
                 _flush(file)
         if draft.is_dir() and target.is_dir():
-            target.replace(Path(tempfile.mkdtemp(dir=scratch)) / "old")
-        draft.replace(target)
+            _replace_folder(draft, target, old=Path(tempfile.mkdtemp(dir=scratch)) / "old")
+        else:
+            _move(draft, target)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
+def _replace_folder(draft: Path, target: Path, old: Path) -> None:
+    """No system renames over a folder that has content, so that is put aside, and back if need be."""
+    _move(target, old)
+    try:
+        _move(draft, target)
+    except BaseException:
+        with suppress(OSError):  # another process has filled the place since
+            old.replace(target)
+        raise
+
+
+def _move(source: Path, target: Path) -> None:
+    """Windows refuses while either is open, as a virus scanner has every new file for a moment."""
+    for pause in _BUSY_PAUSES:
+        try:
+            source.replace(target)
+            return
+        except PermissionError:
+            time.sleep(pause)
+    source.replace(target)
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Wait until no other process is making `path`. The system frees the lock of one that is killed."""
+    from filelock import FileLock  # here, since it imports asyncio, and most runs lock nothing
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        with suppress(NotImplementedError):  # some clusters mount their file system without locks
+            stack.enter_context(FileLock(path.with_name(f".{path.name}.lock")))
+        yield
+
+
 def remove_leftovers(folder: Path) -> None:
     """Remove the drafts that killed processes of this machine left in `folder`."""
-    if os.name != "posix":
+    if os.name != "posix":  # on Windows, asking after a process with os.kill would interrupt it
         return
     for scratch in folder.glob(f"{_scratch_prefix()}*"):
         owner = re.match(r"(\d{1,9})-", scratch.name.removeprefix(_scratch_prefix()))

@@ -46,8 +46,12 @@ class Cache:
         with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), path.open("rb") as file:
             return dict(np.load(file))
         arrays: Any = compute()
-        with atomic_output(path) as draft:
-            np.savez(draft, **arrays)
+        try:
+            with atomic_output(path) as draft:
+                np.savez(draft, **arrays)
+        except PermissionError:
+            if not path.is_file():  # otherwise another job stored it, and on Windows holds it open
+                raise
         return arrays
 
     def folder(self, kind: str, key: str, fill: Callable[[Path], None]) -> Path:

@@ -38,7 +38,7 @@ class _Job:
     name: str  # SLURM's id
     shards: list[int]
     log: Path
-    failures: int = 0
+    failures: int = 0  # earlier jobs for these shards that ended early, since one was last finished
 
 
 def align_on_slurm(
@@ -65,7 +65,8 @@ def align_on_slurm(
             queued = _queued()  # before gathering, or a job that ends in between would seem lost
             for job in list(jobs):
                 left = gather(job.shards)
-                job.failures *= len(left) == len(job.shards)
+                if len(left) < len(job.shards):
+                    job.failures = 0
                 job.shards = left
                 if not left:
                     jobs.remove(job)
