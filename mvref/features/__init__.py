@@ -8,8 +8,7 @@ features0.keypoints[matches.indices[:, 0]]
 """
 
 from collections.abc import Mapping
-from dataclasses import fields
-from importlib import import_module, resources
+from importlib import resources
 from typing import Any
 
 from omegaconf import OmegaConf
@@ -17,6 +16,7 @@ from omegaconf import OmegaConf
 from mvref.errors import InputError
 from mvref.features.base import Feature, Features
 from mvref.features.matching import Matches
+from mvref.io.config import instantiate
 
 __all__ = ["Feature", "Features", "Matches", "create_feature", "feature_names", "load_feature"]
 
@@ -37,10 +37,4 @@ def load_feature(name: str, **overrides: Any) -> Feature:
 
 def create_feature(config: Mapping[str, Any]) -> Feature:
     """The class that `_target_` names, made from the other keys."""
-    settings = dict(config)
-    module, _, name = settings.pop("_target_").rpartition(".")
-    adapter = getattr(import_module(module), name)
-    known = [field.name for field in fields(adapter)]
-    if unknown := sorted(set(settings) - set(known)):
-        raise InputError(f"{name} has no setting {', '.join(unknown)}; its settings are {', '.join(known)}")
-    return adapter(**settings)
+    return instantiate(config)

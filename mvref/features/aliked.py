@@ -6,6 +6,7 @@ from kornia.feature import ALIKED
 from torch import Tensor, nn
 
 from mvref.features.network import Detections, NetworkFeature
+from mvref.models.sources import OFFICIAL
 
 
 @dataclass(kw_only=True)
@@ -15,7 +16,7 @@ class Aliked(NetworkFeature):
 
     color = True
     libraries = ("kornia",)
-    url = "https://github.com/Shiaoming/ALIKED/raw/main/models/aliked-n16.pth"
+    url = OFFICIAL["aliked-n16.pth"].url
 
     def build(self) -> nn.Module:
         return ALIKED("aliked-n16", self.max_keypoints or -1, self.threshold, self.nms_radius)

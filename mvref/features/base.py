@@ -39,6 +39,7 @@ class Feature(ABC):
     min_similarity: float | None = None  # cosine
     device: str = "auto"
     threads: int | None = None
+    precision: str = "float32"  # of a network; anything lower means tf32
 
     color: ClassVar[bool] = False  # whether `detect` is given RGB or grey
     libraries: ClassVar[tuple[str, ...]] = ()  # distributions whose version affects the features
@@ -95,7 +96,7 @@ class Feature(ABC):
 
     def identity(self) -> dict[str, Any]:
         """Everything but the image that decides what `extract` returns."""
-        unrelated = ("name", "max_ratio", "min_similarity", "device", "threads")
+        unrelated = ("name", "max_ratio", "min_similarity", "device", "threads", "precision")
         return {key: value for key, value in asdict(self).items() if key not in unrelated} | {
             "adapter": [type(self).__module__, type(self).__name__, self.revision],
             "libraries": {library: version(library) for library in self.libraries},

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from mvref.features.network import Detections, NetworkFeature, imagenet_normalized
+from mvref.models.sources import OFFICIAL
 
 PREPROCESSING = ("caffe", "imagenet")
 CAFFE_MEAN = (103.939, 116.779, 123.68)  # blue, green, red
@@ -35,7 +36,7 @@ class D2Net(NetworkFeature):
     preprocessing: str
 
     color = True
-    url = "https://dusmanu.com/files/d2-net/d2_tf.pth"
+    url = OFFICIAL["d2_tf.pth"].url
     entry = "model"
 
     def __post_init__(self) -> None:

@@ -10,9 +10,12 @@ import torch
 from torch.nn import functional as F
 
 from mvref.errors import InputError
-from mvref.features.network import image_tensor, imagenet_normalized, torch_device
+from mvref.features.network import image_tensor, imagenet_normalized
 from mvref.features.pairs import Retrieval
+from mvref.models.devices import choose_device, running_on
 from mvref.resolution import reduced_size
+
+COMMITS = {"facebook/dinov2-small": "ed25f3a31f01632728cabb09d1542f84ab7b0056"}
 
 
 @dataclass(kw_only=True)
@@ -27,21 +30,24 @@ class Dinov2(Retrieval):
         except ImportError as error:
             raise InputError('pairs=dinov2 needs an extra: pip install ".[dinov2]" in a clone') from error
         try:
-            network: Any = Dinov2Model.from_pretrained(self.model, use_safetensors=True)
+            network: Any = Dinov2Model.from_pretrained(
+                self.model, use_safetensors=True, revision=COMMITS.get(self.model, "main")
+            )
         except (OSError, ValueError) as error:
             raise InputError(f"cannot load {self.model}: {str(error).splitlines()[0]}") from error
-        return network.eval().to(torch_device(self.device))
+        return network.eval().to(choose_device(self.device))
 
     def describe(self, image: np.ndarray) -> np.ndarray:
         patch = self.network.config.patch_size
         size = reduced_size((image.shape[1], image.shape[0]), self.max_edge)
         width, height = (patch * max(1, round(edge / patch)) for edge in size)
-        pixels = image_tensor(
-            cv2.resize(image, (width, height), interpolation=cv2.INTER_AREA), self.network.device
+        resized, device = (
+            cv2.resize(image, (width, height), interpolation=cv2.INTER_AREA),
+            self.network.device,
         )
-        with torch.inference_mode():
-            token = self.network(imagenet_normalized(pixels / 255)).pooler_output[0]
-        return F.normalize(token, dim=0).cpu().numpy()
+        with torch.inference_mode(), running_on(device):
+            token = self.network(imagenet_normalized(image_tensor(resized, device) / 255)).pooler_output[0]
+            return F.normalize(token, dim=0).cpu().numpy()
 
     def identity(self) -> dict[str, Any]:
         parameters = [value.cpu().numpy() for value in self.network.state_dict().values()]

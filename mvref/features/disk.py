@@ -6,6 +6,7 @@ from kornia.feature import DISK
 from torch import Tensor, nn
 
 from mvref.features.network import Detections, NetworkFeature
+from mvref.models.sources import OFFICIAL
 
 
 @dataclass(kw_only=True)
@@ -14,7 +15,7 @@ class Disk(NetworkFeature):
 
     color = True
     libraries = ("kornia",)
-    url = "https://raw.githubusercontent.com/cvlab-epfl/disk/master/depth-save.pth"
+    url = OFFICIAL["depth-save.pth"].url
     entry = "extractor"
 
     def build(self) -> nn.Module:

@@ -16,8 +16,9 @@ from mvref.features.network import (
     load_parameters,
     weights_file,
 )
+from mvref.models.sources import OFFICIAL
 
-HARDNET_URL = "https://github.com/DagnyT/hardnet/raw/master/pretrained/pretrained_all_datasets/HardNet++.pth"
+HARDNET_URL = OFFICIAL["HardNet++.pth"].url
 
 
 @dataclass(kw_only=True)
@@ -29,7 +30,7 @@ class KeyNet(NetworkFeature):
     descriptor_weights: PathLike | None = None
 
     libraries = ("kornia",)
-    url = "https://github.com/axelBarroso/Key.Net-Pytorch/raw/main/model/weights/keynet_pytorch.pth"
+    url = OFFICIAL["keynet_pytorch.pth"].url
 
     def build(self) -> nn.Module:
         config: Any = dict(keynet_default_config)

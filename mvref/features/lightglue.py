@@ -14,13 +14,14 @@ import torch
 from mvref.errors import InputError
 from mvref.features.base import Feature, Features
 from mvref.features.matching import Matches
-from mvref.features.network import PathLike, assign_parameters, torch_device, weights_file
+from mvref.features.network import PathLike, assign_parameters, weights_file
+from mvref.models.devices import choose_device, running_on
+from mvref.models.sources import OFFICIAL
 from mvref.models.weights import file_hash, load_tensors
 from mvref.resolution import Size
 
-RELEASE = "https://github.com/cvg/LightGlue/releases/download/v0.1_arxiv"
-URLS = {name: f"{RELEASE}/{name}_lightglue.pth" for name in ("aliked", "disk", "superpoint")}
-URLS["xfeat"] = "https://github.com/verlab/accelerated_features/raw/main/weights/xfeat-lighterglue.pt"
+URLS = {name: OFFICIAL[f"{name}_lightglue.pth"].url for name in ("aliked", "disk", "superpoint")}
+URLS["xfeat"] = OFFICIAL["xfeat-lighterglue.pt"].url
 
 
 @dataclass
@@ -45,7 +46,7 @@ class LightGlue:
         state = dict(network.named_buffers()) | {_new_name(k): v for k, v in load_tensors(self.path).items()}
         wanted = network.state_dict()
         assign_parameters(network, {key: value for key, value in state.items() if key in wanted}, self.path)
-        return network.eval().to(torch_device(self.feature.device))
+        return network.eval().to(choose_device(self.feature.device))
 
     def match(self, features0: Features, features1: Features, size0: Size, size1: Size) -> Matches:
         if not len(features0) or not len(features1):
@@ -53,16 +54,16 @@ class LightGlue:
         if self.feature.threads:
             torch.set_num_threads(self.feature.threads)
         network = self.network
-        with torch.inference_mode():
+        with torch.inference_mode(), running_on(choose_device(self.feature.device)):
             found = network(
                 {"image0": self._batch(features0, size0), "image1": self._batch(features1, size1)}
             )
-        indices, scores = found["matches"][0].cpu().numpy(), found["scores"][0].cpu().numpy()
+            indices, scores = found["matches"][0].cpu().numpy(), found["scores"][0].cpu().numpy()
         return Matches(indices.astype(np.int32), scores, np.full_like(scores, np.nan))
 
     def _batch(self, features: Features, size: Size) -> dict[str, torch.Tensor]:
         arrays = {"keypoints": features.keypoints, "descriptors": features.descriptors, "image_size": size}
-        device = torch_device(self.feature.device)
+        device = choose_device(self.feature.device)
         return {key: torch.tensor(values, device=device)[None] for key, values in arrays.items()}
 
     def identity(self) -> dict[str, Any]:

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mvref.errors import needs_torch
+
 BLOCK = 1 << 23  # similarities held at once: 32 MB
 
 
@@ -76,12 +78,17 @@ def _best_two(similarity: np.ndarray) -> tuple[np.ndarray, ...]:
 def _best_two_torch(
     blocks: list[np.ndarray], targets: np.ndarray, device: str
 ) -> list[tuple[np.ndarray, ...]]:
-    import torch
+    with needs_torch(f"matching on the device {device}"):
+        import torch
 
-    columns, found = torch.tensor(targets, device=device).T, []
-    for block in blocks:
-        similarity = torch.tensor(block, device=device) @ columns
-        best, nearest = similarity.max(dim=1)
-        second = similarity.scatter_(1, nearest[:, None], -torch.inf).amax(dim=1)
-        found.append(tuple(values.cpu().numpy() for values in (nearest, best, second)))
+        from mvref.models.devices import choose_device, running_on
+
+    found = []
+    with running_on(choose_device(device)):
+        columns = torch.tensor(targets, device=device).T
+        for block in blocks:
+            similarity = torch.tensor(block, device=device) @ columns
+            best, nearest = similarity.max(dim=1)
+            second = similarity.scatter_(1, nearest[:, None], -torch.inf).amax(dim=1)
+            found.append(tuple(values.cpu().numpy() for values in (nearest, best, second)))
     return found

@@ -12,12 +12,14 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from mvref.errors import InputError
-from mvref.features.network import PathLike, image_tensor, torch_device, weights_file
+from mvref.features.network import PathLike, image_tensor, weights_file
 from mvref.features.pairs import Retrieval
+from mvref.models.devices import choose_device, running_on
+from mvref.models.sources import OFFICIAL
 from mvref.models.weights import file_hash
 from mvref.resolution import reduce_image
 
-URL = "https://cvg-data.inf.ethz.ch/hloc/netvlad/Pitts30K_struct.mat"
+URL = OFFICIAL["Pitts30K_struct.mat"].url
 BLOCKS = (
     (0, 2),
     (5, 7),
@@ -35,9 +37,13 @@ class NetVlad(Retrieval):
 
     @cached_property
     def parameters(self) -> tuple[Tensor, dict[int, list[Tensor]]]:
-        return read_network(weights_file(self.weights, URL), torch_device(self.device))
+        return read_network(weights_file(self.weights, URL), choose_device(self.device))
 
     def describe(self, image: np.ndarray) -> np.ndarray:
+        with running_on(choose_device(self.device)):
+            return self._describe(image)
+
+    def _describe(self, image: np.ndarray) -> np.ndarray:
         mean, layers = self.parameters
         x = image_tensor(reduce_image(image, self.max_edge), mean.device) - mean[:, None, None]
         for block in BLOCKS:

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from mvref.errors import InputError
 from mvref.features.base import Feature, Features
+from mvref.models.devices import choose_device, effective_precision, running_on
 from mvref.models.weights import fetch, file_hash, load_tensors
 
 Detections = tuple[Tensor, Tensor, Tensor]  # keypoints (N, 2), descriptors (N, D), scores (N,)
@@ -45,33 +46,32 @@ class NetworkFeature(Feature):
     def network(self) -> Any:
         network = self.build()
         self.load(network)
-        return network.eval().to(torch_device(self.device))
+        return network.eval().to(choose_device(self.device))
 
     def detect(self, image: np.ndarray) -> Features:
         if self.threads:
             torch.set_num_threads(self.threads)
         _ = self.network  # parameters must not be made in inference mode
-        with torch.inference_mode():
-            keypoints, descriptors, scores = self.run(image_tensor(image, torch_device(self.device)) / 255)
+        device = choose_device(self.device)
+        with torch.inference_mode(), running_on(device, self.used_precision):
+            keypoints, descriptors, scores = self.run(image_tensor(image, device) / 255)
             best = scores.argsort(descending=True, stable=True)[: self.max_keypoints]
             return Features(*(values[best].cpu().numpy() for values in (keypoints, descriptors, scores)))
 
     @property
+    def used_precision(self) -> str:
+        """Never bfloat16, whose 8 bits cannot hold a keypoint's position."""
+        wanted = "float32" if self.precision == "float32" else "tf32"
+        return effective_precision(choose_device(self.device), wanted)
+
+    @property
     def gpu(self) -> str | None:
-        device = torch_device(self.device)
+        device = choose_device(self.device)
         return None if device.type == "cpu" else str(device)
 
     def identity(self) -> dict[str, Any]:
-        return super().identity() | {"weights": file_hash(weights_file(self.weights, self.url))}
-
-
-def torch_device(name: str) -> torch.device:
-    if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    try:
-        return torch.empty(0, device=name).device
-    except (RuntimeError, AssertionError) as error:
-        raise InputError(f"cannot use the device {name!r}: {str(error).splitlines()[0]}") from error
+        precision = {} if self.used_precision == "float32" else {"precision": self.used_precision}
+        return super().identity() | {"weights": file_hash(weights_file(self.weights, self.url))} | precision
 
 
 def image_tensor(image: np.ndarray, device: torch.device) -> Tensor:

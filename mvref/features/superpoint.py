@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from mvref.features.network import Detections, NetworkFeature
+from mvref.models.sources import OFFICIAL
 
 CELL = 8
 BORDER = 4
@@ -37,7 +38,7 @@ class SuperPoint(NetworkFeature):
     nms_radius: int
 
     color = True  # made grey here, since rounding to 8 bits moves one keypoint in thirty
-    url = "https://github.com/magicleap/SuperPointPretrainedNetwork/raw/master/superpoint_v1.pth"
+    url = OFFICIAL["superpoint_v1.pth"].url
 
     def build(self) -> nn.Module:
         network: Any = Network()

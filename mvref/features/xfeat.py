@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from mvref.features.network import Detections, NetworkFeature
+from mvref.models.sources import OFFICIAL
 
 STRIDE = 32
 
@@ -18,7 +19,7 @@ class XFeat(NetworkFeature):
 
     color = True
     libraries = ("kornia",)
-    url = "https://github.com/verlab/accelerated_features/raw/main/weights/xfeat.pt"
+    url = OFFICIAL["xfeat.pt"].url
 
     def build(self) -> nn.Module:
         return kornia.feature.XFeat(detection_threshold=self.threshold)

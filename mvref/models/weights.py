@@ -1,13 +1,7 @@
 """Finding other people's weights, and reading weight files without running anything in them."""
 
-import hashlib
-import http.client
 import os
 import pickle
-import shutil
-import sys
-import tempfile
-import urllib.request
 import warnings
 from pathlib import Path
 from typing import Any
@@ -17,8 +11,11 @@ import safetensors.torch
 import torch
 
 from mvref.errors import InputError
+from mvref.io.atomic import locked
+from mvref.io.download import download, file_hash
+from mvref.models.sources import OFFICIAL, Source
 
-TIMEOUT = 30.0  # seconds of silence before a download is given up
+__all__ = ["cache_folder", "fetch", "file_hash", "is_safetensors", "load_tensors"]
 
 
 def cache_folder() -> Path:
@@ -26,39 +23,37 @@ def cache_folder() -> Path:
 
 
 def fetch(file_name: str, url: str) -> Path:
-    """The file from the folder `MVREF_WEIGHTS` if it is there, else from the cache, else from `url`."""
+    """The file from the folder `MVREF_WEIGHTS` if it is there, else from the cache, else from `url`.
+
+    The download of an official file is checked against its hash. A file that the user supplies is not.
+    """
     folder = os.environ.get("MVREF_WEIGHTS")
     supplied = Path(folder).expanduser() / file_name if folder else None
     if supplied and supplied.is_file():
         return supplied
     cached = cache_folder() / file_name
-    if not cached.is_file():
-        try:
-            _download(url, cached)
-        except (OSError, http.client.HTTPException) as error:
-            place = supplied or f"{file_name} in a folder named by the environment variable MVREF_WEIGHTS"
-            raise InputError(
-                f"could not download {file_name} from {url} ({error}). Get it and save it as {place}"
-            ) from error
+    if cached.is_file():
+        return cached
+    source = next((source for source in OFFICIAL.values() if source.url == url), Source(url))
+    try:
+        with locked(cached):
+            if not cached.is_file():  # another job may have fetched it while this one waited
+                _download(source, cached)
+    except OSError as error:
+        place = supplied or f"{file_name} in a folder named by the environment variable MVREF_WEIGHTS"
+        raise InputError(
+            f"could not download {file_name} from {url} ({error}). Get it and save it as {place}"
+        ) from error
     return cached
 
 
-def _download(url: str, path: Path) -> None:
-    print(f"Downloading {url} to {path}", file=sys.stderr)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with (
-        urllib.request.urlopen(url, timeout=TIMEOUT) as response,
-        tempfile.TemporaryDirectory(dir=path.parent) as scratch,
-    ):
-        if response.headers.get_content_type() == "text/html":
-            raise OSError("the server sent a web page")
-        partial = Path(scratch) / path.name
-        with partial.open("wb") as file:
-            shutil.copyfileobj(response, file)
-        size = partial.stat().st_size
-        if size == 0 or size != int(response.headers.get("Content-Length", size)):
-            raise OSError(f"the download ended after {size} bytes")
-        partial.replace(path)
+def _download(source: Source, path: Path) -> None:
+    try:
+        download(source.url, path, source.sha256)
+    except OSError:
+        if source.fallback is None:
+            raise
+        download(source.fallback, path, source.sha256)
 
 
 def is_safetensors(path: str | os.PathLike[str]) -> bool:
@@ -97,8 +92,3 @@ def _array_globals() -> list[Any]:
         for core in ("core", "_core")
     ]
     return [*named, np.ndarray, np.dtype, *{type(np.dtype(code)) for code in "?bhilqBHILQefd"}]
-
-
-def file_hash(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,5 +1,5 @@
-import threading
-from http.server import BaseHTTPRequestHandler, HTTPServer
+import hashlib
+import re
 
 import numpy as np
 import pytest
@@ -7,51 +7,70 @@ import safetensors.torch
 import torch
 
 from mvref.errors import InputError
-from mvref.models.weights import fetch, load_tensors
+from mvref.features import feature_names, keynet, lightglue, load_feature, netvlad
+from mvref.models.patchflow_start import VGG16_URL
+from mvref.models.sources import OFFICIAL, Source
+from mvref.models.weights import fetch, file_hash, load_tensors
+from tests.file_server import serve_files
 from tests.training.helpers import Trap
 
-
-class Files(BaseHTTPRequestHandler):
-    def do_GET(self):
-        self.server.requests.append(self.path)
-        self.send_response(404 if self.path == "/gone" else 200)
-        self.send_header("Content-Type", "text/html" if self.path == "/page" else "application/octet-stream")
-        self.send_header("Content-Length", "99" if self.path == "/short" else "7")
-        self.end_headers()
-        self.wfile.write(b"weights")
-
-    def log_message(self, *_):
-        pass
+HASH = hashlib.sha256(b"weights").hexdigest()
 
 
 @pytest.fixture
 def server(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.setenv("MVREF_WEIGHTS", str(tmp_path))
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    with HTTPServer(("127.0.0.1", 0), Files) as server:
-        server.requests, server.url = [], f"http://127.0.0.1:{server.server_port}"
-        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+    with serve_files(monkeypatch, {"/net": b"weights", "/other": b"changed", "/page.html": b"<p>"}) as server:
         yield server
-        server.shutdown()
 
 
-def test_a_supplied_file_is_taken_as_it_is(server, tmp_path):
+def cached(tmp_path):
+    return [path.name for path in (tmp_path / "cache/mvref/weights").iterdir() if path.suffix != ".lock"]
+
+
+def test_a_supplied_file_is_taken_as_it_is(server, tmp_path, monkeypatch):
+    monkeypatch.setitem(OFFICIAL, "net.pth", Source(f"{server.url}/net", HASH))
     (tmp_path / "net.pth").write_bytes(b"mine")
     assert fetch("net.pth", f"{server.url}/net").read_bytes() == b"mine" and not server.requests
 
 
 def test_a_download_happens_once(server):
     assert [fetch("net.pth", f"{server.url}/net").read_bytes() for _ in range(2)] == [b"weights"] * 2
-    assert server.requests == ["/net"]
+    assert server.requests == [("/net", 0)]
 
 
-@pytest.mark.parametrize("path", ["/gone", "/short", "/page"])
+@pytest.mark.parametrize("path", ["/gone", "/net", "/page.html"])
 def test_a_failed_download_says_what_to_put_where_and_leaves_nothing(server, tmp_path, path):
+    server.cut_after = 3
     with pytest.raises(InputError) as refusal:
         fetch("net.pth", server.url + path)
     assert server.url + path in str(refusal.value) and str(tmp_path / "net.pth") in str(refusal.value)
-    assert not list((tmp_path / "cache/mvref/weights").iterdir())
+    assert cached(tmp_path) == []
+
+
+def test_an_official_file_must_have_its_hash(server, tmp_path, monkeypatch):
+    monkeypatch.setitem(OFFICIAL, "net.pth", Source(f"{server.url}/other", HASH))
+    with pytest.raises(InputError, match=f"SHA-256 is .*, not {HASH}"):
+        fetch("net.pth", f"{server.url}/other")
+    assert cached(tmp_path) == []
+    monkeypatch.setitem(OFFICIAL, "net.pth", Source(f"{server.url}/other", HASH, f"{server.url}/net"))
+    assert fetch("net.pth", f"{server.url}/other").read_bytes() == b"weights"
+
+
+def test_every_address_in_use_is_official_and_pinned():
+    features = [load_feature(name) for name in feature_names()]
+    used = {feature.url for feature in features if hasattr(feature, "url")}
+    used |= {*lightglue.URLS.values(), keynet.HARDNET_URL, netvlad.URL, VGG16_URL}
+    assert used == {source.url for source in OFFICIAL.values()}
+    for source in OFFICIAL.values():
+        assert "github" not in source.url or re.search(r"/[0-9a-f]{40}/|/releases/download/", source.url)
+        assert re.fullmatch("[0-9a-f]{64}", source.sha256) if source.sha256 else source.fallback is None
+
+
+@pytest.mark.parametrize("name", ["aliked-n16.pth", "keynet_pytorch.pth", "r2d2_WASF_N16.pt"])
+def test_the_hashes_are_those_of_the_official_files(real_data, name):
+    assert file_hash(real_data / "weights" / name) == OFFICIAL[name].sha256
 
 
 @pytest.mark.parametrize("zipped", [True, False])
