@@ -9,6 +9,7 @@ defaults:
 
 data_dir: data
 data_root: ${data_dir}/${task.dataset}  # one scene, or a folder of them
+download: false  # true fetches HPatches into data_root, unless it is there
 scenes: null  # a list of names in data_root; null for all
 cache_dir: outputs/cache
 seed: 0  # of COLMAP, and of the choice of queries

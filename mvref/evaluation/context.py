@@ -1,5 +1,6 @@
 """What every task works with: the chosen feature, matcher and refinement, the cache, and the outcome."""
 
+import re
 import sys
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -28,7 +29,9 @@ from mvref.options import Options
 from mvref.pipeline import Result, refine_keypoints
 
 Item = TypeVar("Item")
+Data = TypeVar("Data")
 Keypoints = dict[str, np.ndarray]
+_TORCH_OUT_OF_MEMORY = re.compile("out of memory|can't allocate memory|not enough memory")
 
 
 @dataclass(frozen=True)
@@ -76,9 +79,13 @@ class Context:
         return digest(options.aligner, self.aligner.revision, self.aligner.fingerprint(), options.max_edge)
 
     def each(
-        self, folders: list[Path], read: Callable[[Path], Any], work: Callable[[Any], Item]
+        self, folders: list[Path], read: Callable[[Path], Data], work: Callable[[Data], Item]
     ) -> Iterator[tuple[str, Item]]:
-        """Read every chosen folder, then work on each. One that fails is recorded and the others go on."""
+        """Read every chosen folder, then work on each.
+
+        Bad data and lack of memory are recorded as that folder's failure, and the others go on.
+        Any other error is a bug, and ends the run with its traceback.
+        """
         if not folders:
             raise missing_dataset(self.data_root, self.dataset)
         present, readable = {folder.name: folder for folder in folders}, {}
@@ -94,7 +101,11 @@ class Context:
         for name in progress(readable, self.outcome.task, self.options.progress and len(readable) > 1):
             try:
                 yield name, work(readable[name])
-            except (InputError, ValueError, RuntimeError, MemoryError) as error:  # as COLMAP and torch raise
+            except (InputError, MemoryError) as error:
+                self.fail(name, error)
+            except RuntimeError as error:
+                if not _TORCH_OUT_OF_MEMORY.search(str(error)):
+                    raise
                 self.fail(name, error)
 
     def each_scene(self, work: Callable[[Scene], Item], needs_cameras: bool = False) -> dict[str, Item]:

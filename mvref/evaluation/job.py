@@ -1,19 +1,19 @@
 """One evaluation, from its configuration to its files."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
-
-from hydra.utils import get_class
 
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.evaluation.context import Context
+from mvref.evaluation.datasets.download import download_hpatches
 from mvref.evaluation.datasets.layouts import missing_dataset
 from mvref.evaluation.outcome import RAW, Outcome
 from mvref.evaluation.report import pages as report
 from mvref.features import create_feature
 from mvref.io.cache import Cache
+from mvref.io.config import instantiate
 from mvref.options import Options
 
 
@@ -21,18 +21,16 @@ def evaluate(config: dict[str, Any], output: Path) -> Outcome:
     """`config` is `conf/evaluate.yaml`, composed and resolved."""
     task_settings = dict(config["task"])
     name, dataset = task_settings.pop("name"), task_settings.pop("dataset")
-    task = _create("task", task_settings)
+    task = instantiate(task_settings)
     options = Options.of(**config["refine"])
     if not isinstance(config["seed"], int) or not 0 <= config["seed"] < 2**31:
         raise InputError(f"seed must be a whole number from 0 to 2147483647, not {config['seed']!r}")
     if config["variant"] == RAW:
         raise InputError(f"variant names the refined keypoints, so it cannot be {RAW}")
     feature = create_feature(config["feature"] | {"device": options.device, "threads": options.threads})
-    matcher = _create("matcher", config["matcher"], feature=feature)
-    pairs = _create("pairs", config["pairs"])
-    root = Path(str(config["data_root"])).expanduser().absolute()
-    if not root.is_dir():
-        raise missing_dataset(root, dataset)
+    matcher = instantiate(config["matcher"], feature=feature)
+    pairs = instantiate(config["pairs"])
+    root = _dataset_root(config, dataset)
 
     cache = Cache(Path(str(config["cache_dir"])).expanduser())
     chosen = [config["scenes"]] if isinstance(config["scenes"], str | int) else config["scenes"]
@@ -43,7 +41,7 @@ def evaluate(config: dict[str, Any], output: Path) -> Outcome:
         options=replace(options, work_dir=options.work_dir or cache.root / "flows"),
         variant=str(config["variant"]),
         seed=config["seed"],
-        data_root=root.resolve() if root.name == ".." else root,
+        data_root=root,
         dataset=dataset,
         chosen=[str(scene) for scene in chosen] if chosen else None,
         cache=cache,
@@ -57,13 +55,16 @@ def evaluate(config: dict[str, Any], output: Path) -> Outcome:
     return context.outcome
 
 
-def _create(group: str, config: dict[str, Any], **others: Any) -> Any:
-    """Unlike Hydra's `instantiate`, this lets a refusal through as the `InputError` it is."""
-    settings = dict(config)
-    target = get_class(settings.pop("_target_"))
-    if unknown := sorted(set(settings) - {field.name for field in fields(target)}):
-        raise InputError(f"this {group} has no setting {', '.join(unknown)}")
-    return target(**settings, **others)
+def _dataset_root(config: dict[str, Any], dataset: str) -> Path:
+    root = Path(str(config["data_root"])).expanduser().absolute()
+    wants_download = config.get("download", False)
+    if not isinstance(wants_download, bool):
+        raise InputError(f"download must be true or false, not {wants_download!r}")
+    if wants_download and dataset == "hpatches":
+        download_hpatches(root)
+    if not root.is_dir():
+        raise missing_dataset(root, dataset)
+    return root.resolve() if root.name == ".." else root
 
 
 def _label(config: dict[str, Any]) -> str:

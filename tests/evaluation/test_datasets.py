@@ -5,10 +5,11 @@ import pytest
 from PIL import Image
 
 from mvref.errors import InputError
-from mvref.evaluation.datasets.cameras import read_surveyed_camera, read_text_model
+from mvref.evaluation.datasets.cameras import read_camera_file, read_model_cameras
 from mvref.evaluation.datasets.scan import read_scans, read_vertices
 from mvref.evaluation.datasets.scenes import CALIBRATION, find_scenes, read_scene
 from mvref.evaluation.datasets.sequences import find_sequences, read_sequence
+from mvref.io.colmap.model import read_model
 from tests.evaluation.worlds import pose, views
 
 CAMERA = "100 0 49.5\n0 101 39.5\n0 0 1\n0 0 0\n0 -1 0\n1 0 0\n0 0 1\n1 2 3\n100 80\n"
@@ -16,10 +17,10 @@ POINTS = "element vertex 2\nproperty uchar grey\nproperty double x\nproperty dou
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
-def test_a_surveyed_camera(tmp_path, encoding):
+def test_a_camera_file(tmp_path, encoding):
     (path := tmp_path / "a.camera").write_text(CAMERA, encoding, newline="\r\n")
-    camera = read_surveyed_camera(path)
-    assert (camera.intrinsics.size, camera.intrinsics.params) == ((100, 80), (100, 101, 50, 40))
+    camera = read_camera_file(path)
+    assert (camera.camera.size, camera.camera.params) == ((100, 80), (100, 101, 50, 40))
     assert camera.centre == pytest.approx([1, 2, 3])
     assert camera.cam_from_world @ [1, 3, 3, 1] == pytest.approx([1, 0, 0])
 
@@ -32,13 +33,36 @@ def test_an_eth3d_scene(scene):
     assert len(read_scans(found.scan)) == 2
 
 
+def test_a_scene_with_a_colmap_model_as_its_ground_truth(scene, tmp_path):
+    copy = shutil.copytree(scene, tmp_path / "scene")
+    (copy / "truth").mkdir()
+    read_model(copy / CALIBRATION).write_binary(copy / "truth")
+    shutil.rmtree(copy / CALIBRATION)
+    next(copy.rglob("*0000.png")).unlink()
+    found = read_scene(copy, needs_cameras=True)
+    assert sorted(found.cameras) == found.names and len(found.names) == 6
+    assert found.cameras[found.names[1]].cam_from_world == pytest.approx(pose(views()[2]))
+    assert found.cameras[found.names[1]].camera.matrix == pytest.approx(views()[2].intrinsics)
+
+    (copy / "images" / "dslr_images_undistorted").rename(copy / "images" / "moved")
+    with pytest.raises(InputError, match="truth: none of its images is in"):
+        read_scene(copy)
+
+
+@pytest.mark.parametrize("rotation", ["0 0 0\n0 0 0", "0 1 0\n1 0 0"])
+def test_a_camera_file_without_a_rotation_is_refused(tmp_path, rotation):
+    (path := tmp_path / "a.camera").write_text(CAMERA.replace("0 -1 0\n1 0 0", rotation))
+    with pytest.raises(InputError, match="not a rotation"):
+        read_camera_file(path)
+
+
 def test_a_text_model_with_points_and_spaces_in_names(tmp_path):
     (tmp_path / "cameras.txt").write_text("0 SIMPLE_PINHOLE 10 10 5 5 5\n")
     (tmp_path / "images.txt").write_text(
         "1 1 0 0 0 0 0 0 0 a.jpg\n\n2 1 0 0 0 0 0 0 0 my own b.jpg\n1.5 2 7 3 4 -1 5 6 9\n"
     )
-    cameras = read_text_model(tmp_path)
-    assert {name: camera.point_ids.tolist() for name, camera in cameras.items()} == {
+    _, point_ids = read_model_cameras(tmp_path)
+    assert {name: ids.tolist() for name, ids in point_ids.items()} == {
         "a.jpg": [],
         "my own b.jpg": [7, 9],
     }
@@ -47,9 +71,9 @@ def test_a_text_model_with_points_and_spaces_in_names(tmp_path):
 @pytest.mark.parametrize(
     ("file", "text", "message"),
     [
-        ("cameras.txt", "0 PINHOLE 400 300 1 2", "cameras.txt, line 1.*2 parameters"),
+        ("cameras.txt", "0 PINHOLE 400 300 1 2", "cameras.txt, line 1.*4 parameters, not 2"),
         ("cameras.txt", "0 MIRROR 400 300 1 2", "no camera model MIRROR"),
-        ("images.txt", "1 1 0 0 0 nan 0 0 0 a.png", "images.txt, line 1.*not finite"),
+        ("images.txt", "1 1 0 0 0 nan 0 0 0 a.png", "images.txt: a.png.*not a finite number"),
         ("images.txt", "1 1 0 0 0 0 0 0 99 a.png", "no camera 99"),
         ("images.txt", "1 1 0 0 0 0 0 0 0 gone.png", "gone.png: the file is missing"),
         ("images.txt", "", "lists no images"),

@@ -1,5 +1,6 @@
 import json
 import shutil
+from unittest.mock import Mock
 
 import h5py
 import numpy as np
@@ -8,11 +9,14 @@ import pytest
 from mvref.aligners.affine import AffineAligner
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
+from mvref.evaluation.datasets.scenes import read_scene
 from mvref.evaluation.metrics.models import registered, restricted
 from mvref.evaluation.tasks import colmap
 from mvref.evaluation.tasks.localization import most_covisible
 from mvref.evaluation.tasks.subsets import SubsetRefiner
 from mvref.features import Feature
+from mvref.geometry.cameras import PosedCamera
+from mvref.geometry.pose_errors import pose_errors
 from mvref.pipeline import refine_keypoints
 from tests.evaluation.coarse import COARSE
 from tests.evaluation.worlds import rows, run, write_eth3d
@@ -51,6 +55,24 @@ def test_a_failing_sequence_is_named_in_the_mean(sequences, tmp_path):
     outcome = run("hpatches", root, tmp_path, "scenes=[i_a,v_b]")
     assert "H_1_4: not a homography" in outcome.failures["v_b"]
     assert {dataset for dataset, _ in rows(outcome, "hpatches")} == {"illumination", "all, without v_b"}
+
+
+@pytest.mark.parametrize(
+    ("error", "is_a_bug"),
+    [
+        (ValueError("operands could not be broadcast together"), True),
+        (RuntimeError("expected a tensor"), True),
+        (RuntimeError("CUDA out of memory. Tried to allocate 2 GiB"), False),
+        (MemoryError(), False),
+    ],
+)
+def test_a_bug_is_not_reported_as_a_bad_scene(sequences, tmp_path, monkeypatch, error, is_a_bug):
+    monkeypatch.setattr(Feature, "extract", Mock(side_effect=error))
+    if is_a_bug:
+        with pytest.raises(type(error), match=str(error)):
+            run("hpatches", sequences, tmp_path)
+    else:
+        assert list(run("hpatches", sequences, tmp_path).failures) == ["i_a", "v_b", "v_c"]
 
 
 def test_triangulation_and_a_sweep_over_solver_settings(scene, tmp_path, monkeypatch):
@@ -120,9 +142,15 @@ def test_sfm(scene, tmp_path, capfd):
     assert raw["images"] == refined["images"] == 7
     assert refined["reprojection_px"] < raw["reprojection_px"] / 3
     assert refined["position_mm"] < min(raw["position_mm"], 3)
+    assert refined["rotation_deg"] < raw["rotation_deg"] and refined["auc_1deg"] > raw["auc_1deg"]
     assert not capfd.readouterr().err
 
     model = pycolmap.Reconstruction(tmp_path / "run" / "scenes" / "rendered" / "refined")
+    delivered = {name: PosedCamera.from_colmap(image) for name, image in registered(model).items()}
+    errors = pose_errors(delivered, read_scene(scene).cameras)
+    assert (refined["rotation_deg"], refined["position_mm"]) == pytest.approx(
+        (errors.rotation_deg, 1000 * errors.position)
+    )
     part = restricted(model, sorted(registered(model))[:3])
     assert (model.num_reg_images(), part.num_reg_images()) == (7, 3)
     assert {point.track.length() for point in part.points3D.values()} >= {2, 3}
@@ -175,7 +203,11 @@ def test_the_cache_follows_pixels_and_settings_and_survives_damage(sequences, tm
 
 @pytest.mark.parametrize(
     ("task", "words"),
-    [("hpatches", "H_1_2"), ("triangulation", "eth3d.net"), ("sfm", "local-feature-evaluation")],
+    [
+        ("hpatches", "H_1_2.*download=true"),
+        ("triangulation", "eth3d.net"),
+        ("sfm", "local-feature-evaluation"),
+    ],
 )
 def test_a_missing_dataset_shows_its_layout(tmp_path, task, words):
     (tmp_path / "empty").mkdir()
@@ -200,3 +232,4 @@ def test_raw_sift_on_a_real_scene_is_within_3_percent_of_the_paper(real_data, tm
     assert measured == pytest.approx([15900, 4.10, 0.59], rel=0.03)
     assert refined["reprojection_px"] < 0.3
     assert refined["position_mm"] < 6
+    assert max(raw["rotation_deg"], refined["rotation_deg"]) < 0.04  # a fit to the centres alone gives 0.13

@@ -10,17 +10,17 @@ LAYOUTS = {
     "hpatches": """\
     <sequence>/1.ppm ... 6.ppm      any image format
     <sequence>/H_1_2 ... H_1_6
-Download the full sequences (hpatches-sequences-release) from https://github.com/hpatches/hpatches-dataset""",
+Or add download=true to the command, which fetches the full sequences (1.28 GB) into that folder.""",
     "eth3d": """\
     <scene>/images/dslr_images_undistorted/*.JPG
     <scene>/dslr_calibration_undistorted/cameras.txt, images.txt
     <scene>/dslr_scan_eval/scan_alignment.mlp, scan*.ply      optional
-or, for a scene with surveyed cameras, <scene>/images/* and <scene>/cameras/<image>.camera.
+or <scene>/images/*, with a COLMAP model in <scene>/truth or with <scene>/cameras/<image>.camera.
 Download multi_view_training_dslr_undistorted.7z and multi_view_training_dslr_scan_eval.7z
 from https://www.eth3d.net/datasets""",
     "lfe": """\
     <scene>/images/*
-    <scene>/cameras/<image>.camera      optional
+    <scene>/truth/ (a COLMAP model) or <scene>/cameras/<image>.camera      optional
 Download the sets as https://github.com/ahojnnes/local-feature-evaluation describes""",
 }
 

@@ -1,14 +1,19 @@
-"""Scenes: a folder of photos, perhaps with reference cameras and a laser scan."""
+"""Scenes: a folder of photos, perhaps with ground-truth cameras and a laser scan."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from mvref.errors import InputError
-from mvref.evaluation.datasets.cameras import KnownCamera, read_surveyed_camera, read_text_model
+from mvref.evaluation.datasets.cameras import read_camera_file, read_model_cameras
 from mvref.evaluation.datasets.layouts import LAYOUTS, subfolders
+from mvref.geometry.cameras import PosedCamera
 from mvref.io.images.image_set import EXTENSIONS, ImageSet, list_images
+from mvref.io.scene import name_some
 
 CALIBRATION = "dslr_calibration_undistorted"
+TRUTH = "truth"
 SCAN = "dslr_scan_eval/scan_alignment.mlp"
 ETH3D_GROUPS = {
     "Indoors": ("delivery_area", "kicker", "office", "pipes", "relief", "relief_2", "terrains"),
@@ -22,9 +27,10 @@ class Scene:
     folder: Path
     image_dir: Path
     images: ImageSet
-    cameras: dict[str, KnownCamera]  # empty if there is no reference
+    cameras: dict[str, PosedCamera]  # the ground truth; empty if there is none
     scan: Path | None
     skipped: dict[str, str]  # unreadable images that were left out, and why
+    point_ids: dict[str, np.ndarray] = field(default_factory=dict)  # of the true points that each image sees
 
     @property
     def names(self) -> list[str]:
@@ -52,18 +58,13 @@ def _has_photos(folder: Path) -> bool:
 def read_scene(folder: Path, needs_cameras: bool = False, skip_unreadable: bool = False) -> Scene:
     image_dir = folder / "images" if _has_layout(folder) else folder
     names = list_images(image_dir)
+    cameras, point_ids = _read_ground_truth(folder, image_dir, names)
     if (folder / CALIBRATION).is_dir():
-        cameras = read_text_model(folder / CALIBRATION)
         names = sorted(cameras)
-    else:
-        files = [
-            (name, place / f"{name}.camera") for name in names for place in (image_dir, folder / "cameras")
-        ]
-        cameras = {name: read_surveyed_camera(path) for name, path in files if path.exists()}
     if needs_cameras and not cameras:
-        raise InputError(f"{folder} has no reference cameras. The layout is:\n{LAYOUTS['eth3d']}")
+        raise InputError(f"{folder} has no ground-truth cameras. The layout is:\n{LAYOUTS['eth3d']}")
     if needs_cameras and (lacking := [name for name in names if name not in cameras]):
-        raise InputError(f"{folder / 'cameras'} has no .camera file for {', '.join(lacking)}")
+        raise InputError(f"{folder} has no ground-truth camera for {name_some(lacking)}")
 
     skipped = ImageSet.in_folder(image_dir, names).unreadable(names)
     if skipped and not skip_unreadable:
@@ -72,10 +73,25 @@ def read_scene(folder: Path, needs_cameras: bool = False, skip_unreadable: bool 
     images = ImageSet.in_folder(image_dir, (name for name in names if name not in skipped))
     if len(images.sources) < 2:
         raise InputError(f"{image_dir}: a scene needs two images or more, and this has {len(images.sources)}")
-    cameras = {name: camera for name, camera in cameras.items() if name not in skipped}
-    for name, camera in cameras.items():
-        if images.size(name) != camera.intrinsics.size:
-            found, stated = ("{} x {}".format(*size) for size in (images.size(name), camera.intrinsics.size))
+    cameras = {name: camera for name, camera in cameras.items() if name in images.sources}
+    for name, posed in cameras.items():
+        if images.size(name) != posed.camera.size:
+            found, stated = ("{} x {}".format(*size) for size in (images.size(name), posed.camera.size))
             raise InputError(f"{image_dir / name} is {found}, but its camera is {stated}")
     scan = folder / SCAN if (folder / SCAN).parent.is_dir() else None
-    return Scene(folder.name, folder, image_dir, images, cameras, scan, skipped)
+    return Scene(folder.name, folder, image_dir, images, cameras, scan, skipped, point_ids)
+
+
+def _read_ground_truth(
+    folder: Path, image_dir: Path, names: list[str]
+) -> tuple[dict[str, PosedCamera], dict[str, np.ndarray]]:
+    if (folder / CALIBRATION).is_dir():
+        return read_model_cameras(folder / CALIBRATION)
+    if (folder / TRUTH).is_dir():
+        cameras, point_ids = read_model_cameras(folder / TRUTH)
+        if cameras.keys().isdisjoint(names):
+            listed = name_some(sorted(cameras))
+            raise InputError(f"{folder / TRUTH}: none of its images is in {image_dir}: {listed}")
+        return cameras, point_ids
+    files = [(name, place / f"{name}.camera") for name in names for place in (image_dir, folder / "cameras")]
+    return {name: read_camera_file(path) for name, path in files if path.exists()}, {}

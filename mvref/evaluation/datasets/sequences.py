@@ -10,6 +10,7 @@ from mvref.evaluation.datasets.cameras import read_numbers
 from mvref.evaluation.datasets.layouts import subfolders
 from mvref.io.images.image_set import ImageSet, list_images
 
+RELEASE = "hpatches-sequences-release"  # the name of the official archive, and of the folder in it
 PROTOCOL_SIZE = 108
 # Larger than 1600 x 1200, and so left out since D2-Net's evaluation. The first is spelt so in the dataset.
 EXCLUDED = (
@@ -36,8 +37,8 @@ def find_sequences(root: Path) -> list[Path]:
     if root.is_dir() and any(root.glob("H_1_*")):
         return [root]
     folders = [f for f in subfolders(root) if f.name.startswith(("i_", "v_")) or any(f.glob("H_1_*"))]
-    if not folders and (root / "hpatches-sequences-release").is_dir():
-        return find_sequences(root / "hpatches-sequences-release")
+    if not folders and (root / RELEASE).is_dir():
+        return find_sequences(root / RELEASE)
     return [folder for folder in folders if folder.name not in EXCLUDED]
 
 

@@ -19,7 +19,8 @@ TITLES = {
 }
 # Settings that say where or how fast a run happens, or that the table's own columns show.
 UNREMARKABLE = {"data_root", "data_dir", "scenes", "cache_dir", "label", "variant", "threads", "device"}
-UNREMARKABLE |= {"work_dir", "progress", "slurm", "slurm_options"}
+UNREMARKABLE |= {"work_dir", "progress", "slurm", "slurm_options", "download"}
+DIGITS = {"rotation_deg": 4, "focal_percent": 3, "reprojection_px": 3, "threshold": 3, "position_ppm": 0}
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ def make_tables(runs: Sequence[Outcome]) -> list[Table]:
 
 
 def _cell(metric: str, value: float | None, paper: float | None) -> str:
-    digits = 3 if metric in ("reprojection_px", "rotation_deg", "threshold") else 2
+    digits = DIGITS.get(metric, 2)
     text = "-" if value is None else f"{value:,}" if isinstance(value, int) else f"{value:.{digits}f}"
     return text if paper is None else f"{text} ({paper:,g})"
 

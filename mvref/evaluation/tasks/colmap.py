@@ -1,39 +1,40 @@
 """COLMAP's verification, mapper and triangulator on given keypoints, through the cache."""
 
 import json
+import re
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from mvref.colmap_api import pycolmap
+from mvref.colmap_api import add_camera, add_image, pycolmap
 from mvref.errors import InputError
 from mvref.evaluation.context import Context, Keypoints
 from mvref.evaluation.datasets.scenes import Scene
+from mvref.geometry.cameras import PIXEL_CENTRE
 from mvref.graph import Pair
 from mvref.io.cache import digest
+from mvref.sfm.mapping import incremental_options, run_mapper
 
 Matches = dict[Pair, np.ndarray]
 
 
 @dataclass(frozen=True)
 class Built:
-    model: Any  # with no images if none could be built
+    model: pycolmap.Reconstruction  # with no images if none could be built
     verified: dict[str, int]  # inlier_pairs and inlier_matches
 
 
 def reconstruct(context: Context, scene: Scene, keypoints: Keypoints, matches: Matches) -> Built:
     """The mapper's largest model. The cameras calibrate themselves, even if they are known."""
 
-    def build(database: Path) -> Any:
+    def build(database: Path) -> pycolmap.Reconstruction:
         write_database(context, database, scene, keypoints, matches)
-        models = pycolmap.incremental_mapping(database, scene.image_dir, database.parent, _options(context))
-        return max(
-            models.values(), key=lambda model: model.num_reg_images(), default=pycolmap.Reconstruction()
-        )
+        models = run_mapper(database, incremental_options(context.seed, context.options.workers))
+        return models[0] if models else pycolmap.Reconstruction()
 
     photos = {name: scene.images.fingerprint(name) for name in keypoints}  # their EXIF gives focal lengths
     return _cached(context, ["mapper", photos, _camera_mode(scene)], keypoints, matches, build)
@@ -42,7 +43,7 @@ def reconstruct(context: Context, scene: Scene, keypoints: Keypoints, matches: M
 def triangulate(context: Context, scene: Scene, keypoints: Keypoints, matches: Matches) -> Built:
     """A model of the images in `keypoints`, with their reference cameras held fixed."""
 
-    def build(database: Path) -> Any:
+    def build(database: Path) -> pycolmap.Reconstruction:
         model = _posed_model(scene, sorted(keypoints))
         with pycolmap.Database.open(database) as db:
             for camera in model.cameras.values():
@@ -52,12 +53,14 @@ def triangulate(context: Context, scene: Scene, keypoints: Keypoints, matches: M
                 db.write_image(entry, use_image_id=True)
         _add_verified(context, database, keypoints, matches)
         return pycolmap.triangulate_points(
-            model, database, scene.image_dir, database.parent, options=_options(context)
+            model,
+            database,
+            scene.image_dir,
+            database.parent,
+            options=incremental_options(context.seed, context.options.workers),
         )
 
-    cameras = {
-        name: [scene.cameras[name].intrinsics, scene.cameras[name].cam_from_world] for name in keypoints
-    }
+    cameras = {name: [scene.cameras[name].camera, scene.cameras[name].cam_from_world] for name in keypoints}
     return _cached(context, ["triangulator", cameras], keypoints, matches, build)
 
 
@@ -80,12 +83,18 @@ def count_verified(database: Path) -> dict[str, int]:
 
 
 def _cached(
-    context: Context, inputs: Any, keypoints: Keypoints, matches: Matches, build: Callable[[Path], Any]
+    context: Context,
+    inputs: list[object],
+    keypoints: Keypoints,
+    matches: Matches,
+    build: Callable[[Path], pycolmap.Reconstruction],
 ) -> Built:
     def fill(folder: Path) -> None:
         with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
             database = Path(scratch) / "database.db"
-            build(database).write(folder)
+            with _colmap_may_give_up():
+                model = build(database)
+            model.write(folder)
             (folder / "verified.json").write_text(json.dumps(count_verified(database)))
 
     key = digest(inputs, keypoints, sorted(matches.items()), context.seed, pycolmap.__version__)
@@ -93,22 +102,32 @@ def _cached(
     return Built(pycolmap.Reconstruction(folder), json.loads((folder / "verified.json").read_text()))
 
 
-def _camera_mode(scene: Scene) -> Any:
-    distinct = len({camera.intrinsics for camera in scene.cameras.values()})
+@contextmanager
+def _colmap_may_give_up() -> Iterator[None]:
+    """A check that fails inside COLMAP, which it marks with its source line, is this scene's failure."""
+    try:
+        yield
+    except (ValueError, RuntimeError) as error:
+        if not re.match(r"\[\w+\.(cc|h):\d+\]", str(error)):
+            raise
+        raise InputError(f"COLMAP gave up: {error}") from error
+
+
+def _camera_mode(scene: Scene) -> pycolmap.CameraMode:
+    distinct = len({posed.camera for posed in scene.cameras.values()})
     if not distinct:
         return pycolmap.CameraMode.AUTO
     shared = distinct == 1 and len(scene.cameras) == len(scene.names)
     return pycolmap.CameraMode.SINGLE if shared else pycolmap.CameraMode.PER_IMAGE
 
 
-def _posed_model(scene: Scene, names: list[str]) -> Any:
+def _posed_model(scene: Scene, names: list[str]) -> pycolmap.Reconstruction:
     model = pycolmap.Reconstruction()
     for number, name in enumerate(names, start=1):
-        camera = scene.cameras[name].colmap_camera()
-        camera.camera_id = number
-        model.add_camera_with_trivial_rig(camera)
+        posed = scene.cameras[name]
+        add_camera(model, posed.camera.to_colmap(number))
         image = pycolmap.Image(name=name, camera_id=number, image_id=number)
-        model.add_image_with_trivial_frame(image, scene.cameras[name].colmap_pose())
+        add_image(model, image, pycolmap.Rigid3d(posed.cam_from_world))
     return model
 
 
@@ -116,7 +135,7 @@ def _add_verified(context: Context, database: Path, keypoints: Keypoints, matche
     with pycolmap.Database.open(database) as db, pycolmap.DatabaseTransaction(db):
         ids = {image.name: image.image_id for image in db.read_all_images()}
         for name, points in keypoints.items():
-            db.write_keypoints(ids[name], (points + 0.5).astype(np.float32))
+            db.write_keypoints(ids[name], (points + PIXEL_CENTRE).astype(np.float32))
         for (name0, name1), rows in matches.items():
             db.write_matches(ids[name0], ids[name1], rows.astype(np.uint32))
     pycolmap.set_random_seed(context.seed)
@@ -124,9 +143,3 @@ def _add_verified(context: Context, database: Path, keypoints: Keypoints, matche
     geometry.ransac.random_seed = context.seed
     verifier = pycolmap.GeometricVerifierOptions(num_threads=context.options.workers)
     pycolmap.geometric_verification(database, verifier, two_view_geometry_options=geometry)
-
-
-def _options(context: Context) -> Any:
-    return pycolmap.IncrementalPipelineOptions(
-        random_seed=context.seed, num_threads=context.options.workers, extract_colors=False
-    )

@@ -3,7 +3,6 @@
 import zlib
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,13 +10,13 @@ from mvref.api.query import refine_query
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.evaluation.context import Context, Tentative
-from mvref.evaluation.datasets.cameras import KnownCamera
 from mvref.evaluation.datasets.scenes import ETH3D_GROUPS, Scene
 from mvref.evaluation.metrics.curves import position_auc, share_within
 from mvref.evaluation.metrics.models import Metrics, registered
 from mvref.evaluation.tasks import colmap
 from mvref.evaluation.tasks.subsets import subset_refiner
 from mvref.features.cached import progress
+from mvref.geometry.cameras import Camera, PosedCamera
 from mvref.io.cache import Arrays, digest
 from mvref.multiview.query import Correspondences, lift_matches
 
@@ -83,7 +82,7 @@ class Localization:
 
 def seen_points(context: Context, scene: Scene, found: Tentative) -> dict[str, set[int]]:
     """Each image's 3D points: the reference's, or if it has none, those of the raw keypoints."""
-    seen = {name: set(camera.point_ids.tolist()) for name, camera in scene.cameras.items()}
+    seen = {name: set(scene.point_ids.get(name, np.empty(0)).tolist()) for name in scene.cameras}
     if any(seen.values()):
         return seen
     context.outcome.notes.append(
@@ -99,12 +98,16 @@ def most_covisible(seen: Mapping[str, set[int]], query: str, count: int) -> list
     return sorted(seen.keys() - {query}, key=lambda name: (-len(seen[name] & seen[query]), name))[:count]
 
 
-def position_error(found: Correspondences, truth: KnownCamera, seed: int) -> float:
+def position_error(found: Correspondences, truth: PosedCamera, seed: int) -> float:
     options = pycolmap.AbsolutePoseEstimationOptions()
     options.ransac.random_seed = seed
-    points2d = found.points2d.astype(np.float64) + 0.5
+    # The query as an ideal pinhole camera of the same focal length would see it, about its principal point.
+    focal_length = truth.camera.focal_length
+    pinhole = Camera("SIMPLE_PINHOLE", truth.camera.size, (focal_length, 0, 0)).to_colmap()
+    points2d = focal_length * truth.camera.unproject(found.points2d)[:, :2]
+    usable = np.isfinite(points2d).all(axis=1)
     pose = pycolmap.estimate_and_refine_absolute_pose(
-        points2d, found.points3d, truth.colmap_camera(), options
+        points2d[usable], found.points3d[usable], pinhole, options
     )
     if pose is None:
         return np.inf
@@ -125,7 +128,7 @@ def _refined_query(
     scene: Scene,
     query: str,
     keypoints: np.ndarray,
-    model: Any,
+    model: pycolmap.Reconstruction,
     matches: Arrays,
     scores: Arrays,
 ) -> Correspondences:
@@ -139,7 +142,7 @@ def _refined_query(
 
     start, _ = lift_matches(keypoints, model, matches)
     views = [
-        [scene.images.fingerprint(n), scene.cameras[n].intrinsics, scene.cameras[n].cam_from_world]
+        [scene.images.fingerprint(n), scene.cameras[n].camera, scene.cameras[n].cam_from_world]
         for n in (query, *matches)
     ]
     key = digest(context.aligner_key, context.options.max_shift, vars(start), views, matches, scores)

@@ -1,13 +1,12 @@
 """The paper's pictures: point clouds from above, and flow fields on patches."""
 
-from typing import Any
-
 import cv2
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 from mvref.aligners.base import PairMatches
+from mvref.colmap_api import pycolmap
 from mvref.evaluation.context import Context, Tentative
 from mvref.evaluation.datasets.scenes import Scene
 from mvref.evaluation.metrics.models import centre_alignment, point_cloud, registered
@@ -23,7 +22,13 @@ EXAMPLES = 8
 NEIGHBOURS = 13  # aligned along with each example, since an aligner may take its start from them
 
 
-def add_cloud_picture(context: Context, scene: Scene, raw: Any, refined: Any, align: bool) -> None:
+def add_cloud_picture(
+    context: Context,
+    scene: Scene,
+    raw: pycolmap.Reconstruction,
+    refined: pycolmap.Reconstruction,
+    align: bool,
+) -> None:
     clouds = [point_cloud(raw), point_cloud(refined)]
     if not all(map(len, clouds)):
         return
@@ -54,7 +59,7 @@ def add_cloud_picture(context: Context, scene: Scene, raw: Any, refined: Any, al
     )
 
 
-def _ground_axes(model: Any) -> np.ndarray:
+def _ground_axes(model: pycolmap.Reconstruction) -> np.ndarray:
     """(2, 3): right and forward on the ground. Photographers tilt a camera up, but keep it level."""
     rotations = np.array([i.cam_from_world().rotation.matrix() for i in registered(model).values()])
     rights, downs = rotations[:, 0], rotations[:, 1]

@@ -23,14 +23,15 @@ class Sfm:
         variants = context.variants(raw, refined)
         common = registered(raw.model).keys() & registered(refined.model).keys()
         for variant, built in variants.items():
-            context.outcome.add(
-                "sfm_each_model", scene.name, variant, statistics(built.model) | built.verified
-            )
             shared = restricted(built.model, common)
-            metrics = statistics(shared)
+            own_metrics, shared_metrics = statistics(built.model) | built.verified, statistics(shared)
             if scene.cameras:
-                metrics |= camera_errors(shared, scene.cameras, context.options.workers)
-            context.outcome.add("sfm_common_images", scene.name, variant, metrics)
+                own_metrics |= camera_errors(built.model, scene.cameras)
+                shared_metrics |= camera_errors(
+                    shared, {n: scene.cameras[n] for n in common & scene.cameras.keys()}
+                )
+            context.outcome.add("sfm_each_model", scene.name, variant, own_metrics)
+            context.outcome.add("sfm_common_images", scene.name, variant, shared_metrics)
             with atomic_output(
                 context.output / "scenes" / scene.name / (RAW if built is raw else "refined")
             ) as folder:

@@ -1,0 +1,49 @@
+"""Fetching HPatches (Balntas et al., CVPR 2017) from its authors' dataset on the Hugging Face hub."""
+
+import os
+import zipfile
+import zlib
+from pathlib import Path
+
+from mvref.errors import InputError
+from mvref.evaluation.datasets.sequences import RELEASE, find_sequences
+from mvref.io.atomic import atomic_output, locked, remove_leftovers
+from mvref.io.download import download
+
+HUB = "https://huggingface.co"  # the hub's own variable HF_ENDPOINT names a mirror
+ARCHIVE = f"datasets/vbalnt/hpatches/resolve/594f211e80b75081ad84a396c93960c8653235f8/{RELEASE}.zip"
+SHA256 = "99cf7e1ca167896eb4ca2fe3d903beff6566243a3c0c8e07a13a2596648ad670"
+
+
+def download_hpatches(root: Path) -> None:
+    """Unless `root` has sequences. Of the jobs of a sweep, one downloads while the others wait."""
+    if find_sequences(root):
+        return
+    archive = root / f"{RELEASE}.zip"
+    with locked(archive):
+        if find_sequences(root):
+            return
+        url = f"{os.environ.get('HF_ENDPOINT', HUB).rstrip('/')}/{ARCHIVE}"
+        was_there = archive.exists()
+        if not was_there:
+            try:
+                download(url, archive, SHA256)
+            except OSError as error:
+                raise InputError(
+                    f"could not download HPatches from {url} ({error}). The same command resumes; "
+                    f"or get the file and save it as {archive}"
+                ) from error
+        _unpack(archive, root / RELEASE)
+        if not was_there:
+            archive.unlink()
+
+
+def _unpack(archive: Path, folder: Path) -> None:
+    remove_leftovers(folder.parent)
+    try:
+        with zipfile.ZipFile(archive) as zipped, atomic_output(folder) as draft:
+            # The archive's top folder has the draft's name.
+            has_top_folder = any(name.startswith(f"{RELEASE}/") for name in zipped.namelist())
+            zipped.extractall(draft.parent if has_top_folder else draft)
+    except (zipfile.BadZipFile, zlib.error, EOFError) as error:
+        raise InputError(f"{archive} is damaged ({error}); delete it, and it is downloaded again") from error
