@@ -14,12 +14,14 @@ scenes: null  # a list of names in data_root; null for all
 cache_dir: outputs/cache
 seed: 0  # of COLMAP, and of the choice of queries
 device: auto
+precision: float32  # of networks; or tf32, bfloat16
 threads: null
 label: null  # what tables call the feature; null for its name, with any weights you give
 variant: refined  # what tables call the refined keypoints
 
 refine:
   device: ${device}
+  precision: ${precision}
   threads: ${threads}
   progress: true
 

@@ -1,5 +1,5 @@
 import os
-import zlib  # noqa: F401  (before any test imports pycolmap; see mvref/colmap_api.py)
+import zlib  # noqa: F401  (before any test imports pycolmap; see mvref/colmap_api/loading.py)
 from pathlib import Path
 
 import pytest
@@ -8,6 +8,19 @@ from hypothesis import settings
 os.environ["WANDB_ERROR_REPORTING"] = "false"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--require-real-data", action="store_true", help="fail the real-data tests that skip")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    needs_only_real_data = "real_data" in item.fixturenames and not item.get_closest_marker("other_weights")
+    if report.skipped and needs_only_real_data and item.config.getoption("--require-real-data"):
+        report.outcome, report.longrepr = "failed", f"a real-data test skipped: {report.longrepr[2]}"
+    return report
 
 
 @pytest.fixture(scope="session")

@@ -1,9 +1,11 @@
 """One evaluation, from its configuration to its files."""
 
+import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from mvref.aligners import aligner_class
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.evaluation.context import Context
@@ -27,7 +29,8 @@ def evaluate(config: dict[str, Any], output: Path) -> Outcome:
         raise InputError(f"seed must be a whole number from 0 to 2147483647, not {config['seed']!r}")
     if config["variant"] == RAW:
         raise InputError(f"variant names the refined keypoints, so it cannot be {RAW}")
-    feature = create_feature(config["feature"] | {"device": options.device, "threads": options.threads})
+    hardware = {"device": options.device, "precision": options.precision, "threads": options.threads}
+    feature = create_feature(config["feature"] | hardware)
     matcher = instantiate(config["matcher"], feature=feature)
     pairs = instantiate(config["pairs"])
     root = _dataset_root(config, dataset)
@@ -49,6 +52,7 @@ def evaluate(config: dict[str, Any], output: Path) -> Outcome:
         outcome=Outcome(name, feature.name, str(config["label"] or _label(config)), config),
     )
     pycolmap.logging.minloglevel = 3  # what fails is raised, and reported with its scene
+    _say_device(context)
     task.run(context)
     context.outcome.write(output / "metrics.json")
     report.write_report(output / "report.html", [context.outcome], context.pictures)
@@ -65,6 +69,15 @@ def _dataset_root(config: dict[str, Any], dataset: str) -> Path:
     if not root.is_dir():
         raise missing_dataset(root, dataset)
     return root.resolve() if root.name == ".." else root
+
+
+def _say_device(context: Context) -> None:
+    """Only if the feature, matcher, pairs or aligner is a network, and so has imported torch."""
+    aligner_class(context.options.aligner)
+    if context.options.progress and "torch" in sys.modules:
+        from mvref.models.devices import explain_device
+
+        print(explain_device(context.options.device), file=sys.stderr)
 
 
 def _label(config: dict[str, Any]) -> str:

@@ -98,7 +98,11 @@ def test_the_authors_output_is_reproduced(real_data, trained, name, file):
     assert found.scores[nearest][same] == pytest.approx(reference["scores"][same], rel=1e-3)
 
 
-@pytest.mark.parametrize("name", ["sift", "surf", "keynet", "aliked", "disk", "xfeat"])
+@pytest.mark.parametrize(
+    "name",
+    ["sift", "opencv_sift", "surf", "keynet", "aliked"]
+    + [pytest.param(name, marks=pytest.mark.other_weights) for name in ("disk", "xfeat")],
+)
 def test_a_real_pair_is_matched(real_data, trained, name):
     *images, homography = real_pair(real_data)
     feature = trained(name, max_edge=512)
@@ -108,6 +112,7 @@ def test_a_real_pair_is_matched(real_data, trained, name):
     assert right.mean() > 0.7
 
 
+@pytest.mark.other_weights
 @pytest.mark.parametrize(
     ("name", "file"),
     [("aliked", "aliked_lightglue.pth"), ("disk", "disk_lightglue.pth"), ("xfeat", "xfeat-lighterglue.pt")],

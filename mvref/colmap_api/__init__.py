@@ -1,21 +1,14 @@
-"""The one place that imports pycolmap. Everything else takes it from here, with what differs since 3.13.
+"""The one place that imports pycolmap. Everything else takes it from here, with what differs since 3.13."""
 
-pycolmap exports its own zlib symbols. If it is loaded before the system's zlib, saving a PNG aborts the
-process. The import below is a call so that no import sorter can move it above zlib's.
-"""
-
-import signal
-import zlib  # noqa: F401
-from contextlib import suppress
-from importlib import import_module
 from typing import TYPE_CHECKING, cast
 
+from mvref.colmap_api.loading import import_pycolmap
 from mvref.errors import InputError
 
 if TYPE_CHECKING:
     import pycolmap
 else:
-    pycolmap = import_module("pycolmap")
+    pycolmap = import_pycolmap()
 
 __all__ = [
     "COLMAP_4",
@@ -26,10 +19,6 @@ __all__ = [
     "pycolmap",
     "require_colmap_4",
 ]
-
-# Loading it also takes over SIGTERM, to print a stack trace and die. Python still knows the handler it had.
-with suppress(ValueError, TypeError):  # not the main thread, or a handler that Python did not install
-    signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGTERM))
 
 # hloc needs pycolmap 3.13, so that is supported too.
 COLMAP_4 = int(pycolmap.__version__.partition(".")[0]) >= 4
