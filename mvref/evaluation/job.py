@@ -24,7 +24,7 @@ def evaluate(config: dict[str, Any], output: Path) -> Outcome:
     task_settings = dict(config["task"])
     name, dataset = task_settings.pop("name"), task_settings.pop("dataset")
     task = instantiate(task_settings)
-    options = Options.of(**config["refine"])
+    options = getattr(task, "options_type", Options).of(**config["refine"])
     if not isinstance(config["seed"], int) or not 0 <= config["seed"] < 2**31:
         raise InputError(f"seed must be a whole number from 0 to 2147483647, not {config['seed']!r}")
     if config["variant"] == RAW:

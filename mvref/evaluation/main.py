@@ -11,11 +11,15 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from mvref.cameras.options import CameraOptions
 from mvref.errors import InputError
 from mvref.options import Options
 
 # `refine.*` has the fields of Options and their defaults, which no YAML repeats.
 ConfigStore.instance().store(name="refine_options", node={"refine": asdict(Options())})
+# The task `cameras` adds the fields of CameraOptions.
+_CAMERA_ONLY = {key: value for key, value in asdict(CameraOptions()).items() if key not in asdict(Options())}
+ConfigStore.instance().store(name="camera_options", node={"refine": _CAMERA_ONLY})
 
 # The exit codes of this process's jobs, so that one failure does not end a sweep. None in a cluster's job.
 _statuses: list[int] | None = None

@@ -6,7 +6,7 @@ from scipy.io import savemat
 from torchvision.models.vgg import make_layers
 
 from mvref.errors import InputError
-from mvref.features.dinov2 import Dinov2
+from mvref.features.dinov2 import COMMITS, Dinov2
 from mvref.features.netvlad import NetVlad
 from mvref.features.pairs import nearest_pairs
 from mvref.io.images.image_set import list_images, read_image
@@ -85,9 +85,11 @@ def test_retrieval_chooses_a_jobs_pairs(netvlad, tmp_path, method):
     assert rows(outcome, "refine")["photos", "raw"]["inlier_pairs"] == 2
 
 
+@pytest.mark.other_weights
 def test_dinov2_tells_real_scenes_apart(real_data):
     hub = pytest.importorskip("huggingface_hub")
-    weights = hub.try_to_load_from_cache("facebook/dinov2-small", "model.safetensors")
+    name = "facebook/dinov2-small"
+    weights = hub.try_to_load_from_cache(name, "model.safetensors", revision=COMMITS[name])
     if not isinstance(weights, str):
         pytest.skip("needs facebook/dinov2-small in the Hugging Face cache")
     retrieval = Dinov2(neighbours=2, model=weights.removesuffix("model.safetensors"), max_edge=322)

@@ -18,6 +18,11 @@ Or add download=true to the command, which fetches the full sequences (1.28 GB) 
 or <scene>/images/*, with a COLMAP model in <scene>/truth or with <scene>/cameras/<image>.camera.
 Download multi_view_training_dslr_undistorted.7z and multi_view_training_dslr_scan_eval.7z
 from https://www.eth3d.net/datasets""",
+    "posed": """\
+    <scene>/images/*
+    <scene>/truth/      a COLMAP model of the ground-truth cameras
+    <scene>/start/      a COLMAP model of the cameras to refine, or <scene>/transforms.json
+One of the two is enough: without a start, the ground truth is disturbed.""",
     "lfe": """\
     <scene>/images/*
     <scene>/truth/ (a COLMAP model) or <scene>/cameras/<image>.camera      optional

@@ -4,11 +4,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mvref.evaluation.outcome import RAW, Outcome
+from mvref.evaluation.outcome import Outcome
 from mvref.evaluation.report.published import CREDIT, published
 
 TITLES = {
     "refine": "Refinement",
+    "cameras": "Cameras",
     "hpatches": "Matching accuracy on HPatches (%)",
     "hpatches_sequences": "By sequence",
     "match_filtering": "Matches, and the share of them that the filter removes (%)",
@@ -21,6 +22,7 @@ TITLES = {
 UNREMARKABLE = {"data_root", "data_dir", "scenes", "cache_dir", "label", "variant", "threads", "device"}
 UNREMARKABLE |= {"work_dir", "progress", "slurm", "slurm_options", "download"}
 DIGITS = {"rotation_deg": 4, "focal_percent": 3, "reprojection_px": 3, "threshold": 3, "position_ppm": 0}
+DIGITS |= {"rotation_mdeg": 1, "held_out_px": 3, "epipolar_px": 3, "seconds": 1}
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ def make_tables(runs: Sequence[Outcome]) -> list[Table]:
                 row.variant,
                 *(_cell(m, row.metrics.get(m), paper.get(m)) for m in metrics),
             ]
-            if row.variant != RAW or cells not in rows:  # a sweep over refinements repeats its baseline
+            if cells not in rows:  # a sweep over refinements repeats its baselines
                 rows.append(cells)
         tables.append(Table(TITLES.get(name, name), ["data", "feature", "variant", *metrics], rows, cites))
     return tables
