@@ -21,8 +21,8 @@ import numpy as np
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.geometry.cameras import Camera, PosedCamera
-from mvref.io.colmap.model import build_model, posed_images
-from mvref.io.colmap.model_records import ImageRecord, ModelRecords, PointRecords, pose_numbers
+from mvref.io.colmap.model import model_of, posed_images
+from mvref.io.colmap.model_records import PointRecords
 from mvref.io.images.image_set import EXTENSIONS, ImageSet, find_image
 from mvref.io.ply import read_points
 from mvref.io.text import read_text
@@ -76,20 +76,17 @@ def read_transforms(path: Path, images: Path | ImageSet | None = None) -> Transf
     def photo_size(name: str) -> Size:
         return usual_size() if photos.unreadable([name]) else photos.size(name)
 
-    camera_ids: dict[Camera, int] = {}
-    records = []
-    for image_id, index in enumerate(sorted(range(len(names)), key=names.__getitem__), start=1):
-        name, frame = names[index], frames[index]
+    cameras: dict[str, PosedCamera] = {}
+    for index, (name, frame) in enumerate(zip(names, frames, strict=True)):
+        if name in cameras:
+            raise InputError(f"{path}: it lists {name} more than once")
         try:
-            camera = read_lens(document, frame, partial(photo_size, name))
-            pose = pose_numbers(_cam_from_world(frame))
+            cameras[name] = PosedCamera(
+                read_lens(document, frame, partial(photo_size, name)), _cam_from_world(frame)
+            )
         except (ValueError, OverflowError) as error:
             raise InputError(f"{path}: frame {index} ({frame['file_path']}): {error}") from error
-        if records and records[-1].name == name:
-            raise InputError(f"{path}: it lists {name} more than once")
-        records.append(ImageRecord(image_id, name, camera_ids.setdefault(camera, len(camera_ids) + 1), pose))
-    cameras = {camera_id: camera for camera, camera_id in camera_ids.items()}
-    model = build_model(ModelRecords(cameras, records, _points(path, document.get("ply_file_path"))))
+    model = model_of(cameras, _points(path, document.get("ply_file_path")))
     return Transforms(path, document, names, folder, model)
 
 

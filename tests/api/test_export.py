@@ -9,11 +9,11 @@ from mvref.api.export import export_model
 from mvref.cli import main
 from mvref.colmap_api import pycolmap
 from mvref.geometry.cameras import Camera
-from mvref.io.colmap.model import build_model, write_model
+from mvref.io.colmap.model import build_model, posed_cameras, write_model
 from mvref.io.ply import point_arrays
 from mvref.io.transforms import read_transforms
 from tests.io import posed
-from tests.io.posed import assert_same_cameras, cameras_of, write_project
+from tests.io.posed import assert_same_cameras, write_project
 from tests.io.samples import assert_refused, write_images
 
 
@@ -29,7 +29,7 @@ def assert_suits_every_trainer(folder):
         "images.bin",
         "points3D.bin",
     }
-    cameras = cameras_of(model)
+    cameras = posed_cameras(model)
     assert sorted(cameras) == sorted(path.name for path in (folder / "images").iterdir())
     for name, posed_camera in cameras.items():
         camera = posed_camera.camera
@@ -75,7 +75,7 @@ def test_exported_photos_show_points_where_the_exported_cameras_put_them(tmp_pat
     records.cameras[1] = Camera(lens, posed.SIZE, params)
     records.points.colours[:] = 0
     dots = records.points.positions[::13]
-    for image, view in zip(records.images, cameras_of(build_model(records)).values(), strict=True):
+    for image, view in zip(records.images, posed_cameras(build_model(records)).values(), strict=True):
         image.pixels = view.project(records.points.positions) + 0.5
         ys, xs = np.mgrid[: 240 * scale, : 320 * scale]
         spots = (view.project(dots) + 0.5) * scale - 0.5
@@ -87,7 +87,7 @@ def test_exported_photos_show_points_where_the_exported_cameras_put_them(tmp_pat
     assert model.compute_mean_reprojection_error() < 1e-3
     assert model.compute_num_observations() > 0.8 * len(records.points.tracks)
     errors = []
-    for name, view in cameras_of(model).items():
+    for name, view in posed_cameras(model).items():
         photo = cv2.imread(str(tmp_path / "out/images" / name), cv2.IMREAD_GRAYSCALE).astype(np.float32) - 20
         assert photo.min() > -8 and min(photo.shape) > 200
         for spot in view.project(dots):
@@ -105,7 +105,7 @@ def test_names_become_flat_ascii_and_distinct(tmp_path):
     (project / "images/gone.png").unlink()
     notes = export_model(None, project, tmp_path / "out")
     model = assert_suits_every_trainer(tmp_path / "out")
-    assert list(cameras_of(model)) == ["left_a.png", "left_A_2.png", "ete_1_2.png", "__2.png", "_.png"]
+    assert list(posed_cameras(model)) == ["left_a.png", "left_A_2.png", "ete_1_2.png", "__2.png", "_.png"]
     assert "gone.png" in " ".join(notes)
 
 
@@ -131,10 +131,10 @@ def test_transparency_masks_and_orientation(tmp_path):
 
 def test_the_cameras_of_a_rig_keep_their_own_poses(tmp_path):
     model = posed.rig_model()
-    grey = {name: np.full((96, 128), 99, np.uint8) for name in cameras_of(model)}
+    grey = {name: np.full((96, 128), 99, np.uint8) for name in posed_cameras(model)}
     export_model(grey, model, tmp_path / "out")
-    exported = cameras_of(assert_suits_every_trainer(tmp_path / "out"))
-    for name, camera in cameras_of(model).items():
+    exported = posed_cameras(assert_suits_every_trainer(tmp_path / "out"))
+    for name, camera in posed_cameras(model).items():
         np.testing.assert_allclose(exported[name].cam_from_world, camera.cam_from_world, atol=1e-12)
 
 

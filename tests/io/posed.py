@@ -9,9 +9,9 @@ import numpy as np
 
 from mvref.cameras.result import CameraResult, PatchSample, PhotoChange
 from mvref.colmap_api import pycolmap
-from mvref.geometry.cameras import Camera, PosedCamera
+from mvref.geometry.cameras import Camera
 from mvref.geometry.depth import DepthTest, depth_at, lift, transfer
-from mvref.io.colmap.model import build_model, posed_images, write_model
+from mvref.io.colmap.model import build_model, posed_cameras, posed_images, write_model
 from mvref.io.colmap.model_records import ImageRecord, ModelRecords, PointRecords, pose_numbers
 from mvref.training.render import random_camera, random_surfaces, render_view
 from tests.io.samples import textures, write_images
@@ -82,13 +82,9 @@ def write_project(folder, model=None, text=False, names=NAMES, rigs=True):
     return folder
 
 
-def cameras_of(model):
-    return {name: PosedCamera.from_colmap(image) for name, image in posed_images(model).items()}
-
-
 def assert_same_cameras(found, expected, tolerance=1e-12):
     """The same names and poses, and lenses that project alike."""
-    found, expected = cameras_of(found), cameras_of(expected)
+    found, expected = posed_cameras(found), posed_cameras(expected)
     assert found.keys() == expected.keys()
     rays = np.array([[0, 0, 1], [0.02, -0.01, 1], [-0.3, 0.2, 1]])
     for name, posed in expected.items():
@@ -99,7 +95,7 @@ def assert_same_cameras(found, expected, tolerance=1e-12):
 
 def result_of(model, kept=None):
     """As if the method had returned `model`."""
-    cameras = cameras_of(model)
+    cameras = posed_cameras(model)
     changes = {name: PhotoChange(1.5, 0.1 + n / 50, 300, 0.3, 0.01) for n, name in enumerate(cameras)}
     samples = []
     for point in list(model.points3D.values())[:10]:

@@ -8,13 +8,13 @@ from hypothesis import strategies as st
 
 from mvref.errors import InputError
 from mvref.geometry.cameras import Camera
-from mvref.io.colmap.model import build_model
+from mvref.io.colmap.model import build_model, posed_cameras
 from mvref.io.colmap.model_records import parameter_names
 from mvref.io.images.image_set import ImageSet
 from mvref.io.transforms import read_transforms, transforms_text
 from mvref.io.transforms_lens import lens_keys, read_lens
 from tests.io import posed
-from tests.io.posed import assert_same_cameras, cameras_of
+from tests.io.posed import assert_same_cameras
 from tests.io.samples import write_images
 
 LENS = {"fl_x": 320, "fl_y": 320, "cx": 160, "cy": 120, "w": 320.0, "h": 240.0}
@@ -181,7 +181,7 @@ def test_files_of_real_programs_are_written_back(tmp_path, real_data, name):
     assert_same_cameras(read_transforms(tmp_path / "t.json").model, like.model)
 
     original, back = json.loads(path.read_text()), json.loads(text)
-    assert len(cameras_of(like.model)) == len(original["frames"]) >= 100
+    assert len(posed_cameras(like.model)) == len(original["frames"]) >= 100
     for old, new in [(original, back), *zip(original["frames"], back["frames"], strict=True)]:
         for key in old.keys() - {"frames", "file_path", "ply_file_path"}:
             assert new[key] == (pytest.approx(old[key]) if "angle" in key else old[key])

@@ -3,6 +3,7 @@
 import logging
 import os
 import tempfile
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,9 +11,17 @@ import numpy as np
 
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
-from mvref.geometry.cameras import Camera
+from mvref.geometry.cameras import Camera, PosedCamera
 from mvref.io.colmap.model_binary import read_binary, write_binary
-from mvref.io.colmap.model_records import ModelRecords, camera_fault, check_records, drop_loose_links
+from mvref.io.colmap.model_records import (
+    ImageRecord,
+    ModelRecords,
+    PointRecords,
+    camera_fault,
+    check_records,
+    drop_loose_links,
+    pose_numbers,
+)
 from mvref.io.colmap.model_text import read_text_files
 from mvref.io.outputs import as_path
 
@@ -160,6 +169,23 @@ def check_model(model: pycolmap.Reconstruction) -> None:
 def posed_images(model: pycolmap.Reconstruction) -> dict[str, pycolmap.Image]:
     """By name, in the order of their ids. They are valid only for as long as `model` is."""
     return {image.name: image for _, image in sorted(model.images.items()) if image.has_pose}
+
+
+def posed_cameras(model: pycolmap.Reconstruction) -> dict[str, PosedCamera]:
+    return {name: PosedCamera.from_colmap(image) for name, image in posed_images(model).items()}
+
+
+def model_of(
+    cameras: Mapping[str, PosedCamera], points: PointRecords | None = None
+) -> pycolmap.Reconstruction:
+    """Images are numbered in the order of their names, and those with equal intrinsics share a camera."""
+    camera_ids: dict[Camera, int] = {}
+    images = []
+    for image_id, (name, posed) in enumerate(sorted(cameras.items()), start=1):
+        camera_id = camera_ids.setdefault(posed.camera, len(camera_ids) + 1)
+        images.append(ImageRecord(image_id, name, camera_id, pose_numbers(posed.cam_from_world)))
+    lenses = {camera_id: camera for camera, camera_id in camera_ids.items()}
+    return build_model(ModelRecords(lenses, images, points or PointRecords.none()))
 
 
 def build_model(records: ModelRecords) -> pycolmap.Reconstruction:

@@ -1,0 +1,12 @@
+defaults:
+  - /camera_options@_global_  # refine.* gains the fields of mvref.cameras.options.CameraOptions
+  - _self_
+
+_target_: mvref.evaluation.tasks.cameras.Cameras
+name: cameras
+dataset: posed
+# A scene with no start/ or transforms.json starts from its ground truth, disturbed by these and by `seed`.
+degrees: 0.5
+focal_percent: 0.0
+colmap: true  # also score COLMAP's adjustment, which calibrates unless refine.intrinsics=fixed
+after_colmap: false  # refine COLMAP's adjusted model, with its points, in place of the given one

@@ -1,0 +1,112 @@
+"""What COLMAP alone makes of known cameras: the baseline that refined cameras are compared with."""
+
+import copy
+import tempfile
+from collections.abc import Iterator
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+
+from mvref.colmap_api import ceres_options, pycolmap
+from mvref.errors import InputError
+from mvref.graph import Pair
+from mvref.io.colmap.model import posed_images
+
+# How far a point may be from its keypoints, round by round: in pixels, and in degrees. Rough cameras need
+# loose limits at first. The last are COLMAP's defaults.
+_LIMITS = ((32.0, 4.0), (12.0, 2.0), (4.0, 2.0), (4.0, 2.0))
+
+
+def match_exhaustively(database: Path, folder: Path, names: list[str], threads: int, seed: int = 0) -> None:
+    """COLMAP's SIFT, matching and verification, all with their defaults."""
+    extraction = pycolmap.FeatureExtractionOptions(num_threads=threads)
+    pycolmap.extract_features(database, folder, image_names=names, extraction_options=extraction)
+    verification = pycolmap.TwoViewGeometryOptions()
+    verification.ransac.random_seed = seed
+    matching = pycolmap.FeatureMatchingOptions(num_threads=threads)
+    pycolmap.match_exhaustive(database, matching_options=matching, verification_options=verification)
+
+
+def adjust_with_colmap(
+    given: pycolmap.Reconstruction, database: Path, calibrate: bool, threads: int, seed: int = 0
+) -> pycolmap.Reconstruction:
+    """Triangulate the matches and adjust, in turns. `calibrate` frees focal lengths and distortion."""
+    model = copy.deepcopy(given)
+    model.delete_all_points2D_and_points3D()
+    adjustment = pycolmap.BundleAdjustmentOptions(print_summary=False, refine_sensor_from_rig=False)
+    adjustment.refine_focal_length = adjustment.refine_extra_params = calibrate
+    ceres_options(adjustment).loss_function_type = pycolmap.LossFunctionType.CAUCHY
+    ceres_options(adjustment).solver_options.num_threads = threads
+    pycolmap.set_random_seed(seed)
+    with tempfile.TemporaryDirectory(prefix="mvref-") as scratch:
+        own_database = Path(scratch) / "database.db"
+        _copy_for_model(database, own_database, model)
+        for pixels, degrees in _LIMITS:
+            options = pycolmap.IncrementalPipelineOptions(
+                num_threads=threads, random_seed=seed, extract_colors=False
+            )
+            options.mapper.filter_max_reproj_error = pixels
+            limits = options.triangulation
+            limits.complete_max_reproj_error = limits.merge_max_reproj_error = pixels
+            limits.continue_max_angle_error = limits.create_max_angle_error = degrees
+            model = pycolmap.triangulate_points(model, own_database, scratch, scratch, options=options)
+            if not model.num_points3D():
+                raise InputError("COLMAP can triangulate no point from these cameras")
+            _adjust(model, adjustment)
+    return model
+
+
+def _adjust(model: pycolmap.Reconstruction, options: pycolmap.BundleAdjustmentOptions) -> None:
+    """As `pycolmap.bundle_adjustment`, which would switch COLMAP's log back on for the whole process."""
+    config = pycolmap.BundleAdjustmentConfig()
+    for image_id in model.reg_image_ids():
+        config.add_image(image_id)
+    config.fix_gauge(pycolmap.BundleAdjustmentGauge.TWO_CAMS_FROM_WORLD)
+    pycolmap.create_default_bundle_adjuster(options, config, model).solve()
+
+
+def _copy_for_model(source: Path, target: Path, model: pycolmap.Reconstruction) -> None:
+    """COLMAP's triangulator wants a database with the model's own cameras, rigs, frames and ids."""
+    with pycolmap.Database.open(source) as matched, pycolmap.Database.open(target) as database:
+        stored = {image.name: image for image in matched.read_all_images()}
+        images = posed_images(model)
+        with pycolmap.DatabaseTransaction(database):
+            for camera in model.cameras.values():
+                database.write_camera(camera, use_camera_id=True)
+            for rig in model.rigs.values():
+                database.write_rig(rig, use_rig_id=True)
+            for frame in model.frames.values():
+                database.write_frame(frame, use_frame_id=True)
+            for name, image in images.items():
+                entry = pycolmap.Image(name=name, camera_id=image.camera_id, image_id=image.image_id)
+                database.write_image(entry, use_image_id=True)
+                if name in stored:
+                    photo, camera = (
+                        matched.read_camera(stored[name].camera_id),
+                        model.cameras[image.camera_id],
+                    )
+                    scale = np.array([camera.width / photo.width, camera.height / photo.height], np.float32)
+                    database.write_keypoints(
+                        image.image_id, scale * matched.read_keypoints(stored[name].image_id)[:, :2]
+                    )
+            for (name0, name1), geometry in _verified_pairs(matched):
+                if name0 in images and name1 in images:
+                    database.write_two_view_geometry(images[name0].image_id, images[name1].image_id, geometry)
+
+
+def read_verified_matches(path: Path) -> dict[Pair, tuple[np.ndarray, np.ndarray]]:
+    """For each pair, the (M, 2) pixels of its matches in either photo, in mvref's convention."""
+    with pycolmap.Database.open(path) as database:
+        keypoints = {
+            i.name: database.read_keypoints(i.image_id)[:, :2] - 0.5 for i in database.read_all_images()
+        }
+        rows = {pair: np.array(geometry.inlier_matches) for pair, geometry in _verified_pairs(database)}
+    return {(a, b): (keypoints[a][found[:, 0]], keypoints[b][found[:, 1]]) for (a, b), found in rows.items()}
+
+
+def _verified_pairs(database: pycolmap.Database) -> Iterator[tuple[Pair, pycolmap.TwoViewGeometry]]:
+    for first, second in combinations(database.read_all_images(), 2):
+        geometry = database.read_two_view_geometry(first.image_id, second.image_id)
+        if len(geometry.inlier_matches):
+            yield (first.name, second.name), geometry
