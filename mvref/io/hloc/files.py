@@ -1,27 +1,28 @@
 """hloc's files, and the frame of each image that their keypoints are in."""
 
 import logging
-from collections.abc import Mapping
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
 
 from mvref.errors import InputError
-from mvref.io.hloc.features import Contents, read_files, write_features
+from mvref.io.hloc.features import Contents, read_files
 from mvref.io.hloc.isolation import isolated
-from mvref.io.images.image_set import ImageSet, exif_orientation
-from mvref.io.scene import MatchedKeypoints, name_some
+from mvref.io.hloc.writer import write_features
+from mvref.io.images.image_set import ImageSet, exif_orientation, list_images
+from mvref.io.scene import name_some
 
 log = logging.getLogger(__name__)
 
 
-def read(
-    folder: Path, features: Path, matches: Path, pairs: Path | None
-) -> tuple[ImageSet, MatchedKeypoints]:
+def read(folder: Path, features: Path, matches: Path, pairs: Path | None) -> tuple[ImageSet, Contents]:
     contents = isolated(read_files, features, matches, pairs)
     for note in contents.notes:
         log.warning("%s", note)
-    images = ImageSet.in_folder(folder, contents.scene.keypoints)
+    images = _find_images(folder, contents.scene.matched_names(), contents.scene.keypoints)
     unreadable = images.unreadable(needed := contents.scene.matched_names())
     readable = [name for name in needed if name not in unreadable]
     if upright := _made_upright(images, readable, contents, features):
@@ -39,11 +40,22 @@ def read(
             features,
             name_some(astray),
         )
-    return images, contents.scene
+    return images, contents
 
 
-def write(features: Path, draft: Path, keypoints: Mapping[str, np.ndarray]) -> None:
-    isolated(write_features, features, draft, keypoints)
+def write(features: Path, contents: Contents, draft: Path, keypoints: Mapping[str, np.ndarray]) -> None:
+    isolated(write_features, features, draft, {contents.places[name]: keypoints[name] for name in keypoints})
+
+
+def _find_images(folder: Path, needed: list[str], names: Iterable[str]) -> ImageSet:
+    """The Image Matching Challenge's benchmark names images without their extension."""
+    images = ImageSet.in_folder(folder, names)
+    if missing := [name for name in needed if not os.path.lexists(str(images.sources[name]))]:
+        by_stem = defaultdict(list)
+        for name in list_images(folder):
+            by_stem[name.rpartition(".")[0]].append(folder / name)
+        images.sources.update({name: by_stem[name][0] for name in missing if len(by_stem[name]) == 1})
+    return images
 
 
 def _made_upright(images: ImageSet, names: list[str], contents: Contents, features: Path) -> list[str]:

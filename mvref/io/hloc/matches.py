@@ -1,11 +1,15 @@
-"""hloc's match file. A pair's key cannot be inverted, so it is looked up from the feature file's names."""
+"""Match files. A pair's key cannot be inverted, so it is looked up from the feature file's names.
+
+hloc stores `matches0` in a group for each pair. The Image Matching Challenge stores the indices themselves:
+(M, 2) as `name0/name1`, or, in its benchmark, (2, M) as `name0-name1`.
+"""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from pathlib import Path
 
-import h5py
 import numpy as np
+from h5py.h5d import DatasetID
 
 from mvref.errors import InputError
 from mvref.graph import Pair
@@ -19,24 +23,33 @@ def read_matches(
     path: Path, keypoints: dict[str, np.ndarray], listed: list[Pair] | None, notes: list[str]
 ) -> dict[Pair, np.ndarray]:
     """The matches of the `listed` pairs, in whichever orders they are stored, or those of every pair."""
-    with hdf5.opened(path) as file:
-        lengths = {
-            key: group["matches0"].size or 0
-            for key, group in hdf5.walk(file, path)
-            if hdf5.holds(group, "matches0")
-        }
-        if len(file) and not lengths:
-            raise InputError(f"{path}: not an hloc match file: no group holds matches0")
-        keys = _all_keys(lengths, keypoints, path) if listed is None else _listed_keys(lengths, listed, path)
-        _refuse_shared_keys(keys, keypoints, path)
+    with hdf5.opened(path) as root:
+        groups, others = [], []
+        for name, _, datasets in hdf5.walk(root, path):
+            if "matches0" in datasets:
+                groups.append(name)
+            elif not groups:
+                others += [hdf5.joined(name, key) for key in datasets]
+        if others and not groups:
+            keys = _challenge_keys(others, keypoints, listed, path)
+        else:
+            keys = (
+                _all_keys(groups, keypoints, path) if listed is None else _listed_keys(groups, listed, path)
+            )
+            _refuse_shared_keys(keys, keypoints, path)
         matches, total, wrapped = {}, 0, 0
         for pair, key in keys.items():
             where = f"{path}: matches of {pair[0]} and {pair[1]}"
-            limits.check_limit(lengths[key], limits.MAX_PAIR_MATCHES, "rows", where)
-            partners, recovered = _partners(file[key]["matches0"], pair, keypoints, path, where)
-            first = np.flatnonzero(partners != -1)
-            matches[pair] = checked_indices(np.c_[first, partners[first]], pair, keypoints, where)
-            total, wrapped = total + len(first), wrapped + recovered
+            dataset = hdf5.member(root, f"{key}/matches0" if groups else key)
+            limits.check_limit(max(dataset.shape or [0]), limits.MAX_PAIR_MATCHES, "rows", where)
+            if groups:
+                partners, recovered = _partners(dataset, pair, keypoints, path, where)
+                first = np.flatnonzero(partners != -1)
+                rows = np.stack([first, partners[first]], axis=1)
+            else:
+                rows, recovered = _listed_rows(dataset, key == "-".join(pair), path, where), 0
+            matches[pair] = checked_indices(rows, pair, keypoints, where)
+            total, wrapped = total + len(rows), wrapped + recovered
             limits.check_limit(total, limits.MAX_MATCHES, "matches", path)
     if wrapped:
         notes.append(
@@ -47,19 +60,14 @@ def read_matches(
 
 
 def _partners(
-    dataset: h5py.Dataset, pair: Pair, keypoints: dict[str, np.ndarray], path: Path, where: str
+    dataset: DatasetID, pair: Pair, keypoints: dict[str, np.ndarray], path: Path, where: str
 ) -> tuple[np.ndarray, int]:
     """Each keypoint's index in the second image or -1, and how many of them had wrapped round."""
     count0, count1 = (len(keypoints[name]) for name in pair)
     stored = hdf5.read_numbers(dataset, path, where)
     if stored.ndim != 1 or len(stored) > count0:
         raise InputError(f"{where}: matches0 has shape {stored.shape}, but {pair[0]} has {count0} keypoints")
-    if (
-        stored.dtype.kind == "f"
-        and not ((np.abs(stored.astype(np.float64)) < 2**53) & (stored == np.floor(stored))).all()
-    ):
-        raise InputError(f"{where}: matches0 holds values that are not indices")
-    partners = stored.astype(np.int64)
+    partners = _whole_numbers(stored, where)
     if stored.dtype.kind != "i" or stored.dtype.itemsize != 2 or count1 <= 2**15:
         return partners, 0
     unsigned = partners % 2**16
@@ -69,6 +77,51 @@ def _partners(
             "match again and store it as int32"
         )
     return np.where(partners == -1, -1, unsigned), int((partners < -1).sum())
+
+
+def _listed_rows(dataset: DatasetID, transposed: bool, path: Path, where: str) -> np.ndarray:
+    """(M, 2) from either orientation. `transposed` settles that of two matches."""
+    stored = hdf5.read_numbers(dataset, path, where)
+    if not stored.size:
+        return np.zeros((0, 2), np.int64)
+    if stored.ndim != 2 or 2 not in stored.shape:
+        raise InputError(f"{where}: expected shape (M, 2) or (2, M), not {stored.shape}")
+    return _whole_numbers(
+        stored.T if stored.shape[1] != 2 or (transposed and len(stored) == 2) else stored, where
+    )
+
+
+def _whole_numbers(stored: np.ndarray, where: str) -> np.ndarray:
+    if stored.dtype.kind == "f":
+        whole = (np.abs(stored.astype(np.float64)) < 2**53) & (stored == np.floor(stored))
+        if not whole.all():
+            raise InputError(f"{where}: some values are not indices")
+    return stored.astype(np.int64, order="C")
+
+
+def _challenge_keys(
+    stored: list[str], names: Container[str], listed: list[Pair] | None, path: Path
+) -> dict[Pair, str]:
+    keys, unknown = {}, []
+    for key in stored:
+        splits = ((key[:i], key[i + 1 :]) for i, letter in enumerate(key) if letter in "/-")
+        readings = [(a, b) for a, b in splits if a in names and b in names]
+        if len(readings) > 1:
+            raise InputError(f"{path}: the key {key} can be read as several pairs")
+        if not readings:
+            unknown.append(key)
+        elif readings[0][0] != readings[0][1]:
+            keys[readings[0]] = key
+    if len(unknown) == len(stored):
+        raise InputError(
+            f"{path}: not an hloc match file: no group holds matches0, and no array is named for two images"
+        )
+    if listed is None:
+        if unknown:
+            raise InputError(f"{path}: the key {unknown[0]} names an image that is not in the feature file")
+        return keys
+    # Its scripts leave out the pairs that have few matches.
+    return {pair: keys[pair] for wanted in listed for pair in (wanted, wanted[::-1]) if pair in keys}
 
 
 def _flat(name: str) -> str:

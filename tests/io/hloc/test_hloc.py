@@ -11,7 +11,7 @@ from PIL import Image
 
 import mvref
 from mvref.cli.commands import main
-from mvref.io.hloc import isolation
+from mvref.io.hloc import hdf5, isolation
 from mvref.io.hloc.features import read_files
 from tests.io.samples import (
     COUNT,
@@ -264,7 +264,63 @@ def test_files_of_the_wrong_kind_are_refused(tmp_path, capsys):
     assert_refused(project.hloc_command, tmp_path, capsys, project.features, "damaged")
 
 
-@pytest.mark.parametrize("fault", ["import os; os.abort()", "while True: pass"])
+@pytest.mark.parametrize("benchmark", [False, True])
+def test_the_image_matching_challenge(benchmark, tmp_path):
+    """Its benchmark leaves out extensions, joins names with a hyphen and transposes the matches."""
+    project = Project(tmp_path, sample().renamed(["a-1.png", "b-2.png", "c.png"]))
+    key = {name: name.removesuffix(".png") if benchmark else name for name in project.scene.images}
+    with h5py.File(project.features, "w") as features, h5py.File(project.matches, "w") as matches:
+        for name, points in project.scene.keypoints.items():
+            features[key[name]] = points
+        for (a, b), rows in project.scene.matches.items():
+            matches[f"{key[a]}-{key[b]}" if benchmark else f"{a}/{b}"] = rows.T if benchmark else rows
+    assert main(project.hloc_command) == 0
+    with h5py.File(project.out_h5) as file:
+        assert_same({name: file[name][()] for name in file})
+    put(project.matches, f"{key['c.png']}/z.png", np.zeros((3, 2), int))
+    with pytest.raises(mvref.InputError, match=r"z\.png names an image that is not"):
+        read_files(project.features, project.matches, None)
+
+
+def test_two_names_for_one_group_get_their_own_keypoints(tmp_path):
+    project = Project(tmp_path)
+    with h5py.File(project.features, "a") as file:
+        file["b.png/keypoints"].attrs.update(made_by="héloc", nothing=h5py.Empty("f4"), flags=[True, False])
+        file["z.png"] = file["b.png"]
+    assert_same(project.through_hloc())
+    with h5py.File(project.out_h5) as file:
+        np.testing.assert_array_equal(file["z.png/keypoints"], project.scene.keypoints["b.png"])
+
+
+def test_attributes_of_any_type_survive_the_change_to_float32(tmp_path):
+    project = Project(tmp_path)
+    attributes = {"by": "héloc", "names": ["a", "bc"], "raw": np.bytes_(b"x"), "flags": [True, False]}
+    with h5py.File(write_features(project.features, project.scene, np.float16), "a") as file:
+        file["b.png/keypoints"].attrs.update(attributes, nothing=h5py.Empty("f4"))
+    project.through_hloc()
+    with h5py.File(project.features) as old, h5py.File(project.out_h5) as new:
+        np.testing.assert_equal(dict(new["b.png/keypoints"].attrs), dict(old["b.png/keypoints"].attrs))
+
+
+def test_a_bug_of_ours_is_not_blamed_on_the_file(tmp_path):
+    path = Project(tmp_path).features
+    with pytest.raises(KeyError, match="ours"), hdf5.opened(path):
+        raise KeyError("ours")
+    with pytest.raises(mvref.InputError, match="damaged"), hdf5.opened(path) as root:
+        hdf5.member(root, "absent")
+
+
+WITHOUT_TIMERS = "import signal; isolation._set_timer(0); del signal.setitimer; isolation._PATIENCE = 0.01"
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        "import os; os.abort()",
+        "while True: pass",
+        f"{WITHOUT_TIMERS}; isolation.step('x.h5')\nwhile True: pass",
+    ],
+)
 def test_a_crash_or_a_hang_in_the_library_becomes_our_error(fault):
     code = f"from mvref.io.hloc import isolation\nisolation._PATIENCE = 0.1\nisolation.step('x.h5')\n{fault}"
     with pytest.raises(mvref.InputError, match=r"x\.h5: the file is damaged"):
