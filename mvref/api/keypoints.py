@@ -1,17 +1,21 @@
 """The public functions. Each checks its input, runs the pipeline and writes what was asked for.
 
 `options` are the fields of `mvref.options.Options`. Bad input raises `InputError`, a `ValueError`.
+With `check_photos`, so do photos that the matches do not fit.
 """
 
+import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 
 from mvref.aligners import create_aligner
 from mvref.aligners.locate import locate_points
+from mvref.api.photo_check import refuse_other_photos, without_other_photos
 from mvref.errors import InputError
 from mvref.io.arrays import as_image, as_points, read_arrays
 from mvref.io.atomic import atomic_output
@@ -23,6 +27,8 @@ from mvref.io.scene import MatchedKeypoints
 from mvref.options import Options
 from mvref.pipeline import Result, refine_keypoints
 
+log = logging.getLogger(__name__)
+
 
 def refine(
     images: Mapping[Any, Any],
@@ -30,6 +36,7 @@ def refine(
     matches: Mapping[Any, Any],
     scores: Mapping[Any, Any] | None = None,
     *,
+    check_photos: bool = True,
     report: StrPath | None = None,
     overwrite: bool = False,
     **options: Any,
@@ -44,7 +51,7 @@ def refine(
     settings = Options.of(**options)
     image_set, scene = read_arrays(images, keypoints, matches, scores)
     with _reporting(report, overwrite, [settings.weights], image_set) as write_report:
-        result = _run(image_set, scene, settings)
+        result = _run(image_set, scene, settings, check_photos, "keypoints")
         write_report(result)
     return replace(result, keypoints={name: result.keypoints[str(name)] for name in keypoints})
 
@@ -77,37 +84,62 @@ def refine_colmap(
     database: StrPath,
     output: StrPath,
     *,
-    verify: bool = True,
+    verify: bool | Literal["afresh"] = True,
+    check_photos: bool = True,
     report: StrPath | None = None,
     overwrite: bool = False,
     **options: Any,
 ) -> Result:
     """Write a copy of a COLMAP database with refined keypoints. `images` is the folder of its images.
 
-    With `verify`, matches are verified again from the refined keypoints. Otherwise they stay as stored.
+    verify=True      keeps the verified pairs and matches, drops those that no longer fit, and updates their
+                     geometry. A database that was never verified is verified from its tentative matches.
+    verify="afresh"  always verifies from the tentative matches, with COLMAP's default settings.
+    verify=False     changes only the keypoints.
     """
     settings = Options.of(**options)
-    folder, source = image_folder(as_path(images, "images")), input_file(database, "database")
+    if isinstance(verify, str) and verify != "afresh":
+        raise InputError(f'verify must be True, False or "afresh", not {verify!r}')
+    folder, source = image_folder(as_path(images, "images")), _database_file(database)
     target, inputs = as_path(output, "output"), [*database_files(source), settings.weights]
     with claimed(target, overwrite, inputs), edited_copy(source, target) as connection:
         copy = Database(connection, source)
-        scene = copy.read_scene()
+        afresh = verify == "afresh" or not copy.was_verified()
+        scene = copy.read_scene(verified_only=not afresh)
+        if not afresh and not scene.matches:
+            log.warning(
+                "%s: every pair was rejected; --verify-afresh starts from the tentative matches", source
+            )
         image_set = ImageSet.in_folder(folder, scene.keypoints)
         protect(target, image_set.sources.values())
         copy.check_sizes(image_set, scene.matched_names())
-        if verify := verify and bool(scene.matches):
-            from mvref.sfm import verification  # loads pycolmap
+        verifying = verify and bool(scene.matches)
+        if verifying:
+            from mvref.sfm import stored_geometry, verification  # these load pycolmap
 
             cameras = verification.read_cameras(copy, scene.matched_names())
         with _reporting(report, overwrite, [*inputs, target], image_set) as write_report:
-            result = _run(image_set, copy.with_scores(scene), settings)
+            result = _run(image_set, copy.with_scores(scene), settings, check_photos, source)
             copy.write_keypoints(result.keypoints)
-            if verify:
+            if verifying and afresh:
                 verification.verify_matches(
                     copy, cameras, replace(scene, keypoints=result.keypoints), settings
                 )
+            elif verifying:
+                stored_geometry.update_geometries(copy, cameras, scene.keypoints, result.keypoints)
             write_report(result)
     return result
+
+
+def _database_file(value: StrPath) -> Path:
+    path = as_path(value, "database")
+    if path.is_dir() or path.suffix in (".bin", ".json"):
+        advice = "To refine the cameras of a model, pass it as --model (mvref.refine_model)"
+        if path.is_dir():
+            raise InputError(f"{path}: this is a folder, and a COLMAP database is a file. {advice}")
+        if path.stem.startswith(("cameras", "images", "points3D", "transforms")):
+            raise InputError(f"{path}: this belongs to a model, and is no COLMAP database. {advice}")
+    return input_file(path, "database")
 
 
 def refine_hloc(
@@ -117,13 +149,14 @@ def refine_hloc(
     output: StrPath,
     *,
     pairs: StrPath | None = None,
+    check_photos: bool = True,
     report: StrPath | None = None,
     overwrite: bool = False,
     **options: Any,
 ) -> Result:
     """Write a copy of an hloc feature file with refined keypoints. `images` is the folder of its images.
 
-    Without `pairs`, every pair in the match file is used.
+    Without `pairs`, every pair in the match file is used. The Image Matching Challenge's files work too.
     """
     from mvref.io.hloc import files as hloc  # loads h5py
 
@@ -133,20 +166,26 @@ def refine_hloc(
     pair_file = None if pairs is None else input_file(pairs, "pair list")
     inputs = [feature_file, match_file, pair_file, settings.weights]
     with claimed(target, overwrite, inputs):
-        image_set, scene = hloc.read(folder, feature_file, match_file, pair_file)
+        image_set, contents = hloc.read(folder, feature_file, match_file, pair_file)
         protect(target, image_set.sources.values())
         with _reporting(report, overwrite, [*inputs, target], image_set) as write_report:
-            result = _run(image_set, scene, settings)
+            result = _run(image_set, contents.scene, settings, check_photos, feature_file)
             with atomic_output(target) as draft:
-                hloc.write(feature_file, draft, result.keypoints)
+                hloc.write(feature_file, contents, draft, result.keypoints)
                 write_report(result)
     return result
 
 
-def _run(images: ImageSet, scene: MatchedKeypoints, options: Options) -> Result:
-    return refine_keypoints(
+def _run(
+    images: ImageSet, scene: MatchedKeypoints, options: Options, check_photos: bool, source: object
+) -> Result:
+    """Messages call the keypoints' origin `source`."""
+    if check_photos:
+        refuse_other_photos(images, scene, options, source)
+    result = refine_keypoints(
         images, scene.keypoints, scene.matches, options, scene.scores or None, scene.shapes or None
     )
+    return without_other_photos(result, images, scene, options) if check_photos else result
 
 
 @contextmanager

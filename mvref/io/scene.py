@@ -24,7 +24,9 @@ class MatchedKeypoints:
         return sorted({name for pair in pairs for name in pair})
 
 
-def checked_indices(rows: np.ndarray, pair: Pair, keypoints: Mapping[str, np.ndarray], where: str) -> np.ndarray:
+def checked_indices(
+    rows: np.ndarray, pair: Pair, keypoints: Mapping[str, np.ndarray], where: str
+) -> np.ndarray:
     """The whole numbers `rows`, (M, 2), as int32. Compiled code trusts that this check was made."""
     for name, column in zip(pair, rows.T, strict=True):
         count = len(keypoints[name])

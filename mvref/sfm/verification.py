@@ -1,4 +1,4 @@
-"""Verifying a database's matches again, as COLMAP does, whatever its schema.
+"""Verifying a database's tentative matches, as COLMAP does, whatever its schema.
 
 pycolmap migrates any database it opens. So it estimates each pair from arrays and writes the result to a
 scratch database, from which the columns that the user's schema has are copied.
@@ -10,7 +10,6 @@ from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -22,16 +21,14 @@ from mvref.io.colmap.database import PIXEL_CENTRE, VERIFIED_TABLES, Database
 from mvref.io.scene import MatchedKeypoints
 from mvref.options import Options
 
-_CALIBRATED_RIG = (
-    9  # such pairs were verified together with the rest of their rig, which one pair cannot redo
-)
+# Such pairs were verified together with the rest of their rig, which one pair cannot redo.
+_CALIBRATED_RIG = 9
 _BATCH = 1024  # pairs
 # What COLMAP before 4.0 stores in place of NULL.
 _UNSET = {"F": bytes(72), "E": bytes(72), "H": bytes(72), "qvec": np.eye(4)[0].tobytes(), "tvec": bytes(24)}
 
 
-def read_cameras(database: Database, names: list[str]) -> dict[str, Any]:
-    """Each image's `pycolmap.Camera`."""
+def read_cameras(database: Database, names: list[str]) -> dict[str, pycolmap.Camera]:
     query = "SELECT model, width, height, params, prior_focal_length FROM cameras WHERE camera_id = ?"
     models = {model.value: model for model in pycolmap.CameraModelId.__members__.values() if model.value >= 0}
     cameras = {}
@@ -57,11 +54,11 @@ def read_cameras(database: Database, names: list[str]) -> dict[str, Any]:
 
 
 def verify_matches(
-    database: Database, cameras: Mapping[str, Any], scene: MatchedKeypoints, options: Options
+    database: Database, cameras: Mapping[str, pycolmap.Camera], scene: MatchedKeypoints, options: Options
 ) -> None:
     """Replace the two-view geometry of every pair of `scene`."""
     scratch = Path(database.sql.execute("PRAGMA database_list").fetchone()[2]).parent  # the draft's folder
-    table = _verified_table(database)
+    table = database.verified_table() or _create_table(database)
     columns = database.columns(table)
     kept = _pair_ids(database, table, f"config = {_CALIBRATED_RIG}") if "config" in columns else set()
     posed = (
@@ -72,7 +69,7 @@ def verify_matches(
     pairs = [pair for pair in scene.matches if database.pair_id(pair) not in kept]
     unset = {} if "type" in database.columns("descriptors") else _UNSET
 
-    def estimate(pair: Pair) -> Any:
+    def estimate(pair: Pair) -> pycolmap.TwoViewGeometry:
         return _estimate(cameras, scene, pair, with_pose=database.pair_id(pair) in posed)
 
     bar = tqdm(total=len(pairs), desc="Verifying", unit="pair", disable=None if options.progress else True)
@@ -86,12 +83,14 @@ def verify_matches(
                 values = {
                     name: row[name] if row[name] is not None else unset.get(name)
                     for name in columns
-                    if name in row
+                    if name in row and name != "pair_id"
                 }
-                _store(database, table, values | {"pair_id": database.pair_id(pair)})
+                database.store_verified(database.pair_id(pair), values)
 
 
-def _estimate(cameras: Mapping[str, Any], scene: MatchedKeypoints, pair: Pair, with_pose: bool) -> Any:
+def _estimate(
+    cameras: Mapping[str, pycolmap.Camera], scene: MatchedKeypoints, pair: Pair, with_pose: bool
+) -> pycolmap.TwoViewGeometry:
     settings = pycolmap.TwoViewGeometryOptions()
     settings.compute_relative_pose = with_pose
     settings.ransac.random_seed = 0
@@ -118,7 +117,7 @@ def _estimate(cameras: Mapping[str, Any], scene: MatchedKeypoints, pair: Pair, w
     return geometry
 
 
-def _serialise(geometries: list[Any], scratch: Path) -> Iterator[dict[str, Any]]:
+def _serialise(geometries: list[pycolmap.TwoViewGeometry], scratch: Path) -> Iterator[dict[str, object]]:
     """Each geometry as the row that COLMAP makes of it."""
     with tempfile.TemporaryDirectory(dir=scratch) as folder:
         path = Path(folder) / "geometries.db"
@@ -136,25 +135,15 @@ def _serialise(geometries: list[Any], scratch: Path) -> Iterator[dict[str, Any]]
     return map(dict, rows)
 
 
-def _verified_table(database: Database) -> str:
-    for table in VERIFIED_TABLES:
-        if table in database.tables:
-            return table
+def _create_table(database: Database) -> str:
     database.sql.execute(
         "CREATE TABLE two_view_geometries (pair_id INTEGER PRIMARY KEY NOT NULL, rows INTEGER NOT NULL, "
         "cols INTEGER NOT NULL, data BLOB, config INTEGER NOT NULL, "
         "F BLOB, E BLOB, H BLOB, qvec BLOB, tvec BLOB)"
     )
+    database.tables.add(VERIFIED_TABLES[0])
     return VERIFIED_TABLES[0]
 
 
 def _pair_ids(database: Database, table: str, condition: str) -> set[int]:
     return {pair_id for (pair_id,) in database.sql.execute(f"SELECT pair_id FROM {table} WHERE {condition}")}
-
-
-def _store(database: Database, table: str, values: dict[str, Any]) -> None:
-    """Update where there is a row, so that columns of the user's own keep their values."""
-    changes = ", ".join(f"{name} = :{name}" for name in values)
-    if not database.sql.execute(f"UPDATE {table} SET {changes} WHERE pair_id = :pair_id", values).rowcount:
-        slots = ", ".join(f":{name}" for name in values)
-        database.sql.execute(f"INSERT INTO {table} ({', '.join(values)}) VALUES ({slots})", values)

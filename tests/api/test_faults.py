@@ -86,7 +86,7 @@ def test_outputs_that_cannot_be_written_are_refused_at_once(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("kind", "place", "number"),
     [
-        ("colmap", ("mvref.sfm.verification", "_store"), signal.SIGKILL),
+        ("colmap", ("mvref.io.colmap.database:Database", "store_verified"), signal.SIGKILL),
         ("colmap", ("mvref.io.colmap.database:Database", "write_keypoints"), signal.SIGTERM),
         ("hloc", ("mvref.io.hloc.files", "write"), signal.SIGKILL),
         ("hloc", ("mvref.io.hloc.files", "write"), signal.SIGINT),
@@ -108,6 +108,7 @@ def test_a_run_stopped_while_writing_leaves_no_output_and_resumes(kind, place, n
     assert snapshot(tmp_path).items() >= before.items()
 
     assert main([*command, "--aligner", "mistyped"]) == 2
+    monkeypatch.setattr("mvref.api.keypoints.refuse_other_photos", lambda *_: None)
     monkeypatch.setattr(
         "mvref.io.images.image_set.ImageSet.read", lambda *_, **__: pytest.fail("it aligned again")
     )

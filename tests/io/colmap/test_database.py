@@ -66,11 +66,11 @@ def test_each_schema_is_kept_with_all_other_tables(schema, tmp_path):
     assert sql(project.out_db, f"SELECT rows FROM {verified}") == [(MATCHED,)] * 3
 
 
-def test_verification_is_redone_from_the_refined_keypoints_unless_declined(tmp_path):
+def test_a_database_that_was_never_verified_is_verified_unless_declined(tmp_path):
     project = Project(tmp_path)
     sql(
         project.database,
-        "INSERT INTO two_view_geometries (pair_id, rows, cols, config) SELECT pair_id, 0, 2, 1 FROM matches",
+        "INSERT INTO two_view_geometries (pair_id, rows, cols, config) SELECT pair_id, 0, 2, 0 FROM matches",
     )
     assert main([*project.colmap_command, "--no-verify"]) == 0
     query = "SELECT * FROM two_view_geometries"
@@ -259,6 +259,14 @@ def test_a_bad_file_is_refused_and_no_database_is_created(spoil, cause, tmp_path
     assert_refused(command, tmp_path, capsys, project.database, cause)
 
 
+def test_a_model_given_as_a_database_points_to_the_other_flag(tmp_path, capsys):
+    project = Project(tmp_path)
+    (tmp_path / "sparse").mkdir()
+    (tmp_path / "sparse" / "cameras.bin").write_bytes(bytes(8))
+    for path in (tmp_path / "sparse", tmp_path / "sparse" / "cameras.bin"):
+        assert_refused([*project.colmap_command, "--database", path], tmp_path, capsys, path, "--model")
+
+
 def test_the_limit_on_all_matches(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(limits, "MAX_MATCHES", 100)
     project = Project(tmp_path)
@@ -273,7 +281,8 @@ def intact(tmp_path_factory):
         extra_columns=np.c_[np.linspace(1, 2, COUNT), np.zeros(COUNT)],
     )
     add_descriptors(project.database, lambda d: (d[:, :8] * 512).astype(np.uint8))
-    sql(project.database, VERIFY_ALL.format("two_view_geometries"))
+    mvref.refine_colmap(project.images, project.database, project.out_db, max_shift=0.01)
+    project.out_db.replace(project.database)
     sql(project.database, "PRAGMA journal_mode = DELETE")
     with closing(sqlite3.connect(project.database)) as db:
         db.executescript("PRAGMA page_size = 512; VACUUM")  # dense, so that damage seldom lands in free space
@@ -300,8 +309,7 @@ CELLS = [
     *(("images", column) for column in ("image_id", "name", "camera_id")),
     ("matches", "pair_id"),
     ("descriptors", "type"),
-    ("two_view_geometries", "config"),
-    ("two_view_geometries", "tvec"),
+    *(("two_view_geometries", column) for column in ("config", "F", "E", "H", "qvec", "tvec", "camera1")),
 ]
 VALUES = st.one_of(
     st.none(),
@@ -310,7 +318,7 @@ VALUES = st.one_of(
     st.floats(),
     st.text(max_size=5),
     st.binary(max_size=9),
-    st.binary(min_size=32, max_size=32),
+    *(st.binary(min_size=size, max_size=size) for size in (24, 32, 65, 72)),
     st.binary(min_size=16 * COUNT, max_size=16 * COUNT),
 )
 
