@@ -23,8 +23,7 @@ class NetworkAligner(Aligner[Prepared], Generic[Prepared, AnyModel]):
         super().__init__(options)
         self.path = Path(options.weights or shipped_weights(self.model_class.name))
         self.device = choose_device(options.device)
-        self.precision = effective_precision(self.device, getattr(options, "precision", "float32"))
-        self.bfloat16 = self.precision == "bfloat16"
+        self.precision = effective_precision(self.device, options.precision)
         if options.progress and not (choice := explain_device(options.device)).gpu_unusable:
             print(choice, file=sys.stderr)
         self.model = load_model(self.model_class, self.path).to(self.device)

@@ -3,6 +3,7 @@
 import logging
 import sys
 from collections.abc import Callable, Sequence
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 from hydra import compose, initialize_config_module
@@ -10,7 +11,7 @@ from hydra.errors import HydraException
 from hydra.utils import instantiate
 from omegaconf.errors import OmegaConfBaseException
 
-from mvref.errors import InputError
+from mvref.errors import InputError, needs_torch
 
 if TYPE_CHECKING:
     from mvref.training.samples.data import PairDataModule
@@ -29,6 +30,8 @@ def exit_code(command: Callable[[], None]) -> int:
 
 def compose_data(overrides: Sequence[str]) -> "PairDataModule":
     """The data that `train.py` would use with these overrides."""
+    with needs_torch("training"):
+        import_module("mvref.training.samples.data")
     try:
         with initialize_config_module("mvref.conf", version_base="1.3"):
             return instantiate(compose("train", list(overrides)).data, _convert_="all")

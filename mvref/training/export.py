@@ -5,8 +5,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from mvref.errors import InputError
-from mvref.models.storage import check_header, read_weights, write_weights
+from mvref.errors import InputError, needs_torch
 from mvref.training.commands import exit_code
 
 
@@ -20,6 +19,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def export(checkpoint: Path, output: Path, overwrite: bool) -> None:
+    with needs_torch("exporting weights"):
+        from mvref.models.storage import check_header, read_weights, write_weights
+
     header, tensors = read_weights(checkpoint)
     check_header(header, None, checkpoint)
     if output.exists() and output.samefile(checkpoint):

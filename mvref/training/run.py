@@ -8,7 +8,7 @@ from hydra.errors import InstantiationException
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from mvref.errors import InputError
+from mvref.errors import InputError, needs_torch
 from mvref.training import slurm
 
 
@@ -21,9 +21,9 @@ def main() -> None:
 
 def _job(config: DictConfig) -> float | None:
     """Returns the last validation error, for sweepers to minimise."""
-    from mvref.training.fit.trainer import fit  # here, so that --help and --cfg need not wait for torch
-
     try:
+        with needs_torch("training"):  # imported here, so that --help and --cfg need not wait for torch
+            from mvref.training.fit.trainer import fit
         return fit(config)
     except (InputError, InstantiationException, OmegaConfBaseException) as error:
         cause = error.__cause__ if isinstance(error.__cause__, InputError) else error

@@ -68,12 +68,11 @@ def test_threads_and_repeated_matches_change_nothing(photo_pair):
 
 
 def test_bfloat16_agrees_with_float32(photo_pair):
-    low, full = aligner(), aligner()
-    if not low.bfloat16:
-        pytest.skip("this CPU has no bfloat16")
-    full.bfloat16, full.spectra = False, []
+    low, full = aligner(precision="bfloat16"), aligner()
+    assert low.fingerprint() != full.fingerprint() == aligner(precision="tf32").fingerprint()
+    photo_pair = *photo_pair[:2], photo_pair[2][:4], photo_pair[3][:4]  # most CPUs emulate it, slowly
     offsets = [align(chosen, *photo_pair, "locate")[0] for chosen in (low, full)]
-    assert np.linalg.norm(offsets[0] - offsets[1], axis=1).mean() < 0.03
+    assert 0 < np.linalg.norm(offsets[0] - offsets[1], axis=1).mean() < 0.03
 
 
 def test_flat_patches_and_points_outside_stay_put(photo_pair):

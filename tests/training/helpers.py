@@ -13,6 +13,7 @@ import pytorch_lightning as pl
 import torch
 from hydra import compose, initialize_config_module
 from hydra.utils import instantiate
+from pytorch_lightning.loggers import CSVLogger
 from torch import nn
 
 from mvref.models.base import Model
@@ -20,6 +21,8 @@ from mvref.models.base import Model
 ROOT = Path(__file__).parents[2]
 TINY = [f"hydra.searchpath=['file://{ROOT}/tests/training/conf']", "model=tiny"]
 QUIET = ["trainer.enable_progress_bar=false", "trainer.enable_model_summary=false"]
+ENVIRONMENT = {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1", "MASTER_ADDR": "127.0.0.1"}
+WANDB = ["logger=wandb", "logger.offline=true"]
 SHORT_EPOCHS = ["data.batch_size=2", "data.pairs_per_scene=2", "trainer.limit_val_batches=1"]
 
 
@@ -69,6 +72,27 @@ class Recorder(pl.Callback):
             time.sleep(0.1)
 
 
+class FailingLogger(CSVLogger):
+    """Its method `fails` raises. It notes whether the weights were there when it was told to finish."""
+
+    def __init__(self, save_dir, name, fails):
+        super().__init__(save_dir, "failing")
+        self.fails = fails
+
+    def log_hyperparams(self, params):
+        self._call("log_hyperparams")
+
+    def log_metrics(self, metrics, step=None):
+        self._call("log_metrics")
+
+    def finalize(self, status):
+        self._call("finalize", (Path(self.save_dir) / "weights.safetensors").exists())
+
+    def _call(self, method, note=""):
+        if method == self.fails:
+            raise ConnectionError(f"the service is down {note}")
+
+
 class Trap:
     """Unpickling this makes a folder."""
 
@@ -105,7 +129,7 @@ def data_module(*overrides):
 
 
 def start(script, *arguments, cwd):
-    environment = os.environ | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
+    environment = os.environ | ENVIRONMENT
     command = [sys.executable, *([str(ROOT / script)] if script.endswith(".py") else ["-m", script])]
     return subprocess.Popen(
         [*command, *arguments],

@@ -13,7 +13,7 @@ from tests.training.helpers import QUIET, ROOT, configure
 
 
 def test_the_documented_model_trains_and_refines(smoke, tmp_path, monkeypatch):
-    page = (ROOT / "docs/models.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/training.md").read_text(encoding="utf-8")
     for path, code in re.findall(r"```\w+\n# (\S+)\n(.*?)```", page, re.S):
         if path.endswith(".py"):
             module = ModuleType(path.removesuffix(".py").replace("/", "."))

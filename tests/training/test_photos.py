@@ -1,3 +1,4 @@
+import os
 import pickle
 
 import numpy as np
@@ -35,11 +36,15 @@ def test_any_folder_trains_and_what_is_unusable_is_named(tmp_path, caplog):
     np.testing.assert_array_equal(in_a_spawned_worker[3, 4]["target"], data.training_set[3, 4]["target"])
 
 
-def test_one_photo_is_enough(tmp_path):
+def test_one_photo_is_enough_and_is_known_by_its_content(tmp_path):
     (tmp_path / "one").mkdir()
     Image.fromarray(procedural_textures(np.random.default_rng(0), 1, 96)[0]).save(tmp_path / "one/a.jpg")
     data = load(tmp_path / "one")
     assert len(next(iter(data.train_dataloader()))["offset"]) == 16 and data.val_dataloader() == []
+    cached = set(tmp_path.glob("one-cache/*.h5"))
+    os.utime(tmp_path / "one/a.jpg", (1, 1))
+    load(tmp_path / "one")
+    assert set(tmp_path.glob("one-cache/*.h5")) == cached
 
 
 def test_a_folder_without_photos_is_refused(tmp_path):

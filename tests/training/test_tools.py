@@ -3,9 +3,10 @@ import numpy as np
 import pytest
 
 from mvref.colmap_api import pycolmap
-from mvref.training import build_index, loader_speed, scene_filter
+from mvref.training import build_index, loader_speed, prepare, scene_filter
 from mvref.training.megadepth.index import read_index
 from mvref.training.megadepth.scenes import CAMERA_KEYS, PAIR_KEYS, read_scene
+from tests.training.helpers import data_module
 
 DEPTHS = "phoenix/S6/zl548/MegaDepth_v1/0001/dense0/depths"
 
@@ -79,6 +80,16 @@ def test_the_filter_finds_the_scene_whose_depth_has_the_wrong_scale(dataset, cap
     _, good, bad, _, override = capsys.readouterr().out.splitlines()
     assert good.split() == ["0000", "600", "100.00%", "0.00"]
     assert float(bad.split()[2].rstrip("%")) < 50 and override == 'data.excluded_scenes=["0001"]'
+
+
+def test_patches_are_cut_ahead_with_progress(dataset, tmp_path, caplog, capsys):
+    settings = [f"data_root='{dataset}'", f"cache_dir='{tmp_path}/cache'", "data.stored_pairs=4"]
+    with caplog.at_level("INFO", "mvref"):
+        assert prepare.main(settings) == 0 and "Cutting patches: 1 of 1" in caplog.text
+        caplog.clear()
+        data_module(*settings)
+        assert "Cutting" not in caplog.text
+        assert prepare.main(["data.no_such_key=1"]) == 2 and "no_such_key" in capsys.readouterr().err
 
 
 def test_the_loaders_speed_is_reported(smoke, monkeypatch, capsys):

@@ -12,6 +12,7 @@ import pytorch_lightning as pl
 import torch
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
+from pytorch_lightning.utilities import rank_zero_info
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from mvref.errors import InputError
@@ -46,13 +47,12 @@ def fit(config: DictConfig) -> float | None:
     check_processes(trainer)
     data = instantiate(config.data, _convert_="all")
     data.check()
-    if _splits_batch(config):
-        data.split_batch = True
-        if data.batch_size < 2 * trainer.world_size:
-            raise InputError(
-                f"total_batch_size={data.batch_size} leaves fewer than 2 pairs for each of "
-                f"{trainer.world_size} processes; raise it, or use fewer"
-            )
+    data.split_batch = _splits_batch(config)
+    if data.split_batch and data.batch_size < 2 * trainer.world_size:
+        raise InputError(
+            f"total_batch_size={data.batch_size} leaves fewer than 2 pairs for each of "
+            f"{trainer.world_size} processes; raise it, or use fewer"
+        )
     if config.threads:
         torch.set_num_threads(config.threads)
     cv2.setNumThreads(0)  # patches are too small for its threads, which also hang in forked workers
@@ -60,6 +60,8 @@ def fit(config: DictConfig) -> float | None:
     pl.seed_everything(config.seed, verbose=False)
     model = instantiate(config.model, _convert_="all")
     checkpoint = _start(model, config, output)
+    if data.split_batch and config.trainer.get("sync_batchnorm") is None and _on_several_gpus(trainer):
+        torch.nn.SyncBatchNorm.convert_sync_batchnorm(model)  # in place; norms should see the whole batch too
     schedule = instantiate(config.schedule, _convert_="all")
     del schedule["epochs"]  # the trainer's config takes it
     remove_leftovers(output)
@@ -82,17 +84,15 @@ def make_trainer(config: DictConfig, output: Path) -> pl.Trainer:
     callbacks = [Announce(reason), EndOnSigterm(), FlushEachEpoch(), PairPictures(output / "pictures")]
     arguments = launch_arguments(settings, [AtomicCheckpointIO(), *(settings.get("plugins") or ())]) | {
         "accelerator": accelerator,
+        "sync_batchnorm": bool(settings.get("sync_batchnorm")),
         "default_root_dir": output,
         "logger": make_logger(config, output),
         "callbacks": [*callbacks, *checkpoint_callbacks(output), *(settings.get("callbacks") or ())],
     }
     try:
-        trainer = build(**arguments | {"sync_batchnorm": bool(settings.get("sync_batchnorm"))})
-        if settings.get("sync_batchnorm") is None and _splits_batch(config) and _on_several_gpus(trainer):
-            return build(**arguments | {"sync_batchnorm": True})  # norms, too, should see the whole batch
+        return build(**arguments)
     except (TypeError, ValueError, MisconfigurationException) as error:
         raise InputError(f"the trainer's settings: {error}") from error
-    return trainer
 
 
 class Announce(pl.Callback):
@@ -156,5 +156,5 @@ def _start(model: Model, config: DictConfig, output: Path) -> Path | None:
     load_into(model, tensors, source)
     if checkpoint and is_safetensors(checkpoint):
         raise InputError(f"{checkpoint}: exported weights cannot be resumed; start from them with weights=")
-    log.info("%s from %s", "Resuming" if checkpoint else "Starting", source)
+    rank_zero_info(f"{'Resuming' if checkpoint else 'Starting'} from {source}")
     return checkpoint

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mvref.errors import InputError
+from mvref.models.devices import DeviceChoice
 from mvref.models.storage import load_model
 from mvref.training import export
 from mvref.training.fit.trainer import fit
@@ -123,16 +124,29 @@ def test_patchflow_trains_in_mixed_precision(cache, tmp_path):
     ]
 
 
-def test_wandb_offline_makes_one_run_for_each_job(cache, tmp_path, monkeypatch):
-    monkeypatch.setenv("WANDB_MODE", "offline")
-    for variable in ("WANDB_CACHE_DIR", "WANDB_CONFIG_DIR", "WANDB_DATA_DIR"):
-        monkeypatch.setenv(variable, str(tmp_path / "home"))
+def test_wandb_offline_makes_one_run_for_each_job(cache, tmp_path):
     for job in "ab":
         run(cache, tmp_path / job, "logger=wandb", "logger.offline=true")
     records = sorted(tmp_path.glob("?/wandb/offline-run-*/*.wandb"))
     assert len({record.name for record in records}) == 2
     assert all(b"val/epe" in record.read_bytes() for record in records)
     assert list(records[1].parent.glob("files/media/images/val/*.png"))
+
+
+@pytest.mark.parametrize("method", ["log_hyperparams", "log_metrics", "finalize"])
+def test_a_failing_logger_costs_no_run(cache, tmp_path, caplog, method):
+    run(cache, tmp_path, "logger._target_=tests.training.helpers.FailingLogger", f"+logger.fails={method}")
+    assert (tmp_path / "weights.safetensors").exists() and caplog.text.count("the service is down") == 1
+    assert (tmp_path / "csv/version_0/metrics.csv").exists() == (method == "log_hyperparams")
+    assert ("is down True" in caplog.text) == (method == "finalize")
+
+
+def test_a_run_says_its_device_and_why(cache, tmp_path, caplog, monkeypatch):
+    old_driver = DeviceChoice("cpu", "the driver is too old", gpu_unusable=True)
+    monkeypatch.setattr("mvref.training.fit.processes.explain_device", lambda name: old_driver)
+    with caplog.at_level("INFO", "mvref"):
+        run(cache, tmp_path, "trainer.accelerator=auto", "trainer.max_epochs=1")
+    assert "Device: cpu, because the driver is too old" in caplog.text
 
 
 @given(st.floats(0, 10))

@@ -1,12 +1,16 @@
 import logging
+import os
 import shutil
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
 import pytest
+from PIL import Image
 from torch.utils.data import DataLoader
 
 from mvref.errors import InputError
+from mvref.training.megadepth import MegaDepthDataModule
 from mvref.training.megadepth.index import read_index
 from mvref.training.megadepth.scenes import CAMERA_KEYS, PAIR_KEYS, read_scene
 from mvref.training.samples.dataset import EpochSampler
@@ -52,7 +56,21 @@ def without_objects(root):
         np.savez_compressed(root / "scene_info" / f"{scene}.npz", **index)
 
 
-@pytest.mark.parametrize("layout", [lambda root: None, as_glue_factory, as_loftr, without_objects])
+def as_d2net_names_them(root):
+    for scene in SCENES:
+        (root / f"scene_info/{scene}.npz").rename(root / f"scene_info/{scene}.0.npz")
+
+
+def as_megadepth_v1(root):
+    for scene in SCENES:
+        (root / f"Undistorted_SfM/{scene}/images").rename((root / DEPTHS.format(scene)).with_name("imgs"))
+    shutil.rmtree(root / "Undistorted_SfM")
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [lambda root: None, as_glue_factory, as_loftr, without_objects, as_d2net_names_them, as_megadepth_v1],
+)
 def test_every_layout_gives_100_pairs_of_each_scene_that_is_not_left_out(dataset, layout):
     layout(dataset)
     data = load(dataset)
@@ -74,14 +92,41 @@ def test_real_pairs_start_at_triangulated_keypoints(dataset):
         assert np.abs((listed - pairs.read(serial).point0 + 0.5) % 1 - 0.5).max(1).min() < 1e-9
 
 
-def test_0015_is_for_validation(dataset):
-    shutil.copy(dataset / "scene_info/0002.npz", dataset / "scene_info/0015.npz")
+@pytest.mark.parametrize("index", ["0015", "0015.0", "0015_0.1_0.3", "0015.0_0.1_0.3"])
+def test_0015_is_for_validation(dataset, index):
+    shutil.copy(dataset / "scene_info/0002.npz", dataset / f"scene_info/{index}.npz")
     data = load(dataset)
     assert [scene.path.name[:4] for scene in data.validation_set.split.scenes] == ["0015"]
     assert len(data.training_set.split.scenes) == 1
     (dataset / "scene_info/0001.npz").unlink()
     with pytest.raises(InputError, match="those present are for validation"):
         load(dataset)
+
+
+def test_scenes_may_be_listed_as_their_indices_are_named(dataset):
+    as_d2net_names_them(dataset)
+    data = load(dataset, "data.excluded_scenes=['0001.0']", "data.validation_scenes=[2.0]")
+    assert [
+        s.path.name[:4] for part in (data.training_set, data.validation_set) for s in part.split.scenes
+    ] == ["0000", "0002"]
+
+
+def test_no_validation_scene_and_scenes_without_an_index_are_told_of(dataset, caplog):
+    (dataset / "scene_info/0002.npz").unlink()
+    load(dataset, "data.excluded_scenes=[]")
+    assert "1 scenes have no index, and are not used: 0002" in caplog.text
+    assert "There is no validation scene" in caplog.text and "(0015 0022)" in caplog.text
+
+
+def test_a_v1_image_of_another_size_than_its_camera_is_named_and_left_out(dataset, caplog):
+    as_megadepth_v1(dataset)
+    depth = dataset / DEPTHS.format("0001") / "000.h5"
+    image = depth.parent.with_name("imgs") / "000.png"
+    Image.fromarray(np.array(Image.open(image))[1:]).save(image)
+    with h5py.File(depth, "r+") as file:
+        file["depth"] = file.pop("depth")[1:]
+    assert len(load(dataset).training_set.split.scenes[0]) == 24
+    assert f"{image}: it is 320 x 239, but its camera in the index is for 320 x 240" in caplog.text
 
 
 def test_what_was_not_downloaded_is_named_and_the_rest_is_used(dataset, caplog):
@@ -103,6 +148,8 @@ def test_a_mask_or_a_damaged_depth_map_is_passed_over(dataset, caplog, depth):
             file["depth"] = depth
     assert len(load(dataset).training_set.split.scenes[0]) == 24
     assert caplog.text.count(str(path)) == 1
+    load(dataset)
+    assert caplog.text.count(str(path)) == 2, "a run that finds the patches cut is told as well"
 
 
 def test_crops_are_cut_again_only_when_their_inputs_change(dataset):
@@ -115,6 +162,50 @@ def test_crops_are_cut_again_only_when_their_inputs_change(dataset):
     assert stored("data.patch_size=17")[0] != first[0]
     (dataset / DEPTHS.format("0001") / "002.h5").unlink()
     assert stored()[0] != first[0]
+
+
+def test_a_copy_of_the_dataset_uses_the_same_crops_until_its_content_changes(dataset):
+    def stored(root):
+        return load(root).training_set.split.scenes[0].path
+
+    first = stored(dataset)
+    copy = shutil.copytree(dataset, dataset.with_name("scratch"), copy_function=shutil.copyfile)
+    as_glue_factory(copy)
+    assert stored(copy) == first
+    with h5py.File(copy / "depth_undistorted/0001/002.h5", "r+") as file:
+        file["depth"] = file.pop("depth")[:] * 1.0001
+    assert (repaired := stored(copy)) != first
+    index = index_of(copy, "0001")
+    index["poses"][2][0, 3] += 1e-6
+    np.savez(copy / "scene_info/0001.npz", **index)
+    assert stored(copy) not in (first, repaired)
+
+
+def test_a_start_asks_the_file_system_once_about_each_file(tmp_path, monkeypatch):
+    scenes, views = 4, 100
+    for scene in (f"{number:04d}" for number in range(scenes)):
+        images, depths = (
+            [f"{folder}/{view}.{kind}" for view in range(views)]
+            for folder, kind in ((f"Undistorted_SfM/{scene}/images", "jpg"), (DEPTHS.format(scene), "h5"))
+        )
+        for file in (tmp_path / "train" / name for name in images + depths):
+            file.parent.mkdir(parents=True, exist_ok=True)
+            file.touch()
+        columns = images, depths, [np.eye(3)] * views, [np.eye(4)] * views
+        dump(tmp_path / f"index/{scene}.npz", dict(zip(CAMERA_KEYS, columns, strict=True)))
+    calls = []
+    for name in ("stat", "scandir"):
+        monkeypatch.setattr(os, name, lambda *a, ask=getattr(os, name), **k: calls.append(a) or ask(*a, **k))  # noqa: B008
+    assert len(MegaDepthDataModule(tmp_path, cache_dir=tmp_path)._stores) == scenes
+    assert len(calls) < 2.3 * scenes * views
+
+
+def test_only_the_first_process_looks_at_the_dataset(dataset):
+    first = load(dataset)
+    names = {"0001": first.training_set.split.scenes[0].path.name}
+    other = MegaDepthDataModule("not on this node", cache_dir=first.cache_dir)
+    other.trainer = SimpleNamespace(is_global_zero=False, strategy=SimpleNamespace(broadcast=lambda _: names))
+    assert len(other.splits()[0].scenes[0]) == 24
 
 
 def test_a_missing_dataset_shows_the_layout_and_its_source(tmp_path):
