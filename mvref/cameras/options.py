@@ -9,10 +9,17 @@ INTRINSICS = ("auto", "fixed", "focal", "all")
 
 @dataclass(frozen=True, kw_only=True)
 class CameraOptions(Options):
-    """Of the keypoint options, these apply: aligner, weights, device, threads, max_edge, rounds, progress."""
+    """Of the keypoint options, these apply: threads, max_edge, rounds, progress."""
 
     intrinsics: str = "auto"
+    patches: int = 600  # cut from each photo
+    views: int = 12  # the most other photos that a patch is looked for in
+    relief: bool = True  # whether a patch may be curved
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._expect("intrinsics", self.intrinsics in INTRINSICS, f"one of {', '.join(INTRINSICS)}")
+        self._expect("relief", isinstance(self.relief, bool), "True or False")
+        for name in ("patches", "views"):
+            value = getattr(self, name)
+            self._expect(name, type(value) is int and value > 0, "a positive whole number")

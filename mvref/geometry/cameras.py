@@ -9,6 +9,7 @@ from mvref.colmap_api import pycolmap
 from mvref.resolution import Size, rescale_points
 
 PIXEL_CENTRE = 0.5  # where COLMAP puts the centre of the first pixel, which is 0 everywhere in mvref
+_STEP = 1e-7  # of finite differences, as a share of a point's distance
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,9 @@ class Camera:
 
     @property
     def focal_length(self) -> float:
-        """In pixels; the mean of the two axes."""
+        """In pixels; the mean of the two axes. For a spherical camera, pixels to a radian."""
+        if self.is_spherical:
+            return self.size[0] / (2 * np.pi)
         return float(self._lens.mean_focal_length())
 
     @property
@@ -69,6 +72,32 @@ class Camera:
             return np.empty((0, 3))
         plane = self._lens.cam_from_img(np.asarray(pixels, float) + PIXEL_CENTRE)
         return np.column_stack([plane, np.ones(len(plane))])
+
+    @property
+    def is_spherical(self) -> bool:
+        """Whether it sees all round, and so has neither a focal length nor a plane z = 1."""
+        return self.model == "EQUIRECTANGULAR"
+
+    def rays(self, pixels: np.ndarray) -> np.ndarray:
+        """As `unproject`, but of unit length for a spherical camera."""
+        if self.is_spherical and len(pixels):
+            return np.asarray(self._lens.cam_ray_from_img(np.asarray(pixels, float) + PIXEL_CENTRE))
+        return self.unproject(pixels)
+
+    def project_with_jacobian(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`project`, and its derivative (N, 2, 3) by finite differences."""
+        pixels, jacobian = self.project(points), np.empty((len(points), 2, 3))
+        step = _STEP * np.sqrt(np.einsum("ni,ni->n", points, points))
+        for axis in range(3):
+            moved = points.copy()
+            moved[:, axis] += step
+            jacobian[:, :, axis] = (self.project(moved) - pixels) / step[:, None]
+        return pixels, jacobian
+
+    def shows(self, pixels: np.ndarray, margin: float = 0.0) -> np.ndarray:
+        """Whether each pixel is inside the image, by at least `margin`."""
+        (x, y), (width, height) = pixels.T, self.size
+        return (x >= margin) & (y >= margin) & (x <= width - 1 - margin) & (y <= height - 1 - margin)
 
     def resized(self, size: Size) -> "Camera":
         """The camera of the same photo at another size. A single focal length takes the mean factor."""

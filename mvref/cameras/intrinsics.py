@@ -1,0 +1,209 @@
+"""Which parameters of the lenses are adjusted. `auto` frees one only if that helps held-out tracks."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mvref.cameras.adjust import FreeLens, Priors, adjust
+from mvref.cameras.bundle import CameraSet, Tracks
+from mvref.cameras.held_out import Verdict, judge
+from mvref.cameras.threads import Threads
+from mvref.geometry.cameras import Camera
+from mvref.io.colmap.model_records import parameter_names
+
+_MARGIN = 0.01  # of the held-out cost, that a term must remove
+_ALIKE_FOCAL_LENGTHS = 1.1  # the largest ratio between neighbours that may be one lens
+_OBSERVATIONS = 600  # for each image, that the trials use
+
+# Each term's parameters, with the standard deviation of their priors. "focal" and "aspect" are apart.
+_TERMS = {
+    "radial": {"k": 0.3, "k0": 0.3, "k1": 0.3, "omega": 0.3, "alpha": 0.3, "beta": 0.3},
+    "radial2": {"k2": 0.3},
+    "centre": {"cx": 0.03, "cy": 0.03},  # as a share of the longer edge
+    "tangential": {"p0": 0.01, "p1": 0.01, "p2": 0.01},
+}
+_AUTO_ORDER = ("focal", "radial", "radial2", "centre", "aspect", "tangential")
+# The lenses that may turn into one another, from the simplest, with the terms that each has.
+_PINHOLE_FAMILY = {
+    "SIMPLE_PINHOLE": set(),
+    "PINHOLE": {"aspect"},
+    "SIMPLE_RADIAL": {"radial"},
+    "RADIAL": {"radial", "radial2"},
+    "OPENCV": {"aspect", "radial", "radial2", "tangential"},
+}
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The given lenses, perhaps shared between cameras, and the terms of them that are free."""
+
+    lenses: tuple[Camera, ...]
+    lens_of: np.ndarray  # (I,)
+    terms: frozenset[str] = frozenset()
+    may_change_model: bool = True
+
+    @property
+    def free(self) -> dict[int, FreeLens]:
+        free = {number: _free_lens(self._start(number), self.terms) for number in range(len(self.lenses))}
+        return {number: lens for number, lens in free.items() if lens.directions.size}
+
+    def _start(self, number: int) -> Camera:
+        lens = self.lenses[number]
+        if not self.may_change_model or lens.model not in _PINHOLE_FAMILY:
+            return lens
+        needed = _PINHOLE_FAMILY[lens.model] | self.terms - {"focal", "centre"}
+        return _converted(lens, next(model for model, terms in _PINHOLE_FAMILY.items() if needed <= terms))
+
+    def apply(self, cameras: CameraSet) -> CameraSet:
+        """`cameras` with these lenses, whose free parameters start from those that the cameras have now."""
+        lenses = [self._start(number) for number in range(len(self.lenses))]
+        for number, free in self.free.items():
+            now = _mean_lens(
+                [cameras.lens(i) for i in np.flatnonzero(self.lens_of == number)], lenses[number].model
+            )
+            amounts = np.linalg.lstsq(free.directions, now.params - free.anchor)[0]
+            lenses[number] = now.with_params(free.anchor + free.directions @ amounts)
+        return replace(cameras, lenses=tuple(lenses), lens_of=self.lens_of)
+
+
+@dataclass(frozen=True)
+class _Trial:
+    calibration: Calibration
+    cameras: CameraSet
+    tracks: Tracks
+    verdict: Verdict
+
+
+def calibrate(
+    mode: str,
+    cameras: CameraSet,
+    tracks: Tracks,
+    held_out: Tracks,
+    priors: Priors,
+    scale: float,
+    threads: Threads,
+) -> tuple[Calibration, CameraSet]:
+    """The calibration for the option `intrinsics`, and cameras that fit it. `priors` has the given lenses."""
+    given = Calibration(priors.poses.lenses, priors.poses.lens_of, may_change_model=mode != "focal")
+    if mode == "fixed" or not len(tracks):
+        return given, cameras
+    tracks = tracks.thinned(_OBSERVATIONS, len(cameras))
+
+    def attempt(calibration: Calibration, start: _Trial | None) -> _Trial:
+        fitted = adjust(
+            calibration.apply(start.cameras if start else cameras),
+            start.tracks if start else tracks,
+            replace(priors, lenses=calibration.free),
+            scale,
+            threads,
+        )
+        return _Trial(
+            calibration, *fitted, judge(fitted[0], start.verdict.tracks if start else held_out, scale)
+        )
+
+    if mode == "focal":
+        best = _extended(attempt(replace(given, terms=frozenset({"focal"})), None), ["aspect"], attempt)
+    elif mode == "all":
+        present = (terms for lens in given.lenses for terms in _PINHOLE_FAMILY.get(lens.model, _AUTO_ORDER))
+        best = attempt(replace(given, terms=frozenset({"focal", "centre", *present})), None)
+        best = _extended(best, _AUTO_ORDER, attempt)
+    else:
+        unchanged = attempt(given, None)
+        best = _extended(unchanged, _AUTO_ORDER, attempt)
+        if len((together := _shared(given)).lenses) < len(given.lenses):
+            shared = _extended(attempt(together, best), _AUTO_ORDER, attempt)
+            if shared.verdict.beats(unchanged.verdict, _MARGIN) and not best.verdict.beats(
+                shared.verdict, _MARGIN
+            ):
+                best = shared
+    return best.calibration, best.cameras
+
+
+def _extended(best: _Trial, terms: Iterable[str], attempt: Callable[[Calibration, _Trial], _Trial]) -> _Trial:
+    """Free each of `terms` in turn, and keep those that help. Any term frees the focal length too."""
+    for term in terms:
+        wider = replace(best.calibration, terms=best.calibration.terms | {"focal", term})
+        if _free_count(wider) > _free_count(best.calibration):
+            trial = attempt(wider, best)
+            best = trial if trial.verdict.beats(best.verdict, _MARGIN) else best
+    return best
+
+
+def _free_count(calibration: Calibration) -> int:
+    return sum(lens.directions.shape[1] for lens in calibration.free.values())
+
+
+def _free_lens(lens: Camera, terms: frozenset[str]) -> FreeLens:
+    names, params = np.array(parameter_names(lens.model)), np.array(lens.params)
+    directions = []
+    if "focal" in terms and not lens.is_spherical:
+        directions.append(0.1 * params * np.isin(names, ("f", "fx", "fy")))
+    if "aspect" in terms and "fx" in names:
+        directions.append(0.01 * params * (1.0 * (names == "fx") - (names == "fy")))
+    for term in sorted(terms & _TERMS.keys()):
+        unit = max(lens.size) if term == "centre" else 1
+        directions += [
+            unit * sigma * (names == name) for name, sigma in _TERMS[term].items() if name in names
+        ]
+    return FreeLens(params, np.reshape(directions, (-1, len(names))).T)
+
+
+def _named(lens: Camera) -> dict[str, float]:
+    """Its parameters, also under the names that the other models give them."""
+    values = dict(zip(parameter_names(lens.model), lens.params, strict=True))
+    focal, radial = lens.focal_length, values.get("k", values.get("k1", 0.0))
+    return {"f": focal, "fx": focal, "fy": focal, "k": radial, "k1": radial} | values
+
+
+def _converted(lens: Camera, model: str) -> Camera:
+    values = _named(lens)
+    return Camera(model, lens.size, tuple(values.get(name, 0.0) for name in parameter_names(model)))
+
+
+def _mean_lens(lenses: list[Camera], model: str) -> Camera:
+    converted = [_converted(lens, model) for lens in dict.fromkeys(lenses)]
+    return converted[0].with_params(np.mean([lens.params for lens in converted], axis=0))
+
+
+def _shared(given: Calibration) -> Calibration:
+    """One lens for each run of cameras with one model and size, and with like focal lengths."""
+    keys = [(lens.model, lens.size, lens.focal_length) for lens in given.lenses]
+    groups: list[list[int]] = []
+    for number in sorted(range(len(keys)), key=keys.__getitem__):
+        last = keys[groups[-1][-1]] if groups else None
+        if last is None or last[:2] != keys[number][:2] or keys[number][2] > _ALIKE_FOCAL_LENGTHS * last[2]:
+            groups.append([])
+        groups[-1].append(number)
+    group_of = np.empty(len(keys), int)
+    for group, numbers in enumerate(groups):
+        group_of[numbers] = group
+    lenses = tuple(_mean_lens([given.lenses[n] for n in numbers], keys[numbers[0]][0]) for numbers in groups)
+    return replace(given, lenses=lenses, lens_of=group_of[given.lens_of])
+
+
+def describe_changes(given: CameraSet, cameras: CameraSet, refined: np.ndarray) -> list[str]:
+    """Sentences about the lenses of the images in the mask (I,)."""
+    images = np.flatnonzero(refined)
+    pairs = list(dict.fromkeys((given.lens(image), cameras.lens(image)) for image in images))
+    if all(old == new for old, new in pairs):
+        return ["The intrinsics are as given."]
+    notes = []
+    before, after = len({old for old, _ in pairs}), len({new for _, new in pairs})
+    if after < before:
+        notes.append(
+            f"The {before} cameras now share {after} {'set' if after == 1 else 'sets'} of intrinsics."
+        )
+    for old_model, new_model in dict.fromkeys((old.model, new.model) for old, new in pairs):
+        if old_model != new_model:
+            notes.append(
+                f"The camera model changed from {old_model} to {new_model}, which fits the photos better."
+            )
+    changes = []
+    for name in dict.fromkeys(name for _, new in pairs for name in parameter_names(new.model)):
+        values = np.array([[_named(lens).get(name, 0.0) for lens in pair] for pair in pairs])
+        if not np.allclose(*values.T, rtol=1e-9, atol=1e-12):
+            changes.append("{} from {:.5g} to {:.5g}".format(name, *np.median(values, axis=0)))
+    if changes:
+        notes.append(f"Intrinsics changed{', as medians' * (len(pairs) > 1)}: {', '.join(changes)}.")
+    return notes

@@ -1,0 +1,203 @@
+"""The linear algebra of a bundle adjustment: residuals, Jacobians, and eliminating the points.
+
+An observation has the residual r, the Jacobian P by its point and the Jacobian C by its image's
+parameters. With L L' = sum(P' P) + damping for each point, and Q = P inverse(L'), the images' step solves
+
+    sum over a and b of one track:  C_a' (I[a = b] - Q_a Q_b') C_b  step  =  -sum C_a' (r_a - Q_a q)
+
+where q = inverse(L) sum(P' r).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mvref.compiled import inner_kernel, step
+
+POINT_SIZE = 3
+POSE_SIZE = 6  # a small rotation of the frame, in the rig's axes; then a step of its centre, in the world's
+
+
+class Linearisation(NamedTuple):
+    """Whitened, and weighted by the robust loss."""
+
+    residuals: np.ndarray  # (N, 2)
+    by_point: np.ndarray  # (N, 2, POINT_SIZE)
+    by_image: np.ndarray  # (N, 2, K): the pose, and then the free parameters of the lens
+
+
+class Elimination(NamedTuple):
+    factors: np.ndarray  # (P, POINT_SIZE, POINT_SIZE) L
+    gradients: np.ndarray  # (P, POINT_SIZE) q
+    couplings: np.ndarray  # (N, 2, POINT_SIZE) Q
+
+
+class BlockPattern(NamedTuple):
+    """The pairs of images, first <= second, that share a point; and each image's observations."""
+
+    block_starts: np.ndarray  # (I + 1,)
+    block_columns: np.ndarray  # (B,)
+    observation_starts: np.ndarray  # (I + 1,)
+    observations: np.ndarray  # (N,)
+
+
+@inner_kernel
+def fill_jacobians(
+    weights: np.ndarray,
+    projection: np.ndarray,
+    local: np.ndarray,
+    image_of: np.ndarray,
+    cam_from_world: np.ndarray,
+    cam_from_rig: np.ndarray,
+    out: Linearisation,
+) -> None:
+    """From the 2 x 2 `weights` of each residual, and the derivative `projection` of its lens at `local`.
+
+    `out.by_image` comes in with the unweighted derivatives by the lens. A zero weight gives zero rows.
+    """
+    for n in range(len(image_of)):
+        pose, mount, w = cam_from_world[image_of[n]], cam_from_rig[image_of[n]], weights[n]
+        by_point, by_image = out.by_point[n], out.by_image[n]
+        ignored = w[0, 0] == 0 and w[0, 1] == 0
+        x, y, z = local[n, 0] - mount[0, 3], local[n, 1] - mount[1, 3], local[n, 2] - mount[2, 3]
+        for k in range(POSE_SIZE, by_image.shape[1]):
+            across, down = by_image[0, k], by_image[1, k]
+            for row in range(2):
+                by_image[row, k] = 0.0 if ignored else w[row, 0] * across + w[row, 1] * down
+        for row in range(2):
+            dx = dy = dz = 0.0
+            if not ignored:
+                dx = w[row, 0] * projection[n, 0, 0] + w[row, 1] * projection[n, 1, 0]
+                dy = w[row, 0] * projection[n, 0, 1] + w[row, 1] * projection[n, 1, 1]
+                dz = w[row, 0] * projection[n, 0, 2] + w[row, 1] * projection[n, 1, 2]
+            turn_x, turn_y, turn_z = y * dz - z * dy, z * dx - x * dz, x * dy - y * dx
+            for k in range(3):
+                by_point[row, k] = dx * pose[0, k] + dy * pose[1, k] + dz * pose[2, k]
+                by_image[row, k] = turn_x * mount[0, k] + turn_y * mount[1, k] + turn_z * mount[2, k]
+                by_image[row, 3 + k] = -by_point[row, k]
+
+
+@step
+def _cholesky(matrix: np.ndarray) -> None:
+    """In place, in the lower triangle."""
+    for i in range(POINT_SIZE):
+        for j in range(i + 1):
+            total = matrix[i, j]
+            for k in range(j):
+                total -= matrix[i, k] * matrix[j, k]
+            matrix[i, j] = np.sqrt(max(total, 1e-30)) if i == j else total / matrix[j, j]
+
+
+@step
+def _solve_lower(factor: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
+    for i in range(POINT_SIZE):
+        total = vector[i]
+        for k in range(i):
+            total -= factor[i, k] * out[k]
+        out[i] = total / factor[i, i]
+
+
+@inner_kernel
+def eliminate_points(linear: Linearisation, starts: np.ndarray, damping: float, out: Elimination) -> None:
+    """`out.factors` and `out.gradients` come in as zeros."""
+    for point in range(len(starts) - 1):
+        hessian, gradient = out.factors[point], out.gradients[point]
+        for n in range(starts[point], starts[point + 1]):
+            for row in range(2):
+                jacobian = linear.by_point[n, row]
+                for i in range(POINT_SIZE):
+                    gradient[i] += jacobian[i] * linear.residuals[n, row]
+                    for j in range(POINT_SIZE):
+                        hessian[i, j] += jacobian[i] * jacobian[j]
+        stiffness = damping * (hessian[0, 0] + hessian[1, 1] + hessian[2, 2]) + 1e-12
+        for i in range(3):
+            hessian[i, i] += stiffness
+        _cholesky(hessian)
+        _solve_lower(hessian, gradient, gradient)
+        for n in range(starts[point], starts[point + 1]):
+            for row in range(2):
+                _solve_lower(hessian, linear.by_point[n, row], out.couplings[n, row])
+
+
+@step
+def _dot(first: np.ndarray, second: np.ndarray) -> float:
+    total = 0.0
+    for i in range(POINT_SIZE):
+        total += first[i] * second[i]
+    return total
+
+
+@inner_kernel
+def reduce_images(
+    images: np.ndarray,
+    linear: Linearisation,
+    eliminated: Elimination,
+    pattern: BlockPattern,
+    starts: np.ndarray,
+    point_of: np.ndarray,
+    image_of: np.ndarray,
+    block_of: np.ndarray,
+    blocks: np.ndarray,
+    gradients: np.ndarray,
+) -> None:
+    """Add the rows of `images` to the reduced system: `blocks` (B, K, K) and `gradients` (I, K).
+
+    `block_of` (I,) is scratch. No other image's rows are written, so threads may share the outputs.
+    """
+    size, couplings, by_image = blocks.shape[1], eliminated.couplings, linear.by_image
+    for image in images:
+        for block in range(pattern.block_starts[image], pattern.block_starts[image + 1]):
+            block_of[pattern.block_columns[block]] = block
+        for a in pattern.observations[
+            pattern.observation_starts[image] : pattern.observation_starts[image + 1]
+        ]:
+            point, own = point_of[a], by_image[a]
+            for row in range(2):
+                residual = linear.residuals[a, row] - _dot(couplings[a, row], eliminated.gradients[point])
+                for i in range(size):
+                    gradients[image, i] += own[row, i] * residual
+            for b in range(starts[point], starts[point + 1]):
+                if image_of[b] < image:
+                    continue
+                same, other, out = 1.0 if a == b else 0.0, by_image[b], blocks[block_of[image_of[b]]]
+                xx, xy = (
+                    same - _dot(couplings[a, 0], couplings[b, 0]),
+                    -_dot(couplings[a, 0], couplings[b, 1]),
+                )
+                yx, yy = (
+                    -_dot(couplings[a, 1], couplings[b, 0]),
+                    same - _dot(couplings[a, 1], couplings[b, 1]),
+                )
+                for i in range(size):
+                    across, down = own[0, i] * xx + own[1, i] * yx, own[0, i] * xy + own[1, i] * yy
+                    for j in range(POSE_SIZE):  # a loop of known length unrolls
+                        out[i, j] += across * other[0, j] + down * other[1, j]
+                    for j in range(POSE_SIZE, size):
+                        out[i, j] += across * other[0, j] + down * other[1, j]
+
+
+@inner_kernel
+def step_points(
+    linear: Linearisation,
+    eliminated: Elimination,
+    starts: np.ndarray,
+    image_of: np.ndarray,
+    image_steps: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Each point's step (P, POINT_SIZE), once the images' steps (I, K) are known."""
+    for point in range(len(starts) - 1):
+        move, factor = out[point], eliminated.factors[point]
+        for i in range(POINT_SIZE):
+            move[i] = -eliminated.gradients[point, i]
+        for n in range(starts[point], starts[point + 1]):
+            for row in range(2):
+                moved = 0.0
+                for k in range(image_steps.shape[1]):
+                    moved += linear.by_image[n, row, k] * image_steps[image_of[n], k]
+                for i in range(POINT_SIZE):
+                    move[i] -= eliminated.couplings[n, row, i] * moved
+        for i in range(POINT_SIZE - 1, -1, -1):
+            for k in range(i + 1, POINT_SIZE):
+                move[i] -= factor[k, i] * move[k]
+            move[i] /= factor[i, i]

@@ -1,0 +1,194 @@
+"""Bringing cameras within a pixel or so of the truth, with rough points: where the patches can take over."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from mvref.cameras.adjust import adjust, residual_lengths
+from mvref.cameras.bundle import CameraSet, Tracks, rows_by_label
+from mvref.cameras.conventions import check_convention
+from mvref.cameras.held_out import hold_out
+from mvref.cameras.intrinsics import Calibration, calibrate
+from mvref.cameras.matches import KEYPOINT_NOISE, PhotoMatches, reduced_pixel_sizes
+from mvref.cameras.photos import Photos
+from mvref.cameras.threads import Threads
+from mvref.cameras.triangulation import refit_points, triangulate
+from mvref.cameras.world import frame_rotation_angles, keep_world, pose_priors
+from mvref.colmap_api import pycolmap
+from mvref.errors import InputError
+from mvref.geometry.cameras import PIXEL_CENTRE
+
+LEAST_OBSERVATIONS = 15  # that place a camera
+_NEARBY, _ALIKE, _ALIKE_FOR_LOST = 6, 2, 10  # partners to match each photo with
+_INLIER = 4.0  # standard deviations of a keypoint
+_TOLERATED_MISS = np.radians(5)  # of a pair's rays; four times the median is tolerated too
+_WHOLLY_WRONG = np.radians(25)
+_OBSERVATIONS = 1000  # for each image, that are taken from the given tracks
+
+
+@dataclass(frozen=True)
+class Start:
+    cameras: CameraSet
+    anchors: CameraSet  # the given cameras, but for those that were placed again
+    calibration: Calibration
+    given_tracks: Tracks  # those of the model's own that fit
+    matched_tracks: Tracks
+    placed_again: np.ndarray  # (F,)
+
+    @property
+    def tracks(self) -> Tracks:
+        return Tracks.join([self.given_tracks, self.matched_tracks])
+
+
+def find_start(given: CameraSet, tracks: Tracks, photos: Photos, intrinsics: str, threads: Threads) -> Start:
+    """The model's own points serve if every camera fits them. Otherwise the photos are matched."""
+    own = _fitting_tracks(given, tracks, photos)
+    unchanged, nowhere = Calibration(given.lenses, given.lens_of), np.zeros(len(given.frame_centres), bool)
+    if _supported(given, own)[given.frame_of[photos.present]].all():
+        return Start(given, given, unchanged, own, Tracks.empty(), nowhere)
+
+    matches = match_photos(given, photos, threads)
+    check_convention(given, matches)
+    start = _fit_matches(
+        Start(given, given, unchanged, own, Tracks.empty(), nowhere), matches, intrinsics, threads
+    )
+    _refuse_other_photos(start, matches)
+    for _ in range(2):
+        lost = np.flatnonzero(photos.present & ~_supported(start.cameras, start.tracks)[given.frame_of])
+        before = len(matches.overlapping())
+        matches.match(matches.alike_pairs(lost, _ALIKE_FOR_LOST), start.cameras)
+        placed = _place_again(start, lost, matches)
+        if placed is start and len(matches.overlapping()) == before:
+            break
+        start = _fit_matches(placed, matches, intrinsics, threads)
+    return start
+
+
+def match_photos(cameras: CameraSet, photos: Photos, threads: Threads) -> PhotoMatches:
+    matches = PhotoMatches(photos, threads)
+    matches.match(
+        matches.nearby_pairs(cameras, _NEARBY) + matches.alike_pairs(matches.present, _ALIKE), cameras
+    )
+    return matches
+
+
+def _fitting_tracks(cameras: CameraSet, tracks: Tracks, photos: Photos) -> Tracks:
+    """A bounded share of the given tracks, without the images that miss most of their points."""
+    noise = KEYPOINT_NOISE * reduced_pixel_sizes(photos)[tracks.image_of]
+    tracks = replace(tracks, whitening=np.eye(2) / noise[:, None, None])
+    tracks = tracks.select(photos.present[tracks.image_of]).without_repeats()
+    tracks = _inliers(cameras, tracks.thinned(_OBSERVATIONS, len(cameras)), _INLIER, least_share=0.7)
+    clear = np.ones(len(tracks.pixels), bool)
+    for image, rows in rows_by_label(tracks.image_of):
+        clear[rows] = photos.is_unmasked(image, tracks.pixels[rows])
+    return tracks.select(clear)
+
+
+def _inliers(cameras: CameraSet, tracks: Tracks, limit: float, least_share: float) -> Tracks:
+    fits = residual_lengths(cameras, tracks) < limit
+    counts = np.bincount(tracks.image_of, fits, len(cameras))
+    trusted = counts >= least_share * tracks.observations_by_image(len(cameras))
+    return tracks.select(fits & trusted[tracks.image_of])
+
+
+def _supported(cameras: CameraSet, tracks: Tracks) -> np.ndarray:
+    """(F,) the frames that have enough observations."""
+    return np.bincount(cameras.frame_of, tracks.observations_by_image(len(cameras))) >= LEAST_OBSERVATIONS
+
+
+def _fit_matches(start: Start, matches: PhotoMatches, intrinsics: str, threads: Threads) -> Start:
+    """Triangulate and adjust, with a loss that tightens as the cameras get better."""
+    cameras, pairs = start.cameras, matches.overlapping()
+    if not pairs:
+        return start
+    misses = matches.misses(cameras, pairs)
+    usual = float(np.median(misses))
+    pairs = [
+        pair for pair, miss in zip(pairs, misses, strict=True) if miss <= max(_TOLERATED_MISS, 4 * usual)
+    ]
+    tracks = Tracks.join([start.given_tracks, triangulate(cameras, matches.tracks(pairs))])
+    if not len(tracks):
+        return start
+
+    def loss_scale() -> float:
+        return float(np.clip(2 * np.median(residual_lengths(cameras, tracks)), 0.5, 1e3))
+
+    scale, calibration = loss_scale(), start.calibration
+    for _ in range(8):
+        priors = replace(pose_priors(start.anchors, cameras, tracks, 3 * usual), lenses=calibration.free)
+        cameras, tracks = adjust(
+            cameras, refit_points(cameras, tracks, scale), priors, scale, threads, 8, 1e-2
+        )
+        scale, previous = max(loss_scale(), scale / 8), scale
+        if scale > 0.7 * previous:
+            break
+    calibration, cameras = calibrate(intrinsics, cameras, *hold_out(tracks), priors, scale, threads)
+    tracks = refit_points(cameras, tracks, scale)
+    cameras, tracks = adjust(
+        cameras, tracks, replace(priors, lenses=calibration.free), loss_scale(), threads, 5
+    )
+
+    is_given = np.arange(len(tracks)) < len(start.given_tracks)
+    cameras, tracks = keep_world(cameras, tracks, start.anchors)
+    limit = max(_INLIER, 2 * loss_scale())
+    own, matched = (
+        _inliers(cameras, tracks.select_points(rows), limit, 0.4) for rows in (is_given, ~is_given)
+    )
+    return replace(start, cameras=cameras, calibration=calibration, given_tracks=own, matched_tracks=matched)
+
+
+def _refuse_other_photos(start: Start, matches: PhotoMatches) -> None:
+    """If the photos match each other, but most of their cameras have to be changed beyond recognition."""
+    given, pairs = start.anchors, matches.overlapping()
+    if not pairs or (miss := np.degrees(np.median(matches.misses(given, pairs)))) < 1:
+        return
+    frames = np.unique(given.frame_of[np.array(pairs)])
+    fitting = _supported(start.cameras, start.tracks) & (
+        frame_rotation_angles(start.cameras, given) < _WHOLLY_WRONG
+    )
+    if fitting[frames].mean() < 0.5:
+        raise InputError(
+            f"these cameras do not fit the photos: the rays of matching points miss each other by {miss:.1f} "
+            "degrees, and no nearby cameras fit either. Are they the cameras of other photos, or in another "
+            "order? `mvref reconstruct` finds cameras from the photos alone."
+        )
+
+
+def _place_again(start: Start, lost: np.ndarray, matches: PhotoMatches) -> Start:
+    """Find the poses of `lost` images from their matches with points that the others have placed."""
+    cameras, tracks = start.cameras, start.matched_tracks
+    rows_of, is_lost = dict(rows_by_label(tracks.image_of)), set(lost.tolist())
+    found: dict[int, list[np.ndarray]] = {}
+    for pair in matches.overlapping():
+        for side in (0, 1):
+            image, other, indices = pair[side], pair[1 - side], matches.inliers[pair]
+            if image in is_lost and other not in is_lost and other in rows_of:
+                pixels = matches.keypoints[other].pixels[indices[:, 1 - side]]
+                distances, nearest = KDTree(tracks.pixels[rows_of[other]]).query(pixels)
+                links = np.column_stack([indices[:, side], tracks.point_of[rows_of[other][nearest]]])
+                found.setdefault(image, []).append(links[distances == 0])
+
+    rotations, centres = cameras.frame_rotations.copy(), cameras.frame_centres.copy()
+    placed = np.zeros(len(centres), bool)
+    for image, parts in found.items():
+        keypoints, points = np.unique(np.concatenate(parts), axis=0).T
+        options = pycolmap.AbsolutePoseEstimationOptions()
+        options.ransac.max_error = _INLIER * matches.pixel_sizes[image]
+        options.ransac.random_seed = 0
+        answer = len(points) >= LEAST_OBSERVATIONS and pycolmap.estimate_and_refine_absolute_pose(
+            matches.keypoints[image].pixels[keypoints] + PIXEL_CENTRE,
+            tracks.points[points],
+            cameras.lens(image).to_colmap(),
+            options,
+        )
+        if answer and answer["num_inliers"] >= max(LEAST_OBSERVATIONS, 0.3 * len(points)):
+            pose = pycolmap.Rigid3d(cameras.cam_from_rig[image]).inverse() * answer["cam_from_world"]
+            frame = cameras.frame_of[image]
+            rotations[frame], centres[frame] = pose.rotation.matrix(), pose.inverse().translation
+            placed[frame] = True
+    if not placed.any():
+        return start
+    cameras = replace(cameras, frame_rotations=rotations, frame_centres=centres)
+    anchors = start.anchors.with_frames_of(cameras, placed)
+    return replace(start, cameras=cameras, anchors=anchors, placed_again=start.placed_again | placed)

@@ -1,0 +1,79 @@
+"""Keeping refined cameras in the world of the given ones, and near them where the photos say little."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial.transform import Rotation
+
+from mvref.cameras.adjust import Priors
+from mvref.cameras.bundle import CameraSet, Tracks, rows_by_label
+from mvref.cameras.triangulation import scene_depth
+
+_TIGHTEST_PRIOR = np.radians(0.1)
+
+
+def frame_rotation_angles(cameras: CameraSet, other: CameraSet) -> np.ndarray:
+    """(F,) in radians."""
+    return Rotation.from_matrix(
+        cameras.frame_rotations @ other.frame_rotations.transpose(0, 2, 1)
+    ).magnitude()
+
+
+def pose_priors(anchors: CameraSet, cameras: CameraSet, tracks: Tracks, least: float = 0.0) -> Priors:
+    """Hold cameras to the `anchors` as loosely as those have turned out to be wrong, or by the angle `least`.
+
+    A step counts as the angle under which the scene sees it. Frames that see nothing stay put.
+    """
+    seeing = np.bincount(cameras.frame_of[tracks.image_of], minlength=len(cameras.frame_centres)) > 0
+    depth = scene_depth(cameras, tracks)
+    steps = np.linalg.norm(cameras.frame_centres - anchors.frame_centres, axis=1) / depth
+    moved = np.maximum(frame_rotation_angles(cameras, anchors), steps)[seeing]
+    angle = max(_TIGHTEST_PRIOR, least, 2 * float(np.median(moved)) if len(moved) else 0.0)
+    return Priors(anchors, angle, angle * depth, held=~seeing)
+
+
+def keep_world(cameras: CameraSet, tracks: Tracks, anchors: CameraSet) -> tuple[CameraSet, Tracks]:
+    """Move each connected part by the similarity that lays its cameras on their anchors."""
+    if not len(tracks):
+        return cameras, tracks
+    frames = cameras.frame_of[tracks.image_of]
+    firsts, count = frames[tracks.starts[:-1]], len(cameras.frame_centres)
+    links = sparse.coo_array((np.ones(len(frames)), (frames, firsts[tracks.point_of])), (count, count))
+    parts = connected_components(links, directed=False)[1]
+    rotations, centres, points = (
+        cameras.frame_rotations.copy(),
+        cameras.frame_centres.copy(),
+        tracks.points.copy(),
+    )
+    has_baseline = np.bincount(cameras.frame_of, np.abs(cameras.cam_from_rig[:, :, 3]).sum(axis=1)) > 0
+    for part, rows in rows_by_label(parts[firsts]):
+        own = parts == part
+        scale, rotation, offset = _similarity(cameras, anchors, own, rigid=has_baseline[own].any())
+        rotations[own] = rotations[own] @ rotation.T
+        centres[own] = scale * centres[own] @ rotation.T + offset
+        points[rows] = scale * points[rows] @ rotation.T + offset
+    return replace(cameras, frame_rotations=rotations, frame_centres=centres), replace(tracks, points=points)
+
+
+def _similarity(
+    cameras: CameraSet, anchors: CameraSet, frames: np.ndarray, rigid: bool
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """Fitted to centres and, since those may lie on a line, to axes. Cameras that were far off count less."""
+    source, target = cameras.frame_centres[frames], anchors.frame_centres[frames]
+    axes = anchors.frame_rotations[frames].transpose(0, 2, 1) @ cameras.frame_rotations[frames]
+    weights = np.full(len(source), 1 / len(source))
+    for _ in range(3):
+        here, there = source - weights @ source, target - weights @ target
+        spread = weights @ np.square(here).sum(axis=1) + 1e-12
+        moments = (weights * there.T) @ here
+        left, _, right = np.linalg.svd(moments / spread + 0.1 * np.tensordot(weights, axes, 1))
+        rotation = left @ np.diag([1, 1, np.linalg.det(left @ right)]) @ right
+        scale = float(np.sqrt((weights @ np.square(there).sum(axis=1) + 1e-12) / spread))
+        scale = 1.0 if rigid else scale
+        offset = weights @ (target - scale * source @ rotation.T)
+        misfits = np.linalg.norm(scale * source @ rotation.T + offset - target, axis=1)
+        weights = 1 / (1 + (misfits / (5 * np.median(misfits) + 1e-12)) ** 4)
+        weights /= weights.sum()
+    return scale, rotation, offset
