@@ -17,6 +17,7 @@ from h5py.h5g import GroupID
 
 from mvref.errors import InputError
 from mvref.io.hloc.isolation import step
+from mvref.io.memory import is_out_of_memory
 
 _BEST_COMPRESSION = 2000  # deflate reaches 1032 to 1
 _SMALL = 1 << 16  # bytes
@@ -33,6 +34,8 @@ def blamed_on(path: Path) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except Exception as error:
+        if is_out_of_memory(error):
+            raise MemoryError(str(error)) from error
         modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__))
         if not any(module.partition(".")[0] == "h5py" for module in modules):
             raise

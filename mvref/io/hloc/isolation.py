@@ -16,6 +16,7 @@ from collections.abc import Callable
 from typing import BinaryIO, TypeVar
 
 from mvref.errors import InputError
+from mvref.io.memory import memory_cap
 
 Value = TypeVar("Value")
 
@@ -100,6 +101,8 @@ def _set_timer(seconds: float) -> None:
 
 
 def _death(code: int, file: str | None) -> Exception:
+    if file is None and memory_cap():
+        return MemoryError()
     if file is None or code == -9:  # not the file's doing: a broken installation, or no memory left
         return OSError(f"the process that reads HDF5 files was ended, with status {code}")
     return InputError(f"{file}: the file is damaged: the HDF5 library crashed or hung on it")

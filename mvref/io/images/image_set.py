@@ -16,6 +16,7 @@ from mvref.io.images.exif import Exif
 from mvref.io.images.formats import ImageFile, format_of
 from mvref.io.images.pixels import opaque, to_uint8, turn_upright
 from mvref.io.limits import MAX_PIXELS
+from mvref.io.memory import is_out_of_memory
 
 StrPath = str | os.PathLike[str]
 EXTENSIONS = (
@@ -230,5 +231,7 @@ def opened(path: StrPath) -> Iterator[ImageFile]:
     except (FileNotFoundError, NotADirectoryError) as error:
         raise UnreadableImage(path, "the file is missing") from error
     except Exception as error:
+        if is_out_of_memory(error):
+            raise MemoryError(str(error)) from error
         cause = getattr(error, "strerror", None) or f"the file is truncated or damaged ({error})"
         raise UnreadableImage(path, cause) from error
