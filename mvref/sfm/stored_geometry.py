@@ -1,7 +1,7 @@
 """Bringing a database's own verification up to date with refined keypoints.
 
 The user's choices stand: no pair or match is added, and each pair keeps its configuration. Its matrices and
-pose are fitted again, and a match goes only if it has left the tolerance that it was verified with.
+pose are fitted again, and a match goes only if it has left both COLMAP's tolerance and the user's own.
 """
 
 import logging
@@ -20,7 +20,6 @@ from mvref.io.colmap.database import PIXEL_CENTRE, Database
 # From calibrated to planar or panoramic. Watermarks, multiple models and rigs are not one pair's geometry.
 _EPIPOLAR_CONFIGS, _PLANAR_CONFIGS = (2, 3), (4, 5, 6)
 _DEFAULT_TOLERANCE = 4.0  # COLMAP's, in pixels
-_LEAST_TOLERANCE = 2.0
 _FEWEST, _MOST = 10, 1000  # matches to fit to
 _CAMERA_HEADER = struct.Struct("<IiQQ?Q")  # id, model, width, height, has a prior, number of parameters
 _COLUMNS = ("config", "F", "E", "H", "qvec", "tvec", "camera1", "camera2")
@@ -104,7 +103,8 @@ def _updated(stored: Row, cameras: Cameras, before: Points, after: Points) -> tu
     changes = {name: fit.matrix.tobytes() for name, fit in found.items()}
     errors_before = np.fmin.reduce([fit.errors_before for fit in found.values()])
     errors = np.fmin.reduce([fit.errors for fit in found.values()])
-    wrong = errors > max(_LEAST_TOLERANCE, np.fmax.reduce(errors_before))
+    # A tighter bound lowers the reprojection error, but loses observations and makes weak cameras worse.
+    wrong = errors > max(_DEFAULT_TOLERANCE, np.fmax.reduce(errors_before))
     if _numbers(stored.get("tvec"), 3) is not None or stored["config"] == 5:  # a panorama only rotates
         kept = np.isfinite(errors) & ~wrong
         changes |= _pose(stored | changes, cameras, (after[0][kept], after[1][kept]))
