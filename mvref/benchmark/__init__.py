@@ -3,21 +3,29 @@
 import argparse
 import json
 from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
-from typing import Any
 
 from mvref.aligners import ALIGNERS
+from mvref.benchmark.measure import Row
 
 VERSION = 1  # of the JSON output
+# Each kind's module and function. Only the chosen one is imported, so that --help is instant.
+_RUNS = {
+    "scene": ("scene", "compare"),
+    "growth": ("scene", "growth"),
+    "graph": ("graph", "measure"),
+    "cameras": ("cameras", "compare"),
+    "reconstruct": ("reconstruct", "compare"),
+    "walk": ("reconstruct", "walk"),
+}
 
 
 def main(argv: Sequence[str]) -> int:
     arguments = vars(_parser().parse_args(argv))
     kind, destination = arguments.pop("kind"), arguments.pop("json")
-    from mvref.benchmark import graph, scene
-
-    runs: dict[str, Any] = {"scene": scene.compare, "growth": scene.growth, "graph": graph.measure}
-    rows = runs[kind](**arguments)
+    module, function = _RUNS[kind]
+    rows: list[Row] = getattr(import_module(f"{__name__}.{module}"), function)(**arguments)
     width = max(len(row.name) for row in rows)
     for row in rows:
         print(row.line(width))
@@ -36,9 +44,11 @@ def _count(text: str) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
+    from mvref.benchmark import cameras  # here, since that module also runs as a program
+
     parser = argparse.ArgumentParser("mvref benchmark", description="Measure speed and memory.")
     kinds = parser.add_subparsers(dest="kind", required=True)
-    scene = kinds.add_parser("scene", help="each stage and the whole process, beside three baselines")
+    scene = kinds.add_parser("scene", help="refine --database and its stages, beside COLMAP")
     growth = kinds.add_parser("growth", help="a scene against several copies of it")
     graph = kinds.add_parser("graph", help="partition and solve a synthetic graph")
     for kind in (scene, growth):
@@ -50,7 +60,19 @@ def _parser() -> argparse.ArgumentParser:
     growth.add_argument("--copies", type=_count, default=10, help="default: %(default)s")
     graph.add_argument("--views", type=_count, default=1500, help="default: %(default)s")
     graph.add_argument("--tracks", type=_count, default=1_000_000, help="default: %(default)s")
-    for kind in (scene, growth, graph):
+    cameras.add_to(kinds)
+    reconstruct = kinds.add_parser("reconstruct", help="mvref reconstruct beside COLMAP")
+    reconstruct.add_argument(
+        "--scene",
+        metavar="PATH",
+        type=Path,
+        required=True,
+        help="a video, a folder of photos, or a folder with images/ and its true cameras",
+    )
+    reconstruct.add_argument("--seeds", metavar="N", type=_count, default=3, help="default: %(default)s")
+    walk = kinds.add_parser("walk", help="reconstruct a rendered walk, against a tenth of it")
+    walk.add_argument("--frames", metavar="N", type=_count, default=1000, help="default: %(default)s")
+    for kind in kinds.choices.values():
         kind.add_argument("--threads", metavar="N", type=_count, help="default: one for each core")
         kind.add_argument("--json", metavar="FILE", type=Path, help="also write the figures here")
     return parser

@@ -1,5 +1,6 @@
-"""Timing work, and the peak memory of a process."""
+"""Timing work, and the peak memory of a process. Windows does not report the peak, so it is NaN there."""
 
+import math
 import subprocess
 import sys
 import time
@@ -10,10 +11,15 @@ from mvref.errors import InputError
 
 # A child inherits its parent's peak, so a small process in between starts the one that is measured.
 _WATCHER = """
-import resource, subprocess, sys, time
+import subprocess, sys, time
 start = time.perf_counter()
 code = subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL).returncode
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+print(time.perf_counter() - start)
+try:
+    import resource
+    print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+except ImportError:
+    print("nan")
 sys.exit(code)
 """
 
@@ -24,6 +30,10 @@ class Row:
     seconds: float
     megabytes: float | None = None  # the peak
     note: str = ""
+
+    def __post_init__(self) -> None:
+        if self.megabytes is not None and math.isnan(self.megabytes):
+            object.__setattr__(self, "megabytes", None)
 
     def line(self, width: int) -> str:
         memory = "" if self.megabytes is None else f"{self.megabytes:,.0f} MB"
@@ -36,10 +46,10 @@ def timed(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def whole_process(*arguments: object) -> tuple[float, float]:
-    """The seconds and peak megabytes of a new `mvref` process."""
-    command = [sys.executable, "-c", _WATCHER, sys.executable, "-m", "mvref", *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, check=False)
+def whole_process(*arguments: object, module: str = "mvref") -> tuple[float, float]:
+    """The seconds and peak megabytes of a new process, `python -m MODULE ARGUMENTS`."""
+    command = [sys.executable, "-c", _WATCHER, sys.executable, "-m", module, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
     if done.returncode:
         raise InputError(f"the measured process failed: {done.stderr.strip()[-1000:]}")
     seconds, peak = map(float, done.stdout.split())
@@ -47,8 +57,10 @@ def whole_process(*arguments: object) -> tuple[float, float]:
 
 
 def own_peak() -> float:
-    import resource
-
+    try:
+        import resource
+    except ImportError:
+        return math.nan
     return _megabytes(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 
 

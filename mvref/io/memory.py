@@ -11,7 +11,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import suppress
 
-_PARENT = "MVREF_PARENT"  # in a child's environment, the id of the process that watches it
+_PARENT = "MVREF_CAPPED"  # in a child's environment, the id of the process that watches it
 # Each thread of BLAS, and each arena of glibc's allocator, reserves tens of megabytes that it seldom uses.
 _THRIFT = {"OPENBLAS_NUM_THREADS": "1", "MALLOC_ARENA_MAX": "1"}
 _SYMPTOMS = (
@@ -51,7 +51,7 @@ def out_of_memory_message() -> str:
 
 def run_watched(arguments: Sequence[str]) -> int | None:
     """Under a cap, run `mvref ARGUMENTS` in a child and return its exit code. Otherwise return None."""
-    if os.environ.pop(_PARENT, None) == str(os.getppid()):
+    if os.environ.get(_PARENT) == str(os.getppid()):
         _end_with_parent()
         return None
     if not memory_cap():
