@@ -3,6 +3,7 @@
 No camera is needed, so a pair is verified once however the photos turn out to share their lenses.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import cv2
@@ -52,10 +53,14 @@ def verify(keypoints0: np.ndarray, keypoints1: np.ndarray, matches: np.ndarray, 
         return unrelated
     points0, points1, error = points0[rows], points1[rows], _MAX_ERROR * pixel
 
-    fundamental, fits = cv2.findFundamentalMat(points0, points1, cv2.USAC_DEFAULT, error, 0.999, 3000)
+    fundamental, fits = _robustly(
+        lambda how: cv2.findFundamentalMat(points0, points1, how, error, 0.999, 3000)
+    )
     fits = np.zeros(len(rows), bool) if fundamental is None else fits.ravel() > 0
     # Few trials will do: the homography matters only if most matches fit it.
-    homography, on_plane = cv2.findHomography(points0, points1, cv2.USAC_DEFAULT, error, maxIters=100)
+    homography, on_plane = _robustly(
+        lambda how: cv2.findHomography(points0, points1, how, error, maxIters=100)
+    )
     if homography is None or on_plane.sum() <= _PLANAR_SHARE * fits.sum():
         homography = none
     elif on_plane.sum() > fits.sum():
@@ -67,7 +72,16 @@ def verify(keypoints0: np.ndarray, keypoints1: np.ndarray, matches: np.ndarray, 
     return TwoView(matches, is_inlier, none if fundamental is None else fundamental, homography)
 
 
-def only_rotated(points0: np.ndarray, points1: np.ndarray, size0: Size, size1: Size) -> bool:
+def _robustly(estimate: Callable[[int], tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        return estimate(cv2.USAC_DEFAULT)
+    except cv2.error:  # it fails an assertion of its own on some degenerate pairs
+        return estimate(cv2.RANSAC)
+
+
+def only_rotated(
+    points0: np.ndarray, points1: np.ndarray, size0: Size, size1: Size, tolerance: float = 1.0
+) -> bool:
     """Whether a rotation of one lens about its centre explains nine in ten of the matched points.
 
     A flat scene gives a homography too, but not one of this form. Focal lengths beyond three times the
@@ -88,4 +102,4 @@ def only_rotated(points0: np.ndarray, points1: np.ndarray, size0: Size, size1: S
         return float(errors[near].max())
 
     best = minimize_scalar(error, bounds=(0.25 * edge, 3 * edge), options={"xatol": 1e-3 * edge})
-    return bool(best.fun < _ROTATION_ERROR * pixel_size(size0))
+    return bool(best.fun < tolerance * _ROTATION_ERROR * pixel_size(size0))
