@@ -1,16 +1,18 @@
 """Refining the cameras of a model: check the input, run, write."""
 
+import logging
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from importlib import import_module
 from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 
+from mvref.aligners import ALIGNERS
+from mvref.cameras.method import refine_cameras
 from mvref.cameras.options import CameraOptions
 from mvref.cameras.result import CameraResult
 from mvref.colmap_api import pycolmap
@@ -25,6 +27,8 @@ from mvref.io.posed_photos import PosedPhotos, read_posed_photos
 from mvref.io.transforms import Transforms, check_expressible, holds_foreign_cameras, transforms_text
 
 _FILE_SUFFIXES = (".db", ".h5", ".bin", ".txt", ".ply", ".html")  # of which nobody means a folder
+
+log = logging.getLogger(__name__)
 
 
 def refine_model(
@@ -47,6 +51,10 @@ def refine_model(
     """
     start = time.perf_counter()
     settings = cast(CameraOptions, CameraOptions.of(**options))
+    if settings.aligner not in ALIGNERS:
+        raise InputError(f"unknown aligner {settings.aligner}; the aligners are {', '.join(ALIGNERS)}")
+    if settings.weights or settings.aligner != CameraOptions.aligner:
+        log.warning("Cameras are refined on the grey levels themselves: aligner and weights have no effect.")
     target = None if output is None else as_path(output, "output")
     page = None if report is None else as_path(report, "report")
     is_json = target is not None and target.suffix.lower() == ".json"
@@ -70,7 +78,6 @@ def refine_model(
             stack.enter_context(claimed(page, overwrite, inputs))
 
         try:
-            refine_cameras = import_module("mvref.cameras.method").refine_cameras
             result = refine_cameras(given.model, given.photos, settings, given.masks)
         except InputError as error:
             raise InputError(f"{given.label}: {error}") from error

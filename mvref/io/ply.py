@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -10,7 +11,11 @@ from mvref.errors import InputError
 
 _COMMENT = "comment written by mvref"
 _AXES, _CHANNELS = ("x", "y", "z"), ("red", "green", "blue")
-_BYTE_ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
+_BYTE_ORDERS: dict[str, Literal["=", "<", ">"]] = {
+    "ascii": "=",
+    "binary_little_endian": "<",
+    "binary_big_endian": ">",
+}
 _OLD_TYPE_NAMES = {
     **{"char": "int8", "uchar": "uint8", "short": "int16", "ushort": "uint16"},
     **{"int": "int32", "uint": "uint32", "float": "float32", "double": "float64"},

@@ -138,6 +138,17 @@ def test_the_cameras_of_a_rig_keep_their_own_poses(tmp_path):
         np.testing.assert_allclose(exported[name].cam_from_world, camera.cam_from_world, atol=1e-12)
 
 
+def test_cameras_without_points_get_some_and_stay_as_they_are(tmp_path):
+    bare = posed.truth()
+    bare.delete_all_points2D_and_points3D()
+    export_model(posed.photos(), bare, tmp_path / "out")
+    model = assert_suits_every_trainer(tmp_path / "out")
+    assert_same_cameras(model, bare)
+    points, view = point_arrays(model)[0], posed.views()[0]
+    misses = np.linalg.norm(view.lift(view.project(points)[0]) - points, axis=1)
+    assert len(points) > 200 and np.nanmedian(misses) < 0.03
+
+
 def test_a_lens_with_no_central_view_is_refused(tmp_path, capsys):
     records = posed.records()
     records.cameras[1] = posed.CAMERA.with_params([320, 320, -5, 120])

@@ -1,7 +1,6 @@
 """Rendered photos with exact cameras and points, as projects on disk."""
 
 import copy
-import sys
 from functools import cache
 from types import SimpleNamespace
 
@@ -10,7 +9,7 @@ import numpy as np
 from mvref.cameras.result import CameraResult, PatchSample, PhotoChange
 from mvref.colmap_api import pycolmap
 from mvref.geometry.cameras import Camera
-from mvref.geometry.depth import DepthTest, depth_at, lift, transfer
+from mvref.geometry.depth import DepthTest, transfer
 from mvref.io.colmap.model import build_model, posed_cameras, posed_images, write_model
 from mvref.io.colmap.model_records import ImageRecord, ModelRecords, PointRecords, pose_numbers
 from mvref.training.render import random_camera, random_surfaces, render_view
@@ -47,7 +46,7 @@ def records(names=NAMES):
     ]
     colours = first.image[tuple(grid.astype(int).T[::-1])]
     tracks = np.array([(image.image_id, index) for index in ids - 1 for image in images])
-    positions, lengths = lift(first, grid, depth_at(first.depth, grid)), np.full(len(ids), len(images))
+    positions, lengths = first.lift(grid), np.full(len(ids), len(images))
     return ModelRecords(
         {1: CAMERA}, images, PointRecords(ids, positions, colours, 0.0 * ids, lengths, tracks)
     )
@@ -57,7 +56,7 @@ def truth(names=NAMES):
     return build_model(records(names))
 
 
-def rough(names=NAMES, degrees=0.3):
+def rough_records(names=NAMES, degrees=0.3):
     """The cameras a little off, and no points."""
     disturbed, rng = records(names), np.random.default_rng(0)
     disturbed.points = PointRecords.none()
@@ -65,7 +64,11 @@ def rough(names=NAMES, degrees=0.3):
         rotation = pycolmap.Rotation3d(rng.normal(0, np.radians(degrees) / np.sqrt(3), 3)).matrix()
         shift = np.column_stack([np.zeros((3, 3)), rng.normal(0, np.radians(degrees), 3)])
         image.pose = pose_numbers(rotation @ image.cam_from_world + shift)
-    return build_model(disturbed)
+    return disturbed
+
+
+def rough(names=NAMES):
+    return build_model(rough_records(names))
 
 
 def rig_model():
@@ -104,7 +107,7 @@ def result_of(model, kept=None):
     return CameraResult(model, True, 1.5, 0.15, kept or {}, (), 1.0, changes, tuple(samples))
 
 
-def replace_method(monkeypatch, refine=copy.deepcopy):
+def replace_method(monkeypatch, refine=copy.deepcopy, caller="mvref.api.cameras"):
     """For tests of what surrounds the method: `refine` maps the given model to the returned one."""
     calls = []
 
@@ -113,5 +116,5 @@ def replace_method(monkeypatch, refine=copy.deepcopy):
         absent = posed_images(model).keys() - photos.sources.keys()
         return result_of(refine(model), dict.fromkeys(sorted(absent), "the photo is missing"))
 
-    monkeypatch.setitem(sys.modules, "mvref.cameras.method", SimpleNamespace(refine_cameras=refine_cameras))
+    monkeypatch.setattr(f"{caller}.refine_cameras", refine_cameras)
     return calls

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
 
+from mvref.cameras.method import refine_cameras
 from mvref.cameras.options import CameraOptions
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
@@ -76,7 +76,6 @@ class Cameras:
                     raise
                 context.outcome.notes.append(f"{scene.name}: {error}.")
 
-        refine_cameras = import_module("mvref.cameras.method").refine_cameras
         start = COLMAP if self.after_colmap else GIVEN
         result = refine_cameras(models[start], given.photos, options, given.masks)
         models[context.variant] = result.model
