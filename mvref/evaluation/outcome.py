@@ -1,4 +1,7 @@
-"""What a task finds, in the form that `metrics.json` stores."""
+"""What a task finds, in the form that `metrics.json` stores.
+
+The file holds `version` and the fields of `Outcome`. A figure that does not exist is null.
+"""
 
 import json
 import math

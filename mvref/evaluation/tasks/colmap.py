@@ -2,10 +2,11 @@
 
 import json
 import re
+import sqlite3
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,9 @@ from mvref.evaluation.datasets.scenes import Scene
 from mvref.geometry.cameras import PIXEL_CENTRE
 from mvref.graph import Pair
 from mvref.io.cache import digest
+from mvref.io.colmap.database import Database
 from mvref.sfm.mapping import incremental_options, run_mapper
+from mvref.sfm.verification import read_cameras, verify_matches
 
 Matches = dict[Pair, np.ndarray]
 
@@ -41,7 +44,7 @@ def reconstruct(context: Context, scene: Scene, keypoints: Keypoints, matches: M
 
 
 def triangulate(context: Context, scene: Scene, keypoints: Keypoints, matches: Matches) -> Built:
-    """A model of the images in `keypoints`, with their reference cameras held fixed."""
+    """A model of the images in `keypoints`, with their ground-truth cameras held fixed."""
 
     def build(database: Path) -> pycolmap.Reconstruction:
         model = _posed_model(scene, sorted(keypoints))
@@ -51,6 +54,10 @@ def triangulate(context: Context, scene: Scene, keypoints: Keypoints, matches: M
             for image in model.images.values():
                 entry = pycolmap.Image(name=image.name, camera_id=image.camera_id, image_id=image.image_id)
                 db.write_image(entry, use_image_id=True)
+            for rig in model.rigs.values():
+                db.write_rig(rig, use_rig_id=True)
+            for frame in model.frames.values():
+                db.write_frame(frame, use_frame_id=True)
         _add_verified(context, database, keypoints, matches)
         return pycolmap.triangulate_points(
             model,
@@ -138,8 +145,8 @@ def _add_verified(context: Context, database: Path, keypoints: Keypoints, matche
             db.write_keypoints(ids[name], (points + PIXEL_CENTRE).astype(np.float32))
         for (name0, name1), rows in matches.items():
             db.write_matches(ids[name0], ids[name1], rows.astype(np.uint32))
-    pycolmap.set_random_seed(context.seed)
-    geometry = pycolmap.TwoViewGeometryOptions()
-    geometry.ransac.random_seed = context.seed
-    verifier = pycolmap.GeometricVerifierOptions(num_threads=context.options.workers)
-    pycolmap.geometric_verification(database, verifier, two_view_geometry_options=geometry)
+    with closing(sqlite3.connect(database)) as sql, sql:
+        written = Database(sql, database)
+        stored = written.read_scene()
+        cameras = read_cameras(written, stored.matched_names())
+        verify_matches(written, cameras, stored, replace(context.options, progress=False))
