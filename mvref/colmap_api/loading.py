@@ -42,9 +42,18 @@ def import_pycolmap() -> ModuleType:
         for name in [name for name in sys.modules if name.startswith("pycolmap.")]:
             del sys.modules[name]
     pycolmap = import_module("pycolmap")
-    with suppress(ValueError, TypeError):  # not the main thread, or a handler that Python did not install
-        signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGTERM))  # Python still knows the one it had
+    _restore_signals()
     return pycolmap
+
+
+def _restore_signals() -> None:
+    """Python still knows the handlers that it had."""
+    numbers = [signal.SIGTERM]
+    if "MVREF_CAPPED" in os.environ:  # a parent process watches this one, and explains a crash itself
+        numbers += [signal.SIGABRT, signal.SIGSEGV]
+    for number in numbers:
+        with suppress(ValueError, TypeError):  # not the main thread, or a handler that Python did not install
+            signal.signal(number, signal.getsignal(number))
 
 
 def _import_with_torchs_openmp() -> None:

@@ -1,5 +1,6 @@
 """Reading the small text files of datasets, whichever editor or system saved them last."""
 
+import codecs
 from pathlib import Path
 
 from mvref.errors import InputError
@@ -10,7 +11,9 @@ def read_text(path: Path) -> str:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
-    encoding = "utf-8"
-    if b"\0" in data:  # these formats are mostly ASCII, so one byte in two of UTF-16 is zero
-        encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
+    encoding, start = "utf-8", data.rstrip(b"\0")[:200]
+    if data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+        encoding = "utf-16"
+    elif start.count(0) > len(start) // 4:  # these formats are mostly ASCII, so every other byte is zero
+        encoding = "utf-16-be" if start[::2].count(0) > start[1::2].count(0) else "utf-16-le"
     return data.decode(encoding, errors="replace").replace("\ufeff", "").rstrip("\x1a")

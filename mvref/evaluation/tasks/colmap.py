@@ -47,7 +47,7 @@ def triangulate(context: Context, scene: Scene, keypoints: Keypoints, matches: M
     """A model of the images in `keypoints`, with their ground-truth cameras held fixed."""
 
     def build(database: Path) -> pycolmap.Reconstruction:
-        model = _posed_model(scene, sorted(keypoints))
+        model = _posed_model(scene, keypoints)
         with pycolmap.Database.open(database) as db:
             for camera in model.cameras.values():
                 db.write_camera(camera, use_camera_id=True)
@@ -59,6 +59,8 @@ def triangulate(context: Context, scene: Scene, keypoints: Keypoints, matches: M
             for frame in model.frames.values():
                 db.write_frame(frame, use_frame_id=True)
         _add_verified(context, database, keypoints, matches)
+        if not count_verified(database)["inlier_pairs"]:  # which pycolmap 3.13 takes for an error
+            return model
         return pycolmap.triangulate_points(
             model,
             database,
@@ -128,21 +130,28 @@ def _camera_mode(scene: Scene) -> pycolmap.CameraMode:
     return pycolmap.CameraMode.SINGLE if shared else pycolmap.CameraMode.PER_IMAGE
 
 
-def _posed_model(scene: Scene, names: list[str]) -> pycolmap.Reconstruction:
+def _posed_model(scene: Scene, keypoints: Keypoints) -> pycolmap.Reconstruction:
     model = pycolmap.Reconstruction()
-    for number, name in enumerate(names, start=1):
+    for number, name in enumerate(sorted(keypoints), start=1):
         posed = scene.cameras[name]
         add_camera(model, posed.camera.to_colmap(number))
-        image = pycolmap.Image(name=name, camera_id=number, image_id=number)
+        image = pycolmap.Image(
+            name=name, keypoints=_stored(keypoints[name]), camera_id=number, image_id=number
+        )
         add_image(model, image, pycolmap.Rigid3d(posed.cam_from_world))
     return model
+
+
+def _stored(points: np.ndarray) -> np.ndarray:
+    """Keypoints as COLMAP's files hold them."""
+    return (points + PIXEL_CENTRE).astype(np.float32)
 
 
 def _add_verified(context: Context, database: Path, keypoints: Keypoints, matches: Matches) -> None:
     with pycolmap.Database.open(database) as db, pycolmap.DatabaseTransaction(db):
         ids = {image.name: image.image_id for image in db.read_all_images()}
         for name, points in keypoints.items():
-            db.write_keypoints(ids[name], (points + PIXEL_CENTRE).astype(np.float32))
+            db.write_keypoints(ids[name], _stored(points))
         for (name0, name1), rows in matches.items():
             db.write_matches(ids[name0], ids[name1], rows.astype(np.uint32))
     with closing(sqlite3.connect(database)) as sql, sql:
