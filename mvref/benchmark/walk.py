@@ -16,25 +16,25 @@ from mvref.colmap_api import pycolmap
 from mvref.geometry.cameras import Camera, PosedCamera
 from mvref.geometry.disturbance import disturbed
 from mvref.io.colmap.model import model_of, write_model
+from mvref.resolution import Size
 
-_CAMERA = Camera("PINHOLE", (800, 600), (800.0, 800.0, 400.0, 300.0))
 _DISTANCE = 5.0  # to the wall; a panel is 1 wide
 _STEP = 0.4  # between photos, so that about twelve see each point
 _HEIGHT = 8.0
 _PANELS_IN_VIEW = 5  # to each side
-_TEXELS = 160  # along a unit of length, which is about one for each pixel
 _START_DEGREES = 0.5
 
 
-def write_walk(folder: Path, count: int) -> dict[str, PosedCamera]:
+def write_walk(folder: Path, count: int, size: Size = (800, 600)) -> dict[str, PosedCamera]:
     """Write `images/`, and rough cameras without points into `start/`. Returns the ground truth."""
     (folder / "images").mkdir(parents=True)
-    rng, truth = np.random.default_rng(0), {}
+    rng, truth, (width, height) = np.random.default_rng(0), {}, size
+    camera = Camera("PINHOLE", size, (width, width, width / 2, height / 2))
     for index in range(count):
         rotation = pycolmap.Rotation3d(rng.uniform(-0.1, 0.1, 3)).matrix()
         centre = np.array([index * _STEP + _PANELS_IN_VIEW, 0, 0]) + rng.uniform(-1, 1, 3) * [0.1, 0.5, 0.4]
         name = f"{index:06}.jpg"
-        truth[name] = PosedCamera(_CAMERA, np.column_stack([rotation, -rotation @ centre]))
+        truth[name] = PosedCamera(camera, np.column_stack([rotation, -rotation @ centre]))
         Image.fromarray(_render(truth[name])).save(folder / "images" / name, quality=92)
     write_model(model_of(disturbed(truth, _START_DEGREES, radius=_DISTANCE)), folder / "start")
     return truth
@@ -49,16 +49,17 @@ def neighbour_rotation_error(found: Mapping[str, PosedCamera], truth: Mapping[st
 
 
 def _render(posed: PosedCamera) -> np.ndarray:
-    photo = np.zeros(_CAMERA.size[::-1], np.uint8)
+    photo = np.zeros(posed.camera.size[::-1], np.uint8)
+    texels = round(posed.camera.focal_length / _DISTANCE)  # along a unit of length: one for each pixel
     nearest = int(posed.centre[0])
     for panel in range(max(nearest - _PANELS_IN_VIEW, 0), nearest + _PANELS_IN_VIEW + 1):
         left, right = _top_corner(panel), _top_corner(panel + 1)
-        cam_from_texel = posed.rotation @ np.column_stack(
-            [(right - left) / _TEXELS, [0, 1 / _TEXELS, 0], left]
-        )
+        cam_from_texel = posed.rotation @ np.column_stack([(right - left) / texels, [0, 1 / texels, 0], left])
         cam_from_texel[:, 2] += posed.cam_from_world[:, 3]
-        warp = _CAMERA.matrix @ cam_from_texel
-        cv2.warpPerspective(_texture(panel), warp, _CAMERA.size, photo, borderMode=cv2.BORDER_TRANSPARENT)
+        warp = posed.camera.matrix @ cam_from_texel
+        cv2.warpPerspective(
+            _texture(panel, texels), warp, posed.camera.size, photo, borderMode=cv2.BORDER_TRANSPARENT
+        )
     return photo
 
 
@@ -67,9 +68,9 @@ def _top_corner(panel: int) -> np.ndarray:
 
 
 @lru_cache(maxsize=4 * _PANELS_IN_VIEW)
-def _texture(panel: int) -> np.ndarray:
+def _texture(panel: int, texels: int) -> np.ndarray:
     """Smooth noise at several scales."""
-    rng, size = np.random.default_rng(panel), (_TEXELS + 1, int(_HEIGHT * _TEXELS))
-    layers = (rng.normal(0, 24, (size[1] // cell, size[0] // cell)) for cell in (4, 8, 16, 32))
+    rng, size = np.random.default_rng(panel), (texels + 1, int(_HEIGHT * texels))
+    layers = (rng.normal(0, 24, (size[1] // cell, size[0] // cell + 1)) for cell in (4, 8, 16, 32))
     shade = sum(cv2.resize(layer, size, interpolation=cv2.INTER_CUBIC) for layer in layers)
     return np.clip(128 + shade, 0, 255).astype(np.uint8)

@@ -13,6 +13,7 @@ import mvref
 from mvref.cli import export, reconstruct, refine
 from mvref.cli.flags import STYLE, add_command
 from mvref.errors import InputError
+from mvref.io import memory
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -34,10 +35,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 0
     except InputError as error:
         return _fail(2, f"error: {error}")
-    except OSError as error:
+    except Exception as error:
+        if memory.is_out_of_memory(error):
+            return _fail(1, f"failed: {memory.out_of_memory_message()}")
+        if not isinstance(error, OSError):
+            raise
         return _fail(1, f"failed: {error}")
-    except MemoryError:
-        return _fail(1, "failed: out of memory")
     except KeyboardInterrupt:
         resumes = not any(word.partition("=")[0] == "--model" for word in words)
         return _fail(
@@ -48,6 +51,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def run() -> None:
     """`main` as a process. numba makes so many lasting objects that collecting them costs half a second."""
+    if (code := memory.run_watched(sys.argv[1:])) is not None:
+        sys.exit(code)
     gc.set_threshold(200_000)
     code = main()
     gc.freeze()

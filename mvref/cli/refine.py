@@ -16,10 +16,14 @@ from mvref.errors import InputError
 
 _ONLY_FOR_CAMERAS = ("intrinsics", "masks")
 _ONLY_FOR_KEYPOINTS = (
-    *("matches", "pairs", "verify", "max_shift", "partition", "intra_scale", "inter_scale"),
+    *("matches", "pairs", "verify", "check_photos", "max_shift", "partition", "intra_scale", "inter_scale"),
     *("constant_flow", "solver", "work_dir", "slurm", "slurm_options"),
 )
-_SPELLINGS = {"verify": "--no-verify", "slurm_options": "--slurm-option"}
+_SPELLINGS = {
+    "verify": "--no-verify or --verify-afresh",
+    "check_photos": "--no-photo-check",
+    "slurm_options": "--slurm-option",
+}
 
 
 def add_to(commands: Commands) -> None:
@@ -54,8 +58,22 @@ def add_to(commands: Commands) -> None:
     keypoints.add_argument(
         "--pairs", metavar="P.txt", help="the hloc pairs to use (default: all that are stored)"
     )
+    verify = keypoints.add_mutually_exclusive_group()
+    verify.add_argument(
+        "--no-verify", dest="verify", action="store_false", help="change only the database's keypoints"
+    )
+    verify.add_argument(
+        "--verify-afresh",
+        dest="verify",
+        action="store_const",
+        const="afresh",
+        help="verify all tentative matches again, in place of keeping the database's verified ones",
+    )
     keypoints.add_argument(
-        "--no-verify", dest="verify", action="store_false", help="keep the database's stored verification"
+        "--no-photo-check",
+        dest="check_photos",
+        action="store_false",
+        help="refine even if the matches do not seem to fit the photos",
     )
     add_shared_flags(refine)
 
@@ -84,7 +102,7 @@ def _refine_keypoints(images: str, output: str, arguments: dict[str, Any]) -> No
     if "features" in arguments and "matches" not in arguments:
         raise InputError("--features needs --matches")
     if "features" in arguments and "verify" in arguments:
-        raise InputError("--no-verify goes with --database; hloc verifies matches itself, later")
+        raise InputError(f"{_SPELLINGS['verify']} goes with --database; hloc verifies matches itself, later")
     start = time.perf_counter()
     refine: Any = mvref.refine_colmap if "database" in arguments else mvref.refine_hloc
     with _resumable(output, with_options(arguments)) as options:

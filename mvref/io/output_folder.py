@@ -29,7 +29,7 @@ def output_folder(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> I
             raise InputError(
                 f"{path}: it holds {needed}, which the run needs and never replaces; choose another"
             )
-    _check_replaceable(path, overwrite)
+    check_replaceable(path, overwrite)
     in_place = folder.is_dir() and not _can_be_swapped(folder)
     target = folder / f"{RECORD}-new" if in_place else folder
     with writable_folder(target.parent), atomic_output(target) as draft:
@@ -37,12 +37,13 @@ def output_folder(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> I
         yield draft
         record = {"version": _VERSION, "files": {name: _digest(draft / name) for name in _files(draft)}}
         (draft / RECORD).write_text(json.dumps(record, indent=1), encoding="utf-8")
-        _check_replaceable(path, overwrite)  # the block may have taken hours
+        check_replaceable(path, overwrite)  # the block may have taken hours
     if in_place:
         _move_up(target)
 
 
-def _check_replaceable(path: Path, overwrite: bool) -> None:
+def check_replaceable(path: Path, overwrite: bool) -> None:
+    """Refuse a folder that holds anything, unless `overwrite` is given and all of it is ours."""
     try:
         if path.exists() and not path.is_dir():
             raise InputError(f"{path}: the output must be a folder, and this is a file")

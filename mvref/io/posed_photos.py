@@ -190,8 +190,8 @@ def _fitted(photos: ImageSet, model: pycolmap.Reconstruction, label: str, notes:
         raise InputError(f"{label}: {len(misfits):,} of the photos do not fit their cameras:{listing}")
     if resized:
         notes.append(
-            f"{len(resized):,} photos are larger or smaller than their cameras, and were taken as scaled "
-            f"copies: {resized[0]}."
+            f"Took {len(resized):,} of the photos as scaled copies, as they are larger or smaller than their "
+            f"cameras: {resized[0]}."
         )
     if not upright:
         return photos
