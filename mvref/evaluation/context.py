@@ -1,6 +1,5 @@
 """What every task works with: the chosen feature, matcher and refinement, the cache, and the outcome."""
 
-import re
 import sys
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -24,6 +23,7 @@ from mvref.flow import Flows
 from mvref.graph import Pair, build_graph
 from mvref.io.cache import Cache, digest
 from mvref.io.images.image_set import ImageSet
+from mvref.io.memory import is_out_of_memory
 from mvref.multiview import solve_graph
 from mvref.options import Options
 from mvref.pipeline import Result, refine_keypoints
@@ -31,7 +31,6 @@ from mvref.pipeline import Result, refine_keypoints
 Item = TypeVar("Item")
 Data = TypeVar("Data")
 Keypoints = dict[str, np.ndarray]
-_TORCH_OUT_OF_MEMORY = re.compile("out of memory|can't allocate memory|not enough memory")
 
 
 @dataclass(frozen=True)
@@ -101,10 +100,8 @@ class Context:
         for name in progress(readable, self.outcome.task, self.options.progress and len(readable) > 1):
             try:
                 yield name, work(readable[name])
-            except (InputError, MemoryError) as error:
-                self.fail(name, error)
-            except RuntimeError as error:
-                if not _TORCH_OUT_OF_MEMORY.search(str(error)):
+            except Exception as error:
+                if not isinstance(error, InputError) and not is_out_of_memory(error):
                     raise
                 self.fail(name, error)
 
