@@ -1,201 +1,312 @@
-"""From a folder of photos to a COLMAP model that is built on refined keypoints."""
+"""From a video or a folder of photos to a COLMAP model with refined cameras, and a dataset for trainers."""
 
 import logging
 import shutil
 from contextlib import ExitStack
-from dataclasses import asdict
-from itertools import combinations
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
-from mvref.aligners import create_aligner
 from mvref.api.keypoints import refine_colmap
-from mvref.colmap_api import pycolmap
+from mvref.api.resume import open_stages
+from mvref.cameras.method import refine_cameras
+from mvref.cameras.options import CameraOptions
+from mvref.colmap_api import pycolmap, require_colmap_4
 from mvref.errors import InputError
-from mvref.features import Feature, load_feature
-from mvref.features.cached import ImageFeatures
-from mvref.features.matchers import NearestNeighbours
+from mvref.io import video
 from mvref.io.atomic import atomic_output, remove_leftovers
-from mvref.io.cache import Cache, digest
+from mvref.io.capture import Capture, find_capture
+from mvref.io.colmap.model import posed_images, read_model, write_model
 from mvref.io.images.image_set import ImageSet, StrPath, list_images
+from mvref.io.output_folder import check_replaceable, output_folder
 from mvref.io.outputs import as_path, claimed, protect, writable_folder
+from mvref.io.ply import write_points
 from mvref.io.scene import name_some
-from mvref.io.stages import Stages
+from mvref.io.stages import Findings, Stages
+from mvref.io.trainer_dataset import write_dataset
 from mvref.options import Options
-from mvref.report import html
-from mvref.sfm.database import add_features, import_images, match_sift, quiet_colmap
-from mvref.sfm.mapping import incremental_options, run_mapper
-
-_OUTPUTS = ("raw.db", "database.db", "sparse", "points.ply", "report.html", "mvref-work")
-_NO_EFFECT = (
-    "weights",
-    "device",
-    "threads",
-    "progress",
-    "skip_unreadable",
-    "work_dir",
-    "slurm",
-    "slurm_options",
-)
+from mvref.report import cameras as camera_report
+from mvref.report.reconstruction import write_report
+from mvref.sfm import diagnosis, lenses
+from mvref.sfm.database import image_ids, quiet_colmap, read_cameras
+from mvref.sfm.frontend import match_photos
+from mvref.sfm.mapping import map_photos
+from mvref.sfm.options import ReconstructOptions
+from mvref.sfm.points import triangulate_models
+from mvref.sfm.view_graph import ViewGraph
 
 log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class ReconstructionResult:
+    model: pycolmap.Reconstruction  # the largest, as in `sparse/0`
+    unplaced: dict[str, str]  # the photos that are not in it, and why
+    doubts: tuple[str, ...]  # sentences; there are none unless the model contradicts its own matches
+    notes: tuple[str, ...]  # sentences on what was done
+
+    def summary(self) -> str:
+        model = self.model
+        lines = [
+            f"Registered {model.num_reg_images()} of {model.num_reg_images() + len(self.unplaced)} photos, "
+            f"with {model.num_points3D():,} points, {model.compute_num_observations():,} observations and a "
+            f"mean reprojection error of {model.compute_mean_reprojection_error():.2f} px.",
+            *self.notes,
+        ]
+        if self.unplaced:
+            lines += ["Not in the largest model:", *diagnosis.explain(self.unplaced)]
+        return "\n".join([*lines, *self.doubts])
 
 
 def reconstruct(
     images: StrPath,
     output: StrPath,
-    feature: str,
+    feature: str = "sift",
     report: StrPath | None = None,
     overwrite: bool = False,
+    *,
+    masks: StrPath | None = None,
     **options: Any,
-) -> None:
-    settings = Options.of(**options)
-    folder, out = as_path(images, "images"), as_path(output, "output")
-    raw, refined, sparse, ply, page, work = (out / name for name in _OUTPUTS)
-    photos = _photos(folder, settings)
-    extractor = (
-        None if feature == "sift" else load_feature(feature, device=settings.device, threads=settings.threads)
-    )
-    keys = _stage_keys(photos, extractor, settings)
-    extra = (
-        None
-        if report is None or as_path(report, "report").resolve() == page.resolve()
-        else as_path(report, "report")
-    )
+) -> ReconstructionResult:
+    """Build a model in the folder `output` from a folder of photos and videos, or from one video.
 
-    with writable_folder(out), quiet_colmap(), ExitStack() as stack:
-        stages = Stages(out / "stages.json", keys, [out / name for name in _OUTPUTS], overwrite)
-        _keep_apart([raw, refined, sparse, ply, page, work], folder, settings)
-        if extra:
-            others = [raw, refined, ply, stages.path, settings.weights, *photos.sources.values()]
-            stack.enter_context(claimed(extra, overwrite or stages.wrote(extra), others))
-        remove_leftovers(work)
-        if stages.needs("matching", raw):
-            log.info("Finding and matching %s features in %d photos", feature, len(photos.sources))
-            with atomic_output(raw) as draft:
-                _match(draft, folder, photos, extractor, settings, work)
-            shutil.rmtree(work / "features", ignore_errors=True)
-            stages.finish("matching")
-        if stages.needs("refinement", refined, work / "report.html", again=overwrite):
-            options = {"work_dir": work / "flows"} | options
-            result = refine_colmap(
-                folder, raw, refined, report=work / "report.html", overwrite=True, **options
-            )
-            print(result.summary())
-            stages.finish("refinement")
-            shutil.rmtree(work / "flows", ignore_errors=True)
-        if stages.needs("mapping", sparse / "0", ply):
-            log.info("Mapping")
-            _map(refined, folder, len(photos.sources), sparse, ply, settings)
-            stages.finish("mapping")
-        summary = _summary(pycolmap.Reconstruction(sparse / "0"), photos)
-        for path in filter(None, (page, extra)):
-            _write_report(work / "report.html", path, summary)
-            stages.record(path)
-    print(*summary, f"Wrote {sparse / '0'}, {ply} and {extra or page}", sep="\n")
+    `options` are the fields of `mvref.sfm.options.ReconstructOptions`. Finished stages are not run again.
+    """
+    settings = ReconstructOptions.of(feature=feature, **options)
+    assert isinstance(settings, ReconstructOptions)
+    source, out = as_path(images, "images"), _Folder(as_path(output, "output"))
+    mask_folder = None if masks is None else as_path(masks, "masks")
+    extra = None if report is None else as_path(report, "report")
+    extra = None if extra and extra.resolve() == out.report.resolve() else extra
 
-
-def _photos(folder: Path, options: Options) -> ImageSet:
-    names = list_images(folder)
-    causes = ImageSet.in_folder(folder, names).unreadable(names)
-    causes |= {
-        name: "COLMAP needs a name in UTF-8"
-        for name in names
-        if name != name.encode(errors="replace").decode()
-    }
-    listing = "".join(f"\n  {name}: {cause}" for name, cause in causes.items())
-    if causes and not options.skip_unreadable:
-        raise InputError(
-            f"cannot read {len(causes)} of the images in {folder}:{listing}\n"
-            "--skip-unreadable leaves them out."
+    with writable_folder(out.root), quiet_colmap(), ExitStack() as stack:
+        has_frames = (
+            Stages(out.record, {}, [], overwrite=True).wrote(out.images) if out.record.exists() else False
         )
-    if causes:
-        log.warning("Leaving out unreadable images:%s", listing)
-    if (count := len(names) - len(causes)) < 2:
-        raise InputError(f"{folder}: a reconstruction needs at least 2 photos, and there are {count}")
-    return ImageSet.in_folder(folder, (name for name in names if name not in causes))
+        ours = [out.dataset, out.work, *[out.images] * has_frames]
+        capture = find_capture(source, mask_folder, ours, settings.skip_unreadable)
+        outputs = [out.raw, out.database, out.sparse, out.ply, out.report, out.work, out.dataset]
+        outputs += [out.images] if capture.videos else []
+        _check_input(source, capture, outputs, settings)
+        stages = open_stages(out.record, outputs, capture, settings, overwrite)
+        if overwrite or not all(map(stages.is_finished, stages.keys)):
+            stages.check_seal(out.sparse)
+            check_replaceable(out.dataset, overwrite=True)
+        if extra:
+            others = [*outputs, out.record, source, settings.weights, *capture.photos.sources.values()]
+            stack.enter_context(claimed(extra, overwrite or stages.wrote(extra), others))
+        remove_leftovers(out.work)
+        try:
+            return _Run(source, capture, out, settings, stages).finish(overwrite)
+        finally:
+            if extra and out.report.exists():
+                stages.record(extra)
+                with atomic_output(extra) as draft:
+                    shutil.copyfile(out.report, draft)
 
 
-def _stage_keys(photos: ImageSet, extractor: Feature | None, options: Options) -> dict[str, str]:
-    """A hash of all that each stage depends on."""
-    feature = extractor and (extractor.identity(), NearestNeighbours(extractor).identity())
-    matching = digest({name: photos.fingerprint(name) for name in photos.sources}, feature)
-    settings = {name: value for name, value in asdict(options).items() if name not in _NO_EFFECT}
-    refinement = digest(matching, settings, create_aligner(options).fingerprint())
-    return {"matching": matching, "refinement": refinement, "mapping": refinement}
+class _Folder:
+    """The layout of the output."""
+
+    def __init__(self, root: Path) -> None:
+        self.root, self.record, self.work = root, root / "stages.json", root / "mvref-work"
+        self.images = root / "images"  # only from videos
+        self.raw, self.database = root / "raw.db", root / "database.db"
+        self.sparse, self.ply, self.report = root / "sparse", root / "points.ply", root / "report.html"
+        self.dataset = root / "dataset"
+        self.mapped = self.work / "mapped"
+        self.keypoint_report, self.camera_report = self.work / "report.html", self.work / "cameras.html"
 
 
-def _keep_apart(outputs: list[Path], folder: Path, options: Options) -> None:
+def _check_input(source: Path, capture: Capture, outputs: list[Path], options: ReconstructOptions) -> None:
     for path in outputs:
         protect(path, [options.weights])
-        if folder.resolve().is_relative_to(path.resolve()):
+        for needed in filter(None, (source, capture.mask_folder)):
+            if needed.resolve().is_relative_to(path.resolve()):
+                raise InputError(f"{needed}: this is inside {path}, which is replaced; choose another output")
+    if options.mapper == "global":
+        require_colmap_4("--mapper global")
+    if options.frames is not None and not capture.videos:
+        raise InputError(f"{source}: --frames is for videos, and there is none here")
+    photos = capture.photos
+    lenses.guess_cameras(photos, options)
+    if not capture.videos:
+        capture.masks(photos).check()
+    if options.camera_model is None:
+        wide = [name for name in photos.sources if abs(photos.size(name)[0] - 2 * photos.size(name)[1]) <= 1]
+        around = [name for name in wide[:9] if diagnosis.is_panorama(photos.read(name, color=False))]
+        around = wide if 2 * len(around) > len(wide[:9]) else []
+        around += [
+            name for name, path in capture.videos.items() if diagnosis.is_panorama(video.first_frame(path))
+        ]
+        if around:
             raise InputError(
-                f"{folder}: the photos are inside {path}, which is replaced; choose another output"
+                f"{source}: cannot reconstruct from 360-degree panoramas: {name_some(around)}. "
+                "Cut each into perspective views first. If they are ordinary photos, pass --camera-model."
             )
 
 
-def _match(
-    database: Path, folder: Path, photos: ImageSet, extractor: Feature | None, options: Options, work: Path
-) -> None:
-    if extractor is None:
-        match_sift(database, folder, photos, options)
-        return
-    features = ImageFeatures(photos, extractor, Cache(work / "features"), options.progress)
-    matches = features.match(list(combinations(photos.sources, 2)), NearestNeighbours(extractor))
-    import_images(database, folder, photos)
-    add_features(
-        database,
-        ((name, features.load(name)) for name in photos.sources),
-        ((pair, found.indices) for pair, found in matches.items()),
-    )
+class _Run:
+    """The stages, in order. Each reads what those before it left on disk."""
 
+    def __init__(
+        self, source: Path, capture: Capture, out: _Folder, options: ReconstructOptions, stages: Stages
+    ) -> None:
+        self.source, self.capture, self.out, self.options, self.stages = source, capture, out, options, stages
+        self.folder = out.images if capture.videos else capture.folder
+        self.photos = capture.photos
 
-def _map(database: Path, folder: Path, count: int, sparse: Path, ply: Path, options: Options) -> None:
-    """Write each model that the mapper finds, the largest as number 0 and as the PLY."""
-    settings = incremental_options(threads=options.workers)
-    settings.triangulation.ignore_two_view_tracks = count > 2
-    with atomic_output(sparse) as draft:
-        models = run_mapper(database, settings)
+    def finish(self, overwrite: bool) -> ReconstructionResult:
+        out, stages = self.out, self.stages
+        if self.capture.videos:
+            if stages.needs("choice of frames", out.images):
+                stages.record(out.work, out.images)
+                self.capture.write_images(out.images, self.options.frames, out.work, self.options.progress)
+                stages.finish("choice of frames")
+            self.photos = ImageSet.in_folder(out.images, list_images(out.images))
+        if stages.needs("matching", out.raw):
+            self._match()
+            stages.finish("matching")
+        self.photos = ImageSet.in_folder(self.folder, image_ids(out.raw))
+        if stages.needs("refinement", out.database, again=overwrite):
+            self._refine_keypoints()
+            stages.finish("refinement")
+        final = out.sparse / "0", out.ply, out.report
+        if stages.needs(
+            "mapping", *([] if stages.is_finished("camera refinement", *final) else [out.mapped])
+        ):
+            self._map()
+            stages.finish("mapping")
+        if stages.needs("camera refinement", *final):
+            self._refine_cameras()
+            stages.finish("camera refinement")
+        model = read_model(out.sparse / "0")
+        if stages.needs("dataset", out.dataset):
+            self._export(model)
+            stages.finish("dataset")
+        return self._result(model)
+
+    @property
+    def _frames(self) -> set[str]:
+        return (
+            self.photos.sources.keys() - self.capture.photos.sources.keys() if self.capture.videos else set()
+        )
+
+    @property
+    def _shared_options(self) -> dict[str, Any]:
+        return {option.name: getattr(self.options, option.name) for option in fields(Options)}
+
+    def _match(self) -> None:
+        if len(self.photos.sources) < 2:
+            raise InputError(
+                f"{self.source}: a reconstruction needs at least 2 frames, and there is only one"
+            )
+        log.info(
+            "Finding and matching %s features in %d photos", self.options.feature, len(self.photos.sources)
+        )
+        masks = self.capture.masks(self.photos)
+        if self.capture.videos:
+            masks.check()
+        self.stages.record(self.out.work, self.out.raw)
+        with atomic_output(self.out.raw) as draft:
+            match_photos(draft, self.photos, self.options, self.out.work, masks=masks, frames=self._frames)
+
+    def _refine_keypoints(self) -> None:
+        out = self.out
+        graph = ViewGraph.read(out.raw)
+        if diagnosis.camera_only_turned(graph, self.photos):
+            self._fail(graph)
+        self.stages.record(out.work, out.database)
+        options = self._shared_options
+        options["work_dir"] = self.options.work_dir or out.work / "flows"
+        result = refine_colmap(
+            self.folder,
+            out.raw,
+            out.database,
+            check_photos=False,
+            report=out.keypoint_report,
+            overwrite=True,
+            **options,
+        )
+        log.info("%s", result.summary())
+        shutil.rmtree(out.work / "flows", ignore_errors=True)
+
+    def _map(self) -> None:
+        log.info("Mapping")
+        options, cameras = self.options, read_cameras(self.out.raw)
+        guessed = (
+            set(lenses.guessed_sharing(self.photos, cameras)) - self._frames
+            if options.camera == "auto"
+            else ()
+        )
+        models = map_photos(
+            self.out.database, options.mapper, options.seed, options.workers, cameras, guessed
+        )
         if not models:
-            raise InputError(
-                f"{folder}: no model could be built. Photos must overlap, and be taken from several places."
+            self._fail(ViewGraph.read(self.out.database))
+        _write_models(models, self.out.mapped)
+
+    def _refine_cameras(self) -> None:
+        out, options = self.out, self.options
+        log.info("Refining the cameras")
+        mapped, *others = (
+            read_model(out.mapped / str(n)) for n in range(len(list(out.mapped.glob("[0-9]*"))))
+        )
+        # "auto" may change the lens model and which photos share one.
+        intrinsics = "auto" if options.camera_model is None and options.camera != "per-image" else "focal"
+        settings = replace(CameraOptions(**self._shared_options), rounds=None, intrinsics=intrinsics)
+        out.camera_report.unlink(missing_ok=True)
+        try:
+            result = refine_cameras(mapped, self.photos, settings, self.capture.masks(self.photos))
+        except InputError as error:
+            refined, notes = mapped, [f"The cameras are the mapper's, as they could not be refined: {error}"]
+        else:
+            refined, notes = result.model, result.summary().splitlines()
+            camera_report.write_report(out.camera_report, self.photos, mapped, result)
+
+        graph = ViewGraph.read(out.database)
+        models = triangulate_models(
+            [refined, *others], out.database, self.photos, options.seed, options.workers
+        )
+        doubts, doubtful = diagnosis.doubts(models[0], graph)
+        self.stages.findings = Findings(diagnosis.why_unplaced(graph, self.photos, models), doubts, notes)
+        self.stages.record(out.sparse, out.ply, out.report)
+        _write_models(models, out.sparse)
+        self.stages.seal(out.sparse)
+        with atomic_output(out.ply) as draft:
+            write_points(models[0], draft)
+        outcome = replace(self._result(models[0]), notes=())
+        lines, pages = outcome.summary().splitlines(), [out.camera_report, out.keypoint_report]
+        write_report(out.report, self.photos, lines, outcome.unplaced, models[0], doubtful, pages)
+
+    def _export(self, model: pycolmap.Reconstruction) -> None:
+        self.stages.record(self.out.dataset)
+        with output_folder(self.out.dataset, overwrite=True) as draft:
+            notes = write_dataset(
+                model,
+                self.photos,
+                draft,
+                masks=self.capture.masks(self.photos),
+                threads=self.options.threads,
+                progress=self.options.progress,
             )
-        for index, model in enumerate(models):
-            (draft / str(index)).mkdir(parents=True)
-            model.extract_colors_for_all_images(str(folder))
-            model.write(draft / str(index))
-            _check_whole(draft / str(index), model)
-        with atomic_output(ply) as cloud:
-            models[0].export_PLY(cloud)
-            if cloud.stat().st_size < 15 * models[0].num_points3D():
-                raise OSError(f"{ply} was cut short; is the disk full?")
+        log.info("%s", "\n".join(notes))
+
+    def _result(self, model: pycolmap.Reconstruction) -> ReconstructionResult:
+        found, absent = self.stages.findings, sorted(self.photos.sources.keys() - posed_images(model).keys())
+        unplaced = {name: found.unplaced.get(name, "no cause was recorded") for name in absent}
+        return ReconstructionResult(model, unplaced, tuple(found.doubts), tuple(found.notes))
+
+    def _fail(self, graph: ViewGraph) -> NoReturn:
+        unplaced = diagnosis.why_unplaced(graph, self.photos, [])
+        lines = [f"{self.source}: no model could be built.", *diagnosis.explain(unplaced)]
+        self.stages.record(self.out.report)
+        write_report(self.out.report, self.photos, lines, unplaced)
+        ending = f"{self.out.report} shows the photos. After adding more, the same command carries on."
+        raise InputError("\n".join([*lines, ending]))
 
 
-def _check_whole(path: Path, model: Any) -> None:
-    """COLMAP does not notice when a write fails."""
-    points2d = sum(model.images[image].num_points2D() for image in model.reg_image_ids())
-    least = {
-        "images.bin": 24 * points2d,
-        "points3D.bin": 51 * model.num_points3D() + 8 * model.compute_num_observations(),
-    }
-    if any(file.stat().st_size < least.get(file.name, 0) + 8 for file in path.iterdir()):
-        raise OSError(f"the model in {path} was cut short; is the disk full?")
-
-
-def _summary(model: Any, photos: ImageSet) -> list[str]:
-    lines = [
-        f"Registered {model.num_reg_images()} of {len(photos.sources)} photos, "
-        f"with {model.num_points3D():,} points, "
-        f"{model.compute_num_observations():,} observations and a mean reprojection error of "
-        f"{model.compute_mean_reprojection_error():.2f} px."
-    ]
-    if absent := sorted(
-        photos.sources.keys() - {model.images[image].name for image in model.reg_image_ids()}
-    ):
-        lines.append(f"Not in the largest model: {name_some(absent)}.")
-    return lines
-
-
-def _write_report(refinement_page: Path, path: Path, summary: list[str]) -> None:
-    head, title_end, rest = refinement_page.read_text(encoding="utf-8").partition("</h1>")
-    html.write_page(path, html.Html(head + title_end + html.tag("p", " ".join(summary)) + rest))
+def _write_models(models: list[pycolmap.Reconstruction], folder: Path) -> None:
+    with atomic_output(folder) as draft:
+        for number, model in enumerate(models):
+            write_model(model, draft / str(number))

@@ -1,31 +1,49 @@
 """`mvref reconstruct`."""
 
+from pathlib import Path
 from typing import Any
 
-from mvref.cli.flags import Commands, add_command, add_shared_flags, with_options
+from mvref.cli.flags import MASKS_HELP, Commands, add_command, add_shared_flags, with_options
+from mvref.sfm.options import CHOICES, ReconstructOptions
 
 
 def add_to(commands: Commands) -> None:
-    reconstruct = add_command(
-        commands,
-        "reconstruct",
-        _reconstruct,
-        "build a COLMAP model on refined keypoints from a folder of photos",
+    parser = add_command(
+        commands, "reconstruct", _reconstruct, "turn a video or a folder of photos into cameras and a dataset"
     )
-    reconstruct.add_argument("--images", metavar="DIR", required=True, help="the photos; subfolders count")
-    reconstruct.add_argument(
-        "--output", metavar="DIR", required=True, help="for the model, a PLY and a report"
+    parser.add_argument(
+        "--images",
+        metavar="DIR_OR_VIDEO",
+        required=True,
+        help="a video, or a folder of photos and videos; subfolders count",
     )
-    reconstruct.add_argument(
-        "--feature",
-        metavar="NAME",
-        default="sift",
-        help="such as aliked, disk or superpoint (default: %(default)s)",
+    parser.add_argument(
+        "--output", metavar="DIR", required=True, help="for the model, a dataset for trainers and a report"
     )
-    add_shared_flags(reconstruct)
+    parser.add_argument("--masks", metavar="DIR", help=MASKS_HELP)
+
+    def option(name: str, purpose: str, **settings: Any) -> None:
+        default = getattr(ReconstructOptions, name)
+        text = purpose if default is None else f"{purpose} (default: {default})"
+        parser.add_argument(f"--{name.replace('_', '-')}", help=text, choices=CHOICES.get(name), **settings)
+
+    option(
+        "frames", "how many to take from the videos, if not by how far the view moves", metavar="N", type=int
+    )
+    option("feature", "such as aliked, disk or superpoint", metavar="NAME")
+    option("matcher", "lightglue matches aliked, disk, superpoint and xfeat")
+    option("pairs", "which photos are matched; auto is sequential for videos, and retrieval beyond 12 photos")
+    option("camera", "which photos share one; auto goes by EXIF, size and folder")
+    option("camera_model", "a lens model of COLMAP's to keep to, such as OPENCV_FISHEYE", metavar="NAME")
+    option("mapper", "COLMAP's mapper; each falls back on another if it leaves photos out")
+    option("seed", "of the mapper's random choices", metavar="N", type=int)
+    add_shared_flags(parser)
 
 
 def _reconstruct(**arguments: Any) -> None:
     from mvref.api.reconstruct import reconstruct
 
-    reconstruct(**with_options(arguments))
+    print(reconstruct(**with_options(arguments)).summary())
+    out = Path(arguments["output"])
+    report = arguments.get("report", out / "report.html")
+    print(f"Wrote {out / 'sparse' / '0'}, {out / 'points.ply'}, {out / 'dataset'} and {report}")

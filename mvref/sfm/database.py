@@ -1,25 +1,27 @@
-"""From a folder of photos to a new database of keypoints and tentative matches."""
+"""Writing a new COLMAP database, and changing its cameras."""
 
 import sqlite3
-import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from PIL import Image
+from PIL.ExifTags import GPS, IFD
 
-from mvref.colmap_api import pycolmap
-from mvref.errors import InputError
+from mvref.colmap_api import COLMAP_4, pycolmap
+from mvref.features import Features
+from mvref.geometry.cameras import PIXEL_CENTRE
 from mvref.graph import Pair
-from mvref.io.colmap.database import PAIR_BASE, PIXEL_CENTRE, Database
+from mvref.io.colmap.database import PAIR_BASE, Database
 from mvref.io.images.image_set import ImageSet
-from mvref.io.scene import name_some
-from mvref.options import Options
+from mvref.sfm import verification
+from mvref.sfm.lenses import Cameras
+from mvref.sfm.two_view import TwoView
 
-_SIFT_EDGE = 1600
-_SMALL_EDGE = 1000  # smaller photos are doubled, or they would have few keypoints
+_CAMERA = 0  # COLMAP's type of sensor
+_SIFT, _UNDEFINED = 0, -1  # its types of descriptor
+_FROM_COLMAP = np.array([[1, 0, -PIXEL_CENTRE], [0, 1, -PIXEL_CENTRE], [0, 0, 1]])  # pixels
 
 
 @contextmanager
@@ -36,74 +38,121 @@ def quiet_colmap() -> Iterator[None]:
         pycolmap.logging.minloglevel = level
 
 
-def match_sift(database: Path, folder: Path, images: ImageSet, options: Options) -> None:
-    """COLMAP's own SIFT and exhaustive matching. Verification is left until after the refinement."""
-    device = pycolmap.Device.cpu if options.device == "cpu" else pycolmap.Device.auto
-    extraction = pycolmap.FeatureExtractionOptions(max_image_size=_SIFT_EDGE, num_threads=options.workers)
-    small = np.median([max(images.size(name)) for name in images.sources]) <= _SMALL_EDGE
-    extraction.sift.first_octave = -1 if small else 0
-
-    def extract(root: Path, names: list[str]) -> None:
-        pycolmap.extract_features(database, root, names, extraction_options=extraction, device=device)
-
-    import_images(database, folder, images)
-    _for_all_images(database, folder, images, "keypoints", extract)
-    matching = pycolmap.FeatureMatchingOptions(num_threads=options.workers, skip_geometric_verification=True)
-    pycolmap.match_exhaustive(database, matching_options=matching, device=device)
-
-
-def import_images(database: Path, folder: Path, images: ImageSet) -> None:
-    """Images and their cameras, with focal lengths from EXIF. Ids follow the names, whatever the threads."""
-    pycolmap.Database.open(database).close()
-
-    def add(root: Path, names: list[str]) -> None:
-        pycolmap.import_images(database, root, image_names=names)
-
-    _for_all_images(database, folder, images, "images", add)
-
-
-def add_features(
-    database: Path, features: Iterable[tuple[str, Any]], matches: Iterable[tuple[Pair, np.ndarray]]
+def write_database(
+    path: Path,
+    photos: ImageSet,
+    cameras: Cameras,
+    features: Callable[[str], Features],
+    views: Mapping[Pair, TwoView],
+    is_sift: bool,
 ) -> None:
-    """Store each imported image's `mvref.features.Features`, and (M, 2) matches."""
-    with closing(sqlite3.connect(database)) as sql, sql:
-        ids = Database(sql, database).ids
-        for name, found in features:
+    """Ids follow the sorted names, and each pair of `views` is in that order."""
+    ids = {name: number for number, name in enumerate(sorted(photos.sources), start=1)}
+    pycolmap.Database.open(path).close()
+    with closing(sqlite3.connect(path)) as sql, sql:
+        sql.executemany("INSERT INTO images (name, image_id, camera_id) VALUES (?, ?, 1)", ids.items())
+        typed = "type" in Database(sql, path).columns("descriptors")
+        for name, image_id in ids.items():
+            found = features(name)
             shapes = [] if found.shapes is None else [found.shapes.reshape(-1, 4)]
             points = np.hstack([found.keypoints + PIXEL_CENTRE, *shapes]).astype("<f4")
-            sql.execute("INSERT INTO keypoints VALUES (?, ?, ?, ?)", (ids[name], *_blob(points)))
-            sql.execute(
-                "INSERT INTO descriptors (image_id, type, rows, cols, data) VALUES (?, -1, ?, ?, ?)",
-                (ids[name], *_blob(np.ascontiguousarray(found.descriptors, "<f4").view(np.uint8))),
+            _insert(sql, "keypoints", points, image_id=image_id)
+            if is_sift:
+                descriptors = np.rint(512 * found.descriptors).clip(0, 255).astype(np.uint8).reshape(-1, 128)
+            else:
+                descriptors = np.ascontiguousarray(found.descriptors, "<f4").view(np.uint8)
+            kind = {"type": _SIFT if is_sift else _UNDEFINED} if typed else {}
+            _insert(sql, "descriptors", descriptors, image_id=image_id, **kind)
+        for (name0, name1), view in sorted(views.items()):
+            pair_id = ids[name0] * PAIR_BASE + ids[name1]
+            _insert(sql, "matches", view.matches.astype("<u4"), pair_id=pair_id)
+            _insert(
+                sql, "two_view_geometries", view.inliers.astype("<u4"), pair_id=pair_id, **_geometry(view)
             )
-        for (name0, name1), rows in matches:
-            id0, id1 = sorted((ids[name0], ids[name1]))
-            ordered = (rows if id0 == ids[name0] else rows[:, ::-1]).astype("<u4")
-            sql.execute("INSERT INTO matches VALUES (?, ?, ?, ?)", (id0 * PAIR_BASE + id1, *_blob(ordered)))
+    set_cameras(path, cameras)
+    _add_positions(path, {ids[name]: position for name in ids if (position := _gps_position(photos, name))})
 
 
-def _blob(matrix: np.ndarray) -> tuple[int, int, bytes | None]:
-    return matrix.shape[0], matrix.shape[1], matrix.tobytes() or None
+def set_cameras(path: Path, cameras: Cameras) -> None:
+    """Replace all cameras, each with a rig of its own. Every image is a frame with the image's id."""
+    with closing(sqlite3.connect(path)) as sql, sql:
+        for table in ("frame_data", "frames", "rig_sensors", "rigs", "cameras"):
+            sql.execute(f"DELETE FROM {table}")
+        for number, camera in {camera.camera_id: camera for camera in cameras.values()}.items():
+            lens = camera.model.value, camera.width, camera.height, camera.params.astype("<f8").tobytes()
+            sql.execute(
+                "INSERT INTO cameras VALUES (?, ?, ?, ?, ?, ?)",
+                (number, *lens, camera.has_prior_focal_length),
+            )
+            sql.execute("INSERT INTO rigs VALUES (?, ?, ?)", (number, number, _CAMERA))
+        for name, image_id in Database(sql, path).ids.items():
+            number = cameras[name].camera_id
+            sql.execute("UPDATE images SET camera_id = ? WHERE image_id = ?", (number, image_id))
+            sql.execute("INSERT INTO frames VALUES (?, ?)", (image_id, number))
+            sql.execute("INSERT INTO frame_data VALUES (?, ?, ?, ?)", (image_id, image_id, number, _CAMERA))
+        if "corr_sensor_id" in Database(sql, path).columns("pose_priors"):
+            sql.execute(
+                "UPDATE pose_priors SET corr_sensor_id = "
+                "(SELECT camera_id FROM images WHERE image_id = corr_data_id)"
+            )
 
 
-def _for_all_images(
-    database: Path, folder: Path, images: ImageSet, table: str, fill: Callable[[Path, list[str]], None]
-) -> None:
-    """Have `fill` give every image a row in `table`. COLMAP passes over some formats, such as WebP."""
+def image_ids(path: Path) -> dict[str, int]:
+    with closing(sqlite3.connect(path)) as sql:
+        return Database(sql, path).ids
 
-    def lacking() -> list[str]:
-        with closing(sqlite3.connect(database)) as sql:
-            query = f"SELECT name FROM images WHERE image_id IN (SELECT image_id FROM {table})"
-            return sorted(images.sources.keys() - {name for (name,) in sql.execute(query)})
 
-    fill(folder, list(images.sources))
-    for name in lacking():
-        with tempfile.TemporaryDirectory(dir=database.parent) as scratch:
-            copy = Path(scratch) / name
-            copy.parent.mkdir(parents=True, exist_ok=True)
-            Image.fromarray(images.read(name, color=False)).save(copy, "PNG", compress_level=0)
-            fill(Path(scratch), [name])
-    if names := lacking():
-        raise InputError(
-            f"{folder}: COLMAP cannot take these images; rename or convert them: {name_some(names)}"
+def read_cameras(path: Path) -> Cameras:
+    with closing(sqlite3.connect(path)) as sql:
+        database = Database(sql, path)
+        return verification.read_cameras(database, list(database.ids))
+
+
+def _insert(sql: sqlite3.Connection, table: str, matrix: np.ndarray, **columns: object) -> None:
+    values = columns | {"rows": matrix.shape[0], "cols": matrix.shape[1], "data": matrix.tobytes() or None}
+    sql.execute(f"INSERT INTO {table} ({', '.join(values)}) VALUES (:{', :'.join(values)})", values)
+
+
+def _geometry(view: TwoView) -> dict[str, object]:
+    kinds = pycolmap.TwoViewGeometryConfiguration
+    kind = kinds.PLANAR_OR_PANORAMIC if view.homography.any() else kinds.UNCALIBRATED
+    matrices = {
+        "F": _FROM_COLMAP.T @ view.fundamental @ _FROM_COLMAP,
+        "H": np.linalg.inv(_FROM_COLMAP) @ view.homography @ _FROM_COLMAP,
+    }
+    blobs = {key: matrix.astype("<f8").tobytes() for key, matrix in matrices.items() if matrix.any()}
+    return {"config": (kind if view.is_inlier.any() else kinds.UNDEFINED).value, **blobs}
+
+
+def _gps_position(photos: ImageSet, name: str) -> tuple[float, float, float] | None:
+    """Latitude and longitude in degrees, and altitude in metres."""
+    tags = Image.Exif()
+    tags.load(photos.exif(name).encoded)
+    gps = tags.get_ifd(IFD.GPSInfo)
+    try:
+        latitude, longitude = (
+            float(np.array(gps[tag], float) @ (1, 1 / 60, 1 / 3600))
+            for tag in (GPS.GPSLatitude, GPS.GPSLongitude)
         )
+        position = (
+            -latitude if gps.get(GPS.GPSLatitudeRef) == "S" else latitude,
+            -longitude if gps.get(GPS.GPSLongitudeRef) == "W" else longitude,
+            float(gps[GPS.GPSAltitude]) * (-1 if gps.get(GPS.GPSAltitudeRef) in (1, b"\x01") else 1),
+        )
+    except (KeyError, TypeError, ValueError, ZeroDivisionError):
+        return None
+    return position if np.isfinite(position).all() else None
+
+
+def _add_positions(path: Path, positions: Mapping[int, tuple[float, float, float]]) -> None:
+    """Store them as pose priors, with which COLMAP's `model_aligner` can place a model on the earth."""
+    with pycolmap.Database.open(path) as database:
+        for image_id, position in positions.items():
+            prior = pycolmap.PosePrior()
+            prior.position = np.array(position)
+            prior.coordinate_system = pycolmap.PosePriorCoordinateSystem.WGS84
+            if COLMAP_4:
+                prior.corr_data_id = database.read_image(image_id).data_id
+                database.write_pose_prior(prior)
+            else:
+                database.write_pose_prior(image_id, prior)  # type: ignore[arg-type]

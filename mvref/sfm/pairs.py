@@ -57,9 +57,10 @@ def explore_pairs(
             reach[i : i + step] = np.maximum(reach[i : i + step], step)
 
     signatures = global_descriptors(order, descriptors)
+    similarities = signatures @ signatures.T
 
     def most_alike(i: int, allowed: np.ndarray, most: int) -> list[tuple[int, int]]:
-        ranked = np.argsort(-(signatures @ signatures[i]), kind="stable")
+        ranked = np.argsort(-similarities[i], kind="stable")
         return [(i, j) for j in ranked[allowed[ranked] & (ranked != i)][:most]]
 
     def partners(i: int) -> list[tuple[int, int]]:

@@ -1,0 +1,79 @@
+"""What each stage of a reconstruction depends on, now and in the first release."""
+
+import sqlite3
+from dataclasses import asdict, fields
+from pathlib import Path
+
+import mvref
+from mvref.aligners import create_aligner
+from mvref.errors import InputError
+from mvref.io import capture
+from mvref.io.cache import digest
+from mvref.io.capture import Capture
+from mvref.io.images.image_set import ImageSet
+from mvref.io.stages import Inputs, Stages
+from mvref.sfm import frontend, mapping
+from mvref.sfm.database import image_ids
+from mvref.sfm.options import ReconstructOptions
+
+_NO_EFFECT = ("device", "threads", "progress", "skip_unreadable", "work_dir", "slurm", "slurm_options")
+_OF_MATCHING = ("feature", "matcher", "pairs", "camera", "camera_model")
+_OF_MAPPING = ("mapper", "seed")
+# The options that version 1 of the record hashed. Its keys can only be made from exactly these.
+_VERSION_1_OPTIONS = (
+    *("aligner", "max_edge", "rounds", "partition", "intra_scale", "inter_scale"),
+    *("max_shift", "constant_flow", "solver"),
+)
+
+
+def open_stages(
+    record: Path, outputs: list[Path], found: Capture, options: ReconstructOptions, overwrite: bool
+) -> Stages:
+    aligner, (feature, matcher) = create_aligner(options), frontend.create_matcher(options)
+    # Only choices that differ from the defaults count, so that a new option changes no key.
+    chosen = {
+        option.name: str(value)
+        for option in fields(options)
+        if (value := getattr(options, option.name)) != option.default and option.name not in _NO_EFFECT
+    }
+    if "weights" in chosen:
+        chosen["weights"] = aligner.fingerprint()
+    inputs = Inputs(found.hashes(), chosen)
+
+    def among(names: tuple[str, ...]) -> dict[str, str]:
+        return {name: value for name, value in chosen.items() if name in names}
+
+    of_refinement = tuple(chosen.keys() - {"frames", *_OF_MATCHING, *_OF_MAPPING})
+    causes = {
+        "choice of frames": [among(("frames",)), capture.REVISION],
+        "matching": [among(_OF_MATCHING), feature.identity(), matcher.identity(), frontend.REVISION],
+        "refinement": [among(of_refinement), aligner.fingerprint(), aligner.revision],
+        "mapping": [among(_OF_MAPPING), mapping.REVISION],
+        "camera refinement": [mvref.__version__],
+        "dataset": [],
+    }
+    if not found.videos:
+        del causes["choice of frames"]
+    keys, key = {}, digest(inputs.photos)
+    for stage, own in causes.items():
+        keys[stage] = key = digest(key, own)
+
+    def version_1() -> tuple[dict[str, str], set[str]]:
+        raw = record.with_name("raw.db")
+        if chosen.keys() - {"feature", "weights", *_VERSION_1_OPTIONS} or found.mask_folder:
+            return {}, set()
+        try:
+            photos = ImageSet.in_folder(
+                found.folder, image_ids(raw) if raw.is_file() else found.photos.sources
+            )
+            hashes = {name: photos.fingerprint(name) for name in photos.sources}
+        except (InputError, sqlite3.Error):
+            return {}, set()
+        matching = digest(
+            hashes, None if options.feature == "sift" else (feature.identity(), matcher.identity())
+        )
+        settings = {name: value for name, value in asdict(options).items() if name in _VERSION_1_OPTIONS}
+        refinement = digest(matching, settings, aligner.fingerprint())
+        return {"matching": matching, "refinement": refinement, "mapping": refinement}, set(hashes)
+
+    return Stages(record, keys, outputs, overwrite, inputs, version_1)

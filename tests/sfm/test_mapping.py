@@ -1,0 +1,59 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from mvref.colmap_api import COLMAP_4
+from mvref.geometry.pose_errors import pose_errors
+from mvref.io.colmap.model import model_of, posed_cameras
+from mvref.io.images.image_set import ImageSet
+from mvref.sfm import diagnosis, lenses
+from mvref.sfm.database import quiet_colmap
+from mvref.sfm.frontend import match_photos
+from mvref.sfm.mapping import map_photos
+from mvref.sfm.options import ReconstructOptions
+from mvref.sfm.view_graph import ViewGraph
+from tests.sfm.scenes import arc, camera, photo
+
+TRUTH = {f"{index}.png": camera(9 * (index - 2)) for index in range(5)}
+
+
+def matched(folder, photos):
+    match_photos(folder / "raw.db", ImageSet(photos), ReconstructOptions(threads=1), folder)
+    return folder / "raw.db"
+
+
+@pytest.fixture(scope="module")
+def database(tmp_path_factory):
+    return matched(tmp_path_factory.mktemp("matched"), arc(5))
+
+
+@pytest.mark.parametrize("mapper", ["incremental", "global"][: 1 + COLMAP_4])
+def test_each_mapper_finds_the_cameras_and_keeps_one_lens(database, mapper):
+    before = database.read_bytes()
+    with quiet_colmap():
+        (model,) = map_photos(database, mapper, threads=1, guessed=TRUTH)
+    assert model.num_reg_images() == 5 and model.num_cameras() == 1 and database.read_bytes() == before
+    assert pose_errors(posed_cameras(model), TRUTH).rotation_deg < 0.3
+
+
+def test_a_zoomed_photo_gets_a_camera_of_its_own(tmp_path):
+    photos = arc(5) | {"zoomed.png": photo(5, zoom=1.3)}
+    with quiet_colmap():
+        cameras = lenses.cameras_of(map_photos(matched(tmp_path, photos), threads=1, guessed=photos)[0])
+    assert len({lens.camera_id for lens in cameras.values()}) == 2
+    assert cameras["zoomed.png"].focal_length / cameras["0.png"].focal_length == pytest.approx(1.3, rel=0.03)
+
+
+def test_thinning_leaves_each_pair_enough_matches(database):
+    graph = ViewGraph.read(database)
+    thin = graph.thinned(40)
+    assert min(thin.counts.values()) >= 40 and sum(thin.counts.values()) < sum(graph.counts.values()) / 3
+
+
+def test_a_model_that_contradicts_its_matches_is_doubtful(database):
+    graph = ViewGraph.read(database)
+    assert diagnosis.doubts(model_of(TRUTH), graph) == ([], set())
+    upside_down = replace(TRUTH["4.png"], cam_from_world=np.diag([-1, -1, 1]) @ TRUTH["4.png"].cam_from_world)
+    sentences, photos = diagnosis.doubts(model_of(TRUTH | {"4.png": upside_down}), graph)
+    assert "doubtful" in sentences[0] and sentences[1].endswith(": 4.png.") and "4.png" in photos
