@@ -23,7 +23,7 @@ _TERMS = {
     "centre": {"cx": 0.03, "cy": 0.03},  # as a share of the longer edge
     "tangential": {"p0": 0.01, "p1": 0.01, "p2": 0.01},
 }
-_AUTO_ORDER = ("focal", "radial", "radial2", "centre", "aspect", "tangential")
+_AUTO_ORDER = ("focal", "aspect", "radial", "radial2", "centre", "tangential")
 # The lenses that may turn into one another, from the simplest, with the terms that each has.
 _PINHOLE_FAMILY = {
     "SIMPLE_PINHOLE": set(),

@@ -23,9 +23,18 @@ from mvref.sfm.two_view import verify
 Pair = tuple[int, int]  # image numbers, rising
 
 KEYPOINT_NOISE = 0.5  # pixels of the reduced photo
-_EDGE = 640  # matches only have to bring the cameras within reach of the patches
-_KEYPOINTS = 2000
+_NOISE_EDGE = 640  # the size at which given keypoints are taken to have that noise
 _MASK_MARGIN = 4.0  # pixels of the reduced photo
+
+
+class Effort(NamedTuple):
+    """Matches only have to bring the cameras within reach of the patches, so little is tried first."""
+
+    max_edge: int
+    max_keypoints: int
+
+
+QUICK, THOROUGH = Effort(448, 1000), Effort(960, 3000)
 
 
 class Keypoints(NamedTuple):
@@ -36,10 +45,14 @@ class Keypoints(NamedTuple):
 class PhotoMatches:
     """The keypoints of all photos, and the verified matches of the pairs that have been asked for."""
 
-    def __init__(self, photos: Photos, threads: Threads) -> None:
+    def __init__(self, photos: Photos, effort: Effort, threads: Threads) -> None:
         self.photos, self.threads = photos, threads
+        edge, count = effort
+        self.sift = OpenCVSift(
+            name="sift", max_edge=edge, max_edge_sum=2 * edge, contrast_threshold=0.008, max_keypoints=count
+        )
         self.present = np.flatnonzero(photos.present)
-        self.pixel_sizes = reduced_pixel_sizes(photos)
+        self.pixel_sizes = reduced_pixel_sizes(photos, edge)
         self.keypoints = threads.map(self._detect, range(len(photos.names)), "Finding keypoints")
         self.inliers: dict[Pair, np.ndarray] = {}  # (M, 2); empty for photos that do not overlap
 
@@ -48,18 +61,11 @@ class PhotoMatches:
         if not self.photos.present[image]:
             return none
         photo, full = self.photos[image], self.photos.sizes[image]
-        size = reduced_size(tuple(full), _EDGE)
+        size = reduced_size(tuple(full), self.sift.max_edge)
         grey = cv2.convertScaleAbs(
             cv2.resize(photo.level(0), size, interpolation=cv2.INTER_AREA), alpha=1 / 256
         )
-        sift = OpenCVSift(
-            name="sift",
-            max_edge=_EDGE,
-            max_edge_sum=2 * _EDGE,
-            contrast_threshold=0.008,
-            max_keypoints=_KEYPOINTS,
-        )
-        if not len(found := sift.extract(grey)):
+        if not len(found := self.sift.extract(grey)):
             return none
         pixels = rescale_points(found.keypoints.astype(float), full / size)
         clear = photo.is_clear(pixels, _MASK_MARGIN * full[0] / size[0])
@@ -142,6 +148,6 @@ class PhotoMatches:
         )
 
 
-def reduced_pixel_sizes(photos: Photos) -> np.ndarray:
-    """(I,) the width, in its camera's pixels, of a pixel of each photo as reduced for matching."""
-    return np.maximum(photos.sizes.max(axis=1) / _EDGE, 1) / photos.zooms.mean(axis=1)
+def reduced_pixel_sizes(photos: Photos, max_edge: int = _NOISE_EDGE) -> np.ndarray:
+    """(I,) the width, in its camera's pixels, of a pixel of each photo reduced to `max_edge`."""
+    return np.maximum(photos.sizes.max(axis=1) / max_edge, 1) / photos.zooms.mean(axis=1)

@@ -17,8 +17,10 @@ from mvref.cameras.surfaces import (
 from mvref.cameras.sweep import nearest_views, sweep
 from mvref.cameras.threads import Threads
 
-LEAST_CORRELATION = 0.7
+LEAST_CORRELATION = 0.75
 _FEW_POINTS = 50  # of its own; a photo with fewer also takes depths from the points of its partners
+_PIXELS_PER_PATCH, _PATCHES = 1200, (500, 1800)  # for a small photo and a large one
+_PATCHES_IN_ALL, _FEWEST_PATCHES = 120_000, 100
 _POOR_YIELD = 0.3  # of the patches wanted
 _PLANE_STEPS = 2
 _RELIEF_STEPS = 2
@@ -30,14 +32,14 @@ def observe_patches(
     cameras: CameraSet, seeds: Tracks, photos: Photos, options: CameraOptions, coarse: bool, threads: Threads
 ) -> Tracks:
     """The tracks of every photo's patches. `seeds` are points that roughly give the scene's depth."""
-    count, views = (
-        (options.patches // 2, (2 * options.views + 2) // 3) if coarse else (options.patches, options.views)
-    )
+    views = (options.views + 1) // 2 if coarse else options.views
     seen = points_by_image(seeds, len(cameras))
     partners = choose_partners(cameras, seen, photos.present, views)
 
     def observe(image: int) -> Tracks:
         points, parts = seen[image], []
+        count = options.patches or _patch_count(photos, image)
+        count = (count + 3) // 4 if coarse else count
         if len(points) < _FEW_POINTS:
             points = np.concatenate([points, *(seen[other] for other in partners[image])])
         # A blurred or bare photo has more to give on a coarser level.
@@ -49,6 +51,12 @@ def observe_patches(
         return Tracks.join(parts)
 
     return Tracks.join(threads.map(observe, visiting_order(partners), "Aligning patches"))
+
+
+def _patch_count(photos: Photos, image: int) -> int:
+    """More from a large photo. Fewer in a large set, whose photos show each other's patches many times."""
+    by_area = np.clip(photos.sizes[image].prod() / _PIXELS_PER_PATCH, *_PATCHES)
+    return int(min(by_area, max(_PATCHES_IN_ALL / photos.present.sum(), _FEWEST_PATCHES)))
 
 
 def _observe(

@@ -12,14 +12,13 @@ class CameraOptions(Options):
     """Of the keypoint options, these apply: threads, max_edge, rounds, progress."""
 
     intrinsics: str = "auto"
-    patches: int = 600  # cut from each photo
-    views: int = 12  # the most other photos that a patch is looked for in
+    patches: int | None = None  # cut from each photo; by default 500 to 1,800, and fewer in large sets
+    views: int = 20  # the most other photos that a patch is looked for in
     relief: bool = True  # whether a patch may be curved
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._expect("intrinsics", self.intrinsics in INTRINSICS, f"one of {', '.join(INTRINSICS)}")
         self._expect("relief", isinstance(self.relief, bool), "True or False")
-        for name in ("patches", "views"):
-            value = getattr(self, name)
+        for name, value in (("patches", 1 if self.patches is None else self.patches), ("views", self.views)):
             self._expect(name, type(value) is int and value > 0, "a positive whole number")

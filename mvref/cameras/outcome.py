@@ -21,7 +21,7 @@ from mvref.io.colmap.model import build_model
 from mvref.io.colmap.model_records import ModelRecords
 from mvref.resolution import rescale_points
 
-_MARGIN = 0.02  # of the held-out cost, that the new cameras must remove
+_MARGINS = 0.005, 0.2  # the least and the most of the held-out cost that new cameras must remove
 _MUCH_WORSE = 1.5  # times the held-out error of a given camera, and of the typical new one
 _POINT_ERROR = 2.0  # pixels of a reduced photo, or COLMAP's 4 of a full one, up to which an observation stays
 _LEAST_PARALLAX = np.radians(1.0)  # of a new point
@@ -30,6 +30,7 @@ _SAMPLES = 12
 
 class Refinement(NamedTuple):
     cameras: CameraSet
+    earlier: CameraSet | None  # those of the round before
     start: Start
     patches: Tracks  # that were adjusted
     held_out: Tracks
@@ -55,11 +56,12 @@ def conclude(given: GivenModel, refinement: Refinement, photos: Photos, threads:
     worse = np.isin(new.frame_of, new.frame_of[worse])
     reasons, refined = np.where(worse, "the held-out patches fit them better", reasons), refined & ~worse
 
+    margin = _margin(refinement, after)
     cameras = _mixed(given.cameras, new, refined)
     after = judge(cameras, held_out, scale) if worse.any() else after
     # A few wrong cameras among many good ones hardly show in the total, so being placed again counts too.
     placed = refinement.start.placed_again[new.frame_of] & refined
-    improved = after.beats(before, _MARGIN) or (placed.any() and after.costs.sum() < before.costs.sum())
+    improved = after.beats(before, margin) or (placed.any() and after.costs.sum() < before.costs.sum())
     if not improved:
         cause = "no others explain the held-out patches clearly better"
         if len(held_out) < LEAST_OBSERVATIONS:
@@ -93,6 +95,18 @@ def conclude(given: GivenModel, refinement: Refinement, photos: Photos, threads:
         _photos={name: PhotoChange(*change) for name, change in zip(given.names, changes, strict=True)},
         _samples=_samples(before.tracks, given.cameras, after.tracks, cameras, photos),
     )
+
+
+def _margin(refinement: Refinement, after: Verdict) -> float:
+    """The share of the held-out cost that the new cameras must remove.
+
+    Held-out patches share the biases of the others, and so favour our cameras even over true ones. Our own
+    earlier round, from other patches, shows by how much: given cameras that do about as well are kept.
+    """
+    if refinement.earlier is None or not len(after.tracks):
+        return _MARGINS[0]
+    earlier = judge(refinement.earlier, after.tracks, refinement.scale)
+    return float(np.clip(1.2 * (1 - after.costs.sum() / earlier.costs.sum()), *_MARGINS))
 
 
 def _mixed(given: CameraSet, new: CameraSet, refined: np.ndarray) -> CameraSet:
@@ -157,9 +171,7 @@ def add_points(
     def colour(group: tuple[int, np.ndarray]) -> None:
         image, points = group
         photo = photos.images.read(photos.names[image], color=True)
-        pixels = np.rint(rescale_points(tracks.pixels[firsts[points]], photos.stored_zooms[image]))
-        x, y = np.clip(pixels, 0, np.subtract(photo.shape[1::-1], 1)).astype(int).T
-        colours[points] = photo[y, x]
+        colours[points] = photos.look_up(photo, image, tracks.pixels[firsts[points]])
 
     threads.map(colour, list(rows_by_label(tracks.image_of[firsts])))
     given.add_points(records, tracks, tracks.errors(cameras), colours)

@@ -71,7 +71,15 @@ class Photos:
 
     def is_unmasked(self, image: int, pixels: np.ndarray) -> np.ndarray:
         """For pixels (N, 2) of the image's camera."""
-        return self[image].is_clear(rescale_points(pixels, self.zooms[image]), 1.0)
+        if (mask := self.masks.read(self.names[image])) is None:
+            return np.ones(len(pixels), bool)
+        return self.look_up(mask, image, pixels)
+
+    def look_up(self, stored: np.ndarray, image: int, pixels: np.ndarray) -> np.ndarray:
+        """The values of a photo or mask, at its stored size, at pixels (N, 2) of the image's camera."""
+        nearest = np.rint(rescale_points(np.nan_to_num(pixels), self.stored_zooms[image]))
+        x, y = np.clip(nearest, 0, np.subtract(stored.shape[1::-1], 1)).astype(int).T
+        return stored[y, x]
 
     def forget(self) -> None:
         self._cache.clear()

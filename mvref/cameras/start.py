@@ -10,11 +10,11 @@ from mvref.cameras.bundle import CameraSet, Tracks, rows_by_label
 from mvref.cameras.conventions import check_convention
 from mvref.cameras.held_out import hold_out
 from mvref.cameras.intrinsics import Calibration, calibrate
-from mvref.cameras.matches import KEYPOINT_NOISE, PhotoMatches, reduced_pixel_sizes
+from mvref.cameras.matches import KEYPOINT_NOISE, QUICK, THOROUGH, Effort, PhotoMatches, reduced_pixel_sizes
 from mvref.cameras.photos import Photos
 from mvref.cameras.threads import Threads
 from mvref.cameras.triangulation import refit_points, triangulate
-from mvref.cameras.world import frame_rotation_angles, keep_world, pose_priors
+from mvref.cameras.world import connected_parts, frame_rotation_angles, keep_world, pose_priors
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.geometry.cameras import PIXEL_CENTRE
@@ -24,6 +24,7 @@ _NEARBY, _ALIKE, _ALIKE_FOR_LOST = 6, 2, 10  # partners to match each photo with
 _INLIER = 4.0  # standard deviations of a keypoint
 _TOLERATED_MISS = np.radians(5)  # of a pair's rays; four times the median is tolerated too
 _WHOLLY_WRONG = np.radians(25)
+_WELL_TIED = 0.97  # of the photos
 _OBSERVATIONS = 1000  # for each image, that are taken from the given tracks
 
 
@@ -48,29 +49,50 @@ def find_start(given: CameraSet, tracks: Tracks, photos: Photos, intrinsics: str
     if _supported(given, own)[given.frame_of[photos.present]].all():
         return Start(given, given, unchanged, own, Tracks.empty(), nowhere)
 
-    matches = match_photos(given, photos, threads)
-    check_convention(given, matches)
-    start = _fit_matches(
-        Start(given, given, unchanged, own, Tracks.empty(), nowhere), matches, intrinsics, threads
+    for effort in (QUICK, THOROUGH):
+        matches = match_photos(given, photos, threads, effort)
+        check_convention(given, matches)
+        start = _fit_matches(
+            Start(given, given, unchanged, own, Tracks.empty(), nowhere), matches, intrinsics, threads
+        )
+        _refuse_other_photos(start, matches)
+        start = _recover_lost(start, matches, intrinsics, threads)
+        if _is_well_tied(start, photos):
+            break
+    return start
+
+
+def match_photos(
+    cameras: CameraSet, photos: Photos, threads: Threads, effort: Effort = THOROUGH
+) -> PhotoMatches:
+    matches = PhotoMatches(photos, effort, threads)
+    matches.match(
+        matches.nearby_pairs(cameras, _NEARBY) + matches.alike_pairs(matches.present, _ALIKE), cameras
     )
-    _refuse_other_photos(start, matches)
+    return matches
+
+
+def _is_well_tied(start: Start, photos: Photos) -> bool:
+    """Whether nearly all photos have enough points, and are joined into one piece by tracks of three or more."""
+    cameras, tracks = start.cameras, start.tracks
+    longer = tracks.select_points(tracks.lengths >= min(3, photos.present.sum()))
+    frames = cameras.frame_of[photos.present]
+    parts = connected_parts(cameras, longer)[frames]
+    tied = _supported(cameras, tracks)[frames] & (parts == np.bincount(parts).argmax())
+    return bool(tied.mean() > _WELL_TIED)
+
+
+def _recover_lost(start: Start, matches: PhotoMatches, intrinsics: str, threads: Threads) -> Start:
+    """Match the photos that have too few points with more of the others, and try to place them anew."""
     for _ in range(2):
-        lost = np.flatnonzero(photos.present & ~_supported(start.cameras, start.tracks)[given.frame_of])
-        before = len(matches.overlapping())
+        supported = _supported(start.cameras, start.tracks)[start.cameras.frame_of]
+        lost, before = np.flatnonzero(matches.photos.present & ~supported), len(matches.overlapping())
         matches.match(matches.alike_pairs(lost, _ALIKE_FOR_LOST), start.cameras)
         placed = _place_again(start, lost, matches)
         if placed is start and len(matches.overlapping()) == before:
             break
         start = _fit_matches(placed, matches, intrinsics, threads)
     return start
-
-
-def match_photos(cameras: CameraSet, photos: Photos, threads: Threads) -> PhotoMatches:
-    matches = PhotoMatches(photos, threads)
-    matches.match(
-        matches.nearby_pairs(cameras, _NEARBY) + matches.alike_pairs(matches.present, _ALIKE), cameras
-    )
-    return matches
 
 
 def _fitting_tracks(cameras: CameraSet, tracks: Tracks, photos: Photos) -> Tracks:

@@ -22,7 +22,7 @@ LAYOUT = photometric.make_layout(
 _INDEPENDENT_SAMPLES = 33  # that a patch is worth, since the errors of neighbouring samples go together
 _SHIFT_FLOOR = 0.02  # samples; added to every standard deviation
 _FARTHEST_SHIFT = 2.0  # samples
-_MOST_STRETCH = 2.5  # of a sighting in one direction against the other
+_MOST_STRETCH = 3.0  # of a sighting in one direction against the other
 _LEAST_SCALE = 0.45  # of a sighting, in pixels of level 0 for each pixel of the patch's own level 0
 _SYMMETRIC = [0, 1, 1, 2]  # from xx, xy and yy to a flat 2 x 2 matrix
 

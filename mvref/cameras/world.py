@@ -34,14 +34,20 @@ def pose_priors(anchors: CameraSet, cameras: CameraSet, tracks: Tracks, least: f
     return Priors(anchors, angle, angle * depth, held=~seeing)
 
 
+def connected_parts(cameras: CameraSet, tracks: Tracks) -> np.ndarray:
+    """(F,) a label that the frames joined by tracks share."""
+    frames, count = cameras.frame_of[tracks.image_of], len(cameras.frame_centres)
+    links = sparse.coo_array(
+        (np.ones(len(frames)), (frames, frames[tracks.starts[tracks.point_of]])), (count, count)
+    )
+    return connected_components(links, directed=False)[1]
+
+
 def keep_world(cameras: CameraSet, tracks: Tracks, anchors: CameraSet) -> tuple[CameraSet, Tracks]:
     """Move each connected part by the similarity that lays its cameras on their anchors."""
     if not len(tracks):
         return cameras, tracks
-    frames = cameras.frame_of[tracks.image_of]
-    firsts, count = frames[tracks.starts[:-1]], len(cameras.frame_centres)
-    links = sparse.coo_array((np.ones(len(frames)), (frames, firsts[tracks.point_of])), (count, count))
-    parts = connected_components(links, directed=False)[1]
+    parts, firsts = connected_parts(cameras, tracks), cameras.frame_of[tracks.image_of[tracks.starts[:-1]]]
     rotations, centres, points = (
         cameras.frame_rotations.copy(),
         cameras.frame_centres.copy(),
