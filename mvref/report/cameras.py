@@ -123,8 +123,8 @@ def _tiles(pixels: np.ndarray, sample: PatchSample, view: int) -> np.ndarray:
 def _with_cross(tile: np.ndarray, spot: np.ndarray) -> np.ndarray:
     """The cross leaves its middle free, and is drawn to a sixteenth of a pixel."""
     marked, spot = tile.copy(), spot.clip(-_TILE, 2 * _TILE)
-    for colour, thickness in (((0, 0, 0), 3), ((0, 240, 110), 1)):
+    for colour, thickness in (((0, 0, 0), 4), ((0, 240, 110), 2)):
         for arm in np.array([(1, 0), (-1, 0), (0, 1), (0, -1)]):
-            start, end = (np.rint(16 * (spot + reach * arm)).astype(int).tolist() for reach in (5, 18))
+            start, end = (np.rint(16 * (spot + reach * arm)).astype(int).tolist() for reach in (6, 18))
             cv2.line(marked, start, end, colour, thickness, cv2.LINE_AA, shift=4)
     return marked

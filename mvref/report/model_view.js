@@ -17,7 +17,7 @@
   const marked = new Set(JSON.parse(canvas.dataset.marked));
 
   const EDGES = [[0, 1], [0, 2], [0, 3], [0, 4], [1, 2], [2, 3], [3, 4], [4, 1]];
-  const START = { yaw: 0.5, pitch: 0.45, distance: 2.8, right: 0, down: 0 };
+  const START = { yaw: 0.5, pitch: 0.45, distance: 2.4, right: 0, down: 0 };
   let view = { ...START };
   let centres = []; // of the cameras, on the canvas
   let hovered = -1;

@@ -216,7 +216,7 @@ def test_requests_that_cannot_be_met_are_refused_first(project, tmp_path, calls,
         (command(project / "images", out), "not the folder of a COLMAP model"),
         (command(project / "typo", out), "no such model"),
         (command(tmp_path, out), "transforms_train.json, transforms_val.json"),
-        (command(project, out, "--no-verify"), "--no-verify goes with --database"),
+        (command(project, out, "--no-verify"), "--no-verify or --verify-afresh goes with --database"),
         (command(project, out, "--slurm", 2), "--slurm goes with"),
         (["refine", "--database", "d", "--output", out], "need --images"),
         (
