@@ -55,6 +55,12 @@ def _parser() -> argparse.ArgumentParser:
         kind.add_argument("--images", metavar="DIR", type=Path, required=True, help="the photos")
         kind.add_argument("--aligner", choices=ALIGNERS, default="affine")
     scene.add_argument(
+        "--pipeline",
+        choices=("colmap", "reconstruct"),
+        default="colmap",
+        help="whose extraction, matching and mapping, with its defaults (default: %(default)s)",
+    )
+    scene.add_argument(
         "--sample", type=_count, default=64, help="matches for patchflow (default: %(default)s)"
     )
     growth.add_argument("--copies", type=_count, default=10, help="default: %(default)s")

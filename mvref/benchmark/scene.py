@@ -1,4 +1,4 @@
-"""Benchmarks on a folder of photos, with COLMAP's SIFT under the paper's settings."""
+"""`mvref refine --database` on a folder of photos, beside the matching and mapping that surround it."""
 
 import shutil
 import sqlite3
@@ -13,7 +13,6 @@ import numpy as np
 from mvref.aligners import create_aligner
 from mvref.aligners.base import PairMatches
 from mvref.benchmark.measure import Row, timed, whole_process
-from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.graph import MatchGraph
 from mvref.io.colmap.database import PAIR_BASE, Database
@@ -21,22 +20,27 @@ from mvref.io.images.image_set import ImageSet, list_images
 from mvref.io.scene import MatchedKeypoints
 from mvref.options import Options
 from mvref.pipeline import refine_keypoints
+from mvref.sfm.adjustment import match_exhaustively
 from mvref.sfm.database import quiet_colmap
+from mvref.sfm.frontend import match_photos
+from mvref.sfm.mapping import incremental_options, map_photos, run_mapper
+from mvref.sfm.options import ReconstructOptions
 from mvref.shards.plan import pair_matches
 
 _REPEATS = 3  # the fastest counts
+_PIPELINES = {"colmap": "COLMAP", "reconstruct": "mvref reconstruct"}
 
 
-def compare(images: Path, aligner: str, sample: int, threads: int | None) -> list[Row]:
+def compare(images: Path, aligner: str, pipeline: str, sample: int, threads: int | None) -> list[Row]:
     options = Options(aligner=aligner, threads=threads)
     with tempfile.TemporaryDirectory() as scratch:
         database = Path(scratch) / "raw.db"
-        colmap = timed(lambda: _match(images, database, options))
-        colmap += timed(lambda: _map(images, database, options))
+        around = timed(lambda: _match(images, database, pipeline, options))
+        around += timed(lambda: _map(database, pipeline, options))
         seconds, peak = _refine_process(images, database, options, _REPEATS + 1)  # the first may compile
         with closing(sqlite3.connect(database)) as connection:
             stored = Database(connection, database)
-            scene = stored.with_scores(stored.read_scene())
+            scene = stored.with_scores(stored.read_scene(verified_only=True))
     image_set = ImageSet.in_folder(images, scene.keypoints)
     stages, graph = _stages(image_set, scene, options)
     if not len(graph.edges):
@@ -47,13 +51,17 @@ def compare(images: Path, aligner: str, sample: int, threads: int | None) -> lis
     network = _patchflow(graph, image_set, options, sample)
     speed_up = f"{options.workers} threads are {alone / stages['align']:.2f} times as fast"
     return [
-        Row("mvref refine --no-verify", seconds, peak, f"{len(graph.edges):,} matches, aligner {aligner}"),
-        Row("  start-up, reading and writing", max(seconds - sum(stages.values()), 0)),
+        Row("mvref refine --database", seconds, peak, f"{len(graph.edges):,} matches, aligner {aligner}"),
+        Row("  start-up, files, checks and geometry", max(seconds - sum(stages.values()), 0)),
         Row("  match graph", stages["graph"]),
         Row("  decoding and alignment", stages["align"]),
         Row("  partition and solve", stages["solve"]),
         Row("Decoding and alignment on one thread", alone, note=speed_up),
-        Row("COLMAP: extract, match and map", colmap, note=f"refining takes {seconds / colmap:.1%} of this"),
+        Row(
+            f"{_PIPELINES[pipeline]}: extract, match and map",
+            around,
+            note=f"refining takes {seconds / around:.1%} of this",
+        ),
         Row("Decoding each image once", decoding, note=f"refining takes {seconds / decoding:.1f} times this"),
         Row(
             "patchflow, scaled from a sample",
@@ -67,43 +75,53 @@ def growth(images: Path, aligner: str, copies: int, threads: int | None) -> list
     options = Options(aligner=aligner, threads=threads)
     with tempfile.TemporaryDirectory() as scratch:
         database, repeated, folder = (Path(scratch) / name for name in ("raw.db", "copies.db", "images"))
-        _match(images, database, options)
+        _match(images, database, "reconstruct", options)
         seconds, peak = _refine_process(images, database, options, _REPEATS + 1)
         folder.mkdir()
         for copy in range(copies):
-            (folder / str(copy)).symlink_to(images.resolve())
+            try:
+                (folder / str(copy)).symlink_to(images.resolve(), target_is_directory=True)
+            except OSError:  # on Windows, links need a privilege
+                shutil.copytree(images, folder / str(copy))
         _repeat(database, repeated, copies)
         more_seconds, more_peak = _refine_process(folder, repeated, options, 1)
     note = f"{more_seconds / seconds:.1f} times the time, {more_peak - peak:+,.0f} MB"
     return [Row("The scene", seconds, peak), Row(f"{copies} copies of it", more_seconds, more_peak, note)]
 
 
-def _match(images: Path, database: Path, options: Options) -> None:
+def _match(images: Path, database: Path, pipeline: str, options: Options) -> None:
+    """A database of verified SIFT matches, with the pipeline's default settings."""
     names = list_images(images)
     if len(names) < 2:
         raise InputError(f"{images}: a benchmark needs at least two photos")
-    extraction = pycolmap.FeatureExtractionOptions(
-        max_image_size=options.max_edge, num_threads=options.workers
-    )
-    extraction.sift.first_octave, extraction.sift.max_num_features = 0, 1_000_000
-    matching = pycolmap.FeatureMatchingOptions(num_threads=options.workers)
     with quiet_colmap():
-        pycolmap.extract_features(database, images, names, extraction_options=extraction)
-        pycolmap.match_exhaustive(database, matching_options=matching)
+        if pipeline == "colmap":
+            match_exhaustively(database, images, names, options.workers)
+        else:
+            settings = ReconstructOptions(threads=options.threads)
+            match_photos(database, ImageSet.in_folder(images, names), settings, database.with_name("work"))
 
 
-def _map(images: Path, database: Path, options: Options) -> None:
-    settings = pycolmap.IncrementalPipelineOptions(
-        random_seed=0, extract_colors=False, num_threads=options.workers
-    )
+def _map(database: Path, pipeline: str, options: Options) -> None:
     with quiet_colmap():
-        pycolmap.incremental_mapping(database, images, database.parent, settings)
+        if pipeline == "colmap":
+            run_mapper(database, incremental_options(threads=options.workers))
+        else:
+            map_photos(database, threads=options.workers)
 
 
 def _refine_process(images: Path, database: Path, options: Options, repeats: int) -> tuple[float, float]:
-    paths = "--images", images, "--database", database, "--output", database.with_name("refined.db")
-    flags = "--aligner", options.aligner, "--threads", options.workers, "--no-verify", "--overwrite"
-    return min(whole_process("refine", *paths, *flags) for _ in range(repeats))
+    """The command has no flag but its paths and what the benchmark itself was given."""
+    output = database.with_name("refined.db")
+    arguments = ["refine", "--images", images, "--database", database, "--output", output]
+    for name in ("aligner", "threads"):
+        if (value := getattr(options, name)) != getattr(Options, name):
+            arguments += [f"--{name}", value]
+    runs = []
+    for _ in range(repeats):
+        runs.append(whole_process(*arguments))
+        output.unlink()
+    return min(runs)
 
 
 def _stages(
@@ -133,16 +151,20 @@ def _repeat(database: Path, target: Path, copies: int) -> None:
     shutil.copyfile(database, target)
     with closing(sqlite3.connect(target)) as sql, sql:
         (last,) = sql.execute("SELECT max(image_id) FROM images").fetchone()
-        for copy in range(1, copies):
-            values = {"last": last, "by": copy * last, "folder": f"{copy}/", "base": PAIR_BASE}
-            for statement in (
-                "images (image_id, name, camera_id) SELECT image_id + :by, :folder || name, camera_id "
-                "FROM images WHERE image_id <= :last",
-                "keypoints SELECT image_id + :by, rows, cols, data FROM keypoints WHERE image_id <= :last",
-                "descriptors (image_id, type, rows, cols, data) "
-                "SELECT image_id + :by, type, rows, cols, data FROM descriptors WHERE image_id <= :last",
-                "matches SELECT pair_id + :by * (:base + 1), rows, cols, data FROM matches "
-                "WHERE pair_id % :base <= :last",
-            ):
-                sql.execute(f"INSERT INTO {statement}", values)
+        for table in ("images", "keypoints", "descriptors", "two_view_geometries"):
+            columns = Database(sql, target).columns(table)
+            changed = {
+                "image_id": "image_id + :by",
+                "name": ":folder || name",
+                "pair_id": "pair_id + :by * (:base + 1)",
+            }
+            values = ", ".join(changed.get(column, column) for column in columns)
+            original = "pair_id % :base <= :last" if "pair_id" in columns else "image_id <= :last"
+            sql.executemany(
+                f"INSERT INTO {table} SELECT {values} FROM {table} WHERE {original}",
+                (
+                    {"last": last, "by": i * last, "folder": f"{i}/", "base": PAIR_BASE}
+                    for i in range(1, copies)
+                ),
+            )
         sql.execute("UPDATE images SET name = '0/' || name WHERE image_id <= ?", (last,))
