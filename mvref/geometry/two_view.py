@@ -8,7 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-_STEPS = 4
+_STEPS = 4  # at most
+_SETTLED = 0.02  # a step that removes less than this share of the cost is the last
 _DAMPING = 1e-9  # holds what the matches leave free, such as a fundamental matrix on a plane
 _CAUCHY_SCALE = 3.5  # in median errors; keeps 95% of least squares' efficiency on Gaussian noise
 _UNITS = np.eye(9).reshape(9, 3, 3)
@@ -61,7 +62,10 @@ def refit_homography(matrix: np.ndarray, points0: np.ndarray, points1: np.ndarra
         jacobian[:, :, 2] = -mapped[:, :, None] * scaled[:, None]
         residuals = mapped - targets
         weights = _cauchy_weights(np.hypot(*residuals.T)).repeat(2)
-        fitted += _step(jacobian.reshape(-1, 9), residuals.ravel(), weights).reshape(3, 3)
+        step, settled = _step(jacobian.reshape(-1, 9), residuals.ravel(), weights)
+        fitted += step.reshape(3, 3)
+        if settled:
+            break
     return _scaled_like(np.linalg.inv(frame1) @ fitted @ frame0, matrix)
 
 
@@ -73,14 +77,20 @@ def _refit_epipolar(
     allowed_singular_values: Callable[[np.ndarray], np.ndarray],
 ) -> np.ndarray:
     products = (rays1[:, :, None] * rays0[:, None]).reshape(-1, 9)
-    for step in range(_STEPS + 1):
+
+    def allowed(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nearest matrix of the right kind, and the (K, 9) directions in which it may change."""
         left, values, right = np.linalg.svd(matrix)
-        matrix = left * allowed_singular_values(values) @ right
-        if step < _STEPS:
-            residuals, slopes = _epipolar_residuals(matrix, rays0, rays1)
-            weights = _cauchy_weights(np.abs(residuals) / slopes) / slopes**2
-            directions = (left @ changes @ right).reshape(-1, 9)
-            matrix = matrix + (_step(products @ directions.T, residuals, weights) @ directions).reshape(3, 3)
+        return left * allowed_singular_values(values) @ right, (left @ changes @ right).reshape(-1, 9)
+
+    matrix, directions = allowed(matrix)
+    for _ in range(_STEPS):
+        residuals, slopes = _epipolar_residuals(matrix, rays0, rays1)
+        weights = _cauchy_weights(np.abs(residuals) / slopes) / slopes**2
+        step, settled = _step(products @ directions.T, residuals, weights)
+        matrix, directions = allowed(matrix + (step @ directions).reshape(3, 3))
+        if settled:
+            break
     return matrix
 
 
@@ -97,10 +107,12 @@ def _cauchy_weights(errors: np.ndarray) -> np.ndarray:
     return 1 / (1 + (errors / (_CAUCHY_SCALE * np.partition(errors, middle)[middle] + 1e-12)) ** 2)
 
 
-def _step(jacobian: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _step(jacobian: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The Gauss-Newton step, and whether it gains so little that no other need follow."""
     weighted = jacobian.T * weights
-    normal = weighted @ jacobian
-    return -np.linalg.solve(normal + _DAMPING * normal.trace() * np.eye(len(normal)), weighted @ residuals)
+    normal, gradient = weighted @ jacobian, weighted @ residuals
+    step = -np.linalg.solve(normal + _DAMPING * normal.trace() * np.eye(len(normal)), gradient)
+    return step, bool(-step @ gradient < _SETTLED * (weights @ residuals**2))
 
 
 def _conditioning(points0: np.ndarray, points1: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,7 @@ import logging
 import struct
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import cast
 
 import cv2
 import numpy as np
@@ -134,7 +135,9 @@ def _fit(
     except np.linalg.LinAlgError:
         return None
     errors = pixels * errors_of(fitted, *after)
-    if np.median(errors[rows]) <= np.median(start[rows]):
+    if (
+        np.sort(errors[rows])[len(rows) // 2] <= np.sort(start[rows])[len(rows) // 2]
+    ):  # quicker than np.median
         return _Fit(fitted, errors_before, errors)
     return _Fit(matrix, errors_before, start)
 
@@ -144,7 +147,7 @@ def _fit_essential(matrix: np.ndarray | None, cameras: Cameras, before: Points, 
         return None
 
     def unprojected(points: Points) -> Points:
-        return cameras[0].cam_from_img(points[0]), cameras[1].cam_from_img(points[1])
+        return np.asarray(cameras[0].cam_from_img(points[0])), np.asarray(cameras[1].cam_from_img(points[1]))
 
     focal = (cameras[0].mean_focal_length() + cameras[1].mean_focal_length()) / 2
     return _fit(
@@ -173,7 +176,7 @@ def _first_fundamental(points: Points) -> np.ndarray | None:
 
 def _pose(row: Row, cameras: Cameras, points: Points) -> Row:
     """The relative pose that COLMAP derives from the row's matrices, if it finds one of the same kind."""
-    config = pycolmap.TwoViewGeometryConfiguration(row["config"])
+    config = pycolmap.TwoViewGeometryConfiguration(cast(int, row["config"]))
     needed = "H" if row["config"] in _PLANAR_CONFIGS else "E" if row["config"] == 2 else "F"
     if _matrix(row.get(needed)) is None or _numbers(row.get("qvec"), 4) is None:
         return {}

@@ -38,11 +38,11 @@ class Exif:
     def of(cls, tags: Image.Exif) -> "Exif":
         # Some writers put the lens's tags beside the camera's, and not in their own directory.
         found = {**tags, **tags.get_ifd(IFD.Exif)}
-        orientation = found.get(Base.Orientation)
+        orientation = int(_positive(found.get(Base.Orientation)) or 1)
         return cls(
             make=_text(found.get(Base.Make)),
             model=_text(found.get(Base.Model)),
-            orientation=int(orientation) if orientation in range(1, 9) else 1,
+            orientation=orientation if 1 <= orientation <= 8 else 1,
             focal_mm=_positive(found.get(Base.FocalLength)),
             focal_35mm=_positive(found.get(Base.FocalLengthIn35mmFilm)),
             sensor_edge_mm=_sensor_edge(found),
