@@ -4,8 +4,8 @@ import sqlite3
 from dataclasses import asdict, fields
 from pathlib import Path
 
-import mvref
 from mvref.aligners import create_aligner
+from mvref.cameras import method
 from mvref.errors import InputError
 from mvref.io import capture
 from mvref.io.cache import digest
@@ -49,7 +49,7 @@ def open_stages(
         "matching": [among(_OF_MATCHING), feature.identity(), matcher.identity(), frontend.REVISION],
         "refinement": [among(of_refinement), aligner.fingerprint(), aligner.revision],
         "mapping": [among(_OF_MAPPING), mapping.REVISION],
-        "camera refinement": [mvref.__version__],
+        "camera refinement": [method.REVISION],
         "dataset": [],
     }
     if not found.videos:

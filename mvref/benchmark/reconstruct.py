@@ -24,7 +24,7 @@ from mvref.io.images.image_set import list_images
 from mvref.options import Options
 from mvref.sfm.mapping import incremental_options, run_mapper
 
-_WALK_SIZE = (320, 240)
+_WALK_SIZE = (200, 150)
 _WARM_UP_FRAMES = 6
 
 Cameras = Mapping[str, PosedCamera]
