@@ -1,4 +1,4 @@
-"""Refine a real stereo pair whose true disparity is known: the Middlebury motorcycle, from scikit-image."""
+"""`mvref demo`: the keypoints of Middlebury's motorcycle, a real pair with ground truth, then cameras."""
 
 from pathlib import Path
 
@@ -9,6 +9,7 @@ from scipy.ndimage import map_coordinates
 from skimage.data import stereo_motorcycle
 
 from mvref.api.keypoints import refine
+from mvref.cli.camera_demo import run_camera_demo
 from mvref.io.atomic import atomic_output
 from mvref.io.images.image_set import ImageSet, StrPath
 from mvref.io.outputs import as_path, claimed
@@ -18,27 +19,34 @@ from mvref.report.keypoints import write_report
 
 def run_demo(output: StrPath) -> None:
     folder = as_path(output, "output")
-    picture, report = folder / "demo.png", folder / "report.html"
-    with claimed(picture, overwrite=True), claimed(report, overwrite=True):
-        left, right, disparity = stereo_motorcycle()
-        images = {"left": left, "right": right}
-        keypoints, matches = _orb_matches(left, right)
-        result = refine(images, keypoints, {("left", "right"): matches})
-        before, after = (_errors(points, matches, disparity) for points in (keypoints, result.keypoints))
-        known = np.isfinite(before) & np.isfinite(after)
-        errors = {"before": before[known], "after": after[known]}
+    for demo, picture, report in (
+        (_keypoint_demo, folder / "demo.png", folder / "report.html"),
+        (run_camera_demo, folder / "before-after.png", folder / "cameras.html"),
+    ):
+        with claimed(picture, overwrite=True), claimed(report, overwrite=True):
+            print(*demo(picture, report), f"Wrote {picture} and {report}", sep="\n", flush=True)
 
-        lines = [
-            f"The Middlebury motorcycle: {known.sum():,} ORB matches with known truth, wrong ones included."
-        ]
-        lines += [
-            f"Median error {when}: {np.median(e):.2f} px ({(e < 0.5).mean():.0%} within 0.5 px)."
-            for when, e in errors.items()
-        ]
-        _draw(picture, left, keypoints["left"][matches[known, 0]], errors)
-        lead = [html.tag("p", " ".join(lines)), html.picture(picture.read_bytes(), "Errors before and after")]
-        write_report(report, ImageSet(images), result, lead)
-    print(*lines, result.summary(), f"Wrote {picture} and {report}", sep="\n")
+
+def _keypoint_demo(picture: Path, report: Path) -> list[str]:
+    left, right, disparity = stereo_motorcycle()
+    images = {"left": left, "right": right}
+    keypoints, matches = _orb_matches(left, right)
+    result = refine(images, keypoints, {("left", "right"): matches})
+    before, after = (_errors(points, matches, disparity) for points in (keypoints, result.keypoints))
+    known = np.isfinite(before) & np.isfinite(after)
+    errors = {"before": before[known], "after": after[known]}
+
+    lines = [
+        f"The Middlebury motorcycle: {known.sum():,} ORB matches with ground truth, wrong ones included."
+    ]
+    lines += [
+        f"Median error {when}: {np.median(e):.2f} px ({(e < 0.5).mean():.0%} within 0.5 px)."
+        for when, e in errors.items()
+    ]
+    _draw(picture, left, keypoints["left"][matches[known, 0]], errors)
+    lead = [html.tag("p", " ".join(lines)), html.picture(picture.read_bytes(), "Errors before and after")]
+    write_report(report, ImageSet(images), result, lead)
+    return [*lines, result.summary()]
 
 
 def _orb_matches(left: np.ndarray, right: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
