@@ -1,5 +1,5 @@
 # @package _global_
-# For task=cameras. A quarter of the patches in each photo.
+# For task=cameras. Only 150 patches in each photo.
 variant: few_patches
 refine:
   patches: 150
