@@ -91,9 +91,6 @@ class CameraSet:
             rays[rows] = self.lenses[lens].rays(pixels[rows])
         return np.einsum("nji,nj->ni", self.rotations[images], unit(rays))
 
-    def with_lenses(self, lenses: Sequence[Camera]) -> Self:
-        return replace(self, lenses=tuple(lenses))
-
     def with_frames_of(self, other: "CameraSet", frames: np.ndarray) -> Self:
         """The poses of the frames in the mask (F,) are taken from `other`."""
         return replace(

@@ -11,11 +11,9 @@ from mvref.errors import InputError
 _SUSPECT_MISS = np.radians(0.3)
 _PAIRS = 60
 _OTHER_AXES = np.diag([1.0, -1.0, -1.0])
+_OPENCV = "y down and z forward, as in COLMAP and OpenCV"
+_OPENGL = "y up and z backward, as in transforms.json, OpenGL, Blender and ARKit"
 _INVERTED = "they are inverted (camera-to-world where world-to-camera is expected, or the reverse)"
-_FLIPPED = (
-    "their y and z axes are negated (COLMAP and OpenCV have y down and z forward; transforms.json, OpenGL, "
-    "Blender and ARKit have y up and z backward)"
-)
 
 
 def check_convention(cameras: CameraSet, matches: PhotoMatches) -> None:
@@ -24,12 +22,11 @@ def check_convention(cameras: CameraSet, matches: PhotoMatches) -> None:
     pairs = pairs[:: len(pairs) // _PAIRS + 1]
     if not pairs or (given := np.median(matches.misses(cameras, pairs))) < _SUSPECT_MISS:
         return
+    # Any other mix of inverting and flipping differs from one of these only by a rotation of the world.
     readings = [
-        (_INVERTED, _inverted(cameras)),
-        (_FLIPPED, _flipped(cameras)),
-        (_INVERTED, _flipped(_inverted(_flipped(cameras)))),  # as inverting a transforms.json leaves them
-        (f"{_INVERTED}, and {_FLIPPED}", _flipped(_inverted(cameras))),
-        (f"{_INVERTED}, and {_FLIPPED}", _inverted(_flipped(cameras))),
+        (f"their y and z axes are negated (cameras have either {_OPENCV}, or {_OPENGL})", _flipped(cameras)),
+        (f"{_INVERTED}, with {_OPENCV}", _inverted(cameras)),
+        (f"{_INVERTED}, with {_OPENGL}", _flipped(_inverted(cameras))),
     ]
     miss, cause = min((np.median(matches.misses(other, pairs)), cause) for cause, other in readings)
     if miss < given / 3:

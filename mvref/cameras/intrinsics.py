@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,16 +14,22 @@ from mvref.geometry.cameras import Camera
 from mvref.io.colmap.model_records import parameter_names
 
 _MARGIN = 0.01  # of the held-out cost, that a term must remove
+# These terms are hard to tell from a rotation of the camera, and readily soak up other errors. `auto` frees
+# them only for a large gain, and only in a lens that took many photos.
+_DELICATE_TERMS, _DELICATE_MARGIN, _DELICATE_PHOTOS = frozenset({"centre", "tangential"}), 0.05, 8
+_SPLIT_MARGIN = 0.08  # for giving each photo of one camera its own focal lengths
+_LEAST_PHOTOS = 3  # two say next to nothing about their lenses
 _ALIKE_FOCAL_LENGTHS = 1.1  # the largest ratio between neighbours that may be one lens
 _OBSERVATIONS = 600  # for each image, that the trials use
 
 # Each term's parameters, with the standard deviation of their priors. "focal" and "aspect" are apart.
 _TERMS = {
-    "radial": {"k": 0.3, "k0": 0.3, "k1": 0.3, "omega": 0.3, "alpha": 0.3, "beta": 0.3},
+    "radial": {"k": 0.3, "k0": 0.3, "k1": 0.3, "omega": 0.3, "beta": 0.1},
     "radial2": {"k2": 0.3},
     "centre": {"cx": 0.03, "cy": 0.03},  # as a share of the longer edge
     "tangential": {"p0": 0.01, "p1": 0.01, "p2": 0.01},
 }
+_NEEDS = {"radial2": ("radial",)}
 _AUTO_ORDER = ("focal", "aspect", "radial", "radial2", "centre", "tangential")
 # The lenses that may turn into one another, from the simplest, with the terms that each has.
 _PINHOLE_FAMILY = {
@@ -41,18 +48,24 @@ class Calibration:
     lenses: tuple[Camera, ...]
     lens_of: np.ndarray  # (I,)
     terms: frozenset[str] = frozenset()
-    may_change_model: bool = True
+    mode: str = "auto"
 
-    @property
+    @cached_property
     def free(self) -> dict[int, FreeLens]:
-        free = {number: _free_lens(self._start(number), self.terms) for number in range(len(self.lenses))}
+        free = {
+            number: _free_lens(self._start(number), self._terms(number)) for number in range(len(self.lenses))
+        }
         return {number: lens for number, lens in free.items() if lens.directions.size}
+
+    def _terms(self, number: int) -> frozenset[str]:
+        cautious = self.mode == "auto" and (self.lens_of == number).sum() < _DELICATE_PHOTOS
+        return self.terms - _DELICATE_TERMS if cautious else self.terms
 
     def _start(self, number: int) -> Camera:
         lens = self.lenses[number]
-        if not self.may_change_model or lens.model not in _PINHOLE_FAMILY:
+        if self.mode == "focal" or lens.model not in _PINHOLE_FAMILY:
             return lens
-        needed = _PINHOLE_FAMILY[lens.model] | self.terms - {"focal", "centre"}
+        needed = _PINHOLE_FAMILY[lens.model] | self._terms(number) - {"focal", "centre"}
         return _converted(lens, next(model for model, terms in _PINHOLE_FAMILY.items() if needed <= terms))
 
     def apply(self, cameras: CameraSet) -> CameraSet:
@@ -83,10 +96,12 @@ def calibrate(
     priors: Priors,
     scale: float,
     threads: Threads,
+    may_split: bool = False,
 ) -> tuple[Calibration, CameraSet]:
     """The calibration for the option `intrinsics`, and cameras that fit it. `priors` has the given lenses."""
-    given = Calibration(priors.poses.lenses, priors.poses.lens_of, may_change_model=mode != "focal")
-    if mode == "fixed" or not len(tracks):
+    given = Calibration(priors.poses.lenses, priors.poses.lens_of, mode=mode)
+    photos = len(np.unique(tracks.image_of))
+    if mode == "fixed" or photos < (_LEAST_PHOTOS if mode == "auto" else 2):
         return given, cameras
     tracks = tracks.thinned(_OBSERVATIONS, len(cameras))
 
@@ -117,16 +132,22 @@ def calibrate(
                 shared.verdict, _MARGIN
             ):
                 best = shared
+        if may_split and (apart := _split(best.cameras)) is not None:
+            trial = attempt(apart, best)
+            best = trial if trial.verdict.beats(best.verdict, _SPLIT_MARGIN) else best
     return best.calibration, best.cameras
 
 
 def _extended(best: _Trial, terms: Iterable[str], attempt: Callable[[Calibration, _Trial], _Trial]) -> _Trial:
-    """Free each of `terms` in turn, and keep those that help. Any term frees the focal length too."""
+    """Free each of `terms` in turn, and keep those that help. Any frees the focal length, and k2 frees k1."""
     for term in terms:
-        wider = replace(best.calibration, terms=best.calibration.terms | {"focal", term})
+        wider = replace(
+            best.calibration, terms=best.calibration.terms | {"focal", term, *_NEEDS.get(term, ())}
+        )
         if _free_count(wider) > _free_count(best.calibration):
             trial = attempt(wider, best)
-            best = trial if trial.verdict.beats(best.verdict, _MARGIN) else best
+            margin = _DELICATE_MARGIN if term in _DELICATE_TERMS else _MARGIN
+            best = trial if trial.verdict.beats(best.verdict, margin) else best
     return best
 
 
@@ -182,6 +203,18 @@ def _shared(given: Calibration) -> Calibration:
     return replace(given, lenses=lenses, lens_of=group_of[given.lens_of])
 
 
+def _split(cameras: CameraSet) -> Calibration | None:
+    """Focal lengths for each photo, which focusing, stabilisation and a rolling shutter all change.
+
+    None if they have them already, or are taken by rigs, whose cameras cannot be replaced.
+    """
+    in_rigs = len(cameras.frame_centres) < len(cameras) or (cameras.cam_from_rig != np.eye(3, 4)).any()
+    if in_rigs or len(cameras.lenses) == len(cameras):
+        return None
+    lenses = tuple(cameras.lens(image) for image in range(len(cameras)))
+    return Calibration(lenses, np.arange(len(cameras)), frozenset({"focal", "aspect"}))
+
+
 def describe_changes(given: CameraSet, cameras: CameraSet, refined: np.ndarray) -> list[str]:
     """Sentences about the lenses of the images in the mask (I,)."""
     images = np.flatnonzero(refined)
@@ -194,6 +227,8 @@ def describe_changes(given: CameraSet, cameras: CameraSet, refined: np.ndarray) 
         notes.append(
             f"The {before} cameras now share {after} {'set' if after == 1 else 'sets'} of intrinsics."
         )
+    elif after > before:
+        notes.append("Each photo now has a camera of its own, because the focal lengths vary between them.")
     for old_model, new_model in dict.fromkeys((old.model, new.model) for old, new in pairs):
         if old_model != new_model:
             notes.append(

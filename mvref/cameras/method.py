@@ -72,7 +72,7 @@ def _refine(start: Start, photos: Photos, options: CameraOptions, threads: Threa
             tracks, scale = _weighted_together(patches, keypoints, cameras)
             priors, terms = pose_priors(start.anchors, cameras, tracks), calibration.terms
             calibration, cameras = calibrate(
-                options.intrinsics, cameras, tracks, held_out, priors, scale, threads
+                options.intrinsics, cameras, tracks, held_out, priors, scale, threads, may_split=True
             )
             patches, keypoints = (fit_points(cameras, own, scale, 2) for own in (patches, keypoints))
             earlier = earlier if calibration.terms == terms else None

@@ -1,15 +1,14 @@
 """Between a COLMAP model and the flat arrays of the method."""
 
-import tempfile
 from copy import deepcopy
-from pathlib import Path
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from mvref.cameras.bundle import CameraSet, Tracks, ranks_within, rows_by_label
 from mvref.colmap_api import pycolmap
 from mvref.geometry.cameras import PIXEL_CENTRE
-from mvref.io.colmap.model_binary import read_binary
+from mvref.io.colmap.model import records_of
 from mvref.io.colmap.model_records import ModelRecords, PointRecords, pose_numbers
 
 
@@ -21,9 +20,7 @@ class GivenModel:
     """
 
     def __init__(self, model: pycolmap.Reconstruction) -> None:
-        with tempfile.TemporaryDirectory(prefix="mvref-") as scratch:
-            model.write_binary(scratch)
-            self.records = read_binary(Path(scratch))
+        self.records = records_of(model)
         self._order = sorted(range(len(self.records.images)), key=lambda row: self.records.images[row].name)
         self._images = [self.records.images[row] for row in self._order]
         self.names = [image.name for image in self._images]
@@ -77,10 +74,16 @@ class GivenModel:
         frames = {frame.frame_id: frame for frame in records.frames}
         for image in np.flatnonzero(refined):
             record, frame = records.images[self._order[image]], cameras.frame_of[image]
+            if (beyond := cameras.lens_of[image] - len(self._camera_ids)) >= 0:
+                record.camera_id = int(max(self.records.cameras) + 1 + beyond)
             records.cameras[record.camera_id] = cameras.lens(image)
             record.pose = self._pose(cameras.rotations[image], cameras.centres[image])
             pose = self._pose(cameras.frame_rotations[frame], cameras.frame_centres[frame])
             frames[self._frame_ids[frame]].pose = pose
+        if len(records.cameras) > len(self.records.cameras):  # each then gets a rig of its own
+            used = {image.camera_id for image in records.images}
+            records.cameras = {number: lens for number, lens in records.cameras.items() if number in used}
+            records.rigs, records.frames = [], []
         return records
 
     def _pose(self, rotation: np.ndarray, centre: np.ndarray) -> np.ndarray:
@@ -101,6 +104,16 @@ class GivenModel:
             lengths[alive],
             old.tracks[rows],
         )
+
+    def are_new(self, records: ModelRecords, tracks: Tracks) -> np.ndarray:
+        """(P,) False for a track that starts at a pixel with a point already, as after an earlier run."""
+        firsts, new = tracks.starts[:-1], np.ones(len(tracks), bool)
+        for image, points in rows_by_label(tracks.image_of[firsts]):
+            record = records.images[self._order[image]]
+            taken = record.pixels[np.isin(record.point_ids, records.points.ids)]
+            if len(taken) and np.isfinite(taken).all():
+                new[points] = KDTree(taken).query(tracks.pixels[firsts[points]] + PIXEL_CENTRE)[0] > 0.01
+        return new
 
     def add_points(
         self, records: ModelRecords, tracks: Tracks, errors: np.ndarray, colours: np.ndarray

@@ -1,5 +1,6 @@
 """Deciding which of the new cameras to hand back, and putting the result together."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ _MARGINS = 0.005, 0.2  # the least and the most of the held-out cost that new ca
 _MUCH_WORSE = 1.5  # times the held-out error of a given camera, and of the typical new one
 _POINT_ERROR = 2.0  # pixels of a reduced photo, or COLMAP's 4 of a full one, up to which an observation stays
 _LEAST_PARALLAX = np.radians(1.0)  # of a new point
+_LEAST_FITTING = 0.75  # of the given observations
 _SAMPLES = 12
 
 
@@ -110,12 +112,20 @@ def _margin(refinement: Refinement, after: Verdict) -> float:
 
 
 def _mixed(given: CameraSet, new: CameraSet, refined: np.ndarray) -> CameraSet:
-    """The given cameras, with the frames and lenses of the refined images (I,) replaced."""
-    lenses = list(given.lenses)
-    for image in np.flatnonzero(refined):
-        lenses[given.lens_of[image]] = new.lens(image)
+    """The given cameras, with the frames and lenses of the refined images (I,) replaced.
+
+    The given lenses keep their numbers. Those of a camera that was split come after them.
+    """
+    lenses, lens_of = list(given.lenses), given.lens_of.copy()
+    for number, images in rows_by_label(given.lens_of):
+        images = images[refined[images]]
+        if len(set(new.lens_of[images])) == 1:
+            lenses[number] = new.lens(images[0])
+        else:
+            lens_of[images] = len(lenses) + np.arange(len(images))
+            lenses += [new.lens(image) for image in images]
     frames = np.bincount(given.frame_of, refined) > 0
-    return given.with_frames_of(new, frames).with_lenses(lenses)
+    return replace(given.with_frames_of(new, frames), lenses=tuple(lenses), lens_of=lens_of)
 
 
 def _median_error(cameras: CameraSet, verdict: Verdict) -> float:
@@ -144,7 +154,11 @@ def _model(
             refit_points(cameras, own.select_points(own.lengths > 0), 2.0), own.lengths > 0
         )
         errors = own.errors(cameras)
-        given.move_points(records, own, errors, errors < _error_limits(photos)[own.image_of])
+        fitting = errors < _error_limits(photos)[own.image_of]
+        # If many miss, the 2D points are wrong, and the others fit by chance.
+        in_tracks = own.lengths[own.point_of] > 1
+        fitting &= fitting[in_tracks].sum() >= _LEAST_FITTING * in_tracks.sum()
+        given.move_points(records, own, errors, fitting)
         if dropped := len(own) - len(records.points.ids):
             notes.append(
                 f"Left out {dropped:,} of the {len(own):,} given points, which no two cameras confirm."
@@ -163,7 +177,7 @@ def add_points(
     threads: Threads,
 ) -> None:
     """Add the tracks that fit the cameras, coloured from the photo of their first observation."""
-    tracks = refit_points(cameras, tracks, 2.0)
+    tracks = refit_points(cameras, tracks.select_points(given.are_new(records, tracks)), 2.0)
     tracks = tracks.select(tracks.errors(cameras) < _error_limits(photos)[tracks.image_of])
     tracks = tracks.select_points(parallax_angles(cameras, tracks) > _LEAST_PARALLAX)
     firsts, colours = tracks.starts[:-1], np.empty((len(tracks), 3), np.uint8)

@@ -73,7 +73,7 @@ def match_photos(
 
 
 def _is_well_tied(start: Start, photos: Photos) -> bool:
-    """Whether nearly all photos have enough points, and are joined into one piece by tracks of three or more."""
+    """Whether nearly all photos have enough points, and tracks of three or more join them all up."""
     cameras, tracks = start.cameras, start.tracks
     longer = tracks.select_points(tracks.lengths >= min(3, photos.present.sum()))
     frames = cameras.frame_of[photos.present]

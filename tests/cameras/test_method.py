@@ -1,0 +1,243 @@
+"""The rules of the method on rendered photos, and its accuracy on real ones."""
+
+from dataclasses import replace
+from functools import cache
+
+import cv2
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+import mvref
+from mvref.colmap_api import pycolmap
+from mvref.geometry.cameras import Camera, PosedCamera
+from mvref.geometry.pose_errors import pose_errors
+from mvref.io.colmap.model import build_model, posed_cameras, read_model
+from mvref.io.colmap.model_records import (
+    CAMERA_SENSOR,
+    FrameRecord,
+    ImageRecord,
+    ModelRecords,
+    RigRecord,
+    pose_numbers,
+)
+from tests.io.posed import assert_same_cameras
+from tests.sfm.scenes import SIZE, camera, photo
+
+ANGLES = {f"{number}.png": 6 * number - 17 for number in range(6)}
+TRUTH = {name: camera(angle) for name, angle in ANGLES.items()}
+
+
+def photos():
+    return {name: photo(angle) for name, angle in ANGLES.items()}
+
+
+def posed(lens, rotation, centre):
+    return PosedCamera(lens, np.column_stack([rotation, -rotation @ centre]))
+
+
+def disturbed(cameras, degrees=0.5):
+    rng, sigma = np.random.default_rng(0), np.radians(degrees) / np.sqrt(3)
+    spread = np.sqrt(np.var([view.centre for view in cameras.values()], axis=0).sum())
+    return {
+        name: posed(
+            view.camera,
+            Rotation.from_rotvec(rng.normal(0, sigma, 3)).as_matrix() @ view.rotation,
+            rng.normal(view.centre, sigma * spread),
+        )
+        for name, view in cameras.items()
+    }
+
+
+def records_of(cameras):
+    ids = {lens: number for number, lens in enumerate(dict.fromkeys(v.camera for v in cameras.values()), 1)}
+    images = [
+        ImageRecord(10 + number, name, ids[view.camera], pose_numbers(view.cam_from_world))
+        for number, (name, view) in enumerate(cameras.items())
+    ]
+    return ModelRecords({number: lens for lens, number in ids.items()}, images)
+
+
+def refine(cameras, images=None, **options):
+    model = build_model(records_of(cameras))
+    return mvref.refine_model(images or photos(), model, **{"intrinsics": "fixed", "threads": 1} | options)
+
+
+def errors(result, truth=TRUTH):
+    return pose_errors(posed_cameras(result.model), truth)
+
+
+@cache
+def from_rough():
+    return refine(disturbed(TRUTH))
+
+
+def test_rough_cameras_become_accurate_in_their_own_world():
+    result, given = from_rough(), disturbed(TRUTH)
+    assert result.improved and not result.kept and result.error_after < 0.1 < 1 < result.error_before
+    assert errors(result).rotation_deg < 0.02 and errors(result).position_ppm < 1000
+    found = posed_cameras(result.model)
+    centres = np.array([[views[name].centre for name in TRUTH] for views in (given, found)])
+    np.testing.assert_allclose(*centres.mean(axis=1), atol=1e-3)
+    np.testing.assert_allclose(*centres.var(axis=1).sum(axis=1), rtol=1e-3)
+    assert {image.name: number for number, image in result.model.images.items()} == dict(
+        zip(TRUTH, range(10, 16), strict=True)
+    )
+    assert result.model.compute_mean_track_length() > 3
+    assert np.std([point.color for point in result.model.points3D.values()]) > 10
+
+
+def test_threads_do_not_change_the_result():
+    assert_same_cameras(refine(disturbed(TRUTH), threads=3).model, from_rough().model, 1e-9)
+
+
+def test_true_cameras_and_its_own_are_kept():
+    result = refine(TRUTH, intrinsics="auto")
+    assert not result.improved and "Kept as given" in result.summary() and result.model.num_points3D() > 500
+    assert_same_cameras(result.model, build_model(records_of(TRUTH)))
+    again = mvref.refine_model(photos(), from_rough().model, threads=1)
+    assert_same_cameras(again.model, from_rough().model)
+    assert again.model.num_points3D() == from_rough().model.num_points3D()
+
+
+@pytest.mark.parametrize("noise", [0, 20])
+def test_photos_without_texture_change_nothing(noise):
+    rng = np.random.default_rng(0)
+    bare = {name: rng.normal(128, noise, SIZE[::-1]).astype(np.uint8) for name in TRUTH}
+    result = refine(disturbed(TRUTH), bare, intrinsics="auto")
+    assert not result.improved and result.kept.keys() == TRUTH.keys()
+    assert_same_cameras(result.model, build_model(records_of(disturbed(TRUTH))))
+
+
+def test_a_wrong_camera_is_placed_again_and_a_stray_one_is_kept():
+    given = disturbed(TRUTH) | {"2.png": camera(140), "stray.png": camera(3)}
+    result = refine(given, photos() | {"stray.png": photo(3, seed=2)})
+    assert errors(result).rotations.max() < 0.05 and "did not fit: 2.png." in result.summary()
+    assert result.kept.keys() == {"stray.png"}
+    found = posed_cameras(result.model)["stray.png"]
+    np.testing.assert_allclose(found.cam_from_world, camera(3).cam_from_world, atol=1e-12)
+
+
+def test_earth_centred_millimetres_give_the_same_cameras():
+    def far(cameras):
+        return {
+            n: posed(v.camera, v.rotation, 1000 * v.centre + (4e9, 1e9, -4e9)) for n, v in cameras.items()
+        }
+
+    found, wanted = posed_cameras(refine(far(disturbed(TRUTH))).model), far(posed_cameras(from_rough().model))
+    assert max(np.linalg.norm(found[name].centre - wanted[name].centre) for name in TRUTH) < 0.5
+
+
+def test_rigs_stay_rigid():
+    truth = {
+        f"{frame}{side}.png": camera(14 * frame - 17, pan=3.0 * side) for frame in range(3) for side in (0, 1)
+    }
+    images = {
+        f"{frame}{side}.png": photo(14 * frame - 17, pan=3.0 * side) for frame in range(3) for side in (0, 1)
+    }
+    mount = np.column_stack([Rotation.from_euler("y", 3, True).as_matrix(), np.zeros(3)])
+    records, lens = records_of(disturbed(truth)), camera(0).camera
+    records.cameras, sensors = {1: lens, 2: lens}, [(CAMERA_SENSOR, 1), (CAMERA_SENSOR, 2)]
+    records.rigs = [RigRecord(1, dict(zip(sensors, [None, pose_numbers(mount)], strict=True)))]
+    for frame, (left, right) in enumerate(zip(records.images[::2], records.images[1::2], strict=True), 1):
+        right.camera_id = 2
+        records.frames.append(
+            FrameRecord(frame, 1, left.pose, [(sensors[0], left.image_id), (sensors[1], right.image_id)])
+        )
+    result = mvref.refine_model(images, build_model(records), intrinsics="fixed", threads=1)
+    found = posed_cameras(result.model)
+    assert result.model.num_rigs() == 1 and errors(result, truth).rotation_deg < 0.03
+    for frame in range(3):
+        np.testing.assert_allclose(
+            mount[:, :3] @ found[f"{frame}0.png"].cam_from_world,
+            found[f"{frame}1.png"].cam_from_world,
+            atol=1e-9,
+        )
+
+
+def with_focal(view, factor):
+    return replace(
+        view, camera=view.camera.with_params(np.multiply(view.camera.params, (factor, factor, 1, 1)))
+    )
+
+
+def test_auto_shares_one_lens_and_finds_its_distortion():
+    lens = Camera("SIMPLE_RADIAL", SIZE, (320, 160, 120, 0.08))
+    pixels = np.mgrid[: SIZE[1], : SIZE[0]][::-1].reshape(2, -1).T
+    source = camera(0).camera.project(lens.unproject(pixels)).reshape(*SIZE[::-1], 2).astype(np.float32)
+    bent = {name: cv2.remap(image, source, None, cv2.INTER_CUBIC) for name, image in photos().items()}
+    given = {
+        name: with_focal(view, 1.01 + 0.007 * n) for n, (name, view) in enumerate(disturbed(TRUTH).items())
+    }
+    result = refine(given, bent, intrinsics="auto")
+    (found,) = {view.camera for view in posed_cameras(result.model).values()}
+    assert found.params[0] == pytest.approx(320, rel=3e-3) and found.params[4] == pytest.approx(
+        0.08, abs=0.005
+    )
+    assert "from PINHOLE to OPENCV" in result.summary() and "share 1 set" in result.summary()
+
+
+def test_auto_gives_each_photo_its_focal_length_if_they_differ_and_focal_keeps_the_camera():
+    zooms = dict(zip(ANGLES, (1, 1.02, 0.98, 1.01, 1.03, 0.99), strict=True))
+    images = {name: photo(angle, zooms[name]) for name, angle in ANGLES.items()}
+    truth = {name: camera(angle, zooms[name]) for name, angle in ANGLES.items()}
+    assert errors(refine(disturbed(TRUTH), images, intrinsics="auto"), truth).focal_percent < 0.3
+    (lens,) = refine(disturbed(TRUTH), images, intrinsics="focal").model.cameras.values()
+    assert lens.model == pycolmap.CameraModelId.PINHOLE and lens.params[2:].tolist() == [160, 120]
+
+
+def test_what_is_transparent_is_not_used():
+    images = {
+        name: np.dstack([image, np.full(SIZE[::-1], 255, np.uint8)]) for name, image in photos().items()
+    }
+    for image in images.values():
+        image[:, :120] = photo(0, seed=2)[:, :120, [0, 1, 2, 2]] * np.uint8([1, 1, 1, 0])
+    result = refine(disturbed(TRUTH), images)
+    assert min(point.xy[0] for image in result.model.images.values() for point in image.points2D) > 120
+    assert errors(result).rotation_deg < 0.04
+
+
+def inverted(view):
+    return posed(view.camera, view.rotation.T, view.cam_from_world[:, 3])
+
+
+def flipped(view):
+    return posed(view.camera, np.diag([1.0, -1, -1]) @ view.rotation, view.centre)
+
+
+@pytest.mark.parametrize(
+    ("misread", "cause"),
+    [
+        (inverted, "inverted.*y down"),
+        (flipped, "axes are negated"),
+        (lambda view: inverted(flipped(view)), "inverted.*y up"),
+    ],
+)
+def test_another_convention_is_named(misread, cause):
+    rotation = Rotation.from_rotvec([0.5, -0.8, 0.3]).as_matrix()
+    world = {
+        n: posed(v.camera, v.rotation @ rotation.T, rotation @ v.centre + (1, 2, 3)) for n, v in TRUTH.items()
+    }
+    with pytest.raises(mvref.InputError, match=cause):
+        refine({name: misread(view) for name, view in world.items()})
+
+
+def test_cameras_of_other_photos_are_refused():
+    rng = np.random.default_rng(0)
+    others = {
+        n: posed(v.camera, Rotation.random(random_state=rng).as_matrix(), rng.normal(size=3))
+        for n, v in TRUTH.items()
+    }
+    with pytest.raises(mvref.InputError, match="do not fit the photos"):
+        refine(others)
+
+
+@pytest.mark.parametrize(
+    ("scene", "degrees", "rotation", "position"),
+    [("posed/gallery", 0.5, 0.0028, 160), ("posed/dtu", 3, 0.072, 1900)],
+)
+def test_accuracy_on_real_scenes(real_data, scene, degrees, rotation, position):
+    """COLMAP's adjustment reaches 0.0071 degrees and 352 on the first, and 0.088 and 2,695 on the second."""
+    truth = posed_cameras(read_model(real_data / scene / "truth"))
+    found = errors(refine(disturbed(truth, degrees), real_data / scene / "images"), truth)
+    assert found.rotation_deg < rotation and found.position_ppm < position
