@@ -28,7 +28,7 @@ from mvref.options import Options
 from mvref.report import cameras as camera_report
 from mvref.report.reconstruction import write_report
 from mvref.sfm import diagnosis, lenses
-from mvref.sfm.database import image_ids, quiet_colmap, read_cameras
+from mvref.sfm.database import image_ids, quiet_colmap, read_cameras, remove_scratch
 from mvref.sfm.frontend import match_photos
 from mvref.sfm.mapping import map_photos
 from mvref.sfm.options import ReconstructOptions
@@ -80,11 +80,7 @@ def reconstruct(
     extra = None if extra and extra.resolve() == out.report.resolve() else extra
 
     with writable_folder(out.root), quiet_colmap(), ExitStack() as stack:
-        has_frames = (
-            Stages(out.record, {}, [], overwrite=True).wrote(out.images) if out.record.exists() else False
-        )
-        ours = [out.dataset, out.work, *[out.images] * has_frames]
-        capture = find_capture(source, mask_folder, ours, settings.skip_unreadable)
+        capture = find_capture(source, mask_folder, settings.skip_unreadable)
         outputs = [out.raw, out.database, out.sparse, out.ply, out.report, out.work, out.dataset]
         outputs += [out.images] if capture.videos else []
         _check_input(source, capture, outputs, settings)
@@ -96,6 +92,7 @@ def reconstruct(
             others = [*outputs, out.record, source, settings.weights, *capture.photos.sources.values()]
             stack.enter_context(claimed(extra, overwrite or stages.wrote(extra), others))
         remove_leftovers(out.work)
+        remove_scratch(out.root)
         try:
             return _Run(source, capture, out, settings, stages).finish(overwrite)
         finally:
@@ -172,9 +169,9 @@ class _Run:
             self._refine_keypoints()
             stages.finish("refinement")
         final = out.sparse / "0", out.ply, out.report
-        if stages.needs(
-            "mapping", *([] if stages.is_finished("camera refinement", *final) else [out.mapped])
-        ):
+        # The working folder may be gone, or from the first release. A finished model does without it.
+        mapped = [] if stages.is_finished("camera refinement", *final) else [out.mapped]
+        if stages.needs("mapping", *mapped):
             self._map()
             stages.finish("mapping")
         if stages.needs("camera refinement", *final):
@@ -248,6 +245,7 @@ class _Run:
 
     def _refine_cameras(self) -> None:
         out, options = self.out, self.options
+        self.stages.check_seal(out.sparse)
         log.info("Refining the cameras")
         mapped, *others = (
             read_model(out.mapped / str(n)) for n in range(len(list(out.mapped.glob("[0-9]*"))))
@@ -261,7 +259,7 @@ class _Run:
         except InputError as error:
             refined, notes = mapped, [f"The cameras are the mapper's, as they could not be refined: {error}"]
         else:
-            refined, notes = result.model, result.summary().splitlines()
+            refined, notes = lenses.kept_apart(result.model, mapped), result.summary().splitlines()
             camera_report.write_report(out.camera_report, self.photos, mapped, result)
 
         graph = ViewGraph.read(out.database)

@@ -18,6 +18,7 @@ from mvref.io.cache import Cache, digest
 from mvref.io.images.image_set import EXTENSIONS, ImageSet, list_files, list_images, list_unsupported
 from mvref.io.images.masks import Masks
 from mvref.io.scene import name_some
+from mvref.io.stages import recorded_outputs
 
 REVISION = 1  # raise it when other frames would be chosen
 # Folders of pictures that are made from photos, as COLMAP, nerfstudio and phone apps name them.
@@ -109,10 +110,8 @@ class Capture:
         shutil.rmtree(work / "frames", ignore_errors=True)
 
 
-def find_capture(
-    source: Path, masks: Path | None, outputs: Collection[Path], skip_unreadable: bool
-) -> Capture:
-    """`source` is a folder or a video. Whatever lies in `outputs` is passed over, and all else is named."""
+def find_capture(source: Path, masks: Path | None, skip_unreadable: bool) -> Capture:
+    """`source` is a folder or a video. Whatever is left out is named, except for mvref's own output."""
     names: list[str]
     causes: dict[str, str]
     if source.is_file():
@@ -120,7 +119,7 @@ def find_capture(
             raise InputError(f"{source}: this is one photo; give a folder of photos, or a video")
         folder, names, clips, causes = source.parent, [], [source.name], {}
     elif os.path.isdir(source):  # noqa: PTH112  (Path.is_dir raises on some errors)
-        folder, (names, clips, causes) = source, _listed(source, masks, outputs)
+        folder, (names, clips, causes) = source, _listed(source, masks)
     else:
         raise InputError(f"{source}: no such folder of images, and no such video")
 
@@ -156,26 +155,24 @@ def photo_hash(masks: Masks, name: str) -> str:
     return digest(masks.images.fingerprint(name), (path := masks.path(name)) and _file_hash(path))
 
 
-def _listed(
-    folder: Path, masks: Path | None, outputs: Collection[Path]
-) -> tuple[list[str], list[str], dict[str, str]]:
+def _listed(folder: Path, masks: Path | None) -> tuple[list[str], list[str], dict[str, str]]:
     """Photos, videos, and the causes for files that look like photos and cannot be read."""
     unsupported, root = list_unsupported(folder), folder.resolve()
     found = [*list_images(folder), *list_files(folder, video.VIDEO_EXTENSIONS), *unsupported]
-    passed_over = [
-        path.resolve() for path in (*outputs, masks) if path is not None and path.resolve() != root
-    ]
-    # Earlier reconstructions inside the folder have copies of its photos.
-    records = (folder / name for name in list_files(folder, (".json",)) if name.endswith("/stages.json"))
-    passed_over += [(path.parent / part).resolve() for path in records for part in ("dataset", "mvref-work")]
+    # Earlier reconstructions inside the folder have frames, and copies of its photos.
+    records = [folder / name for name in list_files(folder, (".json",)) if Path(name).name == "stages.json"]
+    ours = [path for record in records for path in recorded_outputs(record)]
+    passed_over = [path.resolve() for path in (*ours, masks) if path is not None and path.resolve() != root]
     inside = tuple(
         f"{path.relative_to(root).as_posix()}/" for path in passed_over if path.is_relative_to(root)
     )
     found = [name for name in found if not name.startswith(inside)]
 
-    kept = _originals(found, {entry.name for entry in folder.iterdir() if entry.is_dir()})
+    kept = _originals(
+        found, {entry.name for entry in folder.iterdir() if entry.is_dir() and entry not in ours}
+    )
     if left_out := {name.partition("/")[0] + "/" * ("/" in name) for name in set(found) - set(kept)}:
-        log.info("Leaving out what was made from the photos, in %s", name_some(sorted(left_out)))
+        log.info("Leaving out masks, copies and the like, in %s", name_some(sorted(left_out)))
     photos = [name for name in kept if name.lower().endswith(EXTENSIONS)]
     # A camera saves RAW beside JPEG, and a phone a few seconds of video beside a live photo.
     stems = {os.path.splitext(name)[0] for name in photos}  # noqa: PTH122

@@ -190,6 +190,14 @@ class Stages:
             draft.write_text(json.dumps(record, indent=2), encoding="utf-8")
 
 
+def recorded_outputs(record: Path) -> list[Path]:
+    """What a reconstruction wrote, if `record` is that of one."""
+    try:
+        return [record.parent / name for name in Stages(record, {}, [], overwrite=True).files]
+    except InputError:
+        return []
+
+
 def _is_empty_folder(path: Path) -> bool:
     return path.is_dir() and not path.is_symlink() and not any(path.iterdir())
 

@@ -1,6 +1,8 @@
 """Writing a new COLMAP database, and changing its cameras."""
 
+import shutil
 import sqlite3
+import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -19,6 +21,7 @@ from mvref.sfm import verification
 from mvref.sfm.lenses import Cameras
 from mvref.sfm.two_view import TwoView
 
+_SCRATCH = ".mvref-scratch-"
 _CAMERA = 0  # COLMAP's type of sensor
 _SIFT, _UNDEFINED = 0, -1  # its types of descriptor
 _FROM_COLMAP = np.array([[1, 0, -PIXEL_CENTRE], [0, 1, -PIXEL_CENTRE], [0, 0, 1]])  # pixels
@@ -36,6 +39,19 @@ def quiet_colmap() -> Iterator[None]:
         raise OSError(f"COLMAP cannot write its database; is the disk full? ({error})") from error
     finally:
         pycolmap.logging.minloglevel = level
+
+
+@contextmanager
+def scratch_beside(database: Path) -> Iterator[Path]:
+    """A temporary folder on the database's disk, which has room for copies of it."""
+    with tempfile.TemporaryDirectory(prefix=_SCRATCH, dir=database.parent) as scratch:
+        yield Path(scratch)
+
+
+def remove_scratch(folder: Path) -> None:
+    """Remove what `scratch_beside` made there for a process that was killed."""
+    for scratch in folder.glob(f"{_SCRATCH}*"):
+        shutil.rmtree(scratch, ignore_errors=True)
 
 
 def write_database(

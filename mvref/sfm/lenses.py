@@ -82,6 +82,28 @@ def with_focal_lengths(cameras: Cameras, focal_lengths: dict[str, float]) -> Cam
     return changed
 
 
+def kept_apart(refined: pycolmap.Reconstruction, mapped: pycolmap.Reconstruction) -> pycolmap.Reconstruction:
+    """The refined poses and lenses, where photos that had different cameras still do, even if equal ones."""
+    before, after = cameras_of(mapped), cameras_of(refined)
+    cameras = grouped(after, {name: (before[name].camera_id, lens.camera_id) for name, lens in after.items()})
+    images = posed_images(refined)
+    return posed_model(
+        cameras, {name: (image.image_id, image.cam_from_world()) for name, image in images.items()}
+    )
+
+
+def posed_model(cameras: Cameras, poses: dict[str, tuple[int, pycolmap.Rigid3d]]) -> pycolmap.Reconstruction:
+    """A model without points, from each photo's image id and `cam_from_world`."""
+    model = pycolmap.Reconstruction()
+    for name, (image_id, pose) in poses.items():
+        if not model.exists_camera(cameras[name].camera_id):
+            add_camera(model, cameras[name])
+        add_image(
+            model, pycolmap.Image(name=name, camera_id=cameras[name].camera_id, image_id=image_id), pose
+        )
+    return model
+
+
 def other_zooms(
     model: pycolmap.Reconstruction, names: Collection[str], known: Collection[str], threads: int
 ) -> dict[str, float]:

@@ -3,7 +3,6 @@
 import logging
 import shutil
 import sqlite3
-import tempfile
 from collections.abc import Collection
 from contextlib import closing
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ from mvref.colmap_api import COLMAP_4, pycolmap, require_colmap_4
 from mvref.io.colmap.model import posed_images
 from mvref.io.scene import name_some
 from mvref.sfm import lenses
-from mvref.sfm.database import read_cameras, set_cameras
+from mvref.sfm.database import read_cameras, scratch_beside, set_cameras
 from mvref.sfm.lenses import Cameras
 from mvref.sfm.two_view import pixel_size
 from mvref.sfm.view_graph import Agreement, ViewGraph
@@ -53,11 +52,11 @@ def run_mapper(
 ) -> list[pycolmap.Reconstruction]:
     """Every model that the mapper of these options finds, the largest first."""
     pycolmap.set_random_seed(options.random_seed)
-    with tempfile.TemporaryDirectory(dir=database.parent) as scratch:
+    with scratch_beside(database) as scratch:
         if isinstance(options, pycolmap.IncrementalPipelineOptions):
             models = pycolmap.incremental_mapping(database, scratch, scratch, options)
         else:
-            calibrated = shutil.copyfile(database, Path(scratch) / "calibrated.db")
+            calibrated = shutil.copyfile(database, scratch / "calibrated.db")
             calibration = pycolmap.ViewGraphCalibrationOptions(random_seed=options.random_seed)
             pycolmap.calibrate_view_graph(calibrated, calibration)
             models = pycolmap.global_mapping(calibrated, scratch, scratch, options)
@@ -97,8 +96,8 @@ def map_photos(
     connected = len(whole.groups()[0])
     pixel = pixel_size(*((camera.width, camera.height) for camera in given.values()))
 
-    with tempfile.TemporaryDirectory(dir=database.parent) as scratch:
-        copy = shutil.copyfile(database, Path(scratch) / "database.db")
+    with scratch_beside(database) as scratch:
+        copy = shutil.copyfile(database, scratch / "database.db")
         with closing(sqlite3.connect(copy)) as sql, sql:
             sql.execute("DELETE FROM descriptors")
 

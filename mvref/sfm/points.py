@@ -1,19 +1,18 @@
 """Models that fit their database: its keypoints, triangulated from given cameras, and coloured."""
 
 import shutil
-import tempfile
 from collections.abc import Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 
-from mvref.colmap_api import add_camera, add_image, pycolmap
+from mvref.colmap_api import pycolmap
 from mvref.io.atomic import atomic_output
 from mvref.io.colmap.model import posed_images
 from mvref.io.images.image_set import ImageSet
 from mvref.sfm import lenses
-from mvref.sfm.database import image_ids, read_cameras, set_cameras
+from mvref.sfm.database import image_ids, read_cameras, scratch_beside, set_cameras
 from mvref.sfm.mapping import quick_options
 from mvref.sfm.two_view import pixel_size
 
@@ -37,19 +36,14 @@ def triangulate_models(
     cameras, ids = lenses.grouped(cameras, keys), image_ids(database)
 
     complete = []
-    with tempfile.TemporaryDirectory(dir=database.parent) as scratch:
-        copy = shutil.copyfile(database, Path(scratch) / database.name)
+    with scratch_beside(database) as scratch:
+        copy = shutil.copyfile(database, scratch / database.name)
         set_cameras(copy, cameras)
         for number, model in enumerate(models):
             names = sorted(name for name, (home, _) in poses.items() if home == number)
             if len(names) < 2:
                 continue
-            posed = pycolmap.Reconstruction()
-            for name in names:
-                if not posed.exists_camera(cameras[name].camera_id):
-                    add_camera(posed, cameras[name])
-                image = pycolmap.Image(name=name, camera_id=cameras[name].camera_id, image_id=ids[name])
-                add_image(posed, image, poses[name][1])
+            posed = lenses.posed_model(cameras, {name: (ids[name], poses[name][1]) for name in names})
             options = quick_options(seed, threads, pixel_size(*map(photos.size, names)))
             options.image_names = names
             options.ba_global_max_refinements, options.ba_global_max_num_iterations = 1, 3

@@ -50,7 +50,7 @@ def test_a_cut_file_gives_what_it_has_or_a_cause(tmp_path, caplog):
         os.truncate(path, path.stat().st_size // 2)
     assert 10 < len(video.survey_video(streamed).motion) < 30 and "cut short" in caplog.text
     with pytest.raises(InputError, match=r"b\.mp4.*cut off"):
-        find_capture(indexed, None, [], skip_unreadable=False)
+        find_capture(indexed, None, skip_unreadable=False)
 
 
 def test_only_the_originals_in_a_folder_are_taken(tmp_path, caplog):
@@ -58,10 +58,11 @@ def test_only_the_originals_in_a_folder_are_taken(tmp_path, caplog):
     derived = ("a.jpg.png", "masks/a.png", "day/depth/b.png", "old/dataset/images/a.jpg")
     for name in ("a.jpg", "day/b.jpg", *derived):
         write_images((tmp_path / name).parent, {name.rpartition("/")[2]: photo(0)[:40, :40]})
-    for name in ("a.mov", "a.dng", "old/stages.json"):
+    for name in ("a.mov", "a.dng"):
         (tmp_path / name).write_text("x")
+    (tmp_path / "old" / "stages.json").write_text('{"version": 1, "finished": {}, "files": ["dataset"]}')
     write_video(tmp_path / "day.avi", sliding([0, 1]))
-    capture = find_capture(tmp_path, None, [], skip_unreadable=False)
+    capture = find_capture(tmp_path, None, skip_unreadable=False)
     assert list(capture.photos.sources) == ["a.jpg", "day/b.jpg"]
     assert capture.frame_folders() == {"day.avi": "day_"}
     assert all(name in caplog.text for name in ("a.jpg.png", "masks/", "a.mov", "a.dng"))
