@@ -34,13 +34,13 @@ pytestmark = pytest.mark.skipif(
 SMALL_JOBS = ["--multirun", "hydra.launcher.cpus_per_task=1", "hydra.launcher.mem_gb=2"]
 
 
-def wait_for_epoch(process, folder, epoch, rank=1):
-    """`folder` may end in a pattern. Returns the run's folder."""
+def wait_for_epoch(process, folder, epoch, ranks=2):
+    """Until every rank has recorded a step of it. `folder` may end in a pattern."""
     deadline = time.monotonic() + 300
     while True:
-        for record in folder.parent.glob(f"{folder.name}/steps{rank}.jsonl"):
-            if f'"epoch": {epoch}' in record.read_text():
-                return record.parent
+        records = folder.parent.glob(f"{folder.name}/steps*.jsonl")
+        if sum(f'"epoch": {epoch}' in record.read_text() for record in records) == ranks:
+            return
         assert process.poll() is None and time.monotonic() < deadline, finish(process)
         time.sleep(0.2)
 
@@ -205,7 +205,7 @@ def test_a_submitit_job_with_loader_workers_resumes(smoke, tmp_path, interruptio
         *training,
         cwd=tmp_path,
     )
-    wait_for_epoch(process, tmp_path / "0", 1, rank=0)
+    wait_for_epoch(process, tmp_path / "0", 1, ranks=1)
     (job,) = {path.name.split("_")[0] for path in tmp_path.glob(".submitit/*/*_log.out")}
     warn = ["scancel", "--signal=USR2", job]
     subprocess.run(
