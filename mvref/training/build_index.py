@@ -85,7 +85,7 @@ def _read_model(folder: Path) -> pycolmap.Reconstruction:
     except (ValueError, RuntimeError, IndexError, MemoryError) as error:
         raise InputError(f"{folder}: cannot read a COLMAP model here: {error}") from error
     for camera in reconstruction.cameras.values():
-        if not camera.is_undistorted() or "FISHEYE" in camera.model.name:
+        if camera.params[camera.extra_params_idxs()].any() or "FISHEYE" in camera.model.name:
             raise InputError(
                 f"{folder}: camera {camera.camera_id} is {camera.model.name} with distortion; "
                 "use the model and images that `colmap image_undistorter` writes"

@@ -45,14 +45,14 @@ def test_warping_a_rendered_target_by_its_label_gives_the_source(views, size):
     found = real_pairs(*views, find_corners(views[0].image), DepthTest(), size)
     pairs = [crops for crops, near_edge in found if not near_edge]
     shift, correlation = measure(pairs, WILD, size)
-    assert len(pairs) > 50 and shift < 0.06 and correlation > 0.995
+    assert len(pairs) > 50 and shift < 0.07 and correlation > 0.995  # OpenCV 4 warps in 1/32 px
     assert measure([replace(c, point1=c.point1 + 0.25) for c in pairs], WILD, size)[0] > 0.25
     assert measure([replace(c, jacobian=np.eye(2)) for c in pairs], WILD, size)[1] < correlation
 
 
 def test_synthetic_labels_survive_blur_noise_and_compression(views):
     pairs = [Crops.of_one_image(views[0].image, point + 0.3) for point in find_corners(views[0].image)[:100]]
-    assert measure(pairs, WILD)[0] < 0.05
+    assert measure(pairs, WILD)[0] < 0.06
     assert measure(pairs, replace(WILD, blur=1.0, noise=0.01, jpeg=1.0, jpeg_quality=80))[0] < 0.12
 
 

@@ -20,7 +20,10 @@ def make_logger(config: DictConfig, output: Path) -> Logger | bool:
     if not config.get("logger"):
         return False
     build = instantiate(config.logger, _partial_=True, _convert_="all")
-    if build.func is not WandbLogger or build.keywords.get("id"):
+    if build.func is not WandbLogger:
+        return build()
+    output.mkdir(parents=True, exist_ok=True)  # or wandb 0.19 logs into the temporary folder
+    if build.keywords.get("id"):
         return build()
     # One id for each run folder, so that a resumed run continues its curves.
     return build(id=hashlib.sha256(bytes(output.resolve())).hexdigest()[:16])

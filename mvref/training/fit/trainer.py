@@ -96,19 +96,16 @@ def make_trainer(config: DictConfig, output: Path) -> pl.Trainer:
 
 
 class Announce(pl.Callback):
-    """Says on what a run trains, and why."""
+    """Says on what a run trains, and why. Lightning's log reaches the terminal from spawned processes too."""
 
     def __init__(self, reason: str) -> None:
         self.reason = reason
 
     def on_fit_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        log.info("Device: %s, because %s", trainer.strategy.root_device.type, self.reason)
+        rank_zero_info(f"Device: {trainer.strategy.root_device.type}, because {self.reason}")
         pairs = getattr(getattr(trainer, "datamodule", None), "pairs_per_step", "?")
-        log.info(
-            "Processes: %d. Pairs in each step: %s. Precision: %s",
-            trainer.world_size,
-            pairs,
-            trainer.precision,
+        rank_zero_info(
+            f"Processes: {trainer.world_size}. Pairs in each step: {pairs}. Precision: {trainer.precision}"
         )
 
 

@@ -141,12 +141,13 @@ def test_a_failing_logger_costs_no_run(cache, tmp_path, caplog, method):
     assert ("is down True" in caplog.text) == (method == "finalize")
 
 
-def test_a_run_says_its_device_and_why(cache, tmp_path, caplog, monkeypatch):
+def test_a_run_says_its_device_and_why(cache, tmp_path, monkeypatch):
     old_driver = DeviceChoice("cpu", "the driver is too old", gpu_unusable=True)
     monkeypatch.setattr("mvref.training.fit.processes.explain_device", lambda name: old_driver)
-    with caplog.at_level("INFO", "mvref"):
-        run(cache, tmp_path, "trainer.accelerator=auto", "trainer.max_epochs=1")
-    assert "Device: cpu, because the driver is too old" in caplog.text
+    said = []
+    monkeypatch.setattr("mvref.training.fit.trainer.rank_zero_info", said.append)
+    run(cache, tmp_path, "trainer.accelerator=auto", "trainer.max_epochs=1")
+    assert "Device: cpu, because the driver is too old" in said
 
 
 @given(st.floats(0, 10))
