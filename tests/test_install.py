@@ -17,7 +17,11 @@ import pytest
 from packaging.requirements import Requirement
 
 from mvref.errors import NETWORK_MODULES
-from tests.io.samples import Project, sample, textures, write_images, write_rendered_photos
+from mvref.geometry.pose_errors import pose_errors
+from mvref.io.colmap.model import read_model
+from tests.io import posed
+from tests.io.samples import Project, sample, textures, write_images
+from tests.sfm.scenes import photo, write_video
 
 ROOT = Path(__file__).parents[1]
 PIP = [sys.executable, "-m", "pip"]
@@ -179,10 +183,31 @@ def test_a_read_only_install_keeps_its_kernels_in_the_users_cache(refiner, insta
     assert "Compiling" not in refiner(*command)
 
 
-def test_the_refiner_reconstructs(refiner, installed, tmp_path):
-    write_rendered_photos(tmp_path / "photos", size=(400, 300))
-    command = "reconstruct", "--images", "photos", "--output", "model"
-    assert "Registered 4 of 4" in refiner(installed / "bin" / "mvref", *command)
+def test_the_refiner_refines_cameras(refiner, installed, tmp_path):
+    posed.write_project(tmp_path / "project")
+    refiner(
+        installed / "bin" / "mvref",
+        "refine",
+        "--model",
+        "project",
+        "--output",
+        "out",
+        "--intrinsics",
+        "fixed",
+    )
+    before, after = (
+        pose_errors(posed.cameras_of(model), posed.cameras_of(posed.truth())).rotation_deg
+        for model in (posed.rough(), read_model(tmp_path / "out"))
+    )
+    assert after < before / 3
+
+
+def test_the_refiner_reconstructs_from_a_video(refiner, installed, tmp_path):
+    write_video(tmp_path / "clip.mp4", [photo(degrees) for degrees in range(-9, 9, 3)])
+    refiner(
+        installed / "bin" / "mvref", "reconstruct", "--images", "clip.mp4", "--output", "out", "--frames", "6"
+    )
+    assert read_model(tmp_path / "out").num_reg_images() == 6
 
 
 def test_the_refiner_evaluates(refiner, tmp_path):
@@ -217,10 +242,13 @@ def test_nothing_that_only_posix_has_is_needed(python_with, refiner_packages, tm
     project = Project(tmp_path)
     for command in (project.colmap_command, project.hloc_command):
         assert "Moved" in python(*start, *command)
+    write_video(tmp_path / "clip.mp4", [photo(degrees) for degrees in range(-9, 9, 3)])
+    python(*start, "reconstruct", "--images", "clip.mp4", "--output", "out", "--frames", "6")
+    assert read_model(tmp_path / "out").num_reg_images() == 6
 
 
 def test_training_runs(full, tmp_path):
-    write_images(tmp_path / "photos", {f"{index}.png": photo for index, photo in enumerate(textures())})
+    write_images(tmp_path / "photos", {f"{index}.png": image for index, image in enumerate(textures())})
     settings = (
         "experiment=photos data_root=photos output_dir=run threads=1 schedule.epochs=1 data.batch_size=2 "
         "data.pairs_per_epoch=4 data.validation_pairs=2 data.rendered_scenes=2"

@@ -1,3 +1,4 @@
 _target_: mvref.evaluation.tasks.sfm.Sfm
 name: sfm
 dataset: lfe
+mapper: paper  # COLMAP's defaults; or auto, incremental or global, as in `mvref reconstruct`

@@ -157,6 +157,17 @@ def test_sfm(scene, tmp_path, capfd):
     assert part.compute_num_observations() < model.compute_num_observations() / 2
 
 
+def test_sfm_with_the_features_and_the_mapper_of_reconstruct(scene, tmp_path, monkeypatch):
+    monkeypatch.setattr(colmap, "map_photos", mapper := Mock(wraps=colmap.map_photos))
+    outcome = run(
+        "sfm", scene, tmp_path, "feature=opencv_sift", "task.mapper=auto", "feature.max_keypoints=400"
+    )
+    refined = rows(outcome, "sfm_each_model")["rendered", "refined"]
+    assert mapper.call_count == 2 and refined["images"] == 7 and refined["auc_5deg"] > 90
+    with pytest.raises(InputError, match=r"task\.mapper must be one of paper, auto"):
+        run("sfm", scene, tmp_path, "task.mapper=best")
+
+
 @pytest.mark.parametrize("task", ["sfm", "triangulation", "localization", "refine"])
 def test_a_scene_without_matches(scene, tmp_path, task):
     outcome = run(

@@ -19,10 +19,11 @@ from mvref.geometry.cameras import PIXEL_CENTRE
 from mvref.graph import Pair
 from mvref.io.cache import digest
 from mvref.io.colmap.database import Database
-from mvref.sfm.mapping import incremental_options, run_mapper
+from mvref.sfm.mapping import REVISION, incremental_options, map_photos, run_mapper
 from mvref.sfm.verification import read_cameras, verify_matches
 
 Matches = dict[Pair, np.ndarray]
+PAPER = "paper"
 
 
 @dataclass(frozen=True)
@@ -31,16 +32,24 @@ class Built:
     verified: dict[str, int]  # inlier_pairs and inlier_matches
 
 
-def reconstruct(context: Context, scene: Scene, keypoints: Keypoints, matches: Matches) -> Built:
-    """The mapper's largest model. The cameras calibrate themselves, even if they are known."""
+def reconstruct(context: Context, scene: Scene, keypoints: Keypoints, matches: Matches, mapper: str) -> Built:
+    """The largest model. The cameras calibrate themselves, even if they are known.
+
+    `mapper` is PAPER for COLMAP's default settings, or else what `mvref reconstruct --mapper` takes.
+    """
 
     def build(database: Path) -> pycolmap.Reconstruction:
         write_database(context, database, scene, keypoints, matches)
-        models = run_mapper(database, incremental_options(context.seed, context.options.workers))
+        seed, threads = context.seed, context.options.workers
+        if mapper == PAPER:
+            models = run_mapper(database, incremental_options(seed, threads))
+        else:
+            models = map_photos(database, mapper, seed, threads)
         return models[0] if models else pycolmap.Reconstruction()
 
     photos = {name: scene.images.fingerprint(name) for name in keypoints}  # their EXIF gives focal lengths
-    return _cached(context, ["mapper", photos, _camera_mode(scene)], keypoints, matches, build)
+    method = "mapper" if mapper == PAPER else [mapper, REVISION]
+    return _cached(context, [method, photos, _camera_mode(scene)], keypoints, matches, build)
 
 
 def triangulate(context: Context, scene: Scene, keypoints: Keypoints, matches: Matches) -> Built:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from mvref.colmap_api import require_colmap_4
+from mvref.errors import InputError
 from mvref.evaluation.context import Context
 from mvref.evaluation.datasets.scenes import Scene
 from mvref.evaluation.metrics.models import camera_errors, registered, restricted, statistics
@@ -9,17 +11,27 @@ from mvref.evaluation.outcome import RAW
 from mvref.evaluation.tasks import colmap
 from mvref.evaluation.tasks.pictures import add_cloud_picture, add_flow_picture
 from mvref.io.atomic import atomic_output
+from mvref.sfm.options import CHOICES
 
 
 @dataclass
 class Sfm:
+    mapper: str = colmap.PAPER
+
+    def __post_init__(self) -> None:
+        if self.mapper not in (choices := (colmap.PAPER, *CHOICES["mapper"])):
+            raise InputError(f"task.mapper must be one of {', '.join(choices)}, not {self.mapper!r}")
+        if self.mapper == "global":
+            require_colmap_4("task.mapper=global")
+
     def run(self, context: Context) -> None:
         context.each_scene(lambda scene: self.evaluate(context, scene))
 
     def evaluate(self, context: Context, scene: Scene) -> None:
         found = context.match(scene)
-        raw = colmap.reconstruct(context, scene, found.keypoints, found.matches)
-        refined = colmap.reconstruct(context, scene, context.refine(scene, found).keypoints, found.matches)
+        raw = colmap.reconstruct(context, scene, found.keypoints, found.matches, self.mapper)
+        moved = context.refine(scene, found).keypoints
+        refined = colmap.reconstruct(context, scene, moved, found.matches, self.mapper)
         variants = context.variants(raw, refined)
         common = registered(raw.model).keys() & registered(refined.model).keys()
         for variant, built in variants.items():
