@@ -85,5 +85,9 @@ def test_every_job_of_an_experiment_composes(path):
         swept = compose(path.stem, [search], return_hydra_config=True).hydra.sweeper.params
         for override in [f"{key}={value}" for key, values in swept.items() for value in values.split(",")]:
             config = compose(path.stem, [search, override])
-            assert Options.of(**config.refine).aligner == "patchflow"
+            options = getattr(get_class(config.task._target_), "options_type", Options).of(**config.refine)
+            assert options.aligner == "patchflow" or config.task.name in (
+                "cameras",
+                "gain",
+            )  # not the paper's
             assert all(get_class(config[group]._target_) for group in ("task", "feature", "matcher", "pairs"))

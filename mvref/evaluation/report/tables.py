@@ -13,6 +13,7 @@ TITLES = {
     "hpatches": "Matching accuracy on HPatches (%)",
     "hpatches_sequences": "By sequence",
     "match_filtering": "Matches, and the share of them that the filter removes (%)",
+    "gain": "Raw against refined keypoints: the mean over the seeds, and its standard deviation",
     "triangulation": "Triangulation with fixed cameras",
     "localization": "Localisation (AUC in %)",
     "sfm_each_model": "Structure from motion: each model",

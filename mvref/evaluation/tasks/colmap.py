@@ -52,8 +52,13 @@ def reconstruct(context: Context, scene: Scene, keypoints: Keypoints, matches: M
     return _cached(context, [method, photos, _camera_mode(scene)], keypoints, matches, build)
 
 
-def triangulate(context: Context, scene: Scene, keypoints: Keypoints, matches: Matches) -> Built:
-    """A model of the images in `keypoints`, with their ground-truth cameras held fixed."""
+def triangulate(
+    context: Context, scene: Scene, keypoints: Keypoints, matches: Matches, verify: bool = True
+) -> Built:
+    """A model of the images in `keypoints`, with their ground-truth cameras held fixed.
+
+    Without `verify`, every match counts as an inlier.
+    """
 
     def build(database: Path) -> pycolmap.Reconstruction:
         model = _posed_model(scene, keypoints)
@@ -67,7 +72,7 @@ def triangulate(context: Context, scene: Scene, keypoints: Keypoints, matches: M
                 db.write_rig(rig, use_rig_id=True)
             for frame in model.frames.values():
                 db.write_frame(frame, use_frame_id=True)
-        _add_verified(context, database, keypoints, matches)
+        _add_verified(context, database, keypoints, matches, verify)
         if not count_verified(database)["inlier_pairs"]:  # which pycolmap 3.13 takes for an error
             return model
         return pycolmap.triangulate_points(
@@ -79,7 +84,7 @@ def triangulate(context: Context, scene: Scene, keypoints: Keypoints, matches: M
         )
 
     cameras = {name: [scene.cameras[name].camera, scene.cameras[name].cam_from_world] for name in keypoints}
-    return _cached(context, ["triangulator", cameras], keypoints, matches, build)
+    return _cached(context, ["triangulator" if verify else "unverified", cameras], keypoints, matches, build)
 
 
 def write_database(
@@ -156,13 +161,22 @@ def _stored(points: np.ndarray) -> np.ndarray:
     return (points + PIXEL_CENTRE).astype(np.float32)
 
 
-def _add_verified(context: Context, database: Path, keypoints: Keypoints, matches: Matches) -> None:
+def _add_verified(
+    context: Context, database: Path, keypoints: Keypoints, matches: Matches, verify: bool = True
+) -> None:
     with pycolmap.Database.open(database) as db, pycolmap.DatabaseTransaction(db):
         ids = {image.name: image.image_id for image in db.read_all_images()}
         for name, points in keypoints.items():
             db.write_keypoints(ids[name], _stored(points))
         for (name0, name1), rows in matches.items():
             db.write_matches(ids[name0], ids[name1], rows.astype(np.uint32))
+            if not verify:
+                geometry = pycolmap.TwoViewGeometry()
+                geometry.config = pycolmap.TwoViewGeometryConfiguration.CALIBRATED
+                geometry.inlier_matches = rows.astype(np.uint32)
+                db.write_two_view_geometry(ids[name0], ids[name1], geometry)
+    if not verify:
+        return
     with closing(sqlite3.connect(database)) as sql, sql:
         written = Database(sql, database)
         stored = written.read_scene()
