@@ -45,7 +45,7 @@ class CameraSet:
     def __getitem__(self, image: int) -> PosedCamera:
         return PosedCamera(self.lens(image), self.cam_from_world[image])
 
-    def lens(self, image: int) -> Camera:
+    def lens(self, image: int | np.integer) -> Camera:
         return self.lenses[self.lens_of[image]]
 
     @cached_property

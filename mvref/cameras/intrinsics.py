@@ -13,7 +13,7 @@ from mvref.cameras.threads import Threads
 from mvref.geometry.cameras import Camera
 from mvref.io.colmap.model_records import parameter_names
 
-_MARGIN = 0.01  # of the held-out cost, that a term must remove
+_MARGIN, _EARLY_MARGIN = 0.01, 0.04  # of the held-out cost, that a term must remove
 # These terms are hard to tell from a rotation of the camera, and readily soak up other errors. `auto` frees
 # them only for a large gain, and only in a lens that took many photos.
 _DELICATE_TERMS, _DELICATE_MARGIN, _DELICATE_PHOTOS = frozenset({"centre", "tangential"}), 0.05, 8
@@ -96,9 +96,14 @@ def calibrate(
     priors: Priors,
     scale: float,
     threads: Threads,
-    may_split: bool = False,
+    final: bool = False,
 ) -> tuple[Calibration, CameraSet]:
-    """The calibration for the option `intrinsics`, and cameras that fit it. `priors` has the given lenses."""
+    """The calibration for the option `intrinsics`, and cameras that fit it. `priors` has the given lenses.
+
+    Until the `final` choice, only large errors are corrected: tracks from matches or coarse patches are
+    biased enough to suggest small ones that are not there.
+    """
+    margin = _MARGIN if final else _EARLY_MARGIN
     given = Calibration(priors.poses.lenses, priors.poses.lens_of, mode=mode)
     photos = len(np.unique(tracks.image_of))
     if mode == "fixed" or photos < (_LEAST_PHOTOS if mode == "auto" else 2):
@@ -118,27 +123,31 @@ def calibrate(
         )
 
     if mode == "focal":
-        best = _extended(attempt(replace(given, terms=frozenset({"focal"})), None), ["aspect"], attempt)
+        best = _extended(
+            attempt(replace(given, terms=frozenset({"focal"})), None), ["aspect"], margin, attempt
+        )
     elif mode == "all":
         present = (terms for lens in given.lenses for terms in _PINHOLE_FAMILY.get(lens.model, _AUTO_ORDER))
         best = attempt(replace(given, terms=frozenset({"focal", "centre", *present})), None)
-        best = _extended(best, _AUTO_ORDER, attempt)
+        best = _extended(best, _AUTO_ORDER, margin, attempt)
     else:
         unchanged = attempt(given, None)
-        best = _extended(unchanged, _AUTO_ORDER, attempt)
+        best = _extended(unchanged, _AUTO_ORDER, margin, attempt)
         if len((together := _shared(given)).lenses) < len(given.lenses):
-            shared = _extended(attempt(together, best), _AUTO_ORDER, attempt)
-            if shared.verdict.beats(unchanged.verdict, _MARGIN) and not best.verdict.beats(
+            shared = _extended(attempt(together, best), _AUTO_ORDER, margin, attempt)
+            if shared.verdict.beats(unchanged.verdict, margin) and not best.verdict.beats(
                 shared.verdict, _MARGIN
             ):
                 best = shared
-        if may_split and (apart := _split(best.cameras)) is not None:
+        if final and (apart := _split(best.cameras)) is not None:
             trial = attempt(apart, best)
             best = trial if trial.verdict.beats(best.verdict, _SPLIT_MARGIN) else best
     return best.calibration, best.cameras
 
 
-def _extended(best: _Trial, terms: Iterable[str], attempt: Callable[[Calibration, _Trial], _Trial]) -> _Trial:
+def _extended(
+    best: _Trial, terms: Iterable[str], margin: float, attempt: Callable[[Calibration, _Trial], _Trial]
+) -> _Trial:
     """Free each of `terms` in turn, and keep those that help. Any frees the focal length, and k2 frees k1."""
     for term in terms:
         wider = replace(
@@ -146,8 +155,8 @@ def _extended(best: _Trial, terms: Iterable[str], attempt: Callable[[Calibration
         )
         if _free_count(wider) > _free_count(best.calibration):
             trial = attempt(wider, best)
-            margin = _DELICATE_MARGIN if term in _DELICATE_TERMS else _MARGIN
-            best = trial if trial.verdict.beats(best.verdict, margin) else best
+            least = _DELICATE_MARGIN if term in _DELICATE_TERMS else margin
+            best = trial if trial.verdict.beats(best.verdict, least) else best
     return best
 
 
@@ -237,7 +246,7 @@ def describe_changes(given: CameraSet, cameras: CameraSet, refined: np.ndarray) 
     changes = []
     for name in dict.fromkeys(name for _, new in pairs for name in parameter_names(new.model)):
         values = np.array([[_named(lens).get(name, 0.0) for lens in pair] for pair in pairs])
-        if not np.allclose(*values.T, rtol=1e-9, atol=1e-12):
+        if not np.allclose(values[:, 0], values[:, 1], rtol=1e-9, atol=1e-12):
             changes.append("{} from {:.5g} to {:.5g}".format(name, *np.median(values, axis=0)))
     if changes:
         notes.append(f"Intrinsics changed{', as medians' * (len(pairs) > 1)}: {', '.join(changes)}.")

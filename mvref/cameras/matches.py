@@ -82,7 +82,9 @@ class PhotoMatches:
             return np.clip(np.nan_to_num(rays), -20, 20) * lens.focal_length / self.pixel_sizes[image]
 
         def verified(pair: Pair) -> np.ndarray:
-            tentative = match_descriptors(*map(self._descriptors, pair), max_ratio=0.8).indices
+            tentative = match_descriptors(
+                self._descriptors(pair[0]), self._descriptors(pair[1]), max_ratio=0.8
+            ).indices
             if any(cameras.lens(image).is_spherical for image in pair):  # no fundamental matrix fits those
                 return tentative
             return verify(undistorted(pair[0]), undistorted(pair[1]), tentative, pixel=0.6).inliers

@@ -68,11 +68,11 @@ def _refine(start: Start, photos: Photos, options: CameraOptions, threads: Threa
             continue
         patches, held_out = hold_out(fit_points(cameras, patches, _LOOSE_SCALE, iterations=2))
         earlier = cameras if len(refinement.patches) else None
-        if is_last and options.intrinsics != "fixed":
+        if options.intrinsics != "fixed":
             tracks, scale = _weighted_together(patches, keypoints, cameras)
             priors, terms = pose_priors(start.anchors, cameras, tracks), calibration.terms
             calibration, cameras = calibrate(
-                options.intrinsics, cameras, tracks, held_out, priors, scale, threads, may_split=True
+                options.intrinsics, cameras, tracks, held_out, priors, scale, threads, final=is_last
             )
             patches, keypoints = (fit_points(cameras, own, scale, 2) for own in (patches, keypoints))
             earlier = earlier if calibration.terms == terms else None

@@ -35,7 +35,7 @@ def choose_partners(
         return partners
     places = np.hstack([cameras.centres, cameras.centres + np.median(depths) * cameras.rotations[:, 2]])
     nearest = KDTree(places[numbers]).query(places[numbers], min(_CANDIDATES, len(numbers)))[1]
-    for image, others in zip(numbers, numbers[nearest], strict=True):
+    for image, others in zip(numbers.tolist(), numbers[nearest], strict=True):
         others, points = others[others != image], seen[image][:: len(seen[image]) // _SAMPLED_POINTS + 1]
         if not len(points):
             continue

@@ -23,6 +23,8 @@ SIDE = 16
 AREA = SIDE * SIDE
 _RADIUS = 3  # of the blur
 _MARGIN = _RADIUS * SIDE  # zeros on both sides of a patch that is to be blurred
+_LAST_STEP = 0.03  # samples
+_HOPELESS = 0.2  # a correlation
 _SWEEP_SAMPLES = AREA // 4
 
 
@@ -72,10 +74,23 @@ class DepthEquations(NamedTuple):
     pull: np.ndarray
 
 
+class ShiftEquations(NamedTuple):
+    """Weighted sums over a patch: gradients times gradients, gradients times residuals, and the misfit."""
+
+    xx: np.float32
+    xy: np.float32
+    yy: np.float32
+    rx: np.float32
+    ry: np.float32
+    misfit: np.float32
+
+
 class Scratch(NamedTuple):
+    """One thread's room for one patch."""
+
     right: np.ndarray
     below: np.ndarray
-    index: np.ndarray
+    top_left: np.ndarray
     padded: np.ndarray
     half_blurred: np.ndarray
     blurred: np.ndarray
@@ -126,7 +141,7 @@ def _sample(
     ux, uy, ud = f32(by[0, 0] * zoom), f32(by[0, 1] * zoom), f32(by[0, 2] * zoom)
     vx, vy, vd = f32(by[1, 0] * zoom), f32(by[1, 1] * zoom), f32(by[1, 2] * zoom)
     wx, wy, wd = f32(nearing[0]), f32(nearing[1]), f32(nearing[2])
-    right, below, index, out = scratch.right, scratch.below, scratch.index, scratch.patch
+    right, below, index, out = scratch.right, scratch.below, scratch.top_left, scratch.patch
     outside = np.int32(0)
     for n in range(len(x)):
         scale = f32(1) / (f32(1) + wx * x[n] + wy * y[n] + wd * depths[n])
@@ -188,7 +203,7 @@ def _normalise(layout: Layout, scratch: Scratch) -> bool:
     gain = f32(1) / np.sqrt(square + f32(1e-12))
     for n in range(AREA):
         patch[n] *= gain
-    return square > 1e-4
+    return bool(square > 1e-4)
 
 
 @inner_kernel
@@ -215,7 +230,60 @@ def _weigh_by_fit(template: np.ndarray, layout: Layout, scratch: Scratch) -> flo
     for n in range(AREA):
         excess = scratch.blurred[n] * scale
         scratch.weights[n] = layout.window[n] / (f32(1) + excess * excess)
-    return 1.0 - 0.5 * misfit
+    return 1.0 - 0.5 * np.float64(misfit)
+
+
+@step
+def _weighted_sums(gx: np.ndarray, gy: np.ndarray, scratch: Scratch) -> ShiftEquations:
+    residuals, weights = scratch.patch, scratch.weights
+    xx = xy = yy = rx = ry = misfit = total = f32(0)
+    for n in range(AREA):
+        wx, wy = weights[n] * gx[n], weights[n] * gy[n]
+        xx, xy, yy = xx + wx * gx[n], xy + wx * gy[n], yy + wy * gy[n]
+        rx, ry = rx + wx * residuals[n], ry + wy * residuals[n]
+        misfit, total = misfit + weights[n] * residuals[n] * residuals[n], total + weights[n]
+    return ShiftEquations(xx, xy, yy, rx, ry, misfit / total)
+
+
+@step
+def _shift_step(sums: ShiftEquations, prior: float, shift_x: float, shift_y: float) -> tuple[float, float]:
+    """The Gauss-Newton step, in samples, with a prior of this weight that holds the shift at zero."""
+    xx, xy, yy = np.float64(sums.xx) + prior, np.float64(sums.xy), np.float64(sums.yy) + prior
+    pull_x, pull_y = np.float64(sums.rx) + prior * shift_x, np.float64(sums.ry) + prior * shift_y
+    determinant = xx * yy - xy * xy
+    return (xy * pull_y - yy * pull_x) / determinant, (xy * pull_x - xx * pull_y) / determinant
+
+
+@step
+def _in_samples(affine: tuple[float, float, float, float], x: float, y: float) -> tuple[float, float]:
+    """A vector of the other photo, taken back through the 2 x 2 map of the patch's plane."""
+    a, b, c, d = affine
+    return (d * x - b * y) / (a * d - b * c), (a * y - c * x) / (a * d - b * c)
+
+
+@step
+def _add_depth_equations(
+    patch: int,
+    templates: Templates,
+    parallax: tuple[float, float],
+    last_step: tuple[float, float],
+    noise: float,
+    scratch: Scratch,
+    out: DepthEquations,
+) -> None:
+    """A unit of depth moves a sample by `parallax`. The residuals are from before `last_step`."""
+    gx, gy, weight, pull = (
+        templates.gradient_x[patch],
+        templates.gradient_y[patch],
+        out.weight[patch],
+        out.pull[patch],
+    )
+    for n in range(AREA):
+        by_depth = gx[n] * f32(parallax[0]) + gy[n] * f32(parallax[1])
+        residual = scratch.patch[n] + gx[n] * f32(last_step[0]) + gy[n] * f32(last_step[1])
+        weighted = f32(1 / noise) * scratch.weights[n] * by_depth
+        weight[n] += weighted * by_depth
+        pull[n] -= weighted * residual
 
 
 @inner_kernel
@@ -238,49 +306,35 @@ def align_patches(
     `freedom` is the standard deviation, in samples, of a prior that holds the shift at zero.
     """
     for row in rows:
-        patch, by, shift = warps.patch[row], warps.by_sample[row], fits.shift[row]
-        template, gx, gy = templates.values[patch], templates.gradient_x[patch], templates.gradient_y[patch]
-        # The affine map of the patch's plane, and where a change of depth takes a sample in the template.
+        patch, by, shift, information = (
+            warps.patch[row],
+            warps.by_sample[row],
+            fits.shift[row],
+            fits.information[row],
+        )
         a, b = by[0, 0] + by[0, 2] * slopes[patch, 0], by[0, 1] + by[0, 2] * slopes[patch, 1]
         c, d = by[1, 0] + by[1, 2] * slopes[patch, 0], by[1, 1] + by[1, 2] * slopes[patch, 1]
-        area = a * d - b * c
-        ex, ey = f32((d * by[0, 2] - b * by[1, 2]) / area), f32((a * by[1, 2] - c * by[0, 2]) / area)
-        residuals, weights = scratch.patch, scratch.weights
         correlation, noise, step_x, step_y = -1.0, 1.0, 0.0, 0.0
         for _ in range(iterations):
-            correlation = -1.0
             sampled = _sample(
                 photo, warps, row, shift[0], shift[1], layout.x, layout.y, depths[patch], scratch
             )
-            if not (area > 0 and sampled and _normalise(layout, scratch)):
+            if not (a * d > b * c and sampled and _normalise(layout, scratch)):
+                correlation = -1.0
                 break
-            correlation = _weigh_by_fit(template, layout, scratch)
-            xx = xy = yy = rx = ry = misfit = total = f32(0)
-            for n in range(AREA):
-                wx, wy = weights[n] * gx[n], weights[n] * gy[n]
-                xx, xy, yy = xx + wx * gx[n], xy + wx * gy[n], yy + wy * gy[n]
-                rx, ry = rx + wx * residuals[n], ry + wy * residuals[n]
-                misfit, total = misfit + weights[n] * residuals[n] * residuals[n], total + weights[n]
-            noise = misfit / total + layout.noise_floor
-            prior = noise / freedom**2
-            pull_x = rx + prior * (d * shift[0] - b * shift[1]) / area
-            pull_y = ry + prior * (a * shift[1] - c * shift[0]) / area
-            determinant = (xx + prior) * (yy + prior) - xy * xy
-            step_x = (xy * pull_y - (yy + prior) * pull_x) / determinant
-            step_y = (xy * pull_x - (xx + prior) * pull_y) / determinant
+            correlation = _weigh_by_fit(templates.values[patch], layout, scratch)
+            sums = _weighted_sums(templates.gradient_x[patch], templates.gradient_y[patch], scratch)
+            noise = np.float64(sums.misfit) + layout.noise_floor
+            shift_x, shift_y = _in_samples((a, b, c, d), shift[0], shift[1])
+            step_x, step_y = _shift_step(sums, noise / freedom**2, shift_x, shift_y)
             shift[0], shift[1] = shift[0] + a * step_x + b * step_y, shift[1] + c * step_x + d * step_y
-            information = fits.information[row]
-            information[0], information[1], information[2] = xx / noise, xy / noise, yy / noise
-            if step_x**2 + step_y**2 < 0.03**2 or correlation < 0.2:
+            information[0], information[1], information[2] = sums.xx / noise, sums.xy / noise, sums.yy / noise
+            if step_x**2 + step_y**2 < _LAST_STEP**2 or correlation < _HOPELESS:
                 break
         fits.correlation[row] = correlation
-        if correlation > 0.2:
-            weight, pull, trust = equations.weight[patch], equations.pull[patch], f32(1 / noise)
-            for n in range(AREA):
-                by_depth = gx[n] * ex + gy[n] * ey
-                left = residuals[n] + gx[n] * f32(step_x) + gy[n] * f32(step_y)
-                weight[n] += trust * weights[n] * by_depth * by_depth
-                pull[n] -= trust * weights[n] * by_depth * left
+        if correlation > _HOPELESS:
+            parallax = _in_samples((a, b, c, d), by[0, 2], by[1, 2])
+            _add_depth_equations(patch, templates, parallax, (step_x, step_y), noise, scratch, equations)
 
 
 @step
@@ -343,4 +397,4 @@ def sweep_depths(
             correlation = f32(0)
             for n in range(_SWEEP_SAMPLES):
                 correlation += values[n] * templates[patch, n]
-            scores[patch, k] += max(correlation, 0) ** 3
+            scores[patch, k] += correlation**3 if correlation > 0 else 0

@@ -44,7 +44,7 @@ class SurfaceFit:
 
         values, own = np.zeros((len(patches), AREA), np.float32), patches.own_warps(patches.level)
         photometric.cut_templates(photos[patches.image].pyramid, own, LAYOUT, self.scratch, values)
-        down, across = np.gradient(values.reshape(-1, SIDE, SIDE), axis=(1, 2))
+        down, across = (np.gradient(values.reshape(-1, SIDE, SIDE), axis=axis) for axis in (1, 2))
         self.templates = Templates(values, across.reshape(-1, AREA), down.reshape(-1, AREA))
 
     def align(self, rows: np.ndarray, iterations: int, freedom: float) -> None:
@@ -113,8 +113,8 @@ class SurfaceFit:
 
         # The patch's own photo is as noisy as the others, so the point may slip there too.
         information = _INDEPENDENT_SAMPLES * self.fits.information[rows]
-        own = np.column_stack([np.bincount(warps.patch, column, count) for column in information.T])
-        own = own / np.maximum(np.bincount(warps.patch, minlength=count), 1)[:, None]
+        sums = np.column_stack([np.bincount(warps.patch, column, count) for column in information.T])
+        own = sums / np.maximum(np.bincount(warps.patch, minlength=count), 1)[:, None]
         information = np.concatenate([own, information])[:, _SYMMETRIC].reshape(-1, 2, 2) + 1e-3 * np.eye(2)
         covariance = inverses(information) + _SHIFT_FLOOR**2 * np.eye(2)
 
