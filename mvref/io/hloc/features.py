@@ -23,16 +23,19 @@ class Contents:
     scene: MatchedKeypoints
     sizes: dict[str, tuple[int, int]]  # (width, height), of the images that record it
     places: dict[str, str]  # the name of each image's keypoints in the file
+    retyped: set[str]  # the images whose keypoints are stored in another type than they are held in
     notes: list[str]  # for the user
 
 
 def read_files(features: Path, matches: Path, pairs: Path | None) -> Contents:
     keypoints, shapes, sizes, places = {}, {}, {}, {}
-    described, bare, total = set(), [], 0
+    described, retyped, bare, total = set(), set(), [], 0
 
     def add(name: str, place: str, dataset: DatasetID) -> None:
         nonlocal total
         keypoints[name], places[name] = _keypoints(dataset, features, f"{features}: {place}"), place
+        if dataset.dtype != keypoints[name].dtype:
+            retyped.add(name)
         total += len(keypoints[name])
         limits.check_limit(total, limits.MAX_TOTAL_KEYPOINTS, "keypoints", features)
 
@@ -71,7 +74,7 @@ def read_files(features: Path, matches: Path, pairs: Path | None) -> Contents:
             )
 
         scores = descriptor_cosines(rows, load)
-    return Contents(MatchedKeypoints(keypoints, rows, scores, shapes), sizes, places, notes)
+    return Contents(MatchedKeypoints(keypoints, rows, scores, shapes), sizes, places, retyped, notes)
 
 
 def _are_points(shape: tuple[int, ...] | None) -> bool:

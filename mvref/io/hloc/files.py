@@ -44,7 +44,12 @@ def read(folder: Path, features: Path, matches: Path, pairs: Path | None) -> tup
 
 
 def write(features: Path, contents: Contents, draft: Path, keypoints: Mapping[str, np.ndarray]) -> None:
-    isolated(write_features, features, draft, {contents.places[name]: keypoints[name] for name in keypoints})
+    changed = {
+        contents.places[name]: points
+        for name, points in keypoints.items()
+        if name in contents.retyped or points.tobytes() != contents.scene.keypoints[name].tobytes()
+    }
+    isolated(write_features, features, draft, changed)
 
 
 def _find_images(folder: Path, needed: list[str], names: Iterable[str]) -> ImageSet:
