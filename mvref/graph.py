@@ -1,6 +1,7 @@
 """The match graph, as flat arrays."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ Pair = tuple[str, str]
 class MatchGraph:
     """Nodes are the distinct positions of matched keypoints, and edges the tentative matches.
 
-    Everything is sorted, so the graph does not depend on the order in which its input was listed.
+    Everything is sorted by content, the images too, so neither names nor the input's order matter.
     """
 
     names: tuple[str, ...]  # (I,)
@@ -24,6 +25,7 @@ class MatchGraph:
     similarity: np.ndarray  # (M,) float32; NaN where there is none
     warps: np.ndarray | None  # (M, 2, 2) float16 local maps from the keypoints' shapes; NaN for none
     keypoint_nodes: tuple[np.ndarray, ...]  # for each image, each keypoint's node or -1
+    scales: np.ndarray | None = None  # (N,) float32 radii, in pixels of the original image; NaN for none
 
     @property
     def node_images(self) -> np.ndarray:
@@ -38,13 +40,20 @@ def build_graph(
     matches: Mapping[Pair, np.ndarray],
     scores: Mapping[Pair, np.ndarray] | None = None,
     shapes: Mapping[str, np.ndarray] | None = None,
+    fingerprint: Callable[[str], str] = str,
 ) -> MatchGraph:
     """Build the graph from checked arrays. `shapes` maps each keypoint's unit disc to pixels, (N, 2, 2).
 
     Keypoints of one image at one position become one node. A repeated match counts once. Left out are
     matches of an image with itself, and those with a keypoint or a score that is not finite.
+    `fingerprint` identifies an image's pixels, and orders images whose keypoints are the same.
     """
-    names = tuple(sorted(keypoints))
+    distinct = {name: _distinct(points) for name, points in keypoints.items()}
+    needed = {name for pair, rows in matches.items() if len(rows) and pair[0] != pair[1] for name in pair}
+    names = _ordered(
+        {name: positions for name, (positions, _) in distinct.items()},
+        lambda name: fingerprint(name) if name in needed else "",
+    )
     index = {name: i for i, name in enumerate(names)}
     listings: dict[tuple[int, int], list[Pair]] = {}
     for pair in sorted(matches):
@@ -52,23 +61,22 @@ def build_graph(
         if i != j and len(matches[pair]):
             listings.setdefault((i, j), []).append(pair)
 
-    positions, position_of = (
-        zip(*(_distinct(keypoints[n]) for n in names), strict=True) if names else ((), ())
-    )
+    positions, position_of = ([distinct[name][part] for name in names] for part in range(2))
     matched = [np.zeros(len(p), bool) for p in positions]
     pairs, edges, similarity, warps = [], [], [], []
     for (i, j), listed in sorted(listings.items()):
         rows, score = _merge_listings(listed, names[i], matches, scores or {})
         ends = np.stack([position_of[i][rows[:, 0]], position_of[j][rows[:, 1]]], axis=1)
-        kept = _best_of_repeats(ends, score)
+        local = _relative_shapes(shapes.get(names[i]), shapes.get(names[j]), rows) if shapes else None
+        kept = _best_of_repeats(ends, score, local)
         if not len(kept):
             continue
         pairs.append((i, j))
         edges.append(ends[kept])
         similarity.append(score[kept])
         matched[i][ends[kept, 0]] = matched[j][ends[kept, 1]] = True
-        if shapes:
-            warps.append(_relative_shapes(shapes.get(names[i]), shapes.get(names[j]), rows[kept]))
+        if local is not None:
+            warps.append(local[kept])
 
     node_starts = np.cumsum([0, *(m.sum() for m in matched)])
     # The extra last entry lets position -1 look up node -1.
@@ -78,6 +86,7 @@ def build_graph(
     ]
     for (i, j), ends in zip(pairs, edges, strict=True):
         ends[:, 0], ends[:, 1] = nodes[i][ends[:, 0]], nodes[j][ends[:, 1]]
+    keypoint_nodes = tuple(n[p] for n, p in zip(nodes, position_of, strict=True))
     return MatchGraph(
         names=names,
         node_starts=node_starts,
@@ -87,8 +96,42 @@ def build_graph(
         edges=np.concatenate([np.empty((0, 2), np.int32), *edges]),
         similarity=np.concatenate([np.empty(0, np.float32), *similarity]),
         warps=np.concatenate(warps) if warps else None,
-        keypoint_nodes=tuple(n[p] for n, p in zip(nodes, position_of, strict=True)),
+        keypoint_nodes=keypoint_nodes,
+        scales=_node_scales(names, keypoint_nodes, shapes, node_starts[-1]) if shapes else None,
     )
+
+
+def _ordered(positions: Mapping[str, np.ndarray], fingerprint: Callable[[str], str]) -> tuple[str, ...]:
+    """The images by their keypoints' mean squared distance from the corner.
+
+    The order decides which way each pair is searched, and breaks the solver's ties. Any would do that
+    ignores the names; unlike a hash, this one survives rounding the keypoints or recoding the photos.
+    """
+    with np.errstate(over="ignore"):
+        keys = {name: np.square(points).sum() / max(len(points), 1) for name, points in positions.items()}
+    repeats = Counter(keys.values())
+    return tuple(
+        sorted(
+            keys, key=lambda name: (keys[name], fingerprint(name) if repeats[keys[name]] > 1 else "", name)
+        )
+    )
+
+
+def _node_scales(
+    names: tuple[str, ...],
+    keypoint_nodes: tuple[np.ndarray, ...],
+    shapes: Mapping[str, np.ndarray],
+    count: int,
+) -> np.ndarray:
+    """The largest radius among the keypoints at each node."""
+    scales = np.full(count, np.nan, np.float32)
+    for name, nodes in zip(names, keypoint_nodes, strict=True):
+        if name in shapes:
+            a, b, c, d = shapes[name][nodes >= 0].astype(np.float32).reshape(-1, 4).T
+            with np.errstate(all="ignore"):
+                radii = np.sqrt(np.abs(a * d - b * c))
+            np.fmax.at(scales, nodes[nodes >= 0], np.where(np.isfinite(radii) & (radii > 0), radii, np.nan))
+    return scales
 
 
 def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -117,11 +160,12 @@ def _merge_listings(
     return np.concatenate(all_rows), np.concatenate(all_scores)
 
 
-def _best_of_repeats(ends: np.ndarray, score: np.ndarray) -> np.ndarray:
+def _best_of_repeats(ends: np.ndarray, score: np.ndarray, warps: np.ndarray | None) -> np.ndarray:
     """Indices of the distinct usable rows of `ends`, in sorted order; of repeats, the best scored."""
     usable = np.flatnonzero((ends >= 0).all(axis=1))
     keys = ends[usable, 0].astype(np.int64) << 32 | ends[usable, 1]
-    order = np.lexsort((-score[usable], keys))
+    tie_breaks = () if warps is None else warps[usable].reshape(-1, 4).view(np.int64).T
+    order = np.lexsort((*tie_breaks, -score[usable], keys))
     return usable[order[np.diff(keys[order], prepend=-1) != 0]]
 
 

@@ -63,9 +63,10 @@ def refine_keypoints(
     with _timing(seconds, "graph"):
         matches = _readable(matches, images, options)
         aligner = create_aligner(options)
-        graph = build_graph(keypoints, matches, scores, shapes)
+        graph = build_graph(keypoints, matches, scores, shapes, images.fingerprint)
 
     shifts, aligned = np.zeros_like(graph.points), np.zeros(len(graph.edges), bool)
+    moved = np.zeros_like(shifts)  # the same in working pixels
     views: dict[int, Any] | None = {} if aligner.chosen_rounds > 1 else None
     for done in range(aligner.chosen_rounds):
         # From the solved positions, all of a track's windows show the same piece of the scene.
@@ -73,8 +74,9 @@ def refine_keypoints(
         with _timing(seconds, "align"):
             flows = align_graph(current, images, aligner, views)
         with _timing(seconds, "solve"):
-            steps, tracks = solve_graph(current, flows, options, aligner.multiview)
-            _add_steps(shifts, steps, graph, images, options)
+            steps, tracks = solve_graph(current, flows, options, aligner.multiview, moved)
+            moved = np.clip(moved + steps, -options.max_shift, options.max_shift)
+            shifts = _in_original_pixels(moved, graph, images, options.max_edge)
         aligned |= flows.aligned
         del flows, steps
 
@@ -97,15 +99,12 @@ def _timing(seconds: dict[str, float], stage: str) -> Iterator[None]:
     seconds[stage] += time.perf_counter() - start
 
 
-def _add_steps(
-    shifts: np.ndarray, steps: np.ndarray, graph: MatchGraph, images: ImageSet, options: Options
-) -> None:
-    """Add steps in working pixels to shifts in original ones. The bound holds for their sum."""
+def _in_original_pixels(shifts: np.ndarray, graph: MatchGraph, images: ImageSet, max_edge: int) -> np.ndarray:
+    scaled = shifts.copy()
     for image in np.unique(graph.pairs):
         nodes = slice(graph.node_starts[image], graph.node_starts[image + 1])
-        factors = reduction(images.size(graph.names[image]), options.max_edge)
-        total = shifts[nodes] * factors + steps[nodes]
-        shifts[nodes] = np.clip(total, -options.max_shift, options.max_shift) / factors
+        scaled[nodes] /= reduction(images.size(graph.names[image]), max_edge)
+    return scaled
 
 
 def _readable(

@@ -5,8 +5,11 @@ import numpy as np
 import pytest
 
 import mvref
+from mvref.aligners.affine import AffineAligner
+from mvref.aligners.base import PairMatches
 from mvref.colmap_api import pycolmap
 from mvref.io.images.image_set import read_image
+from mvref.options import Options
 from mvref.patches.search import Search
 from tests.bent_views import bent_views, disagreements
 from tests.io.samples import database_keypoints, sample, write_database, write_images
@@ -63,6 +66,40 @@ def test_lone_matches_are_found_across_a_change_of_scale(aligner, scale):
             np.linalg.norm(mvref.refine_pair(image, other, point, truth + 1, aligner=aligner) - truth)
         )
     assert np.mean(np.less(errors, 0.5)) > 0.75
+
+
+def test_enlarged_and_compressed_photos_are_aligned_at_their_own_scale(monkeypatch):
+    scene, bends = bent_views(*SMALL)
+    names = "0.png", "1.png"
+    enlarged = (
+        cv2.resize(scene.images[name], None, fx=4, fy=4, interpolation=cv2.INTER_CUBIC) for name in names
+    )
+    images = [cv2.imdecode(cv2.imencode(".jpg", i, [cv2.IMWRITE_JPEG_QUALITY, 20])[1], 0) for i in enlarged]
+    points0 = scene.keypoints["0.png"].astype(float)
+    truth = 4 * bends["1.png"].from_photo(bends["0.png"].to_photo(points0)) + 1.5
+    start = truth + np.random.default_rng(0).normal(0, 2, truth.shape)
+
+    def error():
+        found = mvref.refine_pair(*images, 4 * points0 + 1.5, start, max_edge=2400)
+        return np.linalg.norm(found - truth, axis=1).mean()
+
+    widened = error()
+    monkeypatch.setattr(Search, "widen", lambda self, points0, *rest: np.zeros(len(points0), int))
+    assert widened < 0.75 * error() < 1
+
+
+def test_a_large_keypoint_on_a_bare_wall_takes_a_window_of_its_size():
+    rng = np.random.default_rng(0)
+    wall = cv2.GaussianBlur(rng.normal(size=(500, 500)), (0, 0), 10)
+    aligner = AffineAligner(Options())
+    noisy = (128 + 12 * wall / wall.std() + rng.normal(0, 3, wall.shape) for _ in range(2))
+    views = [aligner.prepare(image.astype(np.uint8)) for image in noisy]
+    errors = {2.0: [], 40.0: []}
+    for point in rng.uniform(150, 350, (12, 1, 2)):  # one at a time, so that only the radius can tell
+        for radius, own in errors.items():
+            flows = aligner.align(*views, PairMatches(point, point + 2, None, np.array([radius])))
+            own.append(np.linalg.norm(flows.offsets[0, 0, 1, 1] + 2))
+    assert np.median(errors[40.0]) < 0.4 * np.median(errors[2.0])
 
 
 @both_aligners

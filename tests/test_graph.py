@@ -7,7 +7,7 @@ from mvref.graph import build_graph
 
 def located_edges(graph):
     ends = zip(graph.node_images[graph.edges], graph.points[graph.edges], strict=True)
-    return [tuple((graph.names[i], *point) for i, point in zip(*edge, strict=True)) for edge in ends]
+    return [tuple(sorted((graph.names[i], *point) for i, point in zip(*edge, strict=True))) for edge in ends]
 
 
 @given(st.integers(0, 2**32).map(np.random.default_rng))
@@ -35,3 +35,17 @@ def test_a_repeated_match_keeps_its_best_score_and_that_ones_shapes():
     graph = build_graph(keypoints, matches, scores, shapes)
     assert graph.similarity.tolist() == [0.5]
     assert graph.warps.tolist() == [[[0, 2], [-2, 0]]]
+    assert graph.scales.tolist() == [2, 4]
+
+
+def test_equally_good_repeats_give_one_warp_in_any_order():
+    keypoints = {"a": np.zeros((2, 2)), "b": np.ones((1, 2))}
+    shapes = {"a": np.array([np.eye(2), [[0, -2], [2, 0]]]), "b": np.array([4 * np.eye(2)])}
+    rows = np.array([[0, 0], [1, 0]])
+    one, other = (build_graph(keypoints, {("a", "b"): rows[::step]}, None, shapes) for step in (1, -1))
+    np.testing.assert_array_equal(one.warps, other.warps)
+
+
+def test_images_with_the_same_keypoints_are_ordered_by_their_pixels():
+    keypoints, matches = dict.fromkeys("ab", np.ones((1, 2))), {("a", "b"): np.zeros((1, 2), int)}
+    assert build_graph(keypoints, matches, fingerprint={"a": "2", "b": "1"}.get).names == ("b", "a")

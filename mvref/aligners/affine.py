@@ -3,7 +3,7 @@
 import numpy as np
 
 from mvref.aligners.base import Aligner, PairMatches
-from mvref.flow import GRID, Flows
+from mvref.flow import GRID, LEAST_VARIANCE, Flows
 from mvref.options import MultiviewDefaults
 from mvref.patches.contrast import Contrast, normalise
 from mvref.patches.pyramid import Pyramid, build_pyramid, pyramid_bytes
@@ -14,11 +14,15 @@ from mvref.resolution import Size, rescale_points
 CONTRAST = Contrast(sigma=2.5, floor=2.0)
 _ONE_SURFACE_CORRELATION = 0.95  # above it, a narrower window has nothing to gain
 _MOST_DISAGREEMENT = 4.0  # working pixels between the two directions
-_HALF_CONFIDENCE_ERROR = 0.1  # working pixels of expected error
+# An alignment's squared error is about these shares of its fit's covariance and of the squared disagreement.
+_FIT_SHARE = 0.1
+_MISS_SHARE = 0.2
+_LARGEST_VARIANCE = 1e4  # squared working pixels
 
 
 class AffineAligner(Aligner[Pyramid]):
     threaded = True
+    revision = 2
     shard_matches = 100_000
     multiview = MultiviewDefaults(partition="loose", intra_scale=1.0)
 
@@ -39,8 +43,10 @@ class AffineAligner(Aligner[Pyramid]):
         return Window(32, sigma, stiffness=10.0, iterations=5, tolerance=0.05, reweight_below=0.85)
 
     def expected_error(self, fit: Fit, disagreement: np.ndarray) -> np.ndarray:
-        """In pixels of level 0, like `disagreement`; infinite for an alignment that is not to be used."""
-        return np.sqrt(0.1 * (fit.covariance[:, 0] + fit.covariance[:, 2]) + 0.2 * disagreement**2)
+        """In pixels of the level that was aligned, like the covariance and `disagreement`."""
+        return np.sqrt(
+            _FIT_SHARE * (fit.covariance[:, 0] + fit.covariance[:, 2]) + _MISS_SHARE * disagreement**2
+        )
 
     def align(self, view0: Pyramid, view1: Pyramid, matches: PairMatches) -> Flows:
         zooms = np.array([view0.zoom, view1.zoom])
@@ -49,33 +55,59 @@ class AffineAligner(Aligner[Pyramid]):
         fine = self.fine_stage(zooms.min())
         there, back = Search(view0, view1, fine), Search(view1, view0, fine)
         forward = there.find(*points, hints)
+        scales = np.zeros(len(matches)) if matches.scales is None else matches.scales * zooms[0, 0]
+        levels = there.widen(*points, forward, scales)
+
+        rows = np.flatnonzero(forward.correlation > LEAST_CORRELATION)
+        points, levels = (points[0][rows], points[1][rows]), levels[rows]
+        forward = Fit(*(column[rows] for column in forward))
+        imperfect = (forward.correlation < _ONE_SURFACE_CORRELATION) & (levels == 0)
+        narrowed = there.focus(points[0], forward, np.flatnonzero(imperfect))
 
         # The reverse direction starts where the forward one predicts, and should stay there.
-        rows = np.flatnonzero(forward.correlation > LEAST_CORRELATION)
-        points = points[0][rows], points[1][rows]
-        forward = Fit(*(column[rows] for column in forward))
-        narrowed = there.focus(
-            points[0], forward, np.flatnonzero(forward.correlation < _ONE_SURFACE_CORRELATION)
-        )
         inverse = np.linalg.inv(forward.shapes)
-        start = points[0] + (inverse * (points[1] - forward.points)[:, None]).sum(axis=2)
-        backward = back.descend(points[1], start, inverse, top=0)
+        start = points[0] + _apply(inverse, points[1] - forward.points)
+        backward = back.on_levels(points[1], np.dstack([inverse, start]), levels)
         back.focus(points[1], backward, narrowed)
         miss = backward.points - start
-        disagreement = np.linalg.norm([miss, (forward.shapes * miss[:, None]).sum(axis=2)], axis=2)
-        sound = (backward.correlation > LEAST_CORRELATION) & (
-            disagreement[0] < _MOST_DISAGREEMENT * zooms[0, 0]
-        )
+        agreed = np.linalg.norm(miss, axis=1) < _MOST_DISAGREEMENT * zooms[0, 0]
+        sound = np.flatnonzero((backward.correlation > LEAST_CORRELATION) & agreed)
 
         flows = Flows.zeros(len(matches))
-        for source, fit in enumerate((forward, backward)):
-            zoom0, zoom1 = zooms[source], zooms[1 - source]
+        for source, (whole, misses) in enumerate(((forward, miss), (backward, _apply(forward.shapes, miss)))):
+            fit, zoom0, zoom1 = Fit(*(column[sound] for column in whole)), zooms[source], zooms[1 - source]
             bend = fit.shapes * (zoom0 / zoom1[:, None]) - np.eye(2)
-            centre = (fit.points - points[1 - source]) / zoom1
-            offsets = (bend.reshape(-1, 2) @ GRID.reshape(9, 2).T).reshape(-1, 2, 3, 3) + centre[
-                :, :, None, None
-            ]
-            error = self.expected_error(fit, disagreement[source]) / zoom0[0]
-            flows.offsets[rows[sound], source] = offsets[sound].transpose(0, 2, 3, 1)
-            flows.confidence[rows[sound], source] = 1 / (1 + (error[sound] / _HALF_CONFIDENCE_ERROR) ** 2)
+            centre = (fit.points - points[1 - source][sound]) / zoom1
+            bends = (bend.reshape(-1, 2) @ GRID.reshape(9, 2).T).reshape(-1, 2, 3, 3).transpose(0, 2, 3, 1)
+            covariance = self._covariance(fit, misses[sound], levels[sound])
+            variance = (covariance[:, 0] + covariance[:, 2]) / (2 * zoom0[0] ** 2)
+            flows.offsets[rows[sound], source] = centre[:, None, None] + bends
+            flows.confidence[rows[sound], source] = LEAST_VARIANCE / (LEAST_VARIANCE + variance)
+            flows.covariance[rows[sound], source] = _transformed(covariance, fit.shapes / zoom1[:, None])
         return flows
+
+    def locate_with_information(
+        self, view0: Pyramid, view1: Pyramid, matches: PairMatches
+    ) -> tuple[np.ndarray, np.ndarray]:
+        flows = self.align(view0, view1, matches).cleaned()
+        return flows.offsets[:, 0, 1, 1].astype(np.float64), flows.information[:, 0].astype(np.float64)
+
+    def _covariance(self, fit: Fit, miss: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """(M, 3) in the source's pixels of level 0. `expected_error` sets its size, and the fit its shape."""
+        pixel = 2.0 ** levels[:, None]
+        fit, miss = fit._replace(covariance=fit.covariance / pixel**2), miss / pixel
+        shape = _FIT_SHARE * fit.covariance + _MISS_SHARE * miss[:, [0, 0, 1]] * miss[:, [0, 1, 1]]
+        error = self.expected_error(fit, np.linalg.norm(miss, axis=1))
+        # A coarser level's pixels are cleaner, so the variance grows with their width and not its square.
+        return shape * (error**2 / (shape[:, 0] + shape[:, 2]))[:, None] * pixel
+
+
+def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return (matrices * vectors[:, None]).sum(axis=2)
+
+
+def _transformed(covariance: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """A C A' for (M, 3) rows xx, xy and yy of C, and (M, 2, 2) matrices A. It stays within float16."""
+    product = matrices @ covariance[:, [[0, 1], [1, 2]]] @ matrices.transpose(0, 2, 1)
+    rows = product[:, [0, 0, 1], [0, 1, 1]]
+    return rows / np.maximum((rows[:, :1] + rows[:, 2:]) / _LARGEST_VARIANCE, 1)

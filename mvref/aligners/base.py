@@ -27,6 +27,7 @@ class PairMatches:
     points0: np.ndarray  # (M, 2) float64
     points1: np.ndarray  # (M, 2) float64
     warps: np.ndarray | None = None  # (M, 2, 2) guesses at the local map from image 0 to 1; NaN for none
+    scales: np.ndarray | None = None  # (M,) the radii of the keypoints of image 0; NaN for none
 
     def __len__(self) -> int:
         return len(self.points0)
@@ -66,6 +67,13 @@ class Aligner(ABC, Generic[Prepared]):
         """The central offset (M, 2) from image 0 to image 1, and its confidence (M,)."""
         flows = self.align(view0, view1, matches)
         return flows.offsets[:, 0, 1, 1].astype(np.float64), flows.confidence[:, 0].astype(np.float64)
+
+    def locate_with_information(
+        self, view0: Prepared, view1: Prepared, matches: PairMatches
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Like `locate`, with (M, 3) rows of `Flows.information` in place of the confidence."""
+        offsets, confidence = self.locate(view0, view1, matches)
+        return offsets, confidence[:, None] * [1, 0, 1]
 
     def view_bytes(self, size: Size) -> int:
         """About how large `prepare` makes an image of this size, for planning the cache."""

@@ -1,30 +1,98 @@
 """Locating points of one image in another, with the first side fixed."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvref.aligners.base import Aligner, PairMatches
+from mvref.aligners.base import Aligner, PairMatches, Sized
+from mvref.flow import LEAST_VARIANCE
 from mvref.io.images.pixels import to_uint8
+from mvref.multiview.priors import detector_variance
 from mvref.resolution import reduction, rescale_points
+
+_LEAST_QUERY_VARIANCE = 0.25  # of the detector, in squared working pixels
+_PRIOR_SHARE = 0.1  # of the detector's information, since the covariances of flows are pessimistic
+
+
+class PreparedImage(NamedTuple):
+    view: Sized
+    factors: np.ndarray  # (x, y), from the image's own pixels to working pixels
+
+
+_PRIOR_SHARE = 0.1  # of the detector's information, since the covariances of flows are pessimistic
+
+
+class Sighting(NamedTuple):
+    """Where one reference image shows some of the points that are sought in a query."""
+
+    image: PreparedImage
+    points: np.ndarray  # (V, 2) in that image
+    rows: np.ndarray  # (V,) which of the query's points each is
+    weights: np.ndarray  # (V,) at most 1
+
+
+def prepare_image(aligner: Aligner[Any], image: np.ndarray) -> PreparedImage:
+    factors = reduction((image.shape[1], image.shape[0]), aligner.options.max_edge)
+    return PreparedImage(aligner.prepare(to_uint8(image, aligner.color)), factors)
 
 
 def locate_points(
     aligner: Aligner[Any], image0: np.ndarray, image1: np.ndarray, points0: np.ndarray, points1: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Move each of `points1` to where its point of image 0 lies. Returns them, and their confidences."""
-    options = aligner.options
     refined, confidence = np.array(points1, np.float64), np.zeros(len(points1))
-    usable = np.flatnonzero(np.isfinite(points0).all(axis=1) & np.isfinite(points1).all(axis=1))
+    usable = _finite_rows(points0, points1)
     if len(usable):
-        factors0, factors1 = (reduction((i.shape[1], i.shape[0]), options.max_edge) for i in (image0, image1))
-        views = (aligner.prepare(to_uint8(image, aligner.color)) for image in (image0, image1))
-        matches = PairMatches(
-            rescale_points(points0[usable].astype(np.float64), factors0),
-            rescale_points(refined[usable], factors1),
-        )
-        offsets, trust = aligner.locate(next(views), next(views), matches)
+        source, target = prepare_image(aligner, image0), prepare_image(aligner, image1)
+        matches = _working_matches(source, target, points0[usable], refined[usable])
+        offsets, trust = aligner.locate(source.view, target.view, matches)
         found = (trust > 0) & np.isfinite(offsets).all(axis=1)
-        refined[usable[found]] += np.clip(offsets[found], -options.max_shift, options.max_shift) / factors1
+        refined[usable[found]] += _bounded(aligner, offsets[found]) / target.factors
         confidence[usable[found]] = trust[found]
     return refined, confidence
+
+
+def locate_in_query(
+    aligner: Aligner[Any], query: PreparedImage, points: np.ndarray, sightings: Iterable[Sighting]
+) -> np.ndarray:
+    """Move (K, 2) points of the query to the mean of where the sightings put them, by their information.
+
+    The detector's position counts too, so a point stays put in a direction that no patch fixes.
+    """
+    information, pull = np.zeros((len(points), 2, 2)), np.zeros((len(points), 2, 1))
+    errors = [np.empty((0, 2))]
+    for sighting in sightings:
+        usable = _finite_rows(sighting.points, points[sighting.rows])
+        if not len(usable):
+            continue
+        rows = sighting.rows[usable]
+        matches = _working_matches(sighting.image, query, sighting.points[usable], points[rows])
+        offsets, own = aligner.locate_with_information(sighting.image.view, query.view, matches)
+        found = (own[:, 0] > 0) & np.isfinite(offsets).all(axis=1)
+        own = (own * sighting.weights[usable, None])[found][:, [[0, 1], [1, 2]]]
+        errors.append(_bounded(aligner, offsets[found]))
+        np.add.at(information, rows[found], own)
+        np.add.at(pull, rows[found], own @ errors[-1][:, :, None])
+    prior = (
+        _PRIOR_SHARE * LEAST_VARIANCE / max(detector_variance(np.concatenate(errors)), _LEAST_QUERY_VARIANCE)
+    )
+    shifts = np.linalg.solve(information + prior * np.eye(2), pull)[:, :, 0]
+    return points + _bounded(aligner, shifts) / query.factors
+
+
+def _finite_rows(points0: np.ndarray, points1: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(np.isfinite(points0).all(axis=1) & np.isfinite(points1).all(axis=1))
+
+
+def _working_matches(
+    source: PreparedImage, target: PreparedImage, points0: np.ndarray, points1: np.ndarray
+) -> PairMatches:
+    return PairMatches(
+        rescale_points(points0.astype(np.float64), source.factors),
+        rescale_points(points1.astype(np.float64), target.factors),
+    )
+
+
+def _bounded(aligner: Aligner[Any], offsets: np.ndarray) -> np.ndarray:
+    return np.clip(offsets, -aligner.options.max_shift, aligner.options.max_shift)

@@ -1,23 +1,23 @@
 """Refining a query image's keypoints against an existing model, for localisation."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from mvref.aligners import create_aligner
-from mvref.aligners.locate import locate_points
+from mvref.aligners.locate import PreparedImage, Sighting, locate_in_query, prepare_image
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.geometry.cameras import PosedCamera
 from mvref.io.arrays import as_image, read_arrays
-from mvref.io.colmap.model import as_model
+from mvref.io.colmap.model import as_model, posed_images
 from mvref.io.images.image_set import ImageSet, StrPath
 from mvref.multiview.query import Correspondences, Votes, lift_matches
 from mvref.options import Options
 
 QUERY = "the query"
-_LEAST_WEIGHT = 1e-6
+_LEAST_WEIGHT = 1e-2  # relative to the most similar match
 
 
 def refine_query(
@@ -59,21 +59,34 @@ def refine_query(
     votes = _usable(votes, image_set, views, settings)
 
     aligner = create_aligner(settings)
-    pixels = image_set.read(QUERY, aligner.color)
-    totals, weights = np.zeros((len(found.points2d), 2)), np.zeros(len(found.points2d))
-    for vote in votes:
-        start = found.points2d[vote.rows]
-        source = image_set.read(vote.name, aligner.color)
-        reprojections = PosedCamera.from_colmap(views[vote.name]).project(found.points3d[vote.rows])
-        located, weight = locate_points(aligner, source, pixels, reprojections, start)
-        if (similarity := given.scores.get((QUERY, vote.name))) is not None:
-            similarity = similarity[vote.matches]
-            weight *= np.where(np.isfinite(similarity), np.maximum(similarity, _LEAST_WEIGHT), 0)
-        np.add.at(totals, vote.rows, weight[:, None] * (located - start))
-        np.add.at(weights, vote.rows, weight)
-    moved = weights > 0
-    found.points2d[moved] += totals[moved] / weights[moved, None]
+
+    def prepare(name: str) -> PreparedImage:
+        return prepare_image(aligner, image_set.read(name, aligner.color))
+
+    similarities = {name: values for (_, name), values in given.scores.items()}
+    sightings = sight_points(found, votes, model, similarities, prepare)
+    found.points2d[:] = locate_in_query(aligner, prepare(QUERY), found.points2d, sightings)
     return found
+
+
+def sight_points(
+    found: Correspondences,
+    votes: list[Votes],
+    model: pycolmap.Reconstruction,
+    scores: Mapping[str, np.ndarray],
+    prepare: Callable[[str], PreparedImage],
+) -> Iterator[Sighting]:
+    """The reprojections of the matched 3D points, in one prepared image of the model at a time."""
+    scored = {vote.name: scores[vote.name][vote.matches] for vote in votes if vote.name in scores}
+    best = max((np.max(s, initial=0, where=np.isfinite(s)) for s in scored.values()), default=0)
+    views = posed_images(model)
+    for vote in votes:
+        weights = np.ones(len(vote.rows))
+        if (similarity := scored.get(vote.name)) is not None:
+            relative = np.maximum(similarity / best, _LEAST_WEIGHT) if best > 0 else weights
+            weights = np.where(np.isfinite(similarity), relative, 0)
+        reprojections = PosedCamera.from_colmap(views[vote.name]).project(found.points3d[vote.rows])
+        yield Sighting(prepare(vote.name), reprojections, vote.rows, weights)
 
 
 def _usable(

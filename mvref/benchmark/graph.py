@@ -26,9 +26,13 @@ class Planted:
     truth: np.ndarray  # (N, 2) shifts that make each track agree
 
     def errors(self, shifts: np.ndarray) -> np.ndarray:
-        """Each node's distance from where it should be. A track as a whole may lie anywhere."""
+        """Each node's distance from where the rest of its track puts it."""
         misses = (shifts - self.truth)[self.members]
         return np.linalg.norm(misses - np.median(misses, axis=1, keepdims=True), axis=2).ravel()
+
+    def drifts(self, shifts: np.ndarray) -> np.ndarray:
+        """How far each track as a whole has moved from where the detector put it."""
+        return np.linalg.norm(shifts[self.members].mean(axis=1), axis=1)
 
 
 def plant(views: int, tracks: int, seed: int = 0) -> Planted:
@@ -83,8 +87,11 @@ def measure(views: int, tracks: int, threads: int | None) -> list[Row]:
         start = time.perf_counter()
         shifts, _ = solve_graph(planted.graph, planted.flows, options, defaults)
         seconds, errors = time.perf_counter() - start, planted.errors(shifts)
-        note = f"{size}; median error {np.median(errors):.3f} px, {(errors < 0.25).mean():.2%} within 0.25 px"
-        drift = np.linalg.norm((shifts - planted.truth)[planted.members].mean(axis=1), axis=1)
-        note += f"; tracks as a whole lie a median of {np.median(drift):.1f} px off"
+        absolute = np.median(np.linalg.norm(shifts - planted.truth, axis=1))
+        note = (
+            f"{size}; within tracks, a median error of {np.median(errors):.3f} px and "
+            f"{(errors < 0.25).mean():.2%} within 0.25 px; tracks drift from their detections by a median of "
+            f"{np.median(planted.drifts(shifts)):.2f} px; keypoints are {absolute:.2f} px off in all"
+        )
         rows.append(Row(f"partition={defaults.partition}", seconds, own_peak(), note))
     return rows

@@ -1,6 +1,6 @@
 """From flow fields to displacements: tracks, components and the solvers."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -9,29 +9,38 @@ from mvref.flow import Flows
 from mvref.graph import MatchGraph
 from mvref.multiview import solver
 from mvref.multiview.partition import Partition, partition_graph
+from mvref.multiview.priors import Solver, detector_information, prior_share, solve_with_priors
 from mvref.multiview.problem import Problem
 from mvref.options import MultiviewDefaults, Options
 
 _BATCH_EDGES = 8192
 _LEAST_SIMILARITY = 1e-2  # relative to the greatest
-# With no fixed root, each node is drawn to its detection with this share of its edges' weight.
-_PRIOR = 1e-3
 
 
 def solve_graph(
-    graph: MatchGraph, flows: Flows, options: Options, defaults: MultiviewDefaults
+    graph: MatchGraph,
+    flows: Flows,
+    options: Options,
+    defaults: MultiviewDefaults,
+    moved: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each node's shift (N, 2) in working pixels, and its track (N,)."""
+    """Each node's shift (N, 2) in working pixels, and its track (N,).
+
+    `moved` (N, 2) is how far earlier rounds have taken the nodes from their detections, in working pixels.
+    """
     mode = options.partition or defaults.partition
     intra_scale = float(options.intra_scale or defaults.intra_scale)
     inter_scale = float(options.inter_scale or defaults.inter_scale)
 
     aligned = np.flatnonzero(flows.aligned)
     edges = graph.edges[aligned]
-    weights = flows.confidence[aligned].astype(np.float32) * _relative(graph.similarity[aligned])[:, None]
+    similarity = _relative(graph.similarity[aligned])[:, None]
+    weights = flows.confidence[aligned].astype(np.float32) * similarity
     partition = partition_graph(graph, edges, weights.mean(axis=1), mode)
     solve = _solver(options.solver)
     shifts = np.zeros((len(graph.points), 2))
+    priors = detector_information(graph, flows, moved) if mode == "loose" else None
+    share = prior_share(flows)
 
     def solve_batch(batch: tuple[np.ndarray, np.ndarray]) -> None:
         nodes, own = batch
@@ -39,10 +48,10 @@ def solve_graph(
         node_starts, edge_starts = _run_starts(labels), _run_starts(partition.components[edges[own, 0]])
         rank[nodes] = np.arange(len(nodes))
         ends = rank[edges[own]]
-        fields = flows.offsets[aligned[own]].astype(np.float32)
+        part = flows[aligned[own]]
+        fields = part.offsets.astype(np.float32)
         if options.constant_flow:
             fields[:] = fields[:, :, 1:2, 1:2].copy()
-        strength = np.bincount(ends.ravel(), np.repeat(weights[own].mean(axis=1), 2), len(nodes))
         tracks = partition.tracks[edges[own]]
         problem = Problem(
             node_starts=node_starts,
@@ -50,14 +59,22 @@ def solve_graph(
             ends=(ends - np.repeat(node_starts[:-1], np.diff(edge_starts))[:, None]).astype(np.int32),
             fields=fields,
             weights=weights[own],
+            metrics=np.tile(np.float32([1, 0, 1]), (len(own), 2, 1)),
             inter=(tracks[:, 0] != tracks[:, 1]) & partition.robust_inter,
             fixed=partition.fixed[nodes],
-            prior=strength * (_PRIOR if mode == "loose" else 0.0),
+            prior=np.zeros(len(nodes)),
+            detections=np.zeros((len(nodes), 2)) if moved is None else -moved[nodes],
             intra_scale=intra_scale,
             inter_scale=inter_scale,
             bound=float(options.max_shift),
         )
-        shifts[nodes] = solve(problem, shifts[nodes])
+        if priors is None:
+            shifts[nodes] = solve(problem, shifts[nodes])
+        else:
+            problem = problem._replace(
+                weights=np.tile(similarity[own], 2), metrics=part.information, prior=priors[nodes]
+            )
+            shifts[nodes] = solve_with_priors(problem, share, solve)
 
     rank = np.empty(len(shifts), np.int32)
     with ThreadPoolExecutor(options.workers if options.solver == "numba" else 1) as pool:
@@ -65,7 +82,7 @@ def solve_graph(
     return shifts, partition.tracks
 
 
-def _solver(name: str) -> Callable[[Problem, np.ndarray], np.ndarray]:
+def _solver(name: str) -> Solver:
     if name == "numba":
         return solver.solve
     from mvref.multiview import ceres  # loads pyceres

@@ -17,17 +17,21 @@ _BOUND_ROUNDS = 10
 
 
 class _Edge(pyceres.CostFunction):
-    """The residual r of one directed edge, and a third entry that brings its cost up to the robust loss.
+    """One directed edge's whitened residual r, and a third entry that brings its cost up to the robust loss.
 
     Ceres is handed sqrt(w) r with the loss's slope folded into w, which gives the right gradient. Both
     losses are concave, so the cost that this leaves out is never negative.
     """
 
-    def __init__(self, field: np.ndarray, weight: float, scale: float, tukey: bool) -> None:
+    def __init__(
+        self, field: np.ndarray, metric: np.ndarray, weight: float, scale: float, tukey: bool
+    ) -> None:
         super().__init__()
         self.set_num_residuals(3)
         self.set_parameter_block_sizes([2, 2])
         self.field, self.weight, self.scale, self.tukey = field, weight, scale, tukey
+        values, vectors = np.linalg.eigh(metric[[0, 1, 1, 2]].reshape(2, 2))
+        self.whitening = (vectors * np.sqrt(np.maximum(values, 0))).T
 
     def Evaluate(
         self,
@@ -37,15 +41,16 @@ class _Edge(pyceres.CostFunction):
     ) -> bool:
         (ux, uy), (vx, vy) = parameters
         tx, ty, xx, xy, yx, yy = interpolate(self.field, ux, uy)
-        rx, ry = vx - ux - tx, vy - uy - ty
+        rx, ry = self.whitening @ (vx - ux - tx, vy - uy - ty)
         squared = rx * rx + ry * ry
         value, slope = loss(squared, self.scale, self.tukey)
         root = (self.weight * slope) ** 0.5
         residuals[:] = root * rx, root * ry, max(self.weight * (value - slope * squared), 0.0) ** 0.5
         if jacobians is not None:
-            for block, rows in zip(jacobians, ((-1 - xx, -xy, -yx, -1 - yy), (1, 0, 0, 1)), strict=True):
+            by_source = -self.whitening @ [[1 + xx, xy], [yx, 1 + yy]]
+            for block, matrix in zip(jacobians, (by_source, self.whitening), strict=True):
                 if block is not None:
-                    block[:] = [*(root * entry for entry in rows), 0, 0]
+                    block[:] = [*(root * matrix.flat[:]), 0, 0]
         return True
 
 
@@ -71,20 +76,21 @@ def solve(problem: Problem, start: np.ndarray, tolerance: float = TOLERANCE) -> 
 def _solve_component(problem: Problem, c: int, shifts: np.ndarray, options: pyceres.SolverOptions) -> None:
     """Ceres stalls once a step runs into a bound, so coordinates pressed against one are held for a rerun."""
     nodes = slice(problem.node_starts[c], problem.node_starts[c + 1])
-    x, prior = shifts[nodes], problem.prior[nodes]
+    x, prior, detections = shifts[nodes], problem.prior[nodes], problem.detections[nodes]
     edges: Edges = []
     for e in range(problem.edge_starts[c], problem.edge_starts[c + 1]):
         tukey = bool(problem.inter[e])
         scale = problem.inter_scale if tukey else problem.intra_scale
         for direction, ends in enumerate((problem.ends[e], problem.ends[e, ::-1])):
             field, weight = problem.fields[e, direction].astype(float), float(problem.weights[e, direction])
-            edges.append((_Edge(field, weight, scale, tukey), ends))
+            metric = problem.metrics[e, direction].astype(float)
+            edges.append((_Edge(field, metric, weight, scale, tukey), ends))
     held = fixed = np.repeat(problem.fixed[nodes, None], 2, axis=1)
     for _ in range(_BOUND_ROUNDS):
-        _minimise(x, edges, prior, held, problem.bound, options)
+        _minimise(x, edges, prior, detections, held, problem.bound, options)
         pressed = np.abs(x) >= problem.bound
         if pressed.any():
-            pressed &= x * _gradient(x, edges, prior) < 0
+            pressed &= x * (prior[:, None] * (x - detections) + _gradient(x, edges)) < 0
         if np.array_equal(held, fixed | pressed):
             return
         held = fixed | pressed
@@ -94,13 +100,14 @@ def _minimise(
     x: np.ndarray,
     edges: Edges,
     prior: np.ndarray,
+    detections: np.ndarray,
     held: np.ndarray,
     bound: float,
     options: pyceres.SolverOptions,
 ) -> None:
     blocks, ceres = list(x), pyceres.Problem()
     priors = {
-        n: pyceres.factors.NormalPrior(np.zeros(2), np.eye(2) / w) for n, w in enumerate(prior) if w > 0
+        n: pyceres.factors.NormalPrior(detections[n], np.eye(2) / w) for n, w in enumerate(prior) if w > 0
     }
     for edge, (u, v) in edges:
         ceres.add_residual_block(edge, None, [blocks[u], blocks[v]])
@@ -118,8 +125,8 @@ def _minimise(
     pyceres.solve(options, ceres, pyceres.SolverSummary())
 
 
-def _gradient(x: np.ndarray, edges: Edges, prior: np.ndarray) -> np.ndarray:
-    gradient, residuals, jacobians = prior[:, None] * x, np.empty(3), np.empty((2, 6))
+def _gradient(x: np.ndarray, edges: Edges) -> np.ndarray:
+    gradient, residuals, jacobians = np.zeros_like(x), np.empty(3), np.empty((2, 6))
     for edge, ends in edges:
         edge.Evaluate(list(x[ends]), residuals, list(jacobians))
         gradient[ends] += residuals @ jacobians.reshape(2, 3, 2)

@@ -24,7 +24,9 @@ class Linearisation(NamedTuple):
 
     gradient: np.ndarray  # (N, 2)
     diagonal: np.ndarray  # (N, 2) of the Gauss-Newton Hessian
-    weights: np.ndarray  # (E, 2) float32: each directed edge's weight times the slope of its loss
+    weights: (
+        np.ndarray
+    )  # (E, 2, 3) float32: each directed edge's metric, times its weight and its loss's slope
     jacobians: np.ndarray  # (E, 2, 4) float32: each directed edge's A, row by row
 
 
@@ -46,11 +48,18 @@ def solve(problem: Problem, start: np.ndarray, tolerance: float = TOLERANCE) -> 
     return shifts
 
 
+def squared_residuals(problem: Problem, shifts: np.ndarray) -> np.ndarray:
+    """(E, 2): each directed edge's squared residual under its metric, before the loss."""
+    squared = np.empty((len(problem.ends), 2), np.float32)
+    _measure_edges(problem, shifts, squared)
+    return squared
+
+
 def empty_linearisation(problem: Problem) -> Linearisation:
     """With room for the largest component."""
     nodes, edges = (np.diff(starts).max(initial=0) for starts in (problem.node_starts, problem.edge_starts))
     return Linearisation(
-        *np.empty((2, nodes, 2)), np.empty((edges, 2), np.float32), np.empty((edges, 2, 4), np.float32)
+        *np.empty((2, nodes, 2)), np.empty((edges, 2, 3), np.float32), np.empty((edges, 2, 4), np.float32)
     )
 
 
@@ -87,6 +96,18 @@ def _solve_components(
                 break
 
 
+@inner_kernel
+def _measure_edges(problem: Problem, shifts: np.ndarray, out: np.ndarray) -> None:
+    for component in range(len(problem.node_starts) - 1):
+        x = shifts[problem.node_starts[component] :]
+        for e in range(problem.edge_starts[component], problem.edge_starts[component + 1]):
+            for direction in range(2):
+                u, v = problem.ends[e, direction], problem.ends[e, 1 - direction]
+                tx, ty = interpolate(problem.fields[e, direction], x[u, 0], x[u, 1])[:2]
+                rx, ry = x[v, 0] - x[u, 0] - tx, x[v, 1] - x[u, 1] - ty
+                out[e, direction] = _quadratic_form(problem.metrics[e, direction], rx, ry)
+
+
 @step
 def linearise(problem: Problem, component: int, x: np.ndarray, out: Linearisation) -> float:
     """The component's cost at x."""
@@ -95,8 +116,9 @@ def linearise(problem: Problem, component: int, x: np.ndarray, out: Linearisatio
     for n in range(len(x)):
         prior = problem.prior[first_node + n]
         for k in range(2):
-            cost += prior * x[n, k] * x[n, k]
-            out.gradient[n, k], out.diagonal[n, k] = prior * x[n, k], prior + 1e-12
+            distance = x[n, k] - problem.detections[first_node + n, k]
+            cost += prior * distance * distance
+            out.gradient[n, k], out.diagonal[n, k] = prior * distance, prior + 1e-12
     for e in range(first_edge, problem.edge_starts[component + 1]):
         scale = problem.inter_scale if problem.inter[e] else problem.intra_scale
         for direction in range(2):
@@ -104,17 +126,21 @@ def linearise(problem: Problem, component: int, x: np.ndarray, out: Linearisatio
             tx, ty, xx, xy, yx, yy = interpolate(problem.fields[e, direction], x[u, 0], x[u, 1])
             xx, yy = xx + 1, yy + 1
             rx, ry = x[v, 0] - x[u, 0] - tx, x[v, 1] - x[u, 1] - ty
-            value, slope = loss(rx * rx + ry * ry, scale, problem.inter[e])
-            cost += problem.weights[e, direction] * value
-            w = problem.weights[e, direction] * slope
-            jacobian = out.jacobians[e - first_edge, direction]
+            metric, strength = problem.metrics[e, direction], problem.weights[e, direction]
+            value, slope = loss(_quadratic_form(metric, rx, ry), scale, problem.inter[e])
+            cost += strength * value
+            weight, jacobian = (
+                out.weights[e - first_edge, direction],
+                out.jacobians[e - first_edge, direction],
+            )
+            for k in range(3):
+                weight[k] = strength * slope * metric[k]
             jacobian[0], jacobian[1], jacobian[2], jacobian[3] = xx, xy, yx, yy
-            out.weights[e - first_edge, direction] = w
-            _add_transposed(out.gradient, u, v, out.weights[e - first_edge, direction], jacobian, rx, ry)
-            out.diagonal[v, 0] += w
-            out.diagonal[v, 1] += w
-            out.diagonal[u, 0] += w * (xx * xx + yx * yx)
-            out.diagonal[u, 1] += w * (xy * xy + yy * yy)
+            _add_transposed(out.gradient, u, v, weight, jacobian, rx, ry)
+            out.diagonal[v, 0] += weight[0]
+            out.diagonal[v, 1] += weight[2]
+            out.diagonal[u, 0] += _quadratic_form(weight, xx, yx)
+            out.diagonal[u, 1] += _quadratic_form(weight, xy, yy)
     return cost
 
 
@@ -176,11 +202,17 @@ def add_hessian_product(
 
 
 @step
+def _quadratic_form(matrix: np.ndarray, x: float, y: float) -> float:
+    """`matrix` is xx, xy and yy of a positive semi-definite one."""
+    return max(matrix[0] * x * x + 2 * matrix[1] * x * y + matrix[2] * y * y, 0.0)
+
+
+@step
 def _add_transposed(
-    out: np.ndarray, u: int, v: int, weight: float, jacobian: np.ndarray, rx: float, ry: float
+    out: np.ndarray, u: int, v: int, weight: np.ndarray, jacobian: np.ndarray, rx: float, ry: float
 ) -> None:
     """Add one edge's weighted, transposed Jacobian times (rx, ry)."""
-    rx, ry = weight * rx, weight * ry
+    rx, ry = weight[0] * rx + weight[1] * ry, weight[1] * rx + weight[2] * ry
     out[v, 0] += rx
     out[v, 1] += ry
     out[u, 0] -= jacobian[0] * rx + jacobian[2] * ry

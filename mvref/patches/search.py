@@ -1,7 +1,7 @@
 """Finding each match's affine warp: coarse to fine, with further starts for those that align badly."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,13 @@ _NARROW_WIDTH = 0.45  # relative to the wide window
 _REMOVED_BY_CHANCE = 0.4
 _REMOVED_DECISIVELY = 0.8
 _MISFIT_FLOOR = 0.02  # added to 1 - correlation, so that tiny misfits compare alike
+
+# Coarser levels, for blurred photos and large keypoints.
+_COARSEST_LEVEL = 3
+_SHARPNESS_SAMPLE = 24  # matches
+_LEAST_SHARPNESS_SAMPLE = 4
+_NOISY_MISFIT_RATIO = 1.25  # a level holds mostly noise if its misfit is this many times the next one's
+_HARMLESS_MISFIT = 0.1  # is added to both, since a level that fits this well is worth its finer pixels
 
 
 class Fit(NamedTuple):
@@ -97,21 +104,85 @@ class Search:
         best.correlation[merit <= 0] = -1
         return best
 
+    def widen(self, points0: np.ndarray, points1: np.ndarray, fit: Fit, scales: np.ndarray) -> np.ndarray:
+        """Align again on coarser levels, where the window covers more, and return each match's level.
+
+        All matches leave a level that holds little but noise, as the finest ones of blurred or enlarged
+        photos do. A keypoint whose radius in `scales` outgrows the window leaves if it fits far better above.
+        """
+        levels = np.zeros(len(points0), int)
+        sample = np.arange(0, len(points0), math.ceil(len(points0) / _SHARPNESS_SAMPLE) or 1)
+        blurred = len(sample) >= _LEAST_SHARPNESS_SAMPLE
+        for level in range(1, _COARSEST_LEVEL + 1):
+            if blurred:
+                coarser = self.on_levels(points0[sample], fit.warps[sample], level)
+                blurred = _is_blurred(self._own_surface(points0, fit, sample, levels), coarser.correlation)
+            large = (levels == level - 1) & (scales > self.fine.sigma * 2 ** (level - 1))
+            rows = np.flatnonzero(large | blurred)
+            if not len(rows):
+                break
+            coarser = self.on_levels(points0[rows], fit.warps[rows], level)
+            coarser.correlation[self._merit(coarser, points1[rows]) <= 0] = -1
+            taken = blurred | (
+                _misfit_ratio(fit.correlation[rows], coarser.correlation) > _NOISY_MISFIT_RATIO
+            )
+            for kept, found in zip(fit, coarser, strict=True):
+                kept[rows[taken]] = found[taken]
+            levels[rows[taken]] = level
+        return levels
+
+    def _own_surface(self, points0: np.ndarray, fit: Fit, rows: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """The correlations of `rows`, less the misfit of depth edges, which fades on coarser levels too."""
+        correlation = fit.correlation[rows]
+        if levels[rows].any():
+            return correlation
+        narrow = self._narrow(points0[rows], fit.warps[rows]).correlation
+        return np.where(_removed(correlation, narrow) > _REMOVED_BY_CHANCE, narrow, correlation)
+
+    def on_levels(self, points0: np.ndarray, warps: np.ndarray, levels: int | np.ndarray) -> Fit:
+        """Improve (M, 2, 3) warps with the fine window, on one level or each on its own."""
+        found, quality = np.empty((len(warps), 6)), np.empty((len(warps), 4))
+        for level in np.unique(levels).tolist():
+            rows = np.flatnonzero(np.broadcast_to(levels, len(warps)) == level)
+            found[rows], quality[rows] = align_level(
+                self.source, self.target, points0[rows], warps[rows].reshape(-1, 6), level, self.fine
+            )
+        return Fit(found.reshape(-1, 2, 3), quality[:, 0], quality[:, 1:])
+
     def focus(self, points0: np.ndarray, fit: Fit, rows: np.ndarray) -> np.ndarray:
         """Move `rows` of the fit towards a narrow window's warp, where that removes much of the misfit.
 
         A wide window is the more precise on one plane. Across a depth edge it mixes two surfaces.
         Returns the rows that moved.
         """
-        sigma, wide = _NARROW_WIDTH * self.fine.sigma, fit.warps[rows].reshape(-1, 6)
-        window = Window(8 * math.ceil(3.5 * sigma / 8), sigma, self.fine.stiffness, 4, self.fine.tolerance)
-        narrow, quality = align_level(self.source, self.target, points0[rows], wide, 0, window)
-        removed = 1 - (1 + _MISFIT_FLOOR - quality[:, 0]) / (1 + _MISFIT_FLOOR - fit.correlation[rows])
+        narrow = self._narrow(points0[rows], fit.warps[rows])
+        removed = _removed(fit.correlation[rows], narrow.correlation)
         share = np.interp(removed, (_REMOVED_BY_CHANCE, _REMOVED_DECISIVELY), (0, 1))
-        fit.warps[rows] += (share[:, None] * (narrow - wide)).reshape(-1, 2, 3)
+        fit.warps[rows] += share[:, None, None] * (narrow.warps - fit.warps[rows])
         return rows[share > 0]
+
+    def _narrow(self, points0: np.ndarray, warps: np.ndarray) -> Fit:
+        sigma = _NARROW_WIDTH * self.fine.sigma
+        window = Window(8 * math.ceil(3.5 * sigma / 8), sigma, self.fine.stiffness, 4, self.fine.tolerance)
+        return replace(self, fine=window).on_levels(points0, warps, 0)
 
     def _merit(self, fit: Fit, points1: np.ndarray) -> np.ndarray:
         squared = np.square((fit.points - points1) / self.target.zoom).sum(axis=1)
         merit = fit.correlation - _DISTANCE_PENALTY * squared * (1.1 - fit.correlation)
         return np.where(squared < REACH**2, merit, -1.0)
+
+
+def _removed(wide: np.ndarray, narrow: np.ndarray) -> np.ndarray:
+    """The share of the wide window's misfit that the narrow one removes, from their correlations."""
+    return 1 - (1 + _MISFIT_FLOOR - narrow) / (1 + _MISFIT_FLOOR - wide)
+
+
+def _misfit_ratio(correlation: np.ndarray, coarser: np.ndarray) -> np.ndarray:
+    return (1 + _HARMLESS_MISFIT - correlation) / (1 + _HARMLESS_MISFIT - coarser)
+
+
+def _is_blurred(correlation: np.ndarray, coarser: np.ndarray) -> bool:
+    """From the correlations of the same matches on one level and on the next."""
+    right = np.maximum(correlation, coarser) > _GOOD_MERIT
+    ratios = _misfit_ratio(correlation[right], coarser[right])
+    return len(ratios) >= _LEAST_SHARPNESS_SAMPLE and bool(np.median(ratios) > _NOISY_MISFIT_RATIO)

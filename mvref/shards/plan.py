@@ -77,6 +77,7 @@ def pair_matches(graph: MatchGraph, pair: int, images: ImageSet, max_edge: int) 
         rescale_points(graph.points[graph.edges[own, 0]], factors0),
         rescale_points(graph.points[graph.edges[own, 1]], factors1),
         None if graph.warps is None else graph.warps[own] * (factors1[:, None] / factors0),
+        None if graph.scales is None else graph.scales[graph.edges[own, 0]] * factors0.mean(),
     )
 
 

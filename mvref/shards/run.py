@@ -31,16 +31,12 @@ def align_graph(
     flows = empty_flows(len(graph.edges), store)
     bar = tqdm(desc="Aligning", total=len(flows), unit="match", unit_scale=True, disable=not options.progress)
 
-    def place(shard: int, part: Flows) -> None:
-        edges = plan.edges(shard)
-        flows.offsets[edges], flows.confidence[edges] = part.offsets, part.confidence
-
     def gather(shards: Sequence[int]) -> list[int]:
         """Take up those of `shards` that are stored, and return the others."""
         missing = []
         for shard in shards:
             if store and (part := store.read(shard, plan.edges(shard))) is not None:
-                place(shard, part)
+                flows[plan.edges(shard)] = part
                 bar.update(len(part))
             else:
                 missing.append(shard)
@@ -56,5 +52,5 @@ def align_graph(
             if kept is not None and view_bytes(graph, images, aligner).sum() > CACHE_BYTES:
                 kept = None
             for shard, part in align_shards(plan, missing, aligner, store, bar.update, kept):
-                place(shard, part)
+                flows[plan.edges(shard)] = part
     return flows

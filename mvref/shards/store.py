@@ -1,7 +1,8 @@
 """Flows on disk, in shards, so that alignment can resume and be spread over machines.
 
 A store is a folder named by a hash of everything the flows depend on. Each shard is an `.npz` file of
-`version`, `key`, `edges` (the graph's edge numbers), `offsets` and `confidence`.
+`version`, `key`, `edges` (the graph's edge numbers), `offsets`, `confidence` and, since version 2,
+`covariance`.
 """
 
 import hashlib
@@ -20,8 +21,8 @@ from mvref.graph import MatchGraph
 from mvref.io.atomic import atomic_output, remove_leftovers
 from mvref.io.images.image_set import ImageSet
 
-VERSION = 1
-_MATCHES_IN_MEMORY = 1_000_000  # 76 MB
+VERSION = 2
+_MATCHES_IN_MEMORY = 1_000_000  # 88 MB
 
 
 def flow_key(graph: MatchGraph, images: ImageSet, aligner: Aligner[Any], shards: list[np.ndarray]) -> str:
@@ -31,7 +32,7 @@ def flow_key(graph: MatchGraph, images: ImageSet, aligner: Aligner[Any], shards:
     digest.update(aligner.fingerprint().encode())
     for image in np.unique(graph.pairs):
         digest.update(images.fingerprint(graph.names[image]).encode())
-    for array in (graph.node_starts, graph.points, graph.edges, graph.warps, *shards):
+    for array in (graph.node_starts, graph.points, graph.edges, graph.warps, graph.scales, *shards):
         if array is not None:
             digest.update(repr(array.shape).encode())
             digest.update(np.ascontiguousarray(array).data)
@@ -60,6 +61,7 @@ class ShardStore:
                 edges=edges,
                 offsets=flows.offsets,
                 confidence=flows.confidence,
+                covariance=flows.covariance,
             )
 
     def read(self, shard: int, edges: np.ndarray) -> Flows | None:
@@ -68,11 +70,14 @@ class ShardStore:
             with self.path(shard).open("rb") as stream, np.load(stream) as stored:
                 version = int(stored["version"])
                 if (
-                    version == VERSION
+                    version <= VERSION
                     and stored["key"] == self.key
                     and np.array_equal(stored["edges"], edges)
                 ):
-                    return Flows(stored["offsets"], stored["confidence"])
+                    names = (
+                        ("offsets", "confidence", "covariance") if version >= 2 else ("offsets", "confidence")
+                    )
+                    return Flows(*(stored[name] for name in names))
         except (OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile):
             return None
         if version > VERSION:
@@ -88,6 +93,7 @@ def empty_flows(count: int, store: ShardStore | None) -> Flows:
         return Flows.zeros(count)
     with tempfile.TemporaryFile(dir=store.folder if store else None) as file:
         if hasattr(os, "posix_fallocate"):  # a full disk is then an error now, not a crash on a later write
-            os.posix_fallocate(file.fileno(), 0, count * 72)
+            os.posix_fallocate(file.fileno(), 0, count * 84)
         offsets = np.memmap(file, np.float16, "r+", shape=(count, 2, 3, 3, 2))
-    return Flows(offsets, np.zeros((count, 2), np.float16))
+        covariance = np.memmap(file, np.float16, "r+", offset=offsets.nbytes, shape=(count, 2, 3))
+    return Flows(offsets, np.zeros((count, 2), np.float16), covariance)

@@ -3,7 +3,7 @@ import pytest
 from PIL import Image
 
 import mvref
-from mvref.api import query as query_module
+from mvref.aligners.affine import AffineAligner
 from mvref.colmap_api import pycolmap
 from mvref.geometry.depth import depth_at
 from tests.evaluation.worlds import SIZE, pose, unproject, views
@@ -66,15 +66,12 @@ def test_folders_give_the_same_as_objects(case, tmp_path):
 def test_each_3d_point_is_a_hypothesis_with_a_weighted_mean_offset(case, monkeypatch):
     arguments, truth = case
 
-    def locate(aligner, source, query, reprojections, start):
-        offset = [1, 0] if np.array_equal(source[..., 0], aligner.first) else [0, 2]
-        return start + offset, np.ones(len(start))
+    offsets = iter([[1.0, 0], [0, 2.0]])
 
-    first = arguments["images"]["1.png"][..., 0]
-    monkeypatch.setattr(
-        query_module, "create_aligner", lambda _: type("A", (), {"color": True, "first": first})
-    )
-    monkeypatch.setattr(query_module, "locate_points", locate)
+    def locate(self, source, query, matches):
+        return np.tile(next(offsets), (len(matches), 1)), np.tile([1.0, 0, 1], (len(matches), 1))
+
+    monkeypatch.setattr(AffineAligner, "locate_with_information", locate)
     matches = {
         "1.png": [[0, 0], [1, 1], [2, len(truth)]],
         "2.png": [[0, 0], [1, 5]],
@@ -86,8 +83,26 @@ def test_each_3d_point_is_a_hypothesis_with_a_weighted_mean_offset(case, monkeyp
     assert found.keypoint_indices.tolist() == [0, 1, 1]
     assert found.point3d_ids.tolist() == [1, 2, 6]
     assert found.points2d - arguments["keypoints"][[0, 1, 1]] == pytest.approx(
-        np.array([[0.75, 0.5], [1, 0], [0, 2]])
+        np.array([[0.75, 0.5], [1, 0], [0, 2]]), abs=0.01
     )
+
+
+def test_a_point_stays_put_in_a_direction_that_no_patch_fixes(case, monkeypatch):
+    arguments, _ = case
+
+    def locate(self, source, query, matches):
+        return np.ones((len(matches), 2)), np.tile([1.0, 0, 1e-6], (len(matches), 1))
+
+    monkeypatch.setattr(AffineAligner, "locate_with_information", locate)
+    shifts = mvref.refine_query(**arguments).points2d - arguments["keypoints"]
+    np.testing.assert_allclose(shifts, np.tile([1, 0], (len(shifts), 1)), atol=0.01)
+
+
+def test_each_image_is_prepared_once(case, monkeypatch):
+    calls, prepare = [], AffineAligner.prepare
+    monkeypatch.setattr(AffineAligner, "prepare", lambda *arguments: calls.append(1) or prepare(*arguments))
+    mvref.refine_query(**case[0])
+    assert len(calls) == 3
 
 
 def test_what_cannot_be_aligned_stays_put(case):
@@ -108,7 +123,7 @@ def test_what_cannot_be_aligned_stays_put(case):
             {"images": dict.fromkeys(["1.png", "2.png"], np.zeros((30, 40)))},
             "40 x 30, but its camera is 400 x 300",
         ),
-        ({"model": "nowhere"}, "nowhere: not the folder of a COLMAP model"),
+        ({"model": "nowhere"}, "nowhere: no such model"),
         ({"typo": 1}, "unknown option typo"),
     ],
 )

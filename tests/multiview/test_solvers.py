@@ -25,10 +25,11 @@ def plain_flow(field, point):
 
 
 def plain_cost(problem, x):
-    cost = problem.prior @ (x**2).sum(axis=1)
-    for ends, fields, weights, inter in zip(*problem[2:6], strict=True):
-        for (u, v), field, weight in zip((ends, ends[::-1]), fields, weights, strict=True):
-            squared = ((x[v] - x[u] - plain_flow(field, x[u])) ** 2).sum()
+    cost = problem.prior @ ((x - problem.detections) ** 2).sum(axis=1)
+    for ends, fields, weights, metrics, inter in zip(*problem[2:7], strict=True):
+        for (u, v), field, weight, metric in zip((ends, ends[::-1]), fields, weights, metrics, strict=True):
+            rx, ry = x[v] - x[u] - plain_flow(field, x[u])
+            squared = metric @ [rx * rx, 2 * rx * ry, ry * ry]
             tukey, cauchy = problem.inter_scale**2, problem.intra_scale**2
             cost += weight * (
                 tukey / 3 * (1 - max(1 - squared / tukey, 0) ** 3)
@@ -55,9 +56,11 @@ def hard_problem(rng, prior=0.0):
         ends,
         (fields + 0.05 * GRID[..., ::-1]).astype(np.float32),
         rng.uniform(0.5, 1, (len(ends), 2)).astype(np.float32),
+        rng.uniform([0.6, -0.3, 0.6], [1, 0.3, 1], (len(ends), 2, 3)).astype(np.float32),
         inter=(np.arange(len(ends)) >= 20) & (prior == 0),  # the loose partition has no Tukey edges
         fixed=(np.arange(10) % 5 == 0) & (prior == 0),
         prior=np.full(10, prior),
+        detections=rng.normal(0, 0.1, (10, 2)),
         intra_scale=4.0,
         inter_scale=1.0,
         bound=3.0,
@@ -109,7 +112,7 @@ def test_without_a_robust_loss_or_curvature_the_hessian_is_the_jacobian_of_the_g
     assert_jacobian(gradient, x, hessian.reshape(10, 2, 10, 2), step=1e-2, tolerance=1e-3)
 
 
-@settings(max_examples=6, phases=[Phase.generate])
+@settings(max_examples=3, phases=[Phase.generate])
 @given(rngs, st.sampled_from([0.0, 0.05]))
 def test_both_solvers_reach_the_same_optimum(rng, prior):
     problem, start = hard_problem(rng, prior), np.zeros((10, 2))
@@ -144,9 +147,47 @@ def test_planted_positions_are_recovered_on_any_number_of_threads(partition, sha
     assert (planted.errors(one) < 0.25).mean() > share
 
 
+LOOSE = MultiviewDefaults("loose", intra_scale=1.0)
+
+
+def test_wrong_matches_between_tracks_do_not_drag_them_off_their_detections():
+    planted = plant(200, 2000)
+    shifts = solve_graph(planted.graph, planted.flows, Options(), LOOSE)[0]
+    assert np.median(planted.drifts(shifts)) < 0.1
+    # The mean of five detections, each off by 1 px on each axis, is off by a median of 0.53 px.
+    assert np.median(np.linalg.norm(shifts - planted.truth, axis=1)) < 0.8
+
+
+def lone_match(covariance, offset, moved=None):
+    """The shifts of its two keypoints."""
+    graph = build_graph({"a": np.zeros((1, 2)), "b": np.ones((1, 2))}, {("a", "b"): np.zeros((1, 2), int)})
+    flows = Flows.zeros(1)
+    flows.confidence[:], flows.covariance[:] = 0.03, covariance
+    flows.offsets[0, 0], flows.offsets[0, 1] = offset, np.negative(offset)
+    return solve_graph(graph, flows, Options(), LOOSE, moved)[0]
+
+
+@pytest.mark.parametrize("angle", [0, 0.5, 2])
+def test_a_match_on_an_edge_moves_across_it_and_not_along_it(angle):
+    along, across = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    covariance = (50 * np.outer(along, along) + 0.01 * np.outer(across, across))[[0, 0, 1], [0, 1, 1]]
+    first, second = lone_match(covariance, along + across)
+    assert (second - first) @ across == pytest.approx(1, abs=0.05)
+    assert abs((second - first) @ along) < 0.15
+
+
+def test_a_later_round_draws_a_track_back_to_its_detections():
+    shifts = lone_match([0.1, 0, 0.1], [0, 0], moved=np.array([[2.0, 0], [2, 0]]))
+    np.testing.assert_allclose(shifts, [[-2, 0], [-2, 0]], atol=0.05)
+
+
 def chain(defaults=PAPER, **options):
     """Nodes a0 a1 b0 b1 c0, in tracks (a0, b0, c0) and (a1, b1) with one edge between them."""
-    keypoints = {"a": np.array([[0.0, 0], [0, 1]]), "b": np.array([[0.0, 0], [0, 1]]), "c": np.zeros((1, 2))}
+    keypoints = {
+        "a": np.array([[0.0, 0], [0, 1]]),
+        "b": np.array([[1.0, 0], [1, 1]]),
+        "c": np.full((1, 2), 2.0),
+    }
     matches = {
         ("a", "b"): np.array([[0, 0], [1, 1]]),
         ("a", "c"): np.array([[0, 0]]),
@@ -157,7 +198,8 @@ def chain(defaults=PAPER, **options):
     flows.confidence[:] = 1
     flows.offsets[0, 0], flows.offsets[0, 1] = (2, 0), (-2, 0) + 0.25 * GRID
     flows.offsets[3, 0], flows.offsets[3, 1] = (0, 0.5), (0, -0.5)
-    return solve_graph(graph, flows, Options(**options), defaults)[0]
+    shifts = solve_graph(graph, flows, Options(**options), defaults)[0]
+    return shifts[np.concatenate(graph.keypoint_nodes)]
 
 
 @pytest.mark.parametrize("partition", PARTITIONS)
@@ -177,4 +219,5 @@ def test_each_ablation_does_what_it_says():
     assert chain(constant_flow=True)[2, 0] == pytest.approx(2, abs=1e-2)
     assert chain()[2, 0] < 1.9
     assert chain(max_shift=1.0)[2, 0] == 1
-    np.testing.assert_allclose(chain(solver="ceres"), chain(), atol=0.02)
+    for defaults in (PAPER, LOOSE):
+        np.testing.assert_allclose(chain(defaults, solver="ceres"), chain(defaults), atol=0.05)

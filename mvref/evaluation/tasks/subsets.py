@@ -6,7 +6,6 @@ import numpy as np
 
 from mvref.evaluation.context import Context, Keypoints, Tentative
 from mvref.evaluation.datasets.scenes import Scene
-from mvref.flow import Flows
 from mvref.graph import build_graph
 from mvref.multiview import solve_graph
 from mvref.pipeline import refine_keypoints
@@ -30,15 +29,19 @@ class SubsetRefiner:
 
     def __init__(self, context: Context, scene: Scene, whole: Tentative) -> None:
         self.context, self.images = context, scene.images
-        self.graph = build_graph(whole.keypoints, whole.matches, whole.scores, whole.shapes or None)
+        self.graph = build_graph(
+            whole.keypoints, whole.matches, whole.scores, whole.shapes or None, scene.images.fingerprint
+        )
         self.flows = align_graph(self.graph, scene.images, context.aligner)
 
     def refine(self, part: Tentative) -> Keypoints:
         options = self.context.options
         inside = np.array([name in part.keypoints for name in self.graph.names])
         edges = np.repeat(inside[self.graph.pairs].all(axis=1), np.diff(self.graph.edge_starts))
-        flows = Flows(self.flows.offsets[edges], self.flows.confidence[edges])
-        graph = build_graph(part.keypoints, part.matches, part.scores)
+        flows = self.flows[edges]
+        graph = build_graph(
+            part.keypoints, part.matches, part.scores, part.shapes or None, self.images.fingerprint
+        )
         shifts, _ = solve_graph(graph, flows, options, self.context.aligner.multiview)
         shifts = np.vstack([shifts, np.zeros(2)])  # the last is for node -1, the unmatched keypoints
         return {
