@@ -44,7 +44,7 @@ class SurfaceFit:
 
         values, own = np.zeros((len(patches), AREA), np.float32), patches.own_warps(patches.level)
         photometric.cut_templates(photos[patches.image].pyramid, own, LAYOUT, self.scratch, values)
-        down, across = (np.gradient(values.reshape(-1, SIDE, SIDE), axis=axis) for axis in (1, 2))
+        down, across = (np.asarray(np.gradient(values.reshape(-1, SIDE, SIDE), axis=k)) for k in (1, 2))
         self.templates = Templates(values, across.reshape(-1, AREA), down.reshape(-1, AREA))
 
     def align(self, rows: np.ndarray, iterations: int, freedom: float) -> None:
