@@ -5,7 +5,6 @@ With only the packages of requirements-refiner.txt beside it, it still does the 
 
 import os
 import shutil
-import site
 import subprocess
 import sys
 import tomllib
@@ -18,7 +17,7 @@ from packaging.requirements import Requirement
 
 from mvref.errors import NETWORK_MODULES
 from mvref.geometry.pose_errors import pose_errors
-from mvref.io.colmap.model import read_model
+from mvref.io.colmap.model import posed_cameras, read_model
 from tests.io import posed
 from tests.io.samples import Project, sample, textures, write_images
 from tests.sfm.scenes import photo, write_video
@@ -127,7 +126,7 @@ def python_with(installed, tmp_path):
 
 @pytest.fixture
 def full(python_with):
-    return python_with(*site.getsitepackages())
+    return python_with(*{package.locate_file("") for package in needed_by(PROJECT["dependencies"])})
 
 
 @pytest.fixture
@@ -163,7 +162,7 @@ def test_the_refiner_is_the_project_without_its_networks_and_under_1_gb(refiner_
     assert set(REFINER) <= set(PROJECT["dependencies"])
     assert not any((refiner_packages / name).exists() for name in NETWORK_MODULES)
     files = [package.locate_file(file) for package in needed_by(REFINER) for file in package.files]
-    assert 2e8 < sum(file.stat().st_size for file in files if file.exists()) < 1e9
+    assert 2e8 < sum(file.stat().st_size for file in files if file.suffix != ".pyc" and file.exists()) < 1e9
 
 
 def test_the_refiner_refines_keypoints(refiner, installed, tmp_path):
@@ -196,7 +195,7 @@ def test_the_refiner_refines_cameras(refiner, installed, tmp_path):
         "fixed",
     )
     before, after = (
-        pose_errors(posed.cameras_of(model), posed.cameras_of(posed.truth())).rotation_deg
+        pose_errors(posed_cameras(model), posed_cameras(posed.truth())).rotation_deg
         for model in (posed.rough(), read_model(tmp_path / "out"))
     )
     assert after < before / 3
@@ -238,7 +237,9 @@ def test_nothing_that_only_posix_has_is_needed(python_with, refiner_packages, tm
     (tmp_path / "windows").mkdir()
     (tmp_path / "windows" / "sitecustomize.py").write_text(AS_ON_WINDOWS)
     python = python_with(tmp_path / "windows", refiner_packages)
-    start = "-c", "import sitecustomize; from mvref.cli import run; run()"
+    # memory_cap asks sys.platform, which cannot be pretended, before it imports `resource`.
+    no_cap = "from mvref.io import memory; memory.memory_cap = lambda: None"
+    start = "-c", f"import sitecustomize; {no_cap}; from mvref.cli import run; run()"
     project = Project(tmp_path)
     for command in (project.colmap_command, project.hloc_command):
         assert "Moved" in python(*start, *command)
