@@ -11,6 +11,7 @@ from mvref.api.keypoints import refine_colmap
 from mvref.api.resume import open_stages
 from mvref.cameras.method import refine_cameras
 from mvref.cameras.options import CameraOptions
+from mvref.cameras.result import CameraResult
 from mvref.colmap_api import pycolmap, require_colmap_4
 from mvref.errors import InputError
 from mvref.io import video
@@ -34,6 +35,8 @@ from mvref.sfm.mapping import map_photos
 from mvref.sfm.options import ReconstructOptions
 from mvref.sfm.points import triangulate_models
 from mvref.sfm.view_graph import ViewGraph
+
+_PATCHES_PER_FRAME = 200  # fewer than in a photo, since each is seen in many more frames
 
 log = logging.getLogger(__name__)
 
@@ -250,12 +253,9 @@ class _Run:
         mapped, *others = (
             read_model(out.mapped / str(n)) for n in range(len(list(out.mapped.glob("[0-9]*"))))
         )
-        # "auto" may change the lens model and which photos share one.
-        intrinsics = "auto" if options.camera_model is None and options.camera != "per-image" else "focal"
-        settings = replace(CameraOptions(**self._shared_options), rounds=None, intrinsics=intrinsics)
         out.camera_report.unlink(missing_ok=True)
         try:
-            result = refine_cameras(mapped, self.photos, settings, self.capture.masks(self.photos))
+            result = self._refined(mapped)
         except InputError as error:
             refined, notes = mapped, [f"The cameras are the mapper's, as they could not be refined: {error}"]
         else:
@@ -276,6 +276,18 @@ class _Run:
         outcome = replace(self._result(models[0]), notes=())
         lines, pages = outcome.summary().splitlines(), [out.camera_report, out.keypoint_report]
         write_report(out.report, self.photos, lines, outcome.unplaced, models[0], doubtful, pages)
+
+    def _refined(self, mapped: pycolmap.Reconstruction) -> CameraResult:
+        """Free intrinsics may change the lens model and the sharing, which flags and videos settle."""
+        options, masks = self.options, self.capture.masks(self.photos)
+        settings = replace(CameraOptions(**self._shared_options), rounds=None)
+        if options.pairs == "sequential" or not self.capture.photos.sources:
+            settings = replace(settings, rounds=1, patches=_PATCHES_PER_FRAME)
+        if options.camera_model is None and options.camera != "per-image" and not self._frames:
+            result = refine_cameras(mapped, self.photos, settings, masks)
+            if options.camera == "auto" or not lenses.is_split(result.model, mapped):
+                return result
+        return refine_cameras(mapped, self.photos, replace(settings, intrinsics="focal"), masks)
 
     def _export(self, model: pycolmap.Reconstruction) -> None:
         self.stages.record(self.out.dataset)

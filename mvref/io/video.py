@@ -157,10 +157,11 @@ def _opened(path: Path) -> Iterator[cv2.VideoCapture]:
     os.environ.setdefault("OPENCV_FFMPEG_LOGLEVEL", "-8")  # FFmpeg's own complaints name no file
     if not path.is_file():
         raise UnreadableVideo(path, "it is missing, or not a file")
-    level = cv2.utils.logging.setLogLevel(cv2.utils.logging.LOG_LEVEL_SILENT)
+    opencv_log = getattr(cv2.utils, "logging", cv2)  # OpenCV 4.10 has its functions at the top
+    level = opencv_log.setLogLevel(0)  # silent
     # FFmpeg would take a relative name with a colon for an address.
     capture = cv2.VideoCapture(str(path.absolute()), cv2.CAP_FFMPEG)
-    cv2.utils.logging.setLogLevel(level)
+    opencv_log.setLogLevel(level)
     try:
         if not capture.isOpened():
             raise UnreadableVideo(path, "it is no video, or it was cut off before its index was written")

@@ -86,7 +86,7 @@ def match_photos(
             )
         return found
 
-    if isinstance(feature, OpenCVSift) and len(frames) == len(names):
+    if isinstance(feature, OpenCVSift) and (len(frames) == len(names) or options.pairs == "sequential"):
         feature = replace(feature, max_keypoints=_FRAME_KEYPOINTS)
     turns = {}
     if feature.name not in upright.ROTATION_INVARIANT:

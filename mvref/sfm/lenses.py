@@ -82,6 +82,13 @@ def with_focal_lengths(cameras: Cameras, focal_lengths: dict[str, float]) -> Cam
     return changed
 
 
+def is_split(refined: pycolmap.Reconstruction, mapped: pycolmap.Reconstruction) -> bool:
+    """Whether any photos that shared a camera no longer do."""
+    before = cameras_of(mapped)
+    descents = {(before[name].camera_id, lens.camera_id) for name, lens in cameras_of(refined).items()}
+    return len(descents) > len({old for old, _ in descents})
+
+
 def kept_apart(refined: pycolmap.Reconstruction, mapped: pycolmap.Reconstruction) -> pycolmap.Reconstruction:
     """The refined poses and lenses, where photos that had different cameras still do, even if equal ones."""
     before, after = cameras_of(mapped), cameras_of(refined)
@@ -144,7 +151,9 @@ def other_zooms(
             model, images[name].image_id
         )
 
-    differing = np.array(tested)[np.abs(zooms - np.median(zooms)) > _SAME_ZOOM].tolist()
+    # A photo that is far off bends the model, which makes the others seem a little off too.
+    offsets = np.abs(zooms - np.median(zooms))
+    differing = np.array(tested)[offsets > max(_SAME_ZOOM, offsets.max() / 8)].tolist()
     wrong = {name for name in differing if name in known or fits_better(name)}
     own = (wrong | set(known)) if wrong else set()
     return {name: float(focal) for name, focal in zip(tested, after, strict=True) if name in own}
