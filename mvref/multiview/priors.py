@@ -25,9 +25,9 @@ _LARGEST_RESIDUAL = 2.0  # of a match that is kept
 
 # The second solve takes a share of the detector's information. Where patches fit well, a track that is free
 # to settle where its flows agree is the more precise for it. Where they fit badly, as on bare walls and thin
-# structures, that freedom takes it off its surface. So the share falls with the cube of the confidence.
-_FULL_PRIOR_CONFIDENCE = 0.024  # a median expected error of 0.45 working pixels on each axis
-_LEAST_PRIOR_SHARE = 0.02
+# structures, that freedom takes it off its surface. So the share falls steeply as the confidence rises.
+_FULL_PRIOR_CONFIDENCE = 0.025  # a median expected error of 0.44 working pixels on each axis
+_LEAST_PRIOR_SHARE = 0.01
 
 
 def detector_variance(errors: np.ndarray) -> float:
@@ -52,7 +52,7 @@ def prior_share(flows: Flows) -> float:
     """How much of the detector's information the second solve takes."""
     confidence = flows.confidence[:: len(flows) // _SAMPLE + 1]
     typical = float(np.median(confidence[confidence > 0])) if confidence.any() else 1.0
-    return float(np.clip((_FULL_PRIOR_CONFIDENCE / typical) ** 3, _LEAST_PRIOR_SHARE, 1))
+    return float(np.clip((_FULL_PRIOR_CONFIDENCE / typical) ** 4, _LEAST_PRIOR_SHARE, 1))
 
 
 def solve_with_priors(problem: Problem, share: float, solve: Solver) -> np.ndarray:
@@ -68,6 +68,6 @@ def solve_with_priors(problem: Problem, share: float, solve: Solver) -> np.ndarr
     final = problem._replace(
         weights=problem.weights * strongest * kept,
         metrics=problem.metrics / np.maximum(strongest, 1e-12)[..., None],
-        prior=share * problem.prior,
+        prior=share * screening.prior,
     )
     return solve(final, shifts)
