@@ -71,8 +71,9 @@ def test_the_graph_benchmark_recovers_the_planted_tracks_with_both_partitions(tm
     assert list(rows) == ["partition=loose", "partition=full"]
     for row in rows.values():
         assert "2,500 keypoints" in row["note"]
-        assert float(re.search(r"median error ([\d.]+) px", row["note"])[1]) < 0.1
+        assert float(re.search(r"median error of ([\d.]+) px", row["note"])[1]) < 0.1
         assert float(re.search(r"([\d.]+)% within", row["note"])[1]) > 90
+    assert float(re.search(r"by a median of ([\d.]+) px", rows["partition=loose"]["note"])[1]) < 0.5
 
 
 def test_a_folder_without_photos_is_refused(tmp_path, capsys):
