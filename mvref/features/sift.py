@@ -51,6 +51,6 @@ def _extract(image: np.ndarray, options: pycolmap.FeatureExtractionOptions) -> t
 def _extract_with_colmap_3(
     image: np.ndarray, options: pycolmap.FeatureExtractionOptions
 ) -> tuple[np.ndarray, ...]:
-    grey = cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
+    grey = cv2.cvtColor(image, cv2.COLOR_RGB2GRAY).astype(np.uint8, copy=False)
     rows, descriptors = pycolmap.Sift(options, pycolmap.Device.cpu).extract(grey)
     return rows[:, :2], similarity_shapes(rows[:, 2], rows[:, 3]), descriptors
