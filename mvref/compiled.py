@@ -30,7 +30,7 @@ from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     # Reordering lets sums vectorise. NaN and infinity keep their meaning, because guards depend on them.
     "fastmath": {"reassoc", "contract", "arcp", "nsz"},
     "error_model": "numpy",
@@ -60,7 +60,8 @@ def step(function: Function) -> Function:
 
 
 def _compile(function: Function, allocates: bool) -> Function:
-    dispatcher = numba.njit(nogil=True, _nrt=allocates, **_OPTIONS)(function)
+    options: dict[str, Any] = {**_OPTIONS, "nogil": True, "_nrt": allocates}
+    dispatcher = numba.njit(**options)(function)
     with suppress(RuntimeError, OSError):  # nowhere to write, or no source to hash: compile in every run
         dispatcher._cache = _SourceCache(function, allocates)
     return cast(Function, dispatcher)

@@ -59,7 +59,7 @@ def solve_graph(
             ends=(ends - np.repeat(node_starts[:-1], np.diff(edge_starts))[:, None]).astype(np.int32),
             fields=fields,
             weights=weights[own],
-            metrics=np.tile(np.float32([1, 0, 1]), (len(own), 2, 1)),
+            metrics=np.tile(np.array([1, 0, 1], np.float32), (len(own), 2, 1)),
             inter=(tracks[:, 0] != tracks[:, 1]) & partition.robust_inter,
             fixed=partition.fixed[nodes],
             prior=np.zeros(len(nodes)),

@@ -59,7 +59,10 @@ def empty_linearisation(problem: Problem) -> Linearisation:
     """With room for the largest component."""
     nodes, edges = (np.diff(starts).max(initial=0) for starts in (problem.node_starts, problem.edge_starts))
     return Linearisation(
-        *np.empty((2, nodes, 2)), np.empty((edges, 2, 3), np.float32), np.empty((edges, 2, 4), np.float32)
+        gradient=np.empty((nodes, 2)),
+        diagonal=np.empty((nodes, 2)),
+        weights=np.empty((edges, 2, 3), np.float32),
+        jacobians=np.empty((edges, 2, 4), np.float32),
     )
 
 

@@ -57,7 +57,7 @@ def align_level(
     The correlation is -1 where a patch is flat or outside its image, or the warp went astray.
     """
     warps = np.array(warps, np.float64, order="C")
-    quality = np.zeros((len(points), 4))
+    quality, size = np.zeros((len(points), 4)), window.side**2
     _align_patches(
         source,
         target,
@@ -69,7 +69,7 @@ def align_level(
         empty_template(window.side, source.channels),
         empty_samples(window.side, source.channels),
         empty_equations(),
-        Reweighting(*np.zeros((2, window.side**2), f32), np.zeros(source.channels * window.side**2, f32)),
+        Reweighting(np.zeros(size, f32), np.zeros(size, f32), np.zeros(source.channels * size, f32)),
     )
     return warps, quality
 

@@ -4,7 +4,7 @@ A patch is a square of `side` pixels, stored flat: channel by channel, and row b
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from llvmlite import ir
@@ -177,4 +177,4 @@ def _define_load_pair(_: Context, pixels: types.Array, index: types.Integer) -> 
     return types.uint32(pixels, types.uint32), generate
 
 
-_load_pair: Callable[[np.ndarray, int], int] = intrinsic(_define_load_pair)
+_load_pair = cast(Callable[[np.ndarray, int], int], intrinsic(_define_load_pair))

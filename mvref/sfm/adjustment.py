@@ -53,11 +53,11 @@ def adjust_with_colmap(
             model = pycolmap.triangulate_points(model, own_database, scratch, scratch, options=options)
             if not model.num_points3D():
                 raise InputError("COLMAP can triangulate no point from these cameras")
-            _adjust(model, adjustment)
+            adjust_model(model, adjustment)
     return model
 
 
-def _adjust(model: pycolmap.Reconstruction, options: pycolmap.BundleAdjustmentOptions) -> None:
+def adjust_model(model: pycolmap.Reconstruction, options: pycolmap.BundleAdjustmentOptions) -> None:
     """As `pycolmap.bundle_adjustment`, which would switch COLMAP's log back on for the whole process."""
     config = pycolmap.BundleAdjustmentConfig()
     for image_id in model.reg_image_ids():

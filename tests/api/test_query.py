@@ -4,7 +4,7 @@ from PIL import Image
 
 import mvref
 from mvref.aligners.affine import AffineAligner
-from mvref.colmap_api import pycolmap
+from mvref.colmap_api import add_camera, add_image, pycolmap
 from mvref.geometry.depth import depth_at
 from tests.evaluation.worlds import SIZE, pose, unproject, views
 
@@ -25,10 +25,10 @@ def case():
     for number, view in enumerate(others, start=1):
         camera = pycolmap.Camera(camera_id=number, model="PINHOLE", width=SIZE[0], height=SIZE[1])
         camera.params = view.intrinsics[[0, 1, 0, 1], [0, 1, 2, 2]] + [0, 0, 0.5, 0.5]
-        model.add_camera_with_trivial_rig(camera)
+        add_camera(model, camera)
         stored = np.vstack([project(view, points) + 2.5, [[5, 5]]])  # the last has no 3D point
         image = pycolmap.Image(name=f"{number}.png", keypoints=stored, camera_id=number, image_id=number)
-        model.add_image_with_trivial_frame(image, pycolmap.Rigid3d(pose(view)))
+        add_image(model, image, pycolmap.Rigid3d(pose(view)))
     for index, point in enumerate(points):
         model.add_point3D(point, pycolmap.Track([pycolmap.TrackElement(number, index) for number in (1, 2)]))
     rows = np.repeat(np.arange(len(points))[:, None], 2, axis=1)

@@ -27,6 +27,7 @@ from mvref.geometry.cameras import PosedCamera
 from mvref.geometry.pose_errors import MIN_CAMERAS, pose_errors
 from mvref.geometry.two_view import sampson_errors
 from mvref.multiview.query import lift_matches
+from mvref.sfm.adjustment import adjust_model
 
 QUERY_SHARE = 0.25
 # COLMAP's thresholds for verifying a pair and for registering an image.
@@ -166,7 +167,7 @@ def _adjusted_measures(
     measures = []
     for model in models:
         model = restricted(model, names)
-        pycolmap.bundle_adjustment(model, options)
+        adjust_model(model, options)
         adjusted = {name: PosedCamera.from_colmap(image) for name, image in registered(model).items()}
         errors, counts = pose_errors(adjusted, scene.cameras), statistics(model)
         measures.append(
