@@ -74,7 +74,7 @@ def explore_pairs(
     everyone = np.ones(count, bool)
     run(pair for i in range(count) if order[i] in loose for pair in most_alike(i, everyone, _SECOND_CHANCES))
     labels = _components(order, tried, FIRM)
-    apart = np.flatnonzero(labels != np.bincount(labels).argmax())
+    apart = np.flatnonzero(labels != np.bincount(labels).argmax()).tolist()
     run(pair for i in apart for pair in most_alike(i, labels != labels[i], _NEIGHBOURS))
     return tried
 
