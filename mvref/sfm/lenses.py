@@ -151,9 +151,7 @@ def other_zooms(
             model, images[name].image_id
         )
 
-    # A photo that is far off bends the model, which makes the others seem a little off too.
-    offsets = np.abs(zooms - np.median(zooms))
-    differing = np.array(tested)[offsets > max(_SAME_ZOOM, offsets.max() / 8)].tolist()
+    differing = np.array(tested)[np.abs(zooms - np.median(zooms)) > _SAME_ZOOM].tolist()
     wrong = {name for name in differing if name in known or fits_better(name)}
     own = (wrong | set(known)) if wrong else set()
     return {name: float(focal) for name, focal in zip(tested, after, strict=True) if name in own}

@@ -20,7 +20,7 @@ from mvref.sfm.view_graph import Agreement, ViewGraph
 REVISION = 1  # raise it when the models change, so that stored ones are made again
 _FEWEST_POINTS = 20  # of a model that is worth keeping
 _MATCHES_PER_PAIR = 200  # enough to map with; the cameras are refined afterwards
-_ZOOM_ROUNDS = 4
+_ZOOM_ROUNDS = 3
 _MISSING_SHARE = 0.02  # of the connected photos; with more left out, other mappers are tried
 
 log = logging.getLogger(__name__)
