@@ -19,7 +19,7 @@ from mvref.cameras.threads import Threads
 
 LEAST_CORRELATION = 0.75
 _FEW_POINTS = 50  # of its own; a photo with fewer also takes depths from the points of its partners
-_PIXELS_PER_PATCH, _PATCHES = 1200, (500, 1800)  # for a small photo and a large one
+_PIXELS_PER_PATCH, _PATCHES = 1200, (500, 1100)  # for a small photo and a large one
 _PATCHES_IN_ALL, _FEWEST_PATCHES = 120_000, 100
 _POOR_YIELD = 0.3  # of the patches wanted
 _PLANE_STEPS = 2

@@ -12,7 +12,7 @@ class CameraOptions(Options):
     """Of the keypoint options, these apply: threads, max_edge, rounds, progress."""
 
     intrinsics: str = "auto"
-    patches: int | None = None  # cut from each photo; by default 500 to 1,800, and fewer in large sets
+    patches: int | None = None  # cut from each photo; by default 500 to 1,100, and fewer in large sets
     views: int = 20  # the most other photos that a patch is looked for in
     relief: bool = True  # whether a patch may be curved
 

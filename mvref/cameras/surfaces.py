@@ -16,7 +16,6 @@ from mvref.resolution import rescale_points
 
 PLANE_SIZE = 3  # of a surface's coefficients, the first are its depth and two slopes; the others its relief
 _LEAST_GRADIENT = 0.35  # grey levels for each sample, in a corner's weaker direction
-_AMPLE_GRADIENT = 20.0  # beyond which more contrast is no merit
 _CORNER_SPACING = 7  # samples
 _CORNER_EDGE = 2000  # corners are looked for on a level that is no larger
 _CELLS = 64  # over which corners are spread evenly
@@ -30,15 +29,10 @@ def find_corners(photo: Photo, level: int, count: int) -> np.ndarray:
     coarse = level + int(photo.pyramid.levels[level, 1:].max() > _CORNER_EDGE and level + 1 < LEVELS)
     spacing = _CORNER_SPACING >> (coarse - level) | 1
     image = photo.level(coarse)
-    weaker, stronger = _gradient_energies(image, max(spacing, 5))
-    # Contrast is normalised before aligning, so what counts is texture in both directions, however faint.
-    # That also keeps patches off long strong edges, which are often the outlines of objects.
-    strength = weaker / (stronger + _AMPLE_GRADIENT**2)
+    strength = _corner_strength(image, max(spacing, 5))
     peaks = strength >= cv2.dilate(strength, np.ones((spacing, spacing), np.uint8))
-    y, x = np.nonzero(peaks & (weaker > _LEAST_GRADIENT**2))
-    # With some chance in the order, photos do not all pick the same few points, whose errors would repeat.
-    chance = np.random.default_rng(len(x)).random(len(x))
-    order = np.argsort(-strength[y, x] * chance, kind="stable")
+    y, x = np.nonzero(peaks & (strength > _LEAST_GRADIENT**2))
+    order = np.argsort(-strength[y, x], kind="stable")
     x, y = x[order], y[order]
     cell = np.sqrt(image.size / _CELLS)
     cells = (y // cell).astype(int) * len(image[0]) + (x // cell).astype(int)
@@ -51,12 +45,11 @@ def find_corners(photo: Photo, level: int, count: int) -> np.ndarray:
     return centres[usable][np.argsort(ranks_within(cells[usable]), kind="stable")[:count]]
 
 
-def _gradient_energies(image: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvalues of the structure tensor over squares of `side`, in grey levels for a pixel, squared."""
+def _corner_strength(image: np.ndarray, side: int) -> np.ndarray:
+    """The structure tensor's smaller eigenvalue over squares of `side`, in squared grey levels a pixel."""
     across, down = (cv2.Sobel(image, cv2.CV_32F, dx, 1 - dx, scale=1 / (8 * 256)) for dx in (1, 0))
     xx, xy, yy = (cv2.blur(a * b, (side, side)) for a, b in ((across, across), (across, down), (down, down)))
-    mean, spread = (xx + yy) / 2, cv2.magnitude((xx - yy) / 2, xy)
-    return mean - spread, mean + spread
+    return (xx + yy) / 2 - cv2.magnitude((xx - yy) / 2, xy)
 
 
 @cache
