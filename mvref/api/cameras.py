@@ -78,7 +78,7 @@ def refine_model(
             stack.enter_context(claimed(page, overwrite, inputs))
 
         try:
-            result = refine_cameras(given.model, given.photos, settings, given.masks)
+            result = refine_cameras(given.model, given.photos, settings, given.masks, given.may_split)
         except InputError as error:
             raise InputError(f"{given.label}: {error}") from error
         result = replace(result, notes=(*given.notes, *result.notes), seconds=time.perf_counter() - start)

@@ -97,6 +97,7 @@ def calibrate(
     scale: float,
     threads: Threads,
     final: bool = False,
+    may_split: bool = False,
 ) -> tuple[Calibration, CameraSet]:
     """The calibration for the option `intrinsics`, and cameras that fit it. `priors` has the given lenses.
 
@@ -139,7 +140,7 @@ def calibrate(
                 shared.verdict, _MARGIN
             ):
                 best = shared
-        if final and (apart := _split(best.cameras)) is not None:
+        if may_split and (apart := _split(best.cameras)) is not None:
             trial = attempt(apart, best)
             best = trial if trial.verdict.beats(best.verdict, _SPLIT_MARGIN) else best
     return best.calibration, best.cameras

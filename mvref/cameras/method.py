@@ -36,9 +36,16 @@ _KEYPOINT_OBSERVATIONS = 200  # for each image
 
 
 def refine_cameras(
-    model: pycolmap.Reconstruction, images: ImageSet, options: CameraOptions, masks: Masks | None = None
+    model: pycolmap.Reconstruction,
+    images: ImageSet,
+    options: CameraOptions,
+    masks: Masks | None = None,
+    may_split: bool = False,
 ) -> CameraResult:
-    """`model` is left untouched. Images that are not among `images` keep their cameras."""
+    """`model` is left untouched. Images that are not among `images` keep their cameras.
+
+    With `may_split`, photos that share a camera may each get their own, under new ids.
+    """
     if options.aligner not in ALIGNERS:
         aligner_class(options.aligner)  # which refuses it, and lists the others
     began, threads = time.perf_counter(), Threads(options.workers, options.progress)
@@ -47,7 +54,7 @@ def refine_cameras(
     # Our threads each call BLAS on small matrices. Points behind a camera are NaN by design.
     with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
         start = find_start(given.cameras, given.tracks(), photos, options.intrinsics, threads)
-        result = conclude(given, _refine(start, photos, options, threads), photos, threads)
+        result = conclude(given, _refine(start, photos, options, may_split, threads), photos, threads)
     if options.aligner != Options.aligner or options.weights:
         result = replace(
             result, notes=(*result.notes, "The aligner and its weights apply to keypoints only.")
@@ -55,7 +62,9 @@ def refine_cameras(
     return replace(result, seconds=time.perf_counter() - began)
 
 
-def _refine(start: Start, photos: Photos, options: CameraOptions, threads: Threads) -> Refinement:
+def _refine(
+    start: Start, photos: Photos, options: CameraOptions, may_split: bool, threads: Threads
+) -> Refinement:
     cameras, calibration, rounds = start.cameras, start.calibration, options.rounds or ROUNDS
     # Keypoints tie in the photos that patches do not reach, such as those taken by night.
     keypoints = start.tracks.thinned(_KEYPOINT_OBSERVATIONS, len(cameras))
@@ -72,7 +81,15 @@ def _refine(start: Start, photos: Photos, options: CameraOptions, threads: Threa
             tracks, scale = _weighted_together(patches, keypoints, cameras)
             priors, terms = pose_priors(start.anchors, cameras, tracks), calibration.terms
             calibration, cameras = calibrate(
-                options.intrinsics, cameras, tracks, held_out, priors, scale, threads, final=is_last
+                options.intrinsics,
+                cameras,
+                tracks,
+                held_out,
+                priors,
+                scale,
+                threads,
+                is_last,
+                may_split and is_last,
             )
             patches, keypoints = (fit_points(cameras, own, scale, 2) for own in (patches, keypoints))
             earlier = earlier if calibration.terms == terms else None

@@ -37,6 +37,11 @@ class PosedPhotos:
         """What messages call the cameras."""
         return _label(self.source)
 
+    @property
+    def may_split(self) -> bool:
+        """Whether photos may get cameras of their own. A transforms.json has no camera ids to keep."""
+        return isinstance(self.source, Transforms)
+
     def files(self) -> list[Path]:
         """Everything that was read, which no output may replace."""
         found: list[object] = [self.folder, self.masks.folder, *self.photos.sources.values()]

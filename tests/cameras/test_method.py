@@ -9,7 +9,6 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import mvref
-from mvref.colmap_api import pycolmap
 from mvref.geometry.cameras import Camera, PosedCamera
 from mvref.geometry.pose_errors import pose_errors
 from mvref.io.colmap.model import build_model, posed_cameras, read_model
@@ -21,7 +20,9 @@ from mvref.io.colmap.model_records import (
     RigRecord,
     pose_numbers,
 )
+from mvref.io.transforms import transforms_text
 from tests.io.posed import assert_same_cameras
+from tests.io.samples import write_images
 from tests.sfm.scenes import SIZE, camera, photo
 
 ANGLES = {f"{number}.png": 6 * number - 17 for number in range(6)}
@@ -177,13 +178,15 @@ def test_auto_shares_one_lens_and_finds_its_distortion():
     assert "from PINHOLE to OPENCV" in result.summary() and "share 1 set" in result.summary()
 
 
-def test_auto_gives_each_photo_its_focal_length_if_they_differ_and_focal_keeps_the_camera():
+def test_focal_lengths_that_differ_are_set_apart_only_where_there_are_no_camera_ids(tmp_path):
     zooms = dict(zip(ANGLES, (1, 1.02, 0.98, 1.01, 1.03, 0.99), strict=True))
     images = {name: photo(angle, zooms[name]) for name, angle in ANGLES.items()}
     truth = {name: camera(angle, zooms[name]) for name, angle in ANGLES.items()}
-    assert errors(refine(disturbed(TRUTH), images, intrinsics="auto"), truth).focal_percent < 0.3
-    (lens,) = refine(disturbed(TRUTH), images, intrinsics="focal").model.cameras.values()
-    assert lens.model == pycolmap.CameraModelId.PINHOLE and lens.params[2:].tolist() == [160, 120]
+    write_images(tmp_path, images)
+    path, model = tmp_path / "transforms.json", build_model(records_of(disturbed(TRUTH)))
+    path.write_text(transforms_text(model, path, tmp_path), encoding="utf-8")
+    assert errors(mvref.refine_model(None, path, threads=1), truth).focal_percent < 0.3
+    assert list(refine(disturbed(TRUTH), images, intrinsics="auto").model.cameras) == [1]
 
 
 def test_what_is_transparent_is_not_used():
