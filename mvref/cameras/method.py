@@ -20,7 +20,7 @@ from mvref.cameras.result import CameraResult
 from mvref.cameras.start import Start, find_start
 from mvref.cameras.threads import Threads
 from mvref.cameras.triangulation import refit_points
-from mvref.cameras.world import keep_world, pose_priors
+from mvref.cameras.world import frame_rotation_angles, keep_world, pose_priors
 from mvref.colmap_api import pycolmap
 from mvref.io.images.image_set import ImageSet
 from mvref.io.images.masks import Masks
@@ -28,6 +28,8 @@ from mvref.options import Options
 
 REVISION = 1  # raise it when results change, so that `reconstruct` refines finished folders again
 ROUNDS = 2
+# A weakly tied camera can start far off and be found late. Rounds go on while one turns by more than this.
+_SETTLED, _EXTRA_ROUNDS = np.radians(0.5), 2
 _LOSS_SCALE = 2.0  # median residuals
 _LOOSE_SCALE = 3.0  # standard deviations, before any residual is known
 _PRIOR_DEGREES_OF_FREEDOM = 4  # with which a track is taken to fit as well as is usual
@@ -69,10 +71,12 @@ def _refine(
     # Keypoints tie in the photos that patches do not reach, such as those taken by night.
     keypoints = start.tracks.thinned(_KEYPOINT_OBSERVATIONS, len(cameras))
     refinement, seeds = Refinement(cameras, None, start, Tracks.empty(), Tracks.empty(), 1.0), start.tracks
-    for done in range(rounds):
+    for done in range(rounds + (0 if options.rounds else _EXTRA_ROUNDS)):
         # A first round on a coarser level reaches further, and gives the next one denser depths.
-        is_last = done == rounds - 1
+        is_last, before = done >= rounds - 1, cameras
         patches = observe_patches(cameras, seeds, photos, options, done == 0 and not is_last, threads)
+        if not len(patches) and is_last:
+            break
         if not len(patches):
             continue
         patches, held_out = hold_out(fit_points(cameras, patches, _LOOSE_SCALE, iterations=2))
@@ -97,9 +101,10 @@ def _refine(
             cameras, patches, keypoints, start.anchors, calibration, threads
         )
         refinement = Refinement(cameras, earlier, start, patches, held_out, _loss_scale(cameras, patches))
-        if not is_last:
-            seeds = Tracks.join([patches, refit_points(cameras, start.tracks, 1.0)])
-            seeds = seeds.select(residual_lengths(cameras, seeds) < max(3 * refinement.scale, 2))
+        if is_last and frame_rotation_angles(cameras, before).max() < _SETTLED:
+            break
+        seeds = Tracks.join([patches, refit_points(cameras, start.tracks, 1.0)])
+        seeds = seeds.select(residual_lengths(cameras, seeds) < max(3 * refinement.scale, 2))
     return refinement
 
 
