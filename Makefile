@@ -2,7 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 OLDEST := .venv-oldest
 PLATFORMS := x86_64-manylinux_2_28 x86_64-pc-windows-msvc aarch64-apple-darwin
-PYTEST_FLAGS ?= --numprocesses=auto --maxprocesses=4 --dist=loadfile
+# The SLURM tests mostly wait, so they go first and two cores keep three processes busy.
+PYTEST_FLAGS ?= --numprocesses=3 --dist=loadfile --no-loadscope-reorder
 
 .PHONY: install demo test lint test-oldest check-wheels
 

@@ -14,6 +14,11 @@ def pytest_addoption(parser):
     parser.addoption("--require-real-data", action="store_true", help="fail the real-data tests that skip")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest files start first, so that no process is left running one of them alone at the end."""
+    items.sort(key=lambda item: item.path.name not in ("test_slurm.py", "test_install.py", "test_tasks.py"))
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item):
     report = yield
