@@ -20,9 +20,6 @@ class PreparedImage(NamedTuple):
     factors: np.ndarray  # (x, y), from the image's own pixels to working pixels
 
 
-_PRIOR_SHARE = 0.1  # of the detector's information, since the covariances of flows are pessimistic
-
-
 class Sighting(NamedTuple):
     """Where one reference image shows some of the points that are sought in a query."""
 

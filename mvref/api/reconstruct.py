@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 from mvref.api.keypoints import refine_colmap
 from mvref.api.resume import open_stages
 from mvref.cameras.method import refine_cameras
+from mvref.cameras.observe import most_patches
 from mvref.cameras.options import CameraOptions
 from mvref.cameras.result import CameraResult
 from mvref.colmap_api import pycolmap, require_colmap_4
@@ -282,12 +283,11 @@ class _Run:
         options, masks = self.options, self.capture.masks(self.photos)
         settings = replace(CameraOptions(**self._shared_options), rounds=None)
         if options.pairs == "sequential" or not self.capture.photos.sources:
-            settings = replace(settings, rounds=1, patches=_PATCHES_PER_FRAME)
-        if options.camera_model is None and options.camera != "per-image" and not self._frames:
-            result = refine_cameras(mapped, self.photos, settings, masks)
-            if options.camera == "auto" or not lenses.is_split(result.model, mapped):
-                return result
-        return refine_cameras(mapped, self.photos, replace(settings, intrinsics="focal"), masks)
+            patches = min(_PATCHES_PER_FRAME, most_patches(mapped.num_reg_images()))
+            settings = replace(settings, rounds=1, patches=patches)
+        if options.camera_model is not None or options.camera == "per-image" or self._frames:
+            settings = replace(settings, intrinsics="focal")
+        return refine_cameras(mapped, self.photos, settings, masks)
 
     def _export(self, model: pycolmap.Reconstruction) -> None:
         self.stages.record(self.out.dataset)

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 from scipy.spatial.transform import Rotation
 
 from mvref.cameras import schur
-from mvref.cameras.bundle import CameraSet, Tracks
+from mvref.cameras.bundle import CameraSet, Tracks, error_lengths
 from mvref.cameras.schur import POINT_SIZE, POSE_SIZE, BlockPattern, Elimination, Linearisation
 from mvref.cameras.threads import Threads
 
@@ -40,12 +40,15 @@ class Priors:
 
 def residuals(cameras: CameraSet, tracks: Tracks, projections: np.ndarray | None = None) -> np.ndarray:
     """(N, 2) in standard deviations; NaN behind the camera."""
-    errors = (tracks.projections(cameras) if projections is None else projections) - tracks.pixels
-    return np.einsum("nij,nj->ni", tracks.whitening, errors)
+    projections = tracks.projections(cameras) if projections is None else projections
+    whitening, pixels = (np.ascontiguousarray(array, float) for array in (tracks.whitening, tracks.pixels))
+    whitened = np.empty((len(pixels), 2))
+    schur.whiten_errors(whitening, projections, pixels, whitened)
+    return whitened
 
 
 def residual_lengths(cameras: CameraSet, tracks: Tracks) -> np.ndarray:
-    return np.nan_to_num(np.hypot(*residuals(cameras, tracks).T), nan=np.inf)
+    return error_lengths(residuals(cameras, tracks))
 
 
 def track_costs(cameras: CameraSet, tracks: Tracks, scale: float) -> np.ndarray:
@@ -121,8 +124,9 @@ def linearise(
             moved = lens.with_params(lens.params + _LENS_STEP * direction).project(points)
             by_image[rows, :, POSE_SIZE + k] = (moved - pixels[rows]) / _LENS_STEP
     whitened = residuals(cameras, tracks, pixels)
-    robust = 1 / np.sqrt(1 + np.einsum("ni,ni->n", whitened, whitened) / scale**2)
-    lost = ~np.isfinite(robust + np.einsum("nij->n", projection) + np.einsum("nij->n", by_image))
+    robust = 1 / np.sqrt(1 + (whitened[:, 0] ** 2 + whitened[:, 1] ** 2) / scale**2)
+    derivatives = projection.reshape(count, 6) @ np.ones(6) + by_image[:, 0] @ np.ones(by_image.shape[2])
+    lost = np.flatnonzero(~np.isfinite(robust + derivatives))
     robust[lost], whitened[lost], local[lost] = 0, 0, 0
     linear = Linearisation(whitened * robust[:, None], np.empty((count, 2, POINT_SIZE)), by_image)
     weights = tracks.whitening * robust[:, None, None]

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from mvref.cameras import schur
 from mvref.geometry.cameras import Camera, PosedCamera
 
 _GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples, less their whole parts, are spread evenly
@@ -80,9 +81,12 @@ class CameraSet:
             pixels[rows] = self.lenses[lens].project(local[rows])
         return pixels
 
-    def to_cameras(self, images: np.ndarray, points: np.ndarray) -> np.ndarray:
-        poses = np.take(self.cam_from_world, images, axis=0)
-        return np.einsum("nij,nj->ni", poses[:, :, :3], points) + poses[:, :, 3]
+    def to_cameras(self, images: np.ndarray, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """(N, 3) the world's `points[rows]`, each in the frame of its image's camera."""
+        local = np.empty((len(images), 3))
+        images, rows = np.ascontiguousarray(images, np.int64), np.ascontiguousarray(rows, np.int64)
+        schur.transform_points(self.cam_from_world, images, np.ascontiguousarray(points, float), rows, local)
+        return local
 
     def bearings(self, images: np.ndarray, pixels: np.ndarray) -> np.ndarray:
         """The unit directions (N, 3) in the world along which pixels look."""
@@ -183,14 +187,14 @@ class Tracks:
 
     def local_points(self, cameras: CameraSet) -> np.ndarray:
         """(N, 3) each observation's point in the frame of its camera."""
-        return cameras.to_cameras(self.image_of, np.take(self.points, self.point_of, axis=0))
+        return cameras.to_cameras(self.image_of, self.points, self.point_of)
 
     def projections(self, cameras: CameraSet) -> np.ndarray:
         return cameras.project(self.image_of, self.local_points(cameras))
 
     def errors(self, cameras: CameraSet) -> np.ndarray:
         """(N,) plain reprojection errors in pixels; infinite behind the camera."""
-        return np.nan_to_num(np.hypot(*(self.projections(cameras) - self.pixels).T), nan=np.inf)
+        return error_lengths(self.projections(cameras) - self.pixels)
 
 
 def rows_by_label(labels: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
@@ -206,6 +210,11 @@ def ranks_within(labels: np.ndarray) -> np.ndarray:
     order, ranks = np.argsort(labels, kind="stable"), np.empty(len(labels), int)
     ranks[order] = np.arange(len(labels)) - np.searchsorted(labels[order], labels[order])
     return ranks
+
+
+def error_lengths(errors: np.ndarray) -> np.ndarray:
+    """Of errors (N, 2); infinite for NaN."""
+    return np.fmin(np.sqrt(errors[:, 0] ** 2 + errors[:, 1] ** 2), np.inf)
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:

@@ -20,7 +20,8 @@ _DELICATE_TERMS, _DELICATE_MARGIN, _DELICATE_PHOTOS = frozenset({"centre", "tang
 _SPLIT_MARGIN = 0.08  # for giving each photo of one camera its own focal lengths
 _LEAST_PHOTOS = 3  # two say next to nothing about their lenses
 _ALIKE_FOCAL_LENGTHS = 1.1  # the largest ratio between neighbours that may be one lens
-_OBSERVATIONS = 600  # for each image, that the trials use
+# The trials use this many observations for each lens, within these bounds for each image.
+_OBSERVATIONS, _OBSERVATIONS_PER_IMAGE = 30_000, (100, 600)
 
 # Each term's parameters, with the standard deviation of their priors. "focal" and "aspect" are apart.
 _TERMS = {
@@ -109,7 +110,9 @@ def calibrate(
     photos = len(np.unique(tracks.image_of))
     if mode == "fixed" or photos < (_LEAST_PHOTOS if mode == "auto" else 2):
         return given, cameras
-    tracks = tracks.thinned(_OBSERVATIONS, len(cameras))
+    # A lens is settled by the observations of all its photos together.
+    wanted = int(np.clip(_OBSERVATIONS * len(given.lenses) / photos, *_OBSERVATIONS_PER_IMAGE))
+    tracks, held_out = tracks.thinned(wanted, len(cameras)), held_out.thinned(wanted, len(cameras))
 
     def attempt(calibration: Calibration, start: _Trial | None) -> _Trial:
         fitted = adjust(

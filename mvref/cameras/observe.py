@@ -54,9 +54,13 @@ def observe_patches(
 
 
 def _patch_count(photos: Photos, image: int) -> int:
-    """More from a large photo. Fewer in a large set, whose photos show each other's patches many times."""
     by_area = np.clip(photos.sizes[image].prod() / _PIXELS_PER_PATCH, *_PATCHES)
-    return int(min(by_area, max(_PATCHES_IN_ALL / photos.present.sum(), _FEWEST_PATCHES)))
+    return min(int(by_area), most_patches(int(photos.present.sum())))
+
+
+def most_patches(photos: int) -> int:
+    """For each photo. Fewer in a large set, whose photos show each other's patches many times."""
+    return max(_PATCHES_IN_ALL // photos, _FEWEST_PATCHES)
 
 
 def _observe(

@@ -64,8 +64,8 @@ def _overlaps(
     cameras: CameraSet, image: int, others: np.ndarray, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The share of the points that each of `others` shows from a like direction, and the median angle."""
-    images, repeated = np.repeat(others, len(points)), np.tile(points, (len(others), 1))
-    pixels = cameras.project(images, cameras.to_cameras(images, repeated))
+    images, rows = np.repeat(others, len(points)), np.tile(np.arange(len(points)), len(others))
+    pixels = cameras.project(images, cameras.to_cameras(images, points, rows))
     sizes = np.array([cameras.lens(other).size for other in others])[:, None]
     pixels = pixels.reshape(len(others), -1, 2)
     inside = ((pixels >= 0) & (pixels < sizes)).all(axis=2)

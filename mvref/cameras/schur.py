@@ -42,6 +42,31 @@ class BlockPattern(NamedTuple):
 
 
 @inner_kernel
+def transform_points(
+    cam_from_world: np.ndarray,
+    image_of: np.ndarray,
+    points: np.ndarray,
+    point_of: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Each observation's point in the frame of its camera."""
+    for n in range(len(image_of)):
+        pose, point = cam_from_world[image_of[n]], points[point_of[n]]
+        for k in range(3):
+            out[n, k] = pose[k, 0] * point[0] + pose[k, 1] * point[1] + pose[k, 2] * point[2] + pose[k, 3]
+
+
+@inner_kernel
+def whiten_errors(
+    whitening: np.ndarray, projections: np.ndarray, pixels: np.ndarray, out: np.ndarray
+) -> None:
+    for n in range(len(pixels)):
+        across, down = projections[n, 0] - pixels[n, 0], projections[n, 1] - pixels[n, 1]
+        for row in range(2):
+            out[n, row] = whitening[n, row, 0] * across + whitening[n, row, 1] * down
+
+
+@inner_kernel
 def fill_jacobians(
     weights: np.ndarray,
     projection: np.ndarray,

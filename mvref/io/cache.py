@@ -47,7 +47,7 @@ class Cache:
             return dict(np.load(file))
         arrays: Any = compute()
         try:
-            with atomic_output(path) as draft:
+            with atomic_output(path, flush=False) as draft:
                 np.savez(draft, **arrays)
         except PermissionError:
             if not path.is_file():  # otherwise another job stored it, and on Windows holds it open

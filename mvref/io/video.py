@@ -27,6 +27,7 @@ _MOTION_PER_FRAME = 0.035  # between chosen frames, unless their number is given
 _FEWEST, _MOST = 30, 300  # frames of one video, unless their number is given
 _TRACKED_MOTION = 0.03  # after this much, new corners are followed
 _LOST_MOTION = 0.03  # what a cut, or a frame too blurred to follow, counts for
+_SLOW_MOTION, _LONGEST_STRIDE = 0.005, 4  # while the view moves less, only every few frames are tracked
 _TRACKING_EDGE, _SHARPNESS_EDGE = 256, 960  # pixels
 _CORNERS, _FEWEST_CORNERS = 60, 8
 
@@ -86,7 +87,8 @@ def first_frame(path: Path) -> np.ndarray:
 
 
 def survey_video(path: Path, progress: bool = False) -> Footage:
-    motion, sharpness, tracker = [], [], _Tracker()
+    motion: list[float] = []
+    sharpness, tracker, speed = [], _Tracker(), math.inf
     with _opened(path) as capture:
         declared = int(capture.get(cv2.CAP_PROP_FRAME_COUNT))
         hidden = None if progress else True
@@ -94,8 +96,12 @@ def survey_video(path: Path, progress: bool = False) -> Footage:
             while (frame := capture.read()[1]) is not None:
                 grey = reduce_image(cv2.cvtColor(frame, cv2.COLOR_BGR2GRAY), _SHARPNESS_EDGE)
                 sharpness.append(cv2.norm(cv2.Laplacian(grey, cv2.CV_16S, ksize=3)))
-                motion.append(tracker.advance(reduce_image(grey, _TRACKING_EDGE)))
+                untracked = len(sharpness) - len(motion)
+                if untracked * speed >= _SLOW_MOTION or untracked == _LONGEST_STRIDE:
+                    speed = tracker.advance(reduce_image(grey, _TRACKING_EDGE)) / untracked
+                    motion += [speed] * untracked
                 bar.update()
+    motion += [speed] * (len(sharpness) - len(motion))
     if len(motion) < 0.95 * declared - 1:  # some containers only estimate the count
         log.warning(
             "%s is trimmed or cut short: %d of its %d frames can be read", path, len(motion), declared

@@ -62,7 +62,7 @@ def picture(image: np.ndarray | bytes, alt: str, **attributes: object) -> Html:
     """An embedded picture, from uint8 pixels or from the bytes of a PNG or JPEG file."""
     if isinstance(image, np.ndarray):
         buffer = io.BytesIO()
-        Image.fromarray(image).save(buffer, "PNG")
+        Image.fromarray(image).save(buffer, "PNG", compress_level=1)
         image = buffer.getvalue()
     kind = "jpeg" if image.startswith(b"\xff\xd8") else "png"
     source = f"data:image/{kind};base64,{base64.b64encode(image).decode()}"

@@ -18,6 +18,7 @@ _FOCAL_PER_EDGE = 1.2  # COLMAP's guess for a photo with no EXIF
 _FISHEYE_FOCAL_PER_EDGE = 0.45  # about 130 degrees across
 _SAME_ZOOM = 0.01  # focal lengths that differ by less are taken for one
 _BETTER_FIT = 0.75  # the share of a photo's error that is left, if a focal length of its own is worth having
+_LEAST_GAIN = 0.03  # pixels; among many photos that fit well, one always gains its share by chance
 
 Cameras = dict[str, pycolmap.Camera]  # by photo; those that share a camera have the same `camera_id`
 
@@ -82,13 +83,6 @@ def with_focal_lengths(cameras: Cameras, focal_lengths: dict[str, float]) -> Cam
     return changed
 
 
-def is_split(refined: pycolmap.Reconstruction, mapped: pycolmap.Reconstruction) -> bool:
-    """Whether any photos that shared a camera no longer do."""
-    before = cameras_of(mapped)
-    descents = {(before[name].camera_id, lens.camera_id) for name, lens in cameras_of(refined).items()}
-    return len(descents) > len({old for old, _ in descents})
-
-
 def kept_apart(refined: pycolmap.Reconstruction, mapped: pycolmap.Reconstruction) -> pycolmap.Reconstruction:
     """The refined poses and lenses, where photos that had different cameras still do, even if equal ones."""
     before, after = cameras_of(mapped), cameras_of(refined)
@@ -147,9 +141,8 @@ def other_zooms(
     zooms = np.log(after / before)
 
     def fits_better(name: str) -> bool:
-        return _median_error(freed, images[name].image_id) < _BETTER_FIT * _median_error(
-            model, images[name].image_id
-        )
+        shared, own = (_median_error(each, images[name].image_id) for each in (model, freed))
+        return own < _BETTER_FIT * shared and shared - own > _LEAST_GAIN
 
     differing = np.array(tested)[np.abs(zooms - np.median(zooms)) > _SAME_ZOOM].tolist()
     wrong = {name for name in differing if name in known or fits_better(name)}
