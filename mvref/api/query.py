@@ -13,8 +13,9 @@ from mvref.geometry.cameras import PosedCamera
 from mvref.io.arrays import as_image, read_arrays
 from mvref.io.colmap.model import as_model, posed_images
 from mvref.io.images.image_set import ImageSet, StrPath
-from mvref.multiview.query import Correspondences, Votes, lift_matches
+from mvref.multiview.query import Correspondences, Votes, lift_matches, reliable_points
 from mvref.options import Options
+from mvref.resolution import reduction
 
 QUERY = "the query"
 _LEAST_WEIGHT = 1e-2  # relative to the most similar match
@@ -66,6 +67,8 @@ def refine_query(
     similarities = {name: values for (_, name), values in given.scores.items()}
     sightings = sight_points(found, votes, model, similarities, prepare)
     found.points2d[:] = locate_in_query(aligner, prepare(QUERY), found.points2d, sightings)
+    factors = [reduction(image_set.size(vote.name), settings.max_edge).min() for vote in votes]
+    found.reliable[:] = reliable_points(model, found.point3d_ids, 1 / min(factors, default=1))
     return found
 
 

@@ -1,13 +1,15 @@
 """Lifting a query image's matches to the 3D points of a model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 if TYPE_CHECKING:
     from mvref.colmap_api import pycolmap
+
+_UNUSUAL_ERROR = 3.0  # times the median
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,12 @@ class Correspondences:
     points3d: np.ndarray  # (K, 3)
     keypoint_indices: np.ndarray  # (K,) into the query's keypoints
     point3d_ids: np.ndarray  # (K,) in the model
+    # (K,) False where the model's own photos disagree about the 3D point. All True if not given.
+    reliable: np.ndarray = field(default_factory=lambda: np.empty(0, bool))
+
+    def __post_init__(self) -> None:
+        if not len(self.reliable):
+            object.__setattr__(self, "reliable", np.ones(len(self.points2d), bool))
 
 
 @dataclass(frozen=True)
@@ -50,3 +58,14 @@ def lift_matches(
     points = model.points3D
     points3d = np.array([points[i].xyz for i in distinct[:, 1].tolist()]).reshape(-1, 3)
     return Correspondences(keypoints[distinct[:, 0]], points3d, distinct[:, 0], distinct[:, 1]), votes
+
+
+def reliable_points(model: "pycolmap.Reconstruction", ids: np.ndarray, pixel: float) -> np.ndarray:
+    """Whether each point's stored reprojection error is within `pixel`, or is usual among these points.
+
+    Refinement brings the views of a real point together. What stays apart is a highlight, or the crossing
+    of two edges at different depths, and would pull a pose off.
+    """
+    errors = np.array([model.points3D[point].error for point in ids.tolist()])  # negative if unknown
+    usual = np.median(errors[errors >= 0]) if (errors >= 0).any() else 0.0
+    return errors <= max(pixel, _UNUSUAL_ERROR * usual)

@@ -52,6 +52,18 @@ def test_keypoints_move_to_the_3d_points_and_not_to_the_stored_2d_points(case):
     assert np.array_equal(arguments["keypoints"], before)
 
 
+@pytest.mark.parametrize(
+    ("usual", "first", "reliable"), [(0.2, 1.5, False), (0.2, 0.9, True), (0.8, 1.5, True), (-1, -1, True)]
+)
+def test_a_point_that_the_model_fits_unusually_badly_is_unreliable(case, usual, first, reliable):
+    arguments, truth = case
+    model = pycolmap.Reconstruction(arguments["model"])
+    for point_id, point in model.points3D.items():
+        point.error = first if point_id == 1 else usual
+    found = mvref.refine_query(**arguments | {"model": model})
+    assert found.reliable.tolist() == [reliable] + [True] * (len(truth) - 1)
+
+
 def test_folders_give_the_same_as_objects(case, tmp_path):
     arguments, _ = case
     arguments["model"].write(tmp_path)

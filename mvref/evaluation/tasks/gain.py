@@ -26,7 +26,8 @@ from mvref.features.cached import RESIDENT
 from mvref.geometry.cameras import PosedCamera
 from mvref.geometry.pose_errors import MIN_CAMERAS, pose_errors
 from mvref.geometry.two_view import sampson_errors
-from mvref.multiview.query import lift_matches
+from mvref.multiview.query import lift_matches, reliable_points
+from mvref.resolution import reduction
 from mvref.sfm.adjustment import adjust_model
 
 QUERY_SHARE = 0.25
@@ -130,6 +131,8 @@ def _localise(
     if prepare:
         sightings = sight_points(lifted, votes, model, scores, prepare)
         lifted.points2d[:] = locate_in_query(context.aligner, prepare(query), lifted.points2d, sightings)
+        pixel = 1 / reduction(scene.images.size(query), context.options.max_edge).min()
+        lifted.reliable[:] = reliable_points(model, lifted.point3d_ids, pixel)
     centres = np.array([posed.centre for posed in scene.cameras.values()])
     spread = np.sqrt(centres.var(axis=0).sum())
     return float(1e6 * position_error(lifted, scene.cameras[query], context.seed) / spread)

@@ -105,7 +105,7 @@ def position_error(found: Correspondences, truth: PosedCamera, seed: int) -> flo
     focal_length = truth.camera.focal_length
     pinhole = Camera("SIMPLE_PINHOLE", truth.camera.size, (focal_length, 0, 0)).to_colmap()
     points2d = focal_length * truth.camera.unproject(found.points2d)[:, :2]
-    usable = np.isfinite(points2d).all(axis=1)
+    usable = found.reliable & np.isfinite(points2d).all(axis=1)
     pose = pycolmap.estimate_and_refine_absolute_pose(
         points2d[usable], found.points3d[usable], pinhole, options
     )
@@ -145,7 +145,8 @@ def _refined_query(
         [scene.images.fingerprint(n), scene.cameras[n].camera, scene.cameras[n].cam_from_world]
         for n in (query, *matches)
     ]
-    key = digest(context.aligner_key, context.options.max_shift, vars(start), views, matches, scores)
+    errors = [model.points3D[point].error for point in start.point3d_ids.tolist()]
+    key = digest(context.aligner_key, context.options.max_shift, vars(start), errors, views, matches, scores)
     return Correspondences(**context.cache.arrays("queries", key, compute))
 
 
