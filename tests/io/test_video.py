@@ -34,6 +34,12 @@ def test_frames_are_sharp_and_spread_by_motion_and_not_by_time(tmp_path):
     assert np.abs(np.array(offsets)[chosen] - np.arange(10, 160, 20)).max() <= 12
 
 
+def test_slow_motion_is_measured_for_every_frame(tmp_path):
+    footage = video.survey_video(write_video(tmp_path / "a.avi", sliding(np.arange(102) // 5)))
+    assert len(footage.motion) == len(footage.sharpness) == 102
+    assert footage.motion.sum() == pytest.approx(20 / np.hypot(160, 160), rel=0.15)
+
+
 def test_a_rotation_tag_is_applied(tmp_path):
     path = write_video(tmp_path / "a.mp4", [photo(0)] * 2)
     data = bytearray(path.read_bytes())

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from mvref.colmap_api import COLMAP_4
+from mvref.colmap_api import COLMAP_4, add_camera, add_image, pycolmap
 from mvref.geometry.pose_errors import pose_errors
 from mvref.io.colmap.model import model_of, posed_cameras
 from mvref.io.images.image_set import ImageSet
@@ -45,6 +45,22 @@ def test_a_zoomed_photo_gets_a_camera_of_its_own(tmp_path):
     others = [lens.camera_id for name, lens in cameras.items() if name != "zoomed.png"]
     assert cameras["zoomed.png"].camera_id not in others and len(set(others)) <= 2
     assert cameras["zoomed.png"].focal_length / cameras["0.png"].focal_length == pytest.approx(1.3, rel=0.03)
+
+
+@pytest.mark.parametrize(("relief", "apart"), [(0.05, set()), (1.0, {"2.png"})])
+def test_a_lens_is_set_apart_only_for_an_error_that_matters(relief, apart):
+    """The middle photo is zoomed by 3%. The model has it that much nearer, which only relief gives away."""
+    points = np.random.default_rng(0).uniform(-1, 1, (200, 3)) * [1.5, 1.2, relief]
+    nearer = replace(camera(0), cam_from_world=np.column_stack([np.eye(3), (0, 0, 5 / 1.03)]))
+    model = pycolmap.Reconstruction()
+    add_camera(model, nearer.camera.to_colmap(1))
+    for number, (name, posed) in enumerate((TRUTH | {"2.png": nearer}).items(), start=1):
+        pixels = (camera(0, zoom=1.03) if name == "2.png" else posed).project(points) + 0.5
+        image = pycolmap.Image(name=name, keypoints=pixels, camera_id=1, image_id=number)
+        add_image(model, image, pycolmap.Rigid3d(posed.cam_from_world))
+    for index, point in enumerate(points):
+        model.add_point3D(point, pycolmap.Track([pycolmap.TrackElement(n, index) for n in range(1, 6)]))
+    assert lenses.other_zooms(model, TRUTH, (), threads=1).keys() == apart
 
 
 def test_thinning_leaves_each_pair_enough_matches(database):
