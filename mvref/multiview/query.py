@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from mvref.colmap_api import pycolmap
 
 _UNUSUAL_ERROR = 3.0  # times the median
+_ENOUGH_POINTS = 15  # COLMAP's fewest inliers; a pose from fewer can spare none
 
 
 @dataclass(frozen=True)
@@ -68,4 +69,5 @@ def reliable_points(model: "pycolmap.Reconstruction", ids: np.ndarray, pixel: fl
     """
     errors = np.array([model.points3D[point].error for point in ids.tolist()])  # negative if unknown
     usual = np.median(errors[errors >= 0]) if (errors >= 0).any() else 0.0
-    return errors <= max(pixel, _UNUSUAL_ERROR * usual)
+    reliable = errors <= max(pixel, _UNUSUAL_ERROR * usual)
+    return reliable if reliable.sum() >= _ENOUGH_POINTS else np.ones(len(ids), bool)

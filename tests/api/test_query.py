@@ -62,6 +62,8 @@ def test_a_point_that_the_model_fits_unusually_badly_is_unreliable(case, usual, 
         point.error = first if point_id == 1 else usual
     found = mvref.refine_query(**arguments | {"model": model})
     assert found.reliable.tolist() == [reliable] + [True] * (len(truth) - 1)
+    few = {name: rows[:6] for name, rows in arguments["matches"].items()}
+    assert mvref.refine_query(**arguments | {"model": model, "matches": few}).reliable.tolist() == [True] * 6
 
 
 def test_folders_give_the_same_as_objects(case, tmp_path):

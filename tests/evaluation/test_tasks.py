@@ -244,3 +244,10 @@ def test_raw_sift_on_a_real_scene_is_within_3_percent_of_the_paper(real_data, tm
     assert refined["reprojection_px"] < 0.3
     # As delivered, so with the mapper's own calibration: raw is 8.7 mm and 0.074 degrees off.
     assert refined["position_mm"] < 9 and refined["rotation_deg"] < 0.08
+
+
+def test_queries_among_bare_walls_and_pipes_are_localised_no_worse(real_data, tmp_path):
+    found = rows(run("localization", real_data / "eth3d" / "pipes", tmp_path), "localization")
+    assert all(
+        found["pipes", "refined"][key] >= found["pipes", "raw"][key] for key in ("auc_1cm", "auc_10cm")
+    )
