@@ -11,8 +11,6 @@ from collections.abc import Mapping
 from importlib import resources
 from typing import Any
 
-from omegaconf import OmegaConf
-
 from mvref.errors import InputError
 from mvref.features.base import Feature, Features
 from mvref.features.matching import Matches
@@ -28,6 +26,8 @@ def feature_names() -> list[str]:
 
 def load_feature(name: str, **overrides: Any) -> Feature:
     """`overrides` replace keys of the feature's YAML, or set `device` and `threads`."""
+    from omegaconf import OmegaConf  # here, since refining cameras starts sooner without it
+
     if name not in feature_names():
         raise InputError(f"unknown feature {name!r}; the features are {', '.join(feature_names())}")
     text = (resources.files("mvref.conf") / "feature" / f"{name}.yaml").read_text(encoding="utf-8")

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import cv2
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from mvref.resolution import Size
 
@@ -87,6 +86,8 @@ def only_rotated(
     A flat scene gives a homography too, but not one of this form. Focal lengths beyond three times the
     photo's edge are not tried, because their rotations look like steps sideways.
     """
+    from scipy.optimize import minimize_scalar  # here, since refining cameras starts sooner without it
+
     edge = max(size0)
     centred0 = points0 - np.subtract(size0, 1) / 2
     centred1 = (points1 - np.subtract(size1, 1) / 2) * edge / max(size1)
