@@ -28,6 +28,7 @@ _LARGEST_RESIDUAL = 2.0  # of a match that is kept
 # structures, that freedom takes it off its surface. So the share falls steeply as the confidence rises.
 _FULL_PRIOR_CONFIDENCE = 0.025  # a median expected error of 0.44 working pixels on each axis
 _LEAST_PRIOR_SHARE = 0.01
+_STEEPNESS = 4
 
 
 def detector_variance(errors: np.ndarray) -> float:
@@ -52,7 +53,7 @@ def prior_share(flows: Flows) -> float:
     """How much of the detector's information the second solve takes."""
     confidence = flows.confidence[:: len(flows) // _SAMPLE + 1]
     typical = float(np.median(confidence[confidence > 0])) if confidence.any() else 1.0
-    return float(np.clip((_FULL_PRIOR_CONFIDENCE / typical) ** 4, _LEAST_PRIOR_SHARE, 1))
+    return float(np.clip((_FULL_PRIOR_CONFIDENCE / typical) ** _STEEPNESS, _LEAST_PRIOR_SHARE, 1))
 
 
 def solve_with_priors(problem: Problem, share: float, solve: Solver) -> np.ndarray:
@@ -69,5 +70,7 @@ def solve_with_priors(problem: Problem, share: float, solve: Solver) -> np.ndarr
         weights=problem.weights * strongest * kept,
         metrics=problem.metrics / np.maximum(strongest, 1e-12)[..., None],
         prior=share * screening.prior,
+        # Where patches fit well, a smaller residual already marks a match as wrong.
+        intra_scale=problem.intra_scale * share ** (1 / _STEEPNESS),
     )
     return solve(final, shifts)
