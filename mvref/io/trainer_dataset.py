@@ -138,7 +138,8 @@ class _PhotoWriter:
         else:
             pixels = self.photos.read(name, color=True)
             pixels = pixels if alpha is None else np.dstack([pixels, alpha])
-            picture = Image.fromarray(self._resampled(pixels, lens, cv2.INTER_CUBIC))
+            # OpenCV's cubic kernel is quicker, but it displaces detail by up to 0.05 px.
+            picture = Image.fromarray(self._resampled(pixels, lens, cv2.INTER_LANCZOS4))
             picture.save(path, quality=95, subsampling=0, compress_level=3)
         if self.masks:  # nerfstudio wants one for every photo, or none
             mask = self.masks.read(name)
