@@ -1,6 +1,7 @@
 """Bringing cameras within a pixel or so of the truth, with rough points: where the patches can take over."""
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -13,8 +14,14 @@ from mvref.cameras.intrinsics import Calibration, calibrate
 from mvref.cameras.matches import KEYPOINT_NOISE, QUICK, THOROUGH, Effort, PhotoMatches, reduced_pixel_sizes
 from mvref.cameras.photos import Photos
 from mvref.cameras.threads import Threads
-from mvref.cameras.triangulation import refit_points, triangulate
-from mvref.cameras.world import connected_parts, frame_rotation_angles, keep_world, pose_priors
+from mvref.cameras.triangulation import refit_points, scene_depth, triangulate
+from mvref.cameras.world import (
+    connected_parts,
+    frame_movements,
+    frame_rotation_angles,
+    keep_world,
+    pose_priors,
+)
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.geometry.cameras import PIXEL_CENTRE
@@ -23,6 +30,8 @@ LEAST_OBSERVATIONS = 15  # that place a camera
 _NEARBY, _ALIKE, _ALIKE_FOR_LOST = 6, 2, 10  # partners to match each photo with
 _INLIER = 4.0  # standard deviations of a keypoint
 _TOLERATED_MISS = np.radians(5)  # of a pair's rays; four times the median is tolerated too
+# A camera is suspect if most of its pairs miss by this much, or are this many times the usual distance apart.
+_SUSPECT_MISS, _SUSPECT_BASELINE = np.radians(2), 10
 _WHOLLY_WRONG = np.radians(25)
 _WELL_TIED = 0.97  # of the photos
 _OBSERVATIONS = 1000  # for each image, that are taken from the given tracks
@@ -120,16 +129,44 @@ def _supported(cameras: CameraSet, tracks: Tracks) -> np.ndarray:
 
 
 def _fit_matches(start: Start, matches: PhotoMatches, intrinsics: str, threads: Threads) -> Start:
-    """Triangulate and adjust, with a loss that tightens as the cameras get better."""
-    cameras, pairs = start.cameras, matches.overlapping()
+    """Fit the pairs whose rays nearly meet, without the cameras that turn out to be wholly wrong."""
+    pairs = matches.overlapping()
     if not pairs:
         return start
-    misses = matches.misses(cameras, pairs)
-    usual = float(np.median(misses))
-    pairs = [
-        pair for pair, miss in zip(pairs, misses, strict=True) if miss <= max(_TOLERATED_MISS, 4 * usual)
-    ]
-    tracks = Tracks.join([start.given_tracks, triangulate(cameras, matches.tracks(pairs))])
+    misses = matches.misses(start.cameras, pairs)
+    usual, frames = float(np.median(misses)), start.cameras.frame_of[np.array(pairs)]
+
+    def fit(chosen: np.ndarray) -> Start:
+        return _fit_tracks(start, matches.tracks(list(compress(pairs, chosen))), usual, intrinsics, threads)
+
+    meeting = misses <= max(_TOLERATED_MISS, 4 * usual)
+    fitted = fit(meeting)
+    tainted = _wrong_frames(fitted, frames, misses)[frames].any(axis=1)
+    return fit(meeting & ~tainted) if (meeting & tainted).any() and (meeting & ~tainted).any() else fitted
+
+
+def _wrong_frames(fitted: Start, pairs: np.ndarray, misses: np.ndarray) -> np.ndarray:
+    """(F,) given the frames (N, 2) of each pair, and by how much its rays missed before the fit.
+
+    The rays of a wrong camera can meet by chance, as on a circular or straight path, and it then bends the
+    whole model. A suspect that the fit leaves in place is right: it has wrong matches, or a long lens.
+    """
+    cameras, usual = fitted.cameras, np.median(misses)
+    moved = frame_movements(cameras, fitted.anchors, scene_depth(cameras, fitted.tracks))
+    confirmed = _supported(cameras, fitted.tracks) & (moved <= max(_TOLERATED_MISS, 4 * usual))
+    baselines = np.linalg.norm(np.subtract(*fitted.anchors.frame_centres[pairs.T]), axis=1)
+    is_odd = (misses > max(_SUSPECT_MISS, 4 * usual)) | (baselines > _SUSPECT_BASELINE * np.median(baselines))
+    suspect = np.bincount(pairs.ravel(), np.repeat(np.where(is_odd, 1, -1), 2), len(moved)) > 0
+    return (suspect & ~confirmed) | (moved > max(_WHOLLY_WRONG, 5 * np.median(moved[pairs])))
+
+
+def _fit_tracks(start: Start, found: Tracks, usual: float, intrinsics: str, threads: Threads) -> Start:
+    """Triangulate and adjust, with a loss that tightens as the cameras get better.
+
+    `usual` is the angle by which the rays of a pair miss each other.
+    """
+    cameras = start.cameras
+    tracks = Tracks.join([start.given_tracks, triangulate(cameras, found)])
     if not len(tracks):
         return start
 

@@ -21,15 +21,20 @@ def frame_rotation_angles(cameras: CameraSet, other: CameraSet) -> np.ndarray:
     ).magnitude()
 
 
+def frame_movements(cameras: CameraSet, anchors: CameraSet, depth: float) -> np.ndarray:
+    """(F,) in radians: the rotation or, if more, the angle under which a scene at `depth` sees the step."""
+    steps = np.linalg.norm(cameras.frame_centres - anchors.frame_centres, axis=1) / depth
+    return np.maximum(frame_rotation_angles(cameras, anchors), steps)
+
+
 def pose_priors(anchors: CameraSet, cameras: CameraSet, tracks: Tracks, least: float = 0.0) -> Priors:
     """Hold cameras to the `anchors` as loosely as those have turned out to be wrong, or by the angle `least`.
 
-    A step counts as the angle under which the scene sees it. Frames that see nothing stay put.
+    Frames that see nothing stay put.
     """
     seeing = np.bincount(cameras.frame_of[tracks.image_of], minlength=len(cameras.frame_centres)) > 0
     depth = scene_depth(cameras, tracks)
-    steps = np.linalg.norm(cameras.frame_centres - anchors.frame_centres, axis=1) / depth
-    moved = np.maximum(frame_rotation_angles(cameras, anchors), steps)[seeing]
+    moved = frame_movements(cameras, anchors, depth)[seeing]
     angle = max(_TIGHTEST_PRIOR, least, 2 * float(np.median(moved)) if len(moved) else 0.0)
     return Priors(anchors, angle, angle * depth, held=~seeing)
 
@@ -69,8 +74,11 @@ def _similarity(
     """Fitted to centres and, since those may lie on a line, to axes. Cameras that were far off count less."""
     source, target = cameras.frame_centres[frames], anchors.frame_centres[frames]
     axes = anchors.frame_rotations[frames].transpose(0, 2, 1) @ cameras.frame_rotations[frames]
-    weights = np.full(len(source), 1 / len(source))
+    scale, rotation, offset = _median_similarity(source, target, axes, rigid)
     for _ in range(3):
+        misfits = np.linalg.norm(scale * source @ rotation.T + offset - target, axis=1)
+        weights = 1 / (1 + (misfits / (5 * np.median(misfits) + 1e-12)) ** 4)
+        weights /= weights.sum()
         here, there = source - weights @ source, target - weights @ target
         spread = weights @ np.square(here).sum(axis=1) + 1e-12
         moments = (weights * there.T) @ here
@@ -79,7 +87,15 @@ def _similarity(
         scale = float(np.sqrt((weights @ np.square(there).sum(axis=1) + 1e-12) / spread))
         scale = 1.0 if rigid else scale
         offset = weights @ (target - scale * source @ rotation.T)
-        misfits = np.linalg.norm(scale * source @ rotation.T + offset - target, axis=1)
-        weights = 1 / (1 + (misfits / (5 * np.median(misfits) + 1e-12)) ** 4)
-        weights /= weights.sum()
     return scale, rotation, offset
+
+
+def _median_similarity(
+    source: np.ndarray, target: np.ndarray, axes: np.ndarray, rigid: bool
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """A rough fit by medians. A least-squares one follows a single camera that is far enough off."""
+    rotation = axes[np.linalg.norm(axes - np.median(axes, axis=0), axis=(1, 2)).argmin()]
+    turned = source @ rotation.T
+    here, there = (np.linalg.norm(c - np.median(c, axis=0), axis=1) + 1e-12 for c in (turned, target))
+    scale = 1.0 if rigid else float(np.median(there / here))
+    return scale, rotation, np.median(target - scale * turned, axis=0)

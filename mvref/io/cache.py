@@ -1,9 +1,10 @@
 """Finished work on disk, under a hash of everything that it was made from."""
 
 import hashlib
+import io
 import json
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,14 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else str(value)
 
 
+def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    """An `.npz` file that its reader can make again, so nothing waits for the disk."""
+    packed = io.BytesIO()  # on a full disk, older NumPy leaves its archive open and prints a traceback
+    np.savez(packed, **arrays)
+    with atomic_output(path, flush=False) as draft:
+        draft.write_bytes(packed.getbuffer())
+
+
 class Cache:
     """Entries are whole or absent, so jobs can share a cache and can be killed at any moment."""
 
@@ -45,10 +54,9 @@ class Cache:
         path = self.root / kind / f"{key}.npz"
         with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), path.open("rb") as file:
             return dict(np.load(file))
-        arrays: Any = compute()
+        arrays = compute()
         try:
-            with atomic_output(path, flush=False) as draft:
-                np.savez(draft, **arrays)
+            write_arrays(path, arrays)
         except PermissionError:
             if not path.is_file():  # otherwise another job stored it, and on Windows holds it open
                 raise

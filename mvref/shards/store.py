@@ -18,7 +18,8 @@ from mvref.aligners.base import Aligner
 from mvref.errors import InputError
 from mvref.flow import Flows
 from mvref.graph import MatchGraph
-from mvref.io.atomic import atomic_output, remove_leftovers
+from mvref.io.atomic import remove_leftovers
+from mvref.io.cache import write_arrays
 from mvref.io.images.image_set import ImageSet
 
 VERSION = 2
@@ -53,16 +54,8 @@ class ShardStore:
         return self.folder / f"{shard:06d}.npz"
 
     def write(self, shard: int, edges: np.ndarray, flows: Flows) -> None:
-        with atomic_output(self.path(shard), flush=False) as draft:
-            np.savez(
-                draft,
-                version=VERSION,
-                key=self.key,
-                edges=edges,
-                offsets=flows.offsets,
-                confidence=flows.confidence,
-                covariance=flows.covariance,
-            )
+        arrays = {"offsets": flows.offsets, "confidence": flows.confidence, "covariance": flows.covariance}
+        write_arrays(self.path(shard), {"version": VERSION, "key": self.key, "edges": edges, **arrays})
 
     def read(self, shard: int, edges: np.ndarray) -> Flows | None:
         """None if the shard is absent, damaged or not the one asked for: it is then made again."""

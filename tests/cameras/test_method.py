@@ -119,6 +119,23 @@ def test_a_wrong_camera_is_placed_again_and_a_stray_one_is_kept():
     np.testing.assert_allclose(found.cam_from_world, camera(3).cam_from_world, atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("name", "wrong"),
+    [
+        pytest.param("0.png", camera(90), id="further along the circle"),
+        pytest.param("2.png", posed(camera(0).camera, np.eye(3), np.zeros(3)), id="never set"),
+        pytest.param(
+            "5.png", posed(camera(0).camera, camera(13).rotation, np.array([50, 0, 0])), id="far away"
+        ),
+    ],
+)
+def test_a_wrong_camera_whose_rays_meet_by_chance_bends_neither_the_others_nor_the_world(name, wrong):
+    result = refine(disturbed(TRUTH) | {name: wrong})
+    assert errors(result).rotations.max() < 0.05 and f"did not fit: {name}." in result.summary()
+    found = posed_cameras(result.model)
+    assert max(np.linalg.norm(found[name].centre - TRUTH[name].centre) for name in TRUTH) < 0.02
+
+
 def test_earth_centred_millimetres_give_the_same_cameras():
     def far(cameras):
         return {
