@@ -153,11 +153,15 @@ def _wrong_frames(fitted: Start, pairs: np.ndarray, misses: np.ndarray) -> np.nd
     """
     cameras, usual = fitted.cameras, np.median(misses)
     moved = frame_movements(cameras, fitted.anchors, scene_depth(cameras, fitted.tracks))
-    confirmed = _supported(cameras, fitted.tracks) & (moved <= max(_TOLERATED_MISS, 4 * usual))
+    moved_far = moved > max(_TOLERATED_MISS, 4 * usual)
+    partners_moved = np.zeros(len(moved))  # where a path has drifted, neighbours move together
+    for frame, rows in rows_by_label(pairs.ravel()):
+        partners_moved[frame] = np.median(moved[pairs[:, ::-1].ravel()[rows]])
     baselines = np.linalg.norm(np.subtract(*fitted.anchors.frame_centres[pairs.T]), axis=1)
     is_odd = (misses > max(_SUSPECT_MISS, 4 * usual)) | (baselines > _SUSPECT_BASELINE * np.median(baselines))
     suspect = np.bincount(pairs.ravel(), np.repeat(np.where(is_odd, 1, -1), 2), len(moved)) > 0
-    return (suspect & ~confirmed) | (moved > max(_WHOLLY_WRONG, 5 * np.median(moved[pairs])))
+    unsupported = ~_supported(cameras, fitted.tracks)
+    return (suspect & unsupported) | (moved_far & (suspect | unsupported | (moved > 5 * partners_moved)))
 
 
 def _fit_tracks(start: Start, found: Tracks, usual: float, intrinsics: str, threads: Threads) -> Start:

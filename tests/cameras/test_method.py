@@ -261,3 +261,12 @@ def test_accuracy_on_real_scenes(real_data, scene, degrees, rotation, position):
     truth = posed_cameras(read_model(real_data / scene / "truth"))
     found = errors(refine(disturbed(truth, degrees), real_data / scene / "images"), truth)
     assert found.rotation_deg < rotation and found.position_ppm < position
+
+
+def test_two_swapped_cameras_of_a_real_scene_are_placed_again(real_data):
+    """The adjustment drags one of them only part of the way, and it then fits a third of its points."""
+    scene = real_data / "scenes/Herz-Jesus-P8"
+    truth = posed_cameras(read_model(scene / "truth"))
+    first, middle = sorted(truth)[::4]
+    result = refine(disturbed(truth) | {first: truth[middle], middle: truth[first]}, scene / "images")
+    assert errors(result, truth).rotations.max() < 0.05
