@@ -1,6 +1,6 @@
 """SIFT matches between photos, for cameras that come with no points or do not fit them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -119,25 +119,29 @@ class PhotoMatches:
     def overlapping(self) -> list[Pair]:
         return [pair for pair, inliers in self.inliers.items() if len(inliers)]
 
+    def rays(self, cameras: CameraSet, pair: Pair, matches: np.ndarray) -> list[np.ndarray]:
+        """The world's unit vectors (M, 3) towards the matched points, from each of the two cameras."""
+        return [
+            cameras.bearings(np.full(len(matches), image), self.keypoints[image].pixels[column])
+            for image, column in zip(pair, matches.T, strict=True)
+        ]
+
     def misses(self, cameras: CameraSet, pairs: Iterable[Pair]) -> np.ndarray:
         """For each pair, the median angle in radians by which the rays of its matches miss each other."""
 
         def miss(pair: Pair) -> float:
             matches = self.inliers[pair][:: len(self.inliers[pair]) // 50 + 1]
-            rays = [
-                cameras.bearings(np.full(len(matches), image), self.keypoints[image].pixels[column])
-                for image, column in zip(pair, matches.T, strict=True)
-            ]
+            rays = self.rays(cameras, pair, matches)
             angles = ray_misses(rays[0], rays[1], cameras.centres[pair[1]] - cameras.centres[pair[0]])
             return float(np.median(np.nan_to_num(angles, nan=np.pi)))
 
         return np.array([miss(pair) for pair in pairs])
 
-    def tracks(self, pairs: list[Pair]) -> Tracks:
-        """The matches of `pairs` joined up, with no points yet, less any photo that a track meets twice."""
+    def tracks(self, matches: Mapping[Pair, np.ndarray]) -> Tracks:
+        """The matches joined up, with no points yet, less any photo that a track meets twice."""
         counts = [len(keypoints.pixels) for keypoints in self.keypoints]
         firsts, image_of = np.cumsum([0, *counts]), np.repeat(np.arange(len(counts)), counts)
-        edges = np.concatenate([np.empty((0, 2), int), *(self.inliers[p] + firsts[list(p)] for p in pairs)])
+        edges = np.concatenate([np.empty((0, 2), int), *(m + firsts[list(p)] for p, m in matches.items())])
         graph = sparse.coo_array((np.ones(len(edges)), tuple(edges.T)), (firsts[-1],) * 2)
         count, labels = connected_components(graph, directed=False)
         _, nodes, repeats = np.unique(

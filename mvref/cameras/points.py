@@ -6,6 +6,7 @@ from mvref.cameras.conventions import check_convention
 from mvref.cameras.model import GivenModel
 from mvref.cameras.outcome import add_points
 from mvref.cameras.photos import Photos
+from mvref.cameras.screening import screened
 from mvref.cameras.start import match_photos
 from mvref.cameras.threads import Threads
 from mvref.cameras.triangulation import triangulate
@@ -26,6 +27,8 @@ def with_matched_points(
     with np.errstate(all="ignore"):  # points behind a camera are NaN by design
         matches = match_photos(given.cameras, photos, threads)
         check_convention(given.cameras, matches)
-        tracks = triangulate(given.cameras, matches.tracks(matches.overlapping()))
+        tracks = triangulate(
+            given.cameras, matches.tracks(screened(matches, given.cameras, matches.overlapping()))
+        )
         add_points(given, records, given.cameras, tracks, photos, threads)
     return build_model(records)

@@ -13,6 +13,7 @@ from mvref.cameras.held_out import hold_out
 from mvref.cameras.intrinsics import Calibration, calibrate
 from mvref.cameras.matches import KEYPOINT_NOISE, QUICK, THOROUGH, Effort, PhotoMatches, reduced_pixel_sizes
 from mvref.cameras.photos import Photos
+from mvref.cameras.screening import screened
 from mvref.cameras.threads import Threads
 from mvref.cameras.triangulation import refit_points, scene_depth, triangulate
 from mvref.cameras.world import (
@@ -137,7 +138,8 @@ def _fit_matches(start: Start, matches: PhotoMatches, intrinsics: str, threads: 
     usual, frames = float(np.median(misses)), start.cameras.frame_of[np.array(pairs)]
 
     def fit(chosen: np.ndarray) -> Start:
-        return _fit_tracks(start, matches.tracks(list(compress(pairs, chosen))), usual, intrinsics, threads)
+        found = matches.tracks(screened(matches, start.cameras, compress(pairs, chosen)))
+        return _fit_tracks(start, found, usual, intrinsics, threads)
 
     meeting = misses <= max(_TOLERATED_MISS, 4 * usual)
     fitted = fit(meeting)
@@ -180,9 +182,10 @@ def _fit_tracks(start: Start, found: Tracks, usual: float, intrinsics: str, thre
     scale, calibration = loss_scale(), start.calibration
     for _ in range(8):
         priors = replace(pose_priors(start.anchors, cameras, tracks, 3 * usual), lenses=calibration.free)
-        cameras, tracks = adjust(
-            cameras, refit_points(cameras, tracks, scale), priors, scale, threads, 8, 1e-2
-        )
+        # While residuals are large they say little, or a few wrong matches would outweigh the given cameras.
+        noise = max(scale / 2, 1.0)
+        firm = replace(priors, rotation=priors.rotation / noise, position=priors.position / noise)
+        cameras, tracks = adjust(cameras, refit_points(cameras, tracks, scale), firm, scale, threads, 8, 1e-2)
         scale, previous = max(loss_scale(), scale / 8), scale
         if scale > 0.7 * previous:
             break

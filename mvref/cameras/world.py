@@ -71,7 +71,11 @@ def keep_world(cameras: CameraSet, tracks: Tracks, anchors: CameraSet) -> tuple[
 def _similarity(
     cameras: CameraSet, anchors: CameraSet, frames: np.ndarray, rigid: bool
 ) -> tuple[float, np.ndarray, np.ndarray]:
-    """Fitted to centres and, since those may lie on a line, to axes. Cameras that were far off count less."""
+    """Fitted to centres and, since those may lie on a line, to axes. Cameras that were far off count less.
+
+    The nearer together the centres are, beside those of the whole model, the more the axes count.
+    """
+    whole = np.median(np.square(cameras.frame_centres - np.median(cameras.frame_centres, axis=0)).sum(axis=1))
     source, target = cameras.frame_centres[frames], anchors.frame_centres[frames]
     axes = anchors.frame_rotations[frames].transpose(0, 2, 1) @ cameras.frame_rotations[frames]
     scale, rotation, offset = _median_similarity(source, target, axes, rigid)
@@ -82,7 +86,7 @@ def _similarity(
         here, there = source - weights @ source, target - weights @ target
         spread = weights @ np.square(here).sum(axis=1) + 1e-12
         moments = (weights * there.T) @ here
-        left, _, right = np.linalg.svd(moments / spread + 0.1 * np.tensordot(weights, axes, 1))
+        left, _, right = np.linalg.svd(moments / max(spread, whole) + 0.1 * np.tensordot(weights, axes, 1))
         rotation = left @ np.diag([1, 1, np.linalg.det(left @ right)]) @ right
         scale = float(np.sqrt((weights @ np.square(there).sum(axis=1) + 1e-12) / spread))
         scale = 1.0 if rigid else scale

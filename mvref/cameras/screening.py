@@ -1,0 +1,52 @@
+"""Weeding out the wrong matches of weak pairs, by the given cameras.
+
+A fundamental matrix has freedom enough to fit a few wrong matches beside twenty right ones, or a wholly wrong
+pair on a repeating pattern. Where such a pair is all that ties two groups of photos, the adjustment would bend
+the model to fit them too.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from mvref.cameras.bundle import CameraSet, unit
+from mvref.cameras.matches import Pair, PhotoMatches
+
+_STRONG = 100  # matches of a pair, which then outvote its wrong ones
+_LEAST_MATCHES = 10
+_WIDEST_ANGLE = np.radians(60)  # between the rays of a match; SIFT does not survive more
+_LEAST_TOLERANCE = 2.0  # pixels of a reduced photo
+_TOLERANCE = 5.0  # times the usual scatter
+
+
+def screened(matches: PhotoMatches, cameras: CameraSet, pairs: Iterable[Pair]) -> dict[Pair, np.ndarray]:
+    """The matches (M, 2) of each pair that is left."""
+    kept, scatters = {}, {}
+    for pair in pairs:
+        found = matches.inliers[pair]
+        if len(found) >= _STRONG:
+            kept[pair] = found
+            continue
+        rays0, rays1 = map(np.nan_to_num, matches.rays(cameras, pair, found))
+        if np.median((rays0 * rays1).sum(axis=1)) > np.cos(_WIDEST_ANGLE):
+            pixel = matches.pixel_sizes[pair[1]] / cameras.lens(pair[1]).focal_length
+            baseline = cameras.centres[pair[1]] - cameras.centres[pair[0]]
+            scatters[pair] = epipolar_scatter(rays0, rays1, baseline) / pixel
+    usual = np.median([np.median(scatter) for scatter in scatters.values()] or 0)
+    for pair, scatter in scatters.items():
+        fitting = scatter < max(_LEAST_TOLERANCE, _TOLERANCE * usual)
+        if fitting.sum() >= max(_LEAST_MATCHES, len(fitting) / 2):
+            kept[pair] = matches.inliers[pair][fitting]
+    return kept
+
+
+def epipolar_scatter(rays0: np.ndarray, rays1: np.ndarray, baseline: np.ndarray) -> np.ndarray:
+    """The angle of each second ray from its epipolar plane, less what a rotation of its camera explains."""
+    normals = unit(np.cross(rays0, unit(baseline)))
+    angles, by_rotation = (normals * rays1).sum(axis=1), np.cross(rays1, normals)
+    residuals = angles - np.median(angles)
+    for _ in range(5):  # reweighted for a Cauchy loss
+        weights = 1 / np.hypot(residuals, np.median(np.abs(residuals)) + 1e-9)
+        rotation = np.linalg.lstsq(by_rotation * weights[:, None], angles * weights, rcond=1e-6)[0]
+        residuals = angles - by_rotation @ rotation
+    return np.abs(residuals)
