@@ -185,7 +185,7 @@ def _fit_tracks(start: Start, found: Tracks, usual: float, intrinsics: str, thre
         # While residuals are large they say little, or a few wrong matches would outweigh the given cameras.
         noise = max(scale / 2, 1.0)
         firm = replace(priors, rotation=priors.rotation / noise, position=priors.position / noise)
-        cameras, tracks = adjust(cameras, refit_points(cameras, tracks, scale), firm, scale, threads, 8, 1e-2)
+        cameras, tracks = adjust(cameras, refit_points(cameras, tracks, scale), firm, scale, threads, 20, 1e-2)
         scale, previous = max(loss_scale(), scale / 8), scale
         if scale > 0.7 * previous:
             break
