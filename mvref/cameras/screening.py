@@ -16,6 +16,7 @@ _STRONG = 100  # matches of a pair, which then outvote its wrong ones
 _LEAST_MATCHES = 10
 _WIDEST_ANGLE = np.radians(60)  # between the rays of a match; SIFT does not survive more
 _LEAST_TOLERANCE = 2.0  # pixels of a reduced photo
+_POSE_ERROR = 0.3  # radians; a loose prior, which only steadies the fit
 _TOLERANCE = 5.0  # times the usual scatter
 
 
@@ -41,12 +42,19 @@ def screened(matches: PhotoMatches, cameras: CameraSet, pairs: Iterable[Pair]) -
 
 
 def epipolar_scatter(rays0: np.ndarray, rays1: np.ndarray, baseline: np.ndarray) -> np.ndarray:
-    """The angle of each second ray from its epipolar plane, less what a rotation of its camera explains."""
-    normals = unit(np.cross(rays0, unit(baseline)))
-    angles, by_rotation = (normals * rays1).sum(axis=1), np.cross(rays1, normals)
+    """The angle of each second ray from its epipolar plane, less what errors of the two cameras explain.
+
+    A rotation is fitted first. With the baseline's direction free from the start, wrong matches would fit.
+    """
+    normals = np.cross(rays0, unit(baseline))
+    lengths = np.linalg.norm(normals, axis=1, keepdims=True) + 1e-9
+    angles = (normals / lengths * rays1).sum(axis=1)
+    by_rotation, by_baseline = np.cross(rays1, normals) / lengths, np.cross(rays1, rays0) / lengths
     residuals = angles - np.median(angles)
-    for _ in range(5):  # reweighted for a Cauchy loss
-        weights = 1 / np.hypot(residuals, np.median(np.abs(residuals)) + 1e-9)
-        rotation = np.linalg.lstsq(by_rotation * weights[:, None], angles * weights, rcond=1e-6)[0]
-        residuals = angles - by_rotation @ rotation
+    for design in [by_rotation] * 4 + [np.hstack([by_rotation, by_baseline])] * 2:
+        scale = 2 * np.median(np.abs(residuals)) + 1e-9
+        weights = 1 / (1 + (residuals / scale) ** 2)
+        ridge = (scale / _POSE_ERROR) ** 2 * np.eye(design.shape[1])
+        weighted = design.T * weights**2
+        residuals = angles - design @ np.linalg.solve(weighted @ design + ridge, weighted @ angles)
     return np.abs(residuals)
