@@ -119,6 +119,14 @@ class PhotoMatches:
     def overlapping(self) -> list[Pair]:
         return [pair for pair, inliers in self.inliers.items() if len(inliers)]
 
+    def matched_keypoints(self) -> np.ndarray:
+        """(I,) how many of each photo's keypoints have a verified match."""
+        matched = [np.zeros(len(keypoints.pixels), bool) for keypoints in self.keypoints]
+        for pair, inliers in self.inliers.items():
+            for image, column in zip(pair, inliers.T, strict=True):
+                matched[image][column] = True
+        return np.array([own.sum() for own in matched])
+
     def rays(self, cameras: CameraSet, pair: Pair, matches: np.ndarray) -> list[np.ndarray]:
         """The world's unit vectors (M, 3) towards the matched points, from each of the two cameras."""
         return [

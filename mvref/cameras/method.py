@@ -29,7 +29,7 @@ from mvref.options import Options
 REVISION = 1  # raise it when results change, so that `reconstruct` refines finished folders again
 ROUNDS = 2
 # A weakly tied camera can start far off and be found late. Rounds go on while one turns by more than this.
-_SETTLED, _EXTRA_ROUNDS = np.radians(0.5), 2
+_SETTLED, _EXTRA_ROUNDS = np.radians(0.25), 2
 _LOSS_SCALE = 2.0  # median residuals
 _LOOSE_SCALE = 3.0  # standard deviations, before any residual is known
 _PRIOR_DEGREES_OF_FREEDOM = 4  # with which a track is taken to fit as well as is usual

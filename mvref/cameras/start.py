@@ -34,6 +34,8 @@ _TOLERATED_MISS = np.radians(5)  # of a pair's rays; four times the median is to
 # A camera is suspect if most of its pairs miss by this much, or are this many times the usual distance apart.
 _SUSPECT_MISS, _SUSPECT_BASELINE = np.radians(2), 10
 _WHOLLY_WRONG = np.radians(25)
+_POOR_FIT = 0.8  # of the usual share of a photo's matches that its camera explains
+_ANOTHER_POSE = np.radians(1)
 _WELL_TIED = 0.97  # of the photos
 _OBSERVATIONS = 1000  # for each image, that are taken from the given tracks
 
@@ -67,6 +69,7 @@ def find_start(given: CameraSet, tracks: Tracks, photos: Photos, intrinsics: str
         )
         _refuse_other_photos(start, matches)
         start = _recover_lost(start, matches, intrinsics, threads)
+        start = _retry_poor_fits(start, matches, intrinsics, threads)
         if _is_well_tied(start, photos):
             break
     return start
@@ -103,6 +106,30 @@ def _recover_lost(start: Start, matches: PhotoMatches, intrinsics: str, threads:
             break
         start = _fit_matches(placed, matches, intrinsics, threads)
     return start
+
+
+def _retry_poor_fits(start: Start, matches: PhotoMatches, intrinsics: str, threads: Threads) -> Start:
+    """Try other poses for the photos that explain unusually few of their matches, and keep them if they do better.
+
+    Two photos from nearly one place fit most of their matches with the relief reversed, and no adjustment
+    finds the way out of that.
+    """
+    cameras, tracks = start.cameras, start.matched_tracks
+    explained = tracks.observations_by_image(len(cameras))
+    if not explained.any():
+        return start
+    shares = explained / np.maximum(matches.matched_keypoints(), 1)
+    poor = (explained > 0) & (shares < _POOR_FIT * np.median(shares[explained > 0]))
+    others = tracks.select(~poor[tracks.image_of])
+    if not poor.any() or not len(others):
+        return start
+    others = refit_points(cameras, others, 1.0)
+    placed = _place_again(replace(start, matched_tracks=others), np.flatnonzero(poor), matches).cameras
+    if frame_rotation_angles(placed, cameras).max() < _ANOTHER_POSE:
+        return start
+    retried = _fit_matches(replace(start, cameras=placed), matches, intrinsics, threads)
+    gains = retried.matched_tracks.observations_by_image(len(cameras)) - explained
+    return retried if gains.sum() > 0 and gains[poor].sum() > 0 else start
 
 
 def _fitting_tracks(cameras: CameraSet, tracks: Tracks, photos: Photos) -> Tracks:
@@ -185,7 +212,9 @@ def _fit_tracks(start: Start, found: Tracks, usual: float, intrinsics: str, thre
         # While residuals are large they say little, or a few wrong matches would outweigh the given cameras.
         noise = max(scale / 2, 1.0)
         firm = replace(priors, rotation=priors.rotation / noise, position=priors.position / noise)
-        cameras, tracks = adjust(cameras, refit_points(cameras, tracks, scale), firm, scale, threads, 20, 1e-2)
+        cameras, tracks = adjust(
+            cameras, refit_points(cameras, tracks, scale), firm, scale, threads, 20, 1e-2
+        )
         scale, previous = max(loss_scale(), scale / 8), scale
         if scale > 0.7 * previous:
             break
