@@ -109,7 +109,7 @@ def _recover_lost(start: Start, matches: PhotoMatches, intrinsics: str, threads:
 
 
 def _retry_poor_fits(start: Start, matches: PhotoMatches, intrinsics: str, threads: Threads) -> Start:
-    """Try other poses for the photos that explain unusually few of their matches, and keep them if they do better.
+    """Place again the cameras that explain unusually few of their matches, if that explains more.
 
     Two photos from nearly one place fit most of their matches with the relief reversed, and no adjustment
     finds the way out of that.
@@ -178,19 +178,19 @@ def _wrong_frames(fitted: Start, pairs: np.ndarray, misses: np.ndarray) -> np.nd
     """(F,) given the frames (N, 2) of each pair, and by how much its rays missed before the fit.
 
     The rays of a wrong camera can meet by chance, as on a circular or straight path, and it then bends the
-    whole model. A suspect that the fit leaves in place is right: it has wrong matches, or a long lens.
+    whole model. If the fit leaves a suspect and its partners in place, it has wrong matches or a long lens.
     """
     cameras, usual = fitted.cameras, np.median(misses)
     moved = frame_movements(cameras, fitted.anchors, scene_depth(cameras, fitted.tracks))
-    moved_far = moved > max(_TOLERATED_MISS, 4 * usual)
     partners_moved = np.zeros(len(moved))  # where a path has drifted, neighbours move together
     for frame, rows in rows_by_label(pairs.ravel()):
         partners_moved[frame] = np.median(moved[pairs[:, ::-1].ravel()[rows]])
     baselines = np.linalg.norm(np.subtract(*fitted.anchors.frame_centres[pairs.T]), axis=1)
     is_odd = (misses > max(_SUSPECT_MISS, 4 * usual)) | (baselines > _SUSPECT_BASELINE * np.median(baselines))
     suspect = np.bincount(pairs.ravel(), np.repeat(np.where(is_odd, 1, -1), 2), len(moved)) > 0
-    unsupported = ~_supported(cameras, fitted.tracks)
-    return (suspect & unsupported) | (moved_far & (suspect | unsupported | (moved > 5 * partners_moved)))
+    unsupported, far = ~_supported(cameras, fitted.tracks), max(_TOLERATED_MISS, 4 * usual)
+    unconfirmed = unsupported | (np.maximum(moved, partners_moved) > far)
+    return (suspect & unconfirmed) | ((moved > far) & (unsupported | (moved > 5 * partners_moved)))
 
 
 def _fit_tracks(start: Start, found: Tracks, usual: float, intrinsics: str, threads: Threads) -> Start:

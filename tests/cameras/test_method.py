@@ -37,8 +37,8 @@ def posed(lens, rotation, centre):
     return PosedCamera(lens, np.column_stack([rotation, -rotation @ centre]))
 
 
-def disturbed(cameras, degrees=0.5):
-    rng, sigma = np.random.default_rng(0), np.radians(degrees) / np.sqrt(3)
+def disturbed(cameras, degrees=0.5, seed=0):
+    rng, sigma = np.random.default_rng(seed), np.radians(degrees) / np.sqrt(3)
     spread = np.sqrt(np.var([view.centre for view in cameras.values()], axis=0).sum())
     return {
         name: posed(
@@ -123,7 +123,7 @@ def test_a_wrong_camera_is_placed_again_and_a_stray_one_is_kept():
     ("name", "wrong"),
     [
         pytest.param("0.png", camera(90), id="further along the circle"),
-        pytest.param("2.png", posed(camera(0).camera, np.eye(3), np.zeros(3)), id="never set"),
+        pytest.param("0.png", posed(camera(0).camera, np.eye(3), np.zeros(3)), id="never set"),
         pytest.param(
             "5.png", posed(camera(0).camera, camera(13).rotation, np.array([50, 0, 0])), id="far away"
         ),
@@ -270,3 +270,19 @@ def test_two_swapped_cameras_of_a_real_scene_are_placed_again(real_data):
     first, middle = sorted(truth)[::4]
     result = refine(disturbed(truth) | {first: truth[middle], middle: truth[first]}, scene / "images")
     assert errors(result, truth).rotations.max() < 0.05
+
+
+def test_a_sparse_set_with_a_repeating_pattern_gets_better_not_worse(real_data):
+    """Groups of these photos are tied by pairs of twenty matches, some of them between the wrong studs."""
+    scene = real_data / "posed/lego"
+    truth = dict(sorted(posed_cameras(read_model(scene / "truth")).items())[:20])
+    before = pose_errors(disturbed(truth), truth)
+    after = errors(refine(disturbed(truth), scene / "images"), truth)
+    assert after.rotation_deg < 0.5 * before.rotation_deg and after.position_ppm < 0.5 * before.position_ppm
+
+
+def test_a_close_pair_that_starts_with_its_relief_reversed_is_put_right(real_data):
+    scene = real_data / "posed/lego"
+    truth = dict(sorted(posed_cameras(read_model(scene / "truth")).items()))
+    found = errors(refine(disturbed(truth, 3, seed=7), scene / "images"), truth)
+    assert found.rotation_deg < 0.075 and found.rotations.max() < 0.5
