@@ -28,7 +28,8 @@ from mvref.options import Options
 
 REVISION = 1  # raise it when results change, so that `reconstruct` refines finished folders again
 ROUNDS = 2
-# A weakly tied camera can start far off and be found late. Rounds go on while one turns by more than this.
+# A weakly tied camera can start far off and be found late. Rounds go on while one turns by more than this
+# beyond the rest, which turn together when the principal point is set free.
 _SETTLED, _EXTRA_ROUNDS = np.radians(0.25), 2
 _LOSS_SCALE = 2.0  # median residuals
 _LOOSE_SCALE = 3.0  # standard deviations, before any residual is known
@@ -101,7 +102,8 @@ def _refine(
             cameras, patches, keypoints, start.anchors, calibration, threads
         )
         refinement = Refinement(cameras, earlier, start, patches, held_out, _loss_scale(cameras, patches))
-        if is_last and frame_rotation_angles(cameras, before).max() < _SETTLED:
+        turned = frame_rotation_angles(cameras, before)
+        if is_last and turned.max() < _SETTLED + min(np.median(turned), _SETTLED):
             break
         seeds = Tracks.join([patches, refit_points(cameras, start.tracks, 1.0)])
         seeds = seeds.select(residual_lengths(cameras, seeds) < max(3 * refinement.scale, 2))
