@@ -168,13 +168,14 @@ def _fit_matches(start: Start, matches: PhotoMatches, intrinsics: str, threads: 
         found = matches.tracks(screened(matches, start.cameras, compress(pairs, chosen)))
         return _fit_tracks(start, found, usual, intrinsics, threads)
 
-    meeting = misses <= max(_TOLERATED_MISS, 4 * usual)
+    tolerated = max(_TOLERATED_MISS, 4 * usual)
+    meeting = misses <= tolerated
     fitted = fit(meeting)
-    tainted = _wrong_frames(fitted, frames, misses)[frames].any(axis=1)
+    tainted = _wrong_frames(fitted, frames, misses, tolerated)[frames].any(axis=1)
     return fit(meeting & ~tainted) if (meeting & tainted).any() and (meeting & ~tainted).any() else fitted
 
 
-def _wrong_frames(fitted: Start, pairs: np.ndarray, misses: np.ndarray) -> np.ndarray:
+def _wrong_frames(fitted: Start, pairs: np.ndarray, misses: np.ndarray, tolerated: float) -> np.ndarray:
     """(F,) given the frames (N, 2) of each pair, and by how much its rays missed before the fit.
 
     The rays of a wrong camera can meet by chance, as on a circular or straight path, and it then bends the
@@ -182,15 +183,16 @@ def _wrong_frames(fitted: Start, pairs: np.ndarray, misses: np.ndarray) -> np.nd
     """
     cameras, usual = fitted.cameras, np.median(misses)
     moved = frame_movements(cameras, fitted.anchors, scene_depth(cameras, fitted.tracks))
+    other_moved = moved[pairs[:, ::-1]].ravel()
     partners_moved = np.zeros(len(moved))  # where a path has drifted, neighbours move together
     for frame, rows in rows_by_label(pairs.ravel()):
-        partners_moved[frame] = np.median(moved[pairs[:, ::-1].ravel()[rows]])
+        partners_moved[frame] = np.median(other_moved[rows])
     baselines = np.linalg.norm(np.subtract(*fitted.anchors.frame_centres[pairs.T]), axis=1)
     is_odd = (misses > max(_SUSPECT_MISS, 4 * usual)) | (baselines > _SUSPECT_BASELINE * np.median(baselines))
     suspect = np.bincount(pairs.ravel(), np.repeat(np.where(is_odd, 1, -1), 2), len(moved)) > 0
-    unsupported, far = ~_supported(cameras, fitted.tracks), max(_TOLERATED_MISS, 4 * usual)
-    unconfirmed = unsupported | (np.maximum(moved, partners_moved) > far)
-    return (suspect & unconfirmed) | ((moved > far) & (unsupported | (moved > 5 * partners_moved)))
+    unsupported = ~_supported(cameras, fitted.tracks)
+    unconfirmed = unsupported | (np.maximum(moved, partners_moved) > tolerated)
+    return (suspect & unconfirmed) | ((moved > tolerated) & (unsupported | (moved > 5 * partners_moved)))
 
 
 def _fit_tracks(start: Start, found: Tracks, usual: float, intrinsics: str, threads: Threads) -> Start:

@@ -59,9 +59,10 @@ def keep_world(cameras: CameraSet, tracks: Tracks, anchors: CameraSet) -> tuple[
         tracks.points.copy(),
     )
     has_baseline = np.bincount(cameras.frame_of, np.abs(cameras.cam_from_rig[:, :, 3]).sum(axis=1)) > 0
+    whole = np.median(np.square(cameras.frame_centres - np.median(cameras.frame_centres, axis=0)).sum(axis=1))
     for part, rows in rows_by_label(parts[firsts]):
         own = parts == part
-        scale, rotation, offset = _similarity(cameras, anchors, own, rigid=has_baseline[own].any())
+        scale, rotation, offset = _similarity(cameras, anchors, own, whole, rigid=has_baseline[own].any())
         rotations[own] = rotations[own] @ rotation.T
         centres[own] = scale * centres[own] @ rotation.T + offset
         points[rows] = scale * points[rows] @ rotation.T + offset
@@ -69,13 +70,12 @@ def keep_world(cameras: CameraSet, tracks: Tracks, anchors: CameraSet) -> tuple[
 
 
 def _similarity(
-    cameras: CameraSet, anchors: CameraSet, frames: np.ndarray, rigid: bool
+    cameras: CameraSet, anchors: CameraSet, frames: np.ndarray, whole: float, rigid: bool
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """Fitted to centres and, since those may lie on a line, to axes. Cameras that were far off count less.
 
-    The nearer together the centres are, beside those of the whole model, the more the axes count.
+    The nearer together the centres are, beside the `whole` model's squared spread, the more the axes count.
     """
-    whole = np.median(np.square(cameras.frame_centres - np.median(cameras.frame_centres, axis=0)).sum(axis=1))
     source, target = cameras.frame_centres[frames], anchors.frame_centres[frames]
     axes = anchors.frame_rotations[frames].transpose(0, 2, 1) @ cameras.frame_rotations[frames]
     scale, rotation, offset = _median_similarity(source, target, axes, rigid)

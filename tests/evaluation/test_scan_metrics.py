@@ -78,9 +78,7 @@ def test_agrees_with_the_definition_taken_literally(seed):
     rng, placed = np.random.default_rng(seed), []
     for _ in range(2):
         pose = np.eye(4)
-        pose[:3] = np.column_stack(
-            [Rotation.from_quat(rng.normal(size=4)).as_matrix(), rng.normal(0, 0.1, 3)]
-        )
+        pose[:3] = np.column_stack([Rotation.random(random_state=rng).as_matrix(), rng.normal(0, 0.1, 3)])
         placed.append((rng.normal(0, 0.02, (150, 3)), pose))
     surface = np.concatenate(
         [(ends - pose[:3, 3]) @ pose[:3, :3] @ pose[:3, :3].T + pose[:3, 3] for ends, pose in placed]
