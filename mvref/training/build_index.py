@@ -13,12 +13,13 @@ import numpy as np
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.geometry.cameras import PIXEL_CENTRE, PosedCamera
+from mvref.io.cameras.depth_maps import SUFFIXES, read_depth_map
 from mvref.io.images.image_set import ImageSet, find_image
+from mvref.io.megadepth.scenes import read_depth
 from mvref.io.outputs.atomic import atomic_output
 from mvref.io.outputs.file import check_file, output_file
 from mvref.training.commands import exit_code
 from mvref.training.megadepth.index_writer import IndexEntry, write_index
-from mvref.training.megadepth.scenes import read_depth
 
 log = logging.getLogger(__name__)
 
@@ -95,17 +96,18 @@ def _read_model(folder: Path) -> pycolmap.Reconstruction:
 
 
 def _depth_file(image: pycolmap.Image, files: ImageSet, folder: Path, converted: Path) -> Path:
-    """The image's depth map as HDF5. One of COLMAP's own is converted, into `converted`."""
+    """The image's depth map as HDF5. One of COLMAP's or of an export is converted, into `converted`."""
     name = PurePosixPath(image.name)
     dense = [folder / f"{name}.{kind}.bin" for kind in ("geometric", "photometric")]
-    candidates = [folder / name.with_suffix(".h5"), folder / f"{name.stem}.h5", *dense]
+    exported = [folder / f"{name.stem}{kind}{suffix}" for kind in (".depth", "") for suffix in SUFFIXES]
+    candidates = [folder / name.with_suffix(".h5"), folder / f"{name.stem}.h5", *exported, *dense]
     if (path := next(filter(Path.is_file, candidates), None)) is None:
-        raise InputError(f"there is no {candidates[0]} or {dense[0].name}")
-    depth = read_colmap_depth(path) if path in dense else read_depth(path)
+        raise InputError(f"there is no {candidates[0]}, {exported[0].name} or {dense[0].name}")
+    depth = (read_colmap_depth if path in dense else read_depth_map if path in exported else read_depth)(path)
     sizes = PosedCamera.from_colmap(image).camera.size, files.size(image.name), depth.shape[::-1]
     if len(set(sizes)) > 1:
         raise InputError("the sizes differ: camera {}, image {}, depth map {}".format(*sizes))
-    if path in dense:
+    if path.suffix != ".h5":
         path = converted / f"{image.image_id}_{name.stem}.h5"
         with atomic_output(path) as draft, h5py.File(draft, "w") as file:
             file.create_dataset("depth", data=depth, compression="gzip")

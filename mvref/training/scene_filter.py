@@ -12,14 +12,15 @@ import numpy as np
 
 from mvref.errors import InputError
 from mvref.geometry.depth import depth_at, transfer
+from mvref.io.megadepth.layouts import find_indices, scene_name
+from mvref.io.megadepth.scenes import DepthScene, read_scene
 from mvref.io.scene import name_some
 from mvref.training.commands import exit_code
-from mvref.training.megadepth.layouts import find_indices, scene_name
 from mvref.training.megadepth.pairs import PATIENCE, SceneReader
-from mvref.training.megadepth.scenes import DepthScene, read_scene
 
 log = logging.getLogger(__name__)
 
+SAMPLES, THRESHOLD = 100_000, 12.0  # the paper's: pairs of observations, and px
 IMAGE_PAIRS = 500  # the samples are spread over about this many, since decoding them is the cost
 
 
@@ -28,9 +29,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--data-root", type=Path, required=True)
     parser.add_argument("--index-dir", type=Path, help="folder of the indices, if it is an unusual one")
     parser.add_argument("--scenes", nargs="+", type=scene_name, help="default: all")
-    parser.add_argument("--samples", type=int, default=100_000, help="pairs of observations in each scene")
+    parser.add_argument("--samples", type=int, default=SAMPLES, help="pairs of observations in each scene")
     parser.add_argument(
-        "--threshold", type=float, default=12.0, help="the furthest consistent landing, in px"
+        "--threshold", type=float, default=THRESHOLD, help="the furthest consistent landing, in px"
     )
     parser.add_argument(
         "--min-share", type=float, help="also print the override that excludes scenes below this"

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mvref.geometry.depth import DepthTest, depth_at, local_geometry, transfer
+from mvref.io.megadepth.layouts import find_indices
+from mvref.io.megadepth.scenes import read_scene
 from mvref.training.augmentation import Augmentation
-from mvref.training.megadepth.layouts import find_indices
 from mvref.training.megadepth.pairs import SceneReader, draw_pairs
-from mvref.training.megadepth.scenes import read_scene
 from mvref.training.photos import find_corners
 from mvref.training.samples.render import Surface, render_view
 from mvref.training.samples.sample import Crops, make_sample

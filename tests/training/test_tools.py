@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 from mvref.colmap_api import pycolmap
+from mvref.io.megadepth.scenes import CAMERA_KEYS, PAIR_KEYS, read_scene
 from mvref.io.scene_index import read_index
 from mvref.training import build_index, loader_speed, prepare, scene_filter
-from mvref.training.megadepth.scenes import CAMERA_KEYS, PAIR_KEYS, read_scene
 from tests.training.helpers import data_module
 
 DEPTHS = "phoenix/S6/zl548/MegaDepth_v1/0001/dense0/depths"

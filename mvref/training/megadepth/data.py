@@ -12,18 +12,18 @@ import numpy as np
 
 from mvref.errors import InputError
 from mvref.geometry.depth import DepthTest
-from mvref.io.outputs.atomic import atomic_output
-from mvref.training.augmentation import check_range
-from mvref.training.megadepth.inventory import Inventory, take_inventory
-from mvref.training.megadepth.layouts import (
+from mvref.io.megadepth.layouts import (
     EXPECTED,
     downloaded_scenes,
     find_indices,
     scene_name,
     without_overlap,
 )
+from mvref.io.megadepth.scenes import Frame, read_scene
+from mvref.io.outputs.atomic import atomic_output
+from mvref.training.augmentation import check_range
+from mvref.training.megadepth.inventory import Inventory, take_inventory
 from mvref.training.megadepth.pairs import SceneReader, draw_pairs
-from mvref.training.megadepth.scenes import Frame, read_scene
 from mvref.training.samples import cache, store
 from mvref.training.samples.data import PairDataModule
 from mvref.training.samples.dataset import PairDataset, Split

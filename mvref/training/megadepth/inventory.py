@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mvref.errors import InputError
-from mvref.training.megadepth.scenes import read_scene
+from mvref.io.megadepth.scenes import read_scene
 
 Stamp = tuple[str, int, int]  # a file's name, size and time
 

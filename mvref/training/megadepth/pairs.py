@@ -10,7 +10,7 @@ import numpy as np
 
 from mvref.errors import InputError
 from mvref.geometry.depth import DepthTest, DepthView
-from mvref.training.megadepth.scenes import DepthScene
+from mvref.io.megadepth.scenes import DepthScene
 from mvref.training.samples.sample import Crops
 from mvref.training.samples.store import real_pairs
 

@@ -10,9 +10,9 @@ from PIL import Image
 from torch.utils.data import DataLoader
 
 from mvref.errors import InputError
+from mvref.io.megadepth.scenes import CAMERA_KEYS, PAIR_KEYS, read_scene
 from mvref.io.scene_index import read_index
 from mvref.training.megadepth import MegaDepthDataModule
-from mvref.training.megadepth.scenes import CAMERA_KEYS, PAIR_KEYS, read_scene
 from mvref.training.samples.dataset import EpochSampler
 from tests.training.helpers import Trap, data_module, digest, dump
 

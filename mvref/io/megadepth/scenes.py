@@ -12,8 +12,8 @@ from mvref.errors import InputError
 from mvref.geometry.cameras import PIXEL_CENTRE, Camera, PosedCamera
 from mvref.geometry.depth import DepthView
 from mvref.io.images.image_set import read_image
+from mvref.io.megadepth.layouts import SceneFiles, is_v1_image
 from mvref.io.scene_index import read_index
-from mvref.training.megadepth.layouts import SceneFiles, is_v1_image
 
 CAMERA_KEYS = ("image_paths", "depth_paths", "intrinsics", "poses")
 PAIR_KEYS = ("overlap_matrix", "pair_infos", "points3D_id_to_2D")

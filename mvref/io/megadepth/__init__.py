@@ -1,0 +1,1 @@
+"""MegaDepth's layouts: scene indices, images and depth maps."""
