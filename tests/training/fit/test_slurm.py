@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from mvref.io.megadepth.scenes import CAMERA_KEYS
 from mvref.io.scene_index import read_index
 from mvref.models.patchflow_start import VGG16_FILE
-from mvref.training.megadepth.scenes import CAMERA_KEYS
 from tests.training.helpers import (
     ENVIRONMENT,
     QUIET,
