@@ -11,6 +11,10 @@ class InputError(ValueError):
     """Something the user supplied is wrong. The message names it and gives the cause."""
 
 
+class BadModelError(InputError):
+    """The verdict on the cameras is bad, so no dataset was written. The message says what to do."""
+
+
 @contextmanager
 def needs_torch(what: str) -> Iterator[None]:
     """For imports in this block: where only the refiner is installed, say what `what` lacks."""

@@ -10,9 +10,9 @@ import numpy as np
 from mvref.api.depth import add_depth
 from mvref.api.world import WORLDS, choose_world
 from mvref.cameras.points import judged_with_points
-from mvref.check.verdict import UNKNOWN
+from mvref.check.verdict import BAD, UNKNOWN
 from mvref.colmap_api import pycolmap
-from mvref.errors import InputError
+from mvref.errors import BadModelError, InputError
 from mvref.io.cameras.posed_photos import read_posed_photos
 from mvref.io.cameras.positions import read_control
 from mvref.io.cameras.trainer_dataset import write_dataset
@@ -21,6 +21,11 @@ from mvref.io.outputs.destinations import as_folder, input_file
 from mvref.io.outputs.folder import output_folder
 from mvref.io.scene import name_some
 from mvref.options import Options
+
+_REMEDY = (
+    "`mvref refine --model` mends cameras that are roughly right, and `mvref reconstruct` finds them from "
+    "the photos alone. --keep-bad writes the dataset anyway."
+)
 
 
 class ExportSummary(list[str]):
@@ -39,9 +44,11 @@ def export_model(
     masks: StrPath | None = None,
     exclude: StrPath | Iterable[str] | None = None,
     keep_bad: bool = False,
+    keep_metadata: bool = False,
     depth: bool = False,
     world: str = "keep",
     control: StrPath | None = None,
+    check_points: str | Iterable[str] | None = None,
     overwrite: bool = False,
     threads: int | None = None,
     skip_unreadable: bool = False,
@@ -90,6 +97,8 @@ def export_model(
                 )
                 verdict, verdict_lines, hidden = check.verdict, check.verdict_lines(), check._masks or hidden
                 bad = [] if keep_bad else list(check.to_drop)
+            if verdict == BAD and not keep_bad:
+                raise BadModelError("\n".join(["no dataset was written.", *verdict_lines, _REMEDY]))
             if bad:
                 notes.append(f"Left out, as their cameras are bad: {name_some(bad)}. --keep-bad keeps them.")
             if cameras.num_points3D() and not given.model.num_points3D():
@@ -106,11 +115,13 @@ def export_model(
                 motions=given.motions,
                 without={*given.excluded, *bad},
                 world=chosen,
+                verdict=verdict,
+                keep_metadata=keep_metadata,
                 threads=threads,
                 progress=progress,
             )
             if depth:
                 notes += add_depth(draft, options)
         except InputError as error:
-            raise InputError(f"{given.label}: {error}") from error
+            raise type(error)(f"{given.label}: {error}") from error
     return ExportSummary(notes, verdict, verdict_lines)

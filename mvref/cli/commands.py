@@ -14,12 +14,12 @@ from typing import Any
 import mvref
 from mvref.cli import check, export, reconstruct, refine
 from mvref.cli.flags import STYLE, add_command, add_verbosity
-from mvref.errors import InputError
+from mvref.errors import BadModelError, InputError
 from mvref.io import memory
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exits 0 on success, 1 if the machine failed, 2 for bad input, 3 by --strict, 130 if interrupted."""
+    """Exits 0 on success, 1 if the machine failed, 2 for bad input, 3 by the verdict, 130 if interrupted."""
     words = list(sys.argv[1:] if argv is None else argv)
     try:
         with _terminal():
@@ -40,6 +40,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             else:
                 _parser().error("choose a command")
             return 0
+    except BadModelError as error:
+        return _fail(3, str(error))
     except InputError as error:
         return _fail(2, f"error: {error}")
     except Exception as error:

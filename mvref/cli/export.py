@@ -7,6 +7,7 @@ from mvref.cli.flags import (
     MODEL_HELP,
     Commands,
     add_command,
+    add_dataset_flags,
     add_resources,
     add_strict,
     conclude,
@@ -29,15 +30,7 @@ def add_to(commands: Commands) -> None:
     export.add_argument("--model", metavar="MODEL", required=True, help=MODEL_HELP)
     export.add_argument("--output", metavar="DIR", required=True, help="the folder to give the trainer")
     export.add_argument("--masks", metavar="DIR", help=MASKS_HELP)
-    export.add_argument("--exclude", metavar="NAMES.txt", help="photos to leave out, one name a line")
-    export.add_argument("--keep-bad", action="store_true", help="keep the photos whose cameras are bad")
-    export.add_argument("--depth", action="store_true", help="add depth maps and a dense cloud")
-    export.add_argument(
-        "--world",
-        choices=("keep", "level", "gps"),
-        help="keep it (default), make z up and centre it, or make it east, north and up in metres by GPS",
-    )
-    export.add_argument("--control", metavar="FILE", help=CONTROL_HELP)
+    add_dataset_flags(export, default_world="keep")
     export.add_argument("--threads", metavar="N", type=int, help="how many to use, if not one for each core")
     export.add_argument("--skip-unreadable", action="store_true", help="leave out photos that cannot be read")
     add_resources(export, "the depth maps")

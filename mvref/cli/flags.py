@@ -59,15 +59,44 @@ def warn_if_quiet(lines: Iterable[str]) -> None:
             log.warning("%s", line)
 
 
+def add_dataset_flags(parser: argparse.ArgumentParser, default_world: str) -> None:
+    """The flags of the commands that write a dataset. `default_world` is keep or auto."""
+    flag = parser.add_argument_group("dataset").add_argument
+    flag("--exclude", metavar="NAMES.txt", help="photos to leave out, one name a line")
+    flag(
+        "--keep-bad",
+        action="store_true",
+        help="write the dataset even if the verdict is bad, and keep the photos whose cameras are",
+    )
+    flag(
+        "--keep-metadata",
+        action="store_true",
+        help="keep the photos' GPS positions, dates, owner and serial numbers, and the place on the Earth",
+    )
+    flag("--depth", action="store_true", help="add depth maps from stereo, and a dense cloud")
+    flag(
+        "--world",
+        choices=list(dict.fromkeys([default_world, "keep", "level", "gps"])),
+        help="level is z up and centred; gps is east, north and up in metres "
+        f"(default: {'gps if it serves, else level' if default_world == 'auto' else default_world})",
+    )
+    flag("--control", metavar="FILE", help="control points as in gcp_list.txt; two give only the scale")
+    flag(
+        "--check-points",
+        metavar="NAMES",
+        help="control points, separated by commas, to keep out of the fit and report apart",
+    )
+
+
 def add_strict(parser: "argparse._ActionsContainer") -> None:
     parser.add_argument(
         "--strict", action="store_true", help="exit with 3 unless the verdict on the cameras is good"
     )
 
 
-def conclude(verdict: str, lines: Iterable[str], strict: bool) -> int:
-    """The exit code. A verdict other than good is a warning, which --quiet keeps."""
-    if verdict == "good":
+def conclude(verdict: str, lines: Iterable[str], strict: bool, control_fits: bool = True) -> int:
+    """The exit code. `lines` say what is not good, and are warnings, which --quiet keeps."""
+    if verdict == "good" and control_fits:
         return 0
     warn_if_quiet(lines)
     return 3 if strict else 0

@@ -58,6 +58,8 @@ def write_dataset(
     motions: Motions | None = None,
     without: Collection[str] = (),
     world: World | None = None,
+    verdict: str = "unknown",
+    keep_metadata: bool = False,
     threads: int | None = None,
     progress: bool = False,
 ) -> list[str]:
@@ -99,7 +101,10 @@ def write_dataset(
     if cloud:
         write_points(exported, cloud, always_single=True)
     mask_files = {files[name]: writer.mask_path(stem) for name, stem in stems.items()} if masks else None
-    path, keys = folder / "transforms.json", _instant_ngp_keys(records) | world.record()
+    path, keys = (
+        folder / "transforms.json",
+        {"verdict": verdict} | _instant_ngp_keys(records) | world.record(),
+    )
     text = transforms_text(exported, path, folder / "images", cloud=cloud, masks=mask_files, keys=keys)
     path.write_text(text, encoding="utf-8")
     return [*notes, *_describe(records, views.values()), *world.notes, *_advise(records, masks is not None)]
