@@ -5,7 +5,8 @@ import numpy as np
 from mvref.aligners.base import Aligner, PairMatches
 from mvref.flow import GRID, LEAST_VARIANCE, Flows
 from mvref.options import MultiviewDefaults
-from mvref.patches.contrast import Contrast, normalise
+from mvref.patches.contrast import Contrast, from_stored, normalise, to_stored
+from mvref.patches.neighbours import guess_shapes
 from mvref.patches.pyramid import Pyramid, build_pyramid, pyramid_bytes
 from mvref.patches.search import Fit, Search
 from mvref.patches.window import LEAST_CORRELATION, Window
@@ -21,12 +22,17 @@ _LARGEST_VARIANCE = 1e4  # squared working pixels
 
 
 class AffineAligner(Aligner[Pyramid]):
+    """A subclass can replace `features`, `start` or `expected_error`, and keep the rest.
+
+    Their points and lengths are in pixels of `view.maps()`. Several threads call them at once.
+    """
+
     threaded = True
-    revision = 2
+    revision = 3
     shard_matches = 100_000
     multiview = MultiviewDefaults(partition="loose", intra_scale=1.0)
 
-    channels = 1
+    channels = 1  # the number of maps that `features` returns
 
     def prepare(self, image: np.ndarray) -> Pyramid:
         return build_pyramid(image, self.options.max_edge, self.channels, self.describe)
@@ -34,16 +40,38 @@ class AffineAligner(Aligner[Pyramid]):
     def view_bytes(self, size: Size) -> int:
         return pyramid_bytes(size, self.options.max_edge, self.channels)
 
+    def features(self, grey: np.ndarray) -> np.ndarray:
+        """The (channels, H, W) maps to align, from one octave's (H, W) grey levels of 0 to 255.
+
+        They should have a mean of about 0 and a variance of about 1. Values beyond 8 are clipped.
+        """
+        stored = np.empty(grey.shape, np.uint16)
+        normalise((256 * grey).astype(np.uint16), CONTRAST, stored)
+        return from_stored(stored)[None]
+
+    def start(self, view0: Pyramid, view1: Pyramid, points0: np.ndarray, points1: np.ndarray) -> np.ndarray:
+        """(M, 2, 3) first guesses: each match's 2 x 2 shape, and then its position in `view1`."""
+        return np.dstack([guess_shapes(points0, points1), points1])
+
     def describe(self, octave: np.ndarray, maps: np.ndarray) -> None:
-        normalise(octave, CONTRAST, maps[0])
+        """Store an octave's features. Those of this class are written in place, which is quicker."""
+        if type(self).features is AffineAligner.features:
+            normalise(octave, CONTRAST, maps[0])
+        else:
+            maps[:] = to_stored(self.features(octave / np.float32(256)).reshape(maps.shape))
 
     def fine_stage(self, zoom: float) -> Window:
         """The window on level 0, which has `zoom` pixels for each working pixel."""
         sigma = 10.0 if zoom > 1.4 else 8.0
         return Window(32, sigma, stiffness=10.0, iterations=5, tolerance=0.05, reweight_below=0.85)
 
-    def expected_error(self, fit: Fit, disagreement: np.ndarray) -> np.ndarray:
-        """In pixels of the level that was aligned, like the covariance and `disagreement`."""
+    def expected_error(
+        self, source: Pyramid, target: Pyramid, points: np.ndarray, fit: Fit, disagreement: np.ndarray
+    ) -> np.ndarray:
+        """(M,) errors to expect of the fits from `points`, which set the confidence. Infinity rejects one.
+
+        It is asked for each direction. `disagreement` is how far apart the two directions ended.
+        """
         return np.sqrt(
             _FIT_SHARE * (fit.covariance[:, 0] + fit.covariance[:, 2]) + _MISS_SHARE * disagreement**2
         )
@@ -54,7 +82,7 @@ class AffineAligner(Aligner[Pyramid]):
         hints = None if matches.warps is None else matches.warps * (zooms[1][:, None] / zooms[0])
         fine = self.fine_stage(zooms.min())
         there, back = Search(view0, view1, fine), Search(view1, view0, fine)
-        forward = there.find(*points, hints)
+        forward = there.find(*points, self.start(view0, view1, *points), hints)
         scales = np.zeros(len(matches)) if matches.scales is None else matches.scales * zooms[0, 0]
         levels = there.widen(*points, forward, scales)
 
@@ -73,17 +101,26 @@ class AffineAligner(Aligner[Pyramid]):
         agreed = np.linalg.norm(miss, axis=1) < _MOST_DISAGREEMENT * zooms[0, 0]
         sound = np.flatnonzero((backward.correlation > LEAST_CORRELATION) & agreed)
 
-        flows = Flows.zeros(len(matches))
+        flows, views = Flows.zeros(len(matches)), (view0, view1)
+        rejected = np.zeros(len(sound), bool)
         for source, (whole, misses) in enumerate(((forward, miss), (backward, _apply(forward.shapes, miss)))):
             fit, zoom0, zoom1 = Fit(*(column[sound] for column in whole)), zooms[source], zooms[1 - source]
             bend = fit.shapes * (zoom0 / zoom1[:, None]) - np.eye(2)
             centre = (fit.points - points[1 - source][sound]) / zoom1
             bends = (bend.reshape(-1, 2) @ GRID.reshape(9, 2).T).reshape(-1, 2, 3, 3).transpose(0, 2, 3, 1)
-            covariance = self._covariance(fit, misses[sound], levels[sound])
+            pixel = 2.0 ** levels[sound, None]  # the errors of a coarser level are judged in its pixels
+            scaled, residual = fit._replace(covariance=fit.covariance / pixel**2), misses[sound] / pixel
+            error = self.expected_error(
+                views[source], views[1 - source], points[source][sound], scaled, np.hypot(*residual.T)
+            )
+            rejected |= ~np.isfinite(error)
+            # A coarser level's pixels are cleaner, so the variance grows with their width and not its square.
+            covariance = _covariance(scaled, residual, np.where(rejected, 1, error)) * pixel
             variance = (covariance[:, 0] + covariance[:, 2]) / (2 * zoom0[0] ** 2)
             flows.offsets[rows[sound], source] = centre[:, None, None] + bends
             flows.confidence[rows[sound], source] = LEAST_VARIANCE / (LEAST_VARIANCE + variance)
             flows.covariance[rows[sound], source] = _transformed(covariance, fit.shapes / zoom1[:, None])
+        flows[rows[sound[rejected]]] = Flows.zeros(int(rejected.sum()))
         return flows
 
     def locate_with_information(
@@ -92,14 +129,11 @@ class AffineAligner(Aligner[Pyramid]):
         flows = self.align(view0, view1, matches).cleaned()
         return flows.offsets[:, 0, 1, 1].astype(np.float64), flows.information[:, 0].astype(np.float64)
 
-    def _covariance(self, fit: Fit, miss: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """(M, 3) in the source's pixels of level 0. `expected_error` sets its size, and the fit its shape."""
-        pixel = 2.0 ** levels[:, None]
-        fit, miss = fit._replace(covariance=fit.covariance / pixel**2), miss / pixel
-        shape = _FIT_SHARE * fit.covariance + _MISS_SHARE * miss[:, [0, 0, 1]] * miss[:, [0, 1, 1]]
-        error = self.expected_error(fit, np.linalg.norm(miss, axis=1))
-        # A coarser level's pixels are cleaner, so the variance grows with their width and not its square.
-        return shape * (error**2 / (shape[:, 0] + shape[:, 2]))[:, None] * pixel
+
+def _covariance(fit: Fit, residual: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """(M, 3) in the source. The error sets its size, and the fit and the directions' residual its shape."""
+    shape = _FIT_SHARE * fit.covariance + _MISS_SHARE * residual[:, [0, 0, 1]] * residual[:, [0, 1, 1]]
+    return shape * (error**2 / (shape[:, 0] + shape[:, 2]))[:, None]
 
 
 def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

@@ -45,7 +45,9 @@ class LearnedAligner(NetworkAligner[Pyramid, LearnedFeatures], AffineAligner):
         side, sigma = (48, 12.0) if zoom > 1.4 else (32, 8.0)
         return Window(side, sigma, stiffness=10.0, iterations=6, tolerance=0.03, reweight_below=0.96)
 
-    def expected_error(self, fit: Fit, disagreement: np.ndarray) -> np.ndarray:
+    def expected_error(
+        self, source: Pyramid, target: Pyramid, points: np.ndarray, fit: Fit, disagreement: np.ndarray
+    ) -> np.ndarray:
         evidence = fit.correlation, fit.covariance[:, [0, 1, 1, 2]].reshape(-1, 2, 2), disagreement
         with one_thread_inference(self._callers_threads), running_on(self.device):
             tensors = (torch.tensor(values, dtype=torch.float32, device=self.device) for values in evidence)

@@ -39,6 +39,14 @@ class Rows(NamedTuple):
     mean: np.ndarray  # (width,): that row blurred across too
 
 
+def to_stored(values: np.ndarray) -> np.ndarray:
+    return np.clip(values * UNIT + (ZERO + 0.5), 0, 65535).astype(np.uint16)
+
+
+def from_stored(stored: np.ndarray) -> np.ndarray:
+    return (stored - f32(ZERO)) / f32(UNIT)
+
+
 def normalise(image: np.ndarray, contrast: Contrast, out: np.ndarray) -> None:
     """From uint16 with 256 steps to a grey level, into uint16 `out` of the same shape."""
     taps, width = contrast.taps(), image.shape[1]

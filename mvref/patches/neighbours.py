@@ -45,6 +45,14 @@ def local_warps(points0: np.ndarray, points1: np.ndarray) -> np.ndarray:
     return warps
 
 
+def guess_shapes(points0: np.ndarray, points1: np.ndarray) -> np.ndarray:
+    """(M, 2, 2) `local_warps`, and their median where there is none."""
+    shapes = local_warps(points0, points1)
+    guessed = np.isfinite(shapes[:, 0, 0])
+    shapes[~guessed] = np.median(shapes[guessed], axis=0) if guessed.any() else np.eye(2)
+    return shapes
+
+
 @inner_kernel
 def _sweep(
     points: np.ndarray, queries: np.ndarray, starts: np.ndarray, found: np.ndarray, distances: np.ndarray

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from mvref.patches.contrast import from_stored
 from mvref.resolution import Size, reduce_image, reduced_size
 
 LEVELS = 6
@@ -27,6 +28,12 @@ class Pyramid(NamedTuple):
     @property
     def nbytes(self) -> int:
         return self.pixels.nbytes
+
+    def maps(self, level: int = 0) -> np.ndarray:
+        """One level's features, as (channels, height, width) float32."""
+        start, width, height = self.levels[level]
+        stored = self.pixels[start : start + self.channels * height * width]
+        return from_stored(stored.reshape(-1, height, width))
 
 
 def build_pyramid(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvref.patches.gauss_newton import align_level
-from mvref.patches.neighbours import local_warps, nearest
+from mvref.patches.neighbours import nearest
 from mvref.patches.pyramid import Pyramid
 from mvref.patches.window import Window
 
@@ -68,12 +68,12 @@ class Search:
             warps, quality = align_level(self.source, self.target, points0, warps, level, window)
         return Fit(warps.reshape(-1, 2, 3), quality[:, 0], quality[:, 1:])
 
-    def find(self, points0: np.ndarray, points1: np.ndarray, hints: np.ndarray | None) -> Fit:
+    def find(
+        self, points0: np.ndarray, points1: np.ndarray, start: np.ndarray, hints: np.ndarray | None
+    ) -> Fit:
         """The best of several starts. `hints` are shapes that the keypoints themselves suggest."""
-        shapes = local_warps(points0, points1)
-        guessed = np.isfinite(shapes[:, 0, 0])
-        shapes[~guessed] = np.median(shapes[guessed], axis=0) if guessed.any() else np.eye(2)
-        best = self.descend(points0, points1, shapes, top=1)
+        shapes = np.array(start[:, :, :2])
+        best = self.descend(points0, start[:, :, 2], shapes, top=1)
         merit, few = self._merit(best, points1), len(points0) <= _FEW_MATCHES
 
         def retry(shapes: np.ndarray, top: int = 1, least: float | np.ndarray = -1.0) -> None:
@@ -87,7 +87,7 @@ class Search:
                 kept[rows[better]] = found[better]
 
         if hints is not None:
-            retry(hints, least=np.where(guessed, _LEAST_MERIT_OF_GUESS, -1))
+            retry(hints, least=-1 if len(points0) < 3 else _LEAST_MERIT_OF_GUESS)
         if few:
             for angle in np.arange(_ROTATIONS) * (2 * np.pi / _ROTATIONS):
                 rotation = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
