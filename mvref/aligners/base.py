@@ -8,7 +8,7 @@ import numpy as np
 
 from mvref.errors import InputError
 from mvref.flow import Flows
-from mvref.io.outputs.cache import digest
+from mvref.io.outputs.cache import code_digest, digest
 from mvref.options import MultiviewDefaults, Options
 from mvref.resolution import Size, reduce_image, reduced_size
 
@@ -99,8 +99,6 @@ class Aligner(ABC, Generic[Prepared]):
         return {}
 
     def identity(self) -> str:
-        """For cache keys: the weights, and the class and settings that a config's name would not show."""
-        options = self.options
-        if ":" not in options.aligner and not options.aligner_settings:
-            return self.fingerprint()
-        return digest(options.aligner, options.aligner_settings, self.fingerprint())
+        """For cache keys: the class's code, its settings and its weights."""
+        settings = self.options.aligner_settings
+        return digest(code_digest(type(self)), self.revision, settings, self.fingerprint())

@@ -1,48 +1,53 @@
 """Downloads that are checked, resume where they broke off, and are whole or absent."""
 
-import hashlib
 import http.client
 import sys
 import urllib.error
 import urllib.request
+from contextlib import suppress
 from http import HTTPStatus
 from pathlib import Path
 
+from mvref.io.outputs.atomic import atomic_output
+from mvref.io.outputs.ownership import file_digest
 from mvref.progress import Progress
 
 TIMEOUT = 30.0  # seconds of silence before a connection is given up
 _CHUNK = 1 << 20
 
 
-def download(url: str, path: Path, sha256: str | None) -> None:
-    """Raises OSError with the cause. The caller holds a lock on `path` if other processes may want it too.
+def download(url: str, path: Path, sha256: str | None, remains: Path | None = None) -> None:
+    """Raises OSError with the cause. Jobs may do this at once: each writes its own draft.
 
-    Only a download with a `sha256` resumes: nothing else could show that its parts are of one file.
+    What a broken download got is left as `remains`, by default `path.partial`, and the next one takes it
+    over. Only a download with a `sha256` resumes: nothing else could show that its parts are of one file.
     """
-    partial = path.with_name(f"{path.name}.partial")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    print(f"Downloading {url} to {path}", file=sys.stderr)
-    if sha256 is None:
-        partial.unlink(missing_ok=True)
+    remains = remains or path.with_name(f"{path.name}.partial")
+    print(f"Downloading {url} to {remains.parent}", file=sys.stderr)
+    with atomic_output(path) as draft:
+        if sha256 is not None:
+            with suppress(FileNotFoundError):
+                remains.replace(draft)
+        try:
+            _fetch(url, draft, resumes=sha256 is not None)
+        except BaseException:
+            if sha256 is not None and _size(draft):
+                draft.replace(remains)
+            raise
+        if sha256 is not None and (found := file_digest(draft)) != sha256:
+            raise OSError(f"its SHA-256 is {found}, not {sha256}, so it was discarded")
+
+
+def _fetch(url: str, partial: Path, resumes: bool) -> None:
     while True:
         before = _size(partial)
         try:
-            _fetch_rest(url, partial)
-            break
+            return _fetch_rest(url, partial)
         except (OSError, http.client.HTTPException) as error:
-            if sha256 is None:
-                partial.unlink(missing_ok=True)
-            if _size(partial) <= before:  # otherwise this attempt got further, and so may the next
+            if (
+                not resumes or _size(partial) <= before
+            ):  # otherwise this attempt got further, and so may the next
                 raise OSError(str(error) or type(error).__name__) from error
-    if sha256 is not None and (found := file_hash(partial)) != sha256:
-        partial.unlink()
-        raise OSError(f"its SHA-256 is {found}, not {sha256}, so it was discarded")
-    partial.replace(path)
-
-
-def file_hash(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _fetch_rest(url: str, partial: Path) -> None:

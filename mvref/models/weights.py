@@ -11,8 +11,9 @@ import safetensors.torch
 import torch
 
 from mvref.errors import InputError
-from mvref.io.download import download, file_hash
-from mvref.io.outputs.atomic import locked
+from mvref.io.download import download
+from mvref.io.outputs.cache import Cache, digest
+from mvref.io.outputs.cache import file_digest as file_hash
 from mvref.models.sources import OFFICIAL, Source
 
 __all__ = ["cache_folder", "fetch", "file_hash", "is_safetensors", "load_tensors"]
@@ -23,37 +24,34 @@ def cache_folder() -> Path:
 
 
 def fetch(file_name: str, url: str) -> Path:
-    """The file from the folder `MVREF_WEIGHTS` if it is there, else from the cache, else from `url`.
+    """The file in the folder `MVREF_WEIGHTS` or in `cache_folder()`, or else its download from `url`.
 
-    The download of an official file is checked against its hash. A file that the user supplies is not.
+    A download is checked against its official hash and made again if damaged. A supplied file is not.
     """
     folder = os.environ.get("MVREF_WEIGHTS")
     supplied = Path(folder).expanduser() / file_name if folder else None
-    if supplied and supplied.is_file():
-        return supplied
-    cached = cache_folder() / file_name
-    if cached.is_file():
-        return cached
+    for file in (supplied, cache_folder() / file_name):
+        if file and file.is_file():
+            return file
     source = next((source for source in OFFICIAL.values() if source.url == url), Source(url))
     try:
-        with locked(cached):
-            if not cached.is_file():  # another job may have fetched it while this one waited
-                _download(source, cached)
+        makers = {digest(url, source.sha256): lambda entry: _download(source, entry / file_name)}
+        return Cache(cache_folder()).fill("downloads", makers, 1, file_name)[0] / file_name
     except OSError as error:
         place = supplied or f"{file_name} in a folder named by the environment variable MVREF_WEIGHTS"
         raise InputError(
             f"could not download {file_name} from {url} ({error}). Get it and save it as {place}"
         ) from error
-    return cached
 
 
 def _download(source: Source, path: Path) -> None:
+    remains = cache_folder() / f"{path.name}.partial"
     try:
-        download(source.url, path, source.sha256)
+        download(source.url, path, source.sha256, remains)
     except OSError:
         if source.fallback is None:
             raise
-        download(source.fallback, path, source.sha256)
+        download(source.fallback, path, source.sha256, remains)
 
 
 def is_safetensors(path: str | os.PathLike[str]) -> bool:

@@ -1,5 +1,6 @@
 import hashlib
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -26,7 +27,8 @@ def server(tmp_path, monkeypatch):
 
 
 def cached(tmp_path):
-    return [path.name for path in (tmp_path / "cache/mvref/weights").iterdir() if path.suffix != ".lock"]
+    files = filter(Path.is_file, (tmp_path / "cache/mvref/weights").rglob("*"))
+    return [path.name for path in files if path.suffix != ".lock"]
 
 
 def test_a_supplied_file_is_taken_as_it_is(server, tmp_path, monkeypatch):

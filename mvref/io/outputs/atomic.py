@@ -1,7 +1,7 @@
 """Outputs that are whole or absent, whatever stops the process.
 
 `atomic_output` replaces whatever is there, so it is for caches and drafts. What a user asked for is written
-through `output_file`, `output_folder` or `Stages.output`.
+through `output_file`, `output_folder` or `Record.output`.
 """
 
 import os
@@ -11,7 +11,7 @@ import socket
 import tempfile
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -71,16 +71,42 @@ def move(source: Path, target: Path) -> None:
     source.replace(target)
 
 
+def publish(draft: Path, target: Path, is_whole: Callable[[], bool]) -> None:
+    """Move the folder `draft` to `target`, unless a whole one is there: another job may be using it."""
+    flush_output(draft)
+    try:
+        if not target.is_dir():
+            move(draft, target)
+        elif not is_whole():
+            swap_folder(draft, target)
+    except OSError:
+        if not is_whole():
+            raise
+
+
 @contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """Wait until no other process is making `path`. The system frees the lock of one that is killed."""
-    from filelock import FileLock  # here, since it imports asyncio, and most runs lock nothing
+def locked(path: Path, wait: bool = True) -> Iterator[bool]:
+    """Hold the lock of `path`, and yield False if another process has it and `wait` is off.
+
+    The system frees the lock of a process that is killed. Clusters' file systems often have no locks, or
+    have them on each node alone, so a lock may save work, and nothing may depend on it.
+    """
+    from filelock import FileLock, Timeout  # here, since it imports asyncio, and most runs lock nothing
 
     path.parent.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
-        with suppress(NotImplementedError):  # some clusters mount their file system without locks
-            stack.enter_context(FileLock(path.with_name(f".{path.name}.lock")))
-        yield
+        is_free = True
+        try:
+            stack.enter_context(FileLock(lock_file(path), -1 if wait else 0, fallback_to_soft=False))
+        except Timeout:
+            is_free = False
+        except (NotImplementedError, OSError):
+            pass
+        yield is_free
+
+
+def lock_file(path: Path) -> Path:
+    return path.with_name(f".mvref-lock-{zlib.crc32(os.fsencode(path.name)):08x}.lock")
 
 
 def remove_leftovers(folder: Path) -> None:

@@ -1,21 +1,37 @@
-"""Finished work on disk, under a hash of everything that it was made from."""
+"""The one cache: finished work on disk, under a hash of everything that it was made from.
 
+An entry is written as its maker's own draft and renamed, has a checksum, and is made again if it is damaged.
+So jobs can share a cache with no lock, and can be killed at any moment.
+"""
+
+import errno
 import hashlib
 import io
 import json
+import logging
+import os
 import zipfile
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mvref.errors import InputError
-from mvref.io.outputs.atomic import atomic_output, remove_leftovers
+from mvref.io.outputs.atomic import atomic_output, draft_of, locked, publish, remove_leftovers
+from mvref.io.outputs.ownership import file_digest as file_digest
+from mvref.io.outputs.record import Record
+from mvref.io.provenance import plugin_sources
 
 FORMAT = "v1"  # each format has its own folder, so that no version reads another's entries
 Arrays = dict[str, np.ndarray]
+Maker = Callable[[Path], object]
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
+
+log = logging.getLogger(__name__)
 
 
 def digest(*parts: Any) -> str:
@@ -29,16 +45,35 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else str(value)
 
 
+@cache
+def code_digest(kind: type) -> str:
+    """A key for a class's name and code, wherever it is imported from. Ours have a `revision`."""
+    return digest(kind.__qualname__, sorted(map(file_digest, plugin_sources(kind))))
+
+
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     """An `.npz` file that its reader can make again, so nothing waits for the disk."""
     packed = io.BytesIO()  # on a full disk, older NumPy leaves its archive open and prints a traceback
     np.savez(packed, **arrays)
-    with atomic_output(path, flush=False) as draft:
-        draft.write_bytes(packed.getbuffer())
+    try:
+        with atomic_output(path, flush=False) as draft:
+            draft.write_bytes(packed.getbuffer())
+    except OSError as error:
+        if not (isinstance(error, PermissionError) and path.is_file()):  # Windows: another job has it open
+            raise _unwritable(path, error) from error
+
+
+def read_arrays(path: Path) -> Arrays | None:
+    """None if the file is absent, or if the checksum of any of its arrays is wrong."""
+    # A damaged archive fails in as many ways as it has fields.
+    with suppress(Exception), zipfile.ZipFile(path) as archive:
+        files = {name.removesuffix(".npy"): io.BytesIO(archive.read(name)) for name in archive.namelist()}
+        return {name: np.load(file) for name, file in files.items()}
+    return None
 
 
 class Cache:
-    """Entries are whole or absent, so jobs can share a cache and can be killed at any moment."""
+    """Entries of each `kind` are in a folder of that name."""
 
     def __init__(self, root: Path) -> None:
         self.root = root / FORMAT
@@ -52,28 +87,63 @@ class Cache:
     def path(self, kind: str, key: str) -> Path:
         return self.root / kind / f"{key}.npz"
 
+    def place(self, kind: str, key: str) -> Path:
+        """Where a folder is, or will be. Nothing is checked, so call it only after a `fill`."""
+        return self.root / kind / key
+
     def arrays(self, kind: str, key: str, compute: Callable[[], Arrays]) -> Arrays:
         """The stored arrays; those that are absent or damaged are computed and stored."""
-        path = self.path(kind, key)
-        with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), path.open("rb") as file:
-            return dict(np.load(file))
-        arrays = compute()
-        try:
-            write_arrays(path, arrays)
-        except PermissionError:
-            if not path.is_file():  # otherwise another job stored it, and on Windows holds it open
-                raise
+        if (arrays := read_arrays(self.path(kind, key))) is None:
+            write_arrays(self.path(kind, key), arrays := compute())
         return arrays
 
-    def folder(self, kind: str, key: str, fill: Callable[[Path], None]) -> Path:
-        """The stored folder; if it is absent, `fill` is given an empty one."""
-        path = self.root / kind / key
-        if not path.is_dir():
+    def folder(self, kind: str, key: str, make: Maker) -> Path:
+        """The stored folder, to be read only. If it is absent or damaged, `make` is given an empty one."""
+        path = self.place(kind, key)
+        if not Record(path).is_whole():
             try:
-                with atomic_output(path) as draft:
+                with draft_of(path) as draft:
                     draft.mkdir()
-                    fill(draft)
-            except OSError:
-                if not path.is_dir():  # otherwise another job finished it in the same instant
+                    make(draft)
+                    if not any(draft.iterdir()):  # a record of no files vouches for nothing
+                        (draft / "empty").touch()
+                    Record(draft).adopt(["."])
+                    publish(draft, path, lambda: Record(path).is_whole())
+            except OSError as error:
+                if error.errno not in _NO_ROOM:
                     raise
+                raise _unwritable(path, error) from error
         return path
+
+    def file(self, kind: str, key: str, make: Maker, name: str = "data") -> Path:
+        """The stored file, which is `name` in a folder of its own. `make` is given the path to write."""
+        return self.folder(kind, key, lambda folder: make(folder / name)) / name
+
+    def fill(self, kind: str, makers: Mapping[str, Maker], threads: int, title: str) -> list[Path]:
+        """`folder` for many keys. Jobs that do this at the same time share the work where there are locks."""
+
+        def attempt(key: str, wait: bool) -> bool:
+            def make(folder: Path) -> None:
+                log.info("%s: making %s", title, self.place(kind, key))
+                makers[key](folder)
+
+            if Record(self.place(kind, key)).is_whole():
+                return True
+            with locked(self.place(kind, key), wait) as is_free:
+                return is_free and bool(self.folder(kind, key, make))
+
+        pool = ThreadPoolExecutor(max(1, threads))
+        each = pool.map if threads > 1 else map  # only the main thread can be interrupted
+        try:
+            done = each(attempt, makers, [False] * len(makers))  # first what nobody else is making
+            if taken := [key for key, is_done in zip(makers, done, strict=True) if not is_done]:
+                log.info("%s: waiting for %d that other jobs are making", title, len(taken))
+                list(each(attempt, taken, [True] * len(taken)))
+        finally:
+            pool.shutdown(cancel_futures=True)
+        return [self.place(kind, key) for key in makers]
+
+
+def _unwritable(path: Path, error: OSError) -> InputError:
+    cause = os.strerror(error.errno) if error.errno else error
+    return InputError(f"{path}: cannot write to the cache: {cause}; free some room, or choose another folder")

@@ -3,13 +3,12 @@
 import os
 import re
 import tempfile
-import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from mvref.errors import InputError
-from mvref.io.outputs.atomic import remove_leftovers
+from mvref.io.outputs.atomic import lock_file, locked, remove_leftovers
 
 # A suffix of two to four characters names a format, unless it is a version or a word for a variant.
 _FORMAT = re.compile(
@@ -69,24 +68,15 @@ def _same_file(a: Path, b: Path) -> bool:
 @contextmanager
 def reserved(output: Path, lock_in: Path | None = None) -> Iterator[None]:
     """Refuse a second run onto `output`. The system frees the lock of a run that is killed."""
-    from filelock import FileLock, Timeout  # here, since it imports asyncio
-
-    folder, name = (output.parent, output.name) if lock_in is None else (lock_in, "")
-    lock = folder / f".mvref-lock-{zlib.crc32(os.fsencode(name)):08x}"
-
-    def remove_lock() -> None:
-        with suppress(OSError):
-            lock.unlink()
-
-    with writable_folder(folder), ExitStack() as stack:
+    name = output if lock_in is None else lock_in / "folder"
+    with writable_folder(name.parent), locked(name, wait=False) as is_free:
+        if not is_free:
+            raise InputError(f"{output}: another run is writing it; wait, or choose another")
         try:
-            stack.enter_context(FileLock(lock, timeout=0))
-        except Timeout as error:
-            raise InputError(f"{output}: another run is writing it; wait, or choose another") from error
-        except (NotImplementedError, OSError):  # some clusters mount their file system without locks
-            pass
-        stack.callback(remove_lock)
-        yield
+            yield
+        finally:
+            with suppress(OSError):
+                lock_file(name).unlink()
 
 
 @contextmanager

@@ -1,24 +1,15 @@
 """Single files that are written whole or not at all, and replaced only if they are ours."""
 
 import os
-import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 from mvref.errors import InputError
 from mvref.io.outputs.atomic import draft_of
 from mvref.io.outputs.destinations import protect, reserved
-from mvref.io.outputs.ownership import (
-    RECORD,
-    file_digest,
-    is_unchanged,
-    put_in_place,
-    record_bytes,
-    recorded_digests,
-)
-
-_ATTRIBUTE = "user.mvref"
+from mvref.io.outputs.ownership import put_in_place
+from mvref.io.outputs.record import is_ours, record_file
 
 Keep = Callable[[Path], bool]
 
@@ -39,7 +30,7 @@ def output_file(
         if draft.exists():
             check_file(path, overwrite, keep=keep)  # the block may have taken hours
             ours = is_ours(path)
-            _record(draft, path)
+            record_file(draft, path)
             put_in_place(draft, path, lambda _: ours)
 
 
@@ -72,28 +63,3 @@ def is_page(path: Path) -> bool:
         return True
     with path.open("rb") as stream:
         return stream.read(15) == b"<!doctype html>"
-
-
-def is_ours(path: Path) -> bool:
-    """An empty file, such as `mktemp` makes, holds nothing to lose."""
-    if path.is_symlink() or not path.is_file():
-        return False
-    digests = [*recorded_digests(_record_beside(path).read_bytes).values()]
-    if sys.platform == "linux":
-        digests += recorded_digests(lambda: os.getxattr(path, _ATTRIBUTE)).values()
-    return not path.stat().st_size or any(is_unchanged(path, digest) for digest in digests)
-
-
-def _record(draft: Path, path: Path) -> None:
-    """In an extended attribute, which moves with the file; where there are none, in a hidden file."""
-    record = record_bytes({path.name: file_digest(draft)})
-    if sys.platform == "linux":
-        with suppress(OSError):
-            os.setxattr(draft, _ATTRIBUTE, record)
-            return
-    with suppress(OSError):  # without a record, the file is only treated as the user's
-        _record_beside(path).write_bytes(record)
-
-
-def _record_beside(path: Path) -> Path:
-    return path.with_name(f"{RECORD}-of-{path.name}.sha256")

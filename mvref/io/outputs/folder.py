@@ -8,15 +8,8 @@ from pathlib import Path
 from mvref.errors import InputError
 from mvref.io.outputs.atomic import draft_of
 from mvref.io.outputs.destinations import reserved
-from mvref.io.outputs.ownership import (
-    RECORD,
-    file_digest,
-    files_of,
-    is_unchanged,
-    put_in_place,
-    record_bytes,
-    recorded_digests,
-)
+from mvref.io.outputs.ownership import files_of, put_in_place
+from mvref.io.outputs.record import Record
 from mvref.io.scene import name_some
 
 
@@ -39,8 +32,7 @@ def output_folder(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> I
     ):
         draft.mkdir()
         yield draft
-        digests = {name: file_digest(draft / name) for name in _names(draft)}
-        (draft / RECORD).write_bytes(record_bytes(digests))
+        Record(draft).adopt(["."])
         check_replaceable(path, overwrite)  # the block may have taken hours
         checked = set(files_of(folder))
         put_in_place(draft, folder, checked.__contains__)
@@ -51,11 +43,11 @@ def check_replaceable(path: Path, overwrite: bool) -> None:
     try:
         if path.exists() and not path.is_dir():
             raise InputError(f"{path}: the output must be a folder, and this is a file")
-        present = _names(path) if path.exists() else []
-        ours = recorded_digests((path / RECORD).read_bytes)
-        foreign = [name for name in present if name not in ours]
+        record = Record(path.resolve())
+        present = files_of(record.folder)
+        foreign = [record.name(file) for file in present if not record.lists(file)]
         if overwrite and not foreign:
-            foreign = [name for name in present if not is_unchanged(path / name, ours[name])]
+            foreign = [record.name(file) for file in present if not record.is_ours(file)]
     except OSError as error:
         raise InputError(f"{path}: cannot write there: {error.strerror}") from error
     if foreign:
@@ -65,8 +57,3 @@ def check_replaceable(path: Path, overwrite: bool) -> None:
         )
     if present and not overwrite:
         raise InputError(f"{path}: the output exists already; pass --overwrite to replace it")
-
-
-def _names(folder: Path) -> list[str]:
-    folder = folder.resolve()
-    return [file.relative_to(folder).as_posix() for file in files_of(folder)]

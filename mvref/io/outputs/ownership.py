@@ -1,24 +1,20 @@
 """The one rule for outputs: mvref removes or replaces only a file that it wrote and that nobody has changed.
 
-Whoever writes an output records the SHA-256 of its files: a folder in `.mvref`, a single file in an extended
-attribute, and a reconstruction in `stages.json`. Only `put_in_place` clears the way for a new output.
+`record` tells which files those are. Only `put_in_place` clears the way for a new output.
 """
 
 import hashlib
 import itertools
-import json
 import logging
 import os
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
 
 from mvref.io.outputs.atomic import flush_output, move, swap_folder
 from mvref.io.scene import name_some
 
-# {"version": 1, "files": {relative path: SHA-256}}. Not named .json, as instant-ngp reads every such file.
-RECORD = ".mvref"
-_VERSION = 1
+RECORD = ".mvref"  # not named .json, as instant-ngp reads every such file
 _CLUTTER = (".DS_Store", "Thumbs.db", "desktop.ini")  # that file browsers leave
 _JOURNALS = ("-wal", "-journal")  # SQLite keeps changes to a database in these, beside it
 _COMPANIONS = (*_JOURNALS, "-shm")
@@ -26,21 +22,8 @@ _COMPANIONS = (*_JOURNALS, "-shm")
 log = logging.getLogger(__name__)
 
 
-def record_bytes(digests: Mapping[str, str]) -> bytes:
-    return json.dumps({"version": _VERSION, "files": digests}, indent=1).encode()
-
-
-def recorded_digests(read: Callable[[], bytes]) -> dict[str, str]:
-    """A record that is absent, damaged or from a newer mvref vouches for nothing."""
-    try:
-        content = json.loads(read())
-        return dict(content["files"]) if content["version"] == _VERSION else {}
-    except (OSError, ValueError, KeyError, TypeError):
-        return {}
-
-
-def file_digest(path: Path) -> str:
-    with path.open("rb") as stream:
+def file_digest(path: str | os.PathLike[str]) -> str:
+    with Path(path).open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 
 

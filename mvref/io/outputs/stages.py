@@ -1,4 +1,4 @@
-"""The record of a reconstruction: which stages are finished, from what, and which files are ours."""
+"""The stages of a reconstruction: which are finished, from what, and under which names they write."""
 
 import json
 import logging
@@ -10,12 +10,13 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from mvref.errors import InputError
-from mvref.io.outputs.atomic import atomic_output, draft_of
+from mvref.io.outputs.atomic import atomic_output
 from mvref.io.outputs.cache import digest
-from mvref.io.outputs.ownership import file_digest, files_of, is_unchanged, put_in_place
+from mvref.io.outputs.ownership import file_digest, files_of
+from mvref.io.outputs.record import UNKNOWN, Record
 from mvref.io.scene import name_some
 
-VERSION = 3
+VERSION = 4
 # Version 1 did not list what its stages wrote.
 _VERSION_1_OUTPUTS = {
     "matching": ["raw.db"],
@@ -25,7 +26,6 @@ _VERSION_1_OUTPUTS = {
 _MODEL_FILE = re.compile(r"(cameras|images|points3D|rigs|frames)\.(bin|txt)")
 _EARLIER_MODEL_FILE = re.compile(r"sparse/\d+/(cameras|images|points3D|rigs|frames)\.bin")
 _EARLIER_FRAME = re.compile(r"images/.+/\d{6,}\.jpg")
-_UNKNOWN = ""  # in place of a digest: mvref wrote a file of this name, which may have changed since
 _MADE_FROM_A_MODEL = ("points3D.ply",)  # trainers leave it beside a model, and prefer it to a newer model
 
 log = logging.getLogger(__name__)
@@ -73,12 +73,16 @@ class Stages:
         self.path, self.keys, self.inputs = path, keys, inputs or Inputs()
         self.finished: dict[str, str] = {}
         self.files: list[str] = []  # the outputs: files, and whole folders
-        self._digests: dict[str, str] = {}  # of each file that `output` wrote
+        self._record = Record(path.parent)
         self.findings, self._used = Findings(), Inputs()
         self._seals: dict[str, str] = {}  # version 2 had one hash for all models, and no digests
         version = self._load()
         for output in outputs if version else (path, *outputs):
-            if os.path.lexists(output) and not self.wrote(output) and not _is_empty_folder(output):
+            if (
+                os.path.lexists(output)
+                and not (version and self.wrote(output))
+                and not _is_empty_folder(output)
+            ):
                 raise InputError(
                     f"{output}: the output exists already, and mvref did not write it. Not even --overwrite "
                     "replaces that; choose another folder."
@@ -110,28 +114,21 @@ class Stages:
 
     def record(self, *outputs: Path) -> None:
         """Note that the names of `outputs` are ours. Call it before writing them."""
-        self.files = sorted({*self.files, *map(self._relative, outputs)})
+        self.files = sorted({*self.files, *map(self._record.name, outputs)})
         self._save()
 
     def wrote(self, file: Path) -> bool:
-        return (name := self._relative(file)) in self.files or name in self._digests
+        return self._record.name(file) in self.files or self._record.lists(file)
 
     @contextmanager
     def output(self, target: Path) -> Iterator[Path]:
         """Yield a draft that takes the place of our files at `target`, if the block makes one."""
-        with draft_of(target) as draft:
+        with self._record.output(
+            self._record.name(target), lambda file: file.name in _MADE_FROM_A_MODEL
+        ) as draft:
             yield draft
-            if not draft.exists():
-                return
-            present = files_of(target)
-            ours = set(filter(self._is_unchanged, present))
-            outdated = {file for file in present if self.wrote(file) or file.name in _MADE_FROM_A_MODEL}
-            new = {self._relative(target / f.relative_to(draft)): file_digest(f) for f in files_of(draft)}
-            self._digests |= dict.fromkeys(new, _UNKNOWN)  # if we are killed now, the next run keeps them
-            self.record(target)
-            put_in_place(draft, target, ours.__contains__, outdated)
-            self._digests = {n: own for n, own in self._digests.items() if self._file(n).exists()} | new
-            self._save()
+            if draft.exists():
+                self.record(target)
 
     def check_models(self, folder: Path) -> None:
         """Refuse to go on beside the user's own models: they could not be told from ours afterwards."""
@@ -139,16 +136,13 @@ class Stages:
             file.relative_to(folder).as_posix()
             for file in files_of(folder)
             if _MODEL_FILE.fullmatch(file.name)
-            and self._digests.get(self._relative(file)) != _UNKNOWN
-            and not self._is_unchanged(file)
+            and self._record.digests.get(self._record.name(file)) != UNKNOWN
+            and not self._record.is_ours(file)
         ]:
             raise InputError(
                 f"{folder}: its models have changed since mvref wrote them ({name_some(changed, 3)}). Not "
                 "even --overwrite replaces those; move them away, or choose another folder."
             )
-
-    def _is_unchanged(self, file: Path) -> bool:
-        return is_unchanged(file, self._digests.get(self._relative(file)))
 
     def _adopt(self) -> None:
         """Earlier records have no digests. They were saved last, so a file that is no newer is unchanged."""
@@ -158,18 +152,20 @@ class Stages:
             "dataset",
         }:  # a cache, and a folder with its own record
             for file in filter(Path.is_file, files_of(self._file(output))):
-                name = self._relative(file)
+                name = self._record.name(file)
                 is_photo = name.removeprefix("images/") in self._used.photos
                 if is_model := _EARLIER_MODEL_FILE.fullmatch(name):
                     models.append(name)
                 if is_model or is_photo or name == output or _EARLIER_FRAME.fullmatch(name):
-                    self._digests[name] = file_digest(file) if file.stat().st_mtime_ns <= saved else _UNKNOWN
+                    self._record.digests[name] = (
+                        file_digest(file) if file.stat().st_mtime_ns <= saved else UNKNOWN
+                    )
         found = {name: file_digest(self._file(name)) for name in models}
         if "sparse" in self._seals:
             is_intact = self._seals["sparse"] == digest({n.removeprefix("sparse/"): found[n] for n in found})
         else:
-            is_intact = all(self._digests[name] != _UNKNOWN for name in models)
-        self._digests |= found if is_intact else dict.fromkeys(models, _UNKNOWN)
+            is_intact = all(self._record.digests[name] != UNKNOWN for name in models)
+        self._record.digests |= found if is_intact else dict.fromkeys(models, UNKNOWN)
 
     def _change(self) -> str | None:
         """How the finished model's inputs differ from today's."""
@@ -198,12 +194,6 @@ class Stages:
             self.findings = Findings(notes=[note])
         return None
 
-    def _relative(self, file: Path) -> str:
-        try:
-            return Path(os.path.relpath(file, self.path.parent)).as_posix()
-        except ValueError:  # on another drive
-            return str(file.absolute())
-
     def _file(self, name: str) -> Path:
         return self.path.parent / name
 
@@ -230,8 +220,8 @@ class Stages:
                     )
                     if version == 2:
                         self._seals = dict(stored["seals"])
-                    else:
-                        self._digests = dict(stored["digests"])
+                    elif version == 3:  # it kept the digests itself
+                        self._record.digests = dict(stored["digests"])
                 self.finished, self.files = finished, files
                 return version
         except (OSError, ValueError, KeyError, TypeError, OverflowError):
@@ -245,10 +235,10 @@ class Stages:
             "version": VERSION,
             "finished": self.finished,
             "files": self.files,
-            "digests": self._digests,
             "findings": asdict(self.findings),
             "inputs": asdict(self.inputs),
         }
+        self._record.save()
         with atomic_output(self.path) as draft:
             draft.write_text(json.dumps(record, indent=2), encoding="utf-8")
 

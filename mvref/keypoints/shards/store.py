@@ -5,10 +5,8 @@ A store is a folder named by a hash of everything the flows depend on. Each shar
 `covariance`.
 """
 
-import hashlib
 import os
 import tempfile
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +18,7 @@ from mvref.flow import Flows
 from mvref.graph import MatchGraph
 from mvref.io.images.image_set import ImageSet
 from mvref.io.outputs.atomic import remove_leftovers
-from mvref.io.outputs.cache import write_arrays
+from mvref.io.outputs.cache import digest, read_arrays, write_arrays
 
 VERSION = 2
 _MATCHES_IN_MEMORY = 1_000_000  # 88 MB
@@ -28,16 +26,9 @@ _MATCHES_IN_MEMORY = 1_000_000  # 88 MB
 
 def flow_key(graph: MatchGraph, images: ImageSet, aligner: Aligner[Any], shards: list[np.ndarray]) -> str:
     """Covers the pixels, keypoints, matches, aligner and the split into shards; no solver setting."""
-    options = aligner.options
-    digest = hashlib.sha256(repr((options.aligner, aligner.revision, int(options.max_edge))).encode())
-    digest.update(aligner.identity().encode())
-    for image in np.unique(graph.pairs):
-        digest.update(images.fingerprint(graph.names[image]).encode())
-    for array in (graph.node_starts, graph.points, graph.edges, graph.warps, graph.scales, *shards):
-        if array is not None:
-            digest.update(repr(array.shape).encode())
-            digest.update(np.ascontiguousarray(array).data)
-    return digest.hexdigest()[:32]
+    pixels = [images.fingerprint(graph.names[image]) for image in np.unique(graph.pairs)]
+    arrays = graph.node_starts, graph.points, graph.edges, graph.warps, graph.scales
+    return digest(aligner.identity(), int(aligner.options.max_edge), pixels, arrays, shards)
 
 
 class ShardStore:
@@ -59,25 +50,15 @@ class ShardStore:
 
     def read(self, shard: int, edges: np.ndarray) -> Flows | None:
         """None if the shard is absent, damaged or not the one asked for: it is then made again."""
-        try:
-            with self.path(shard).open("rb") as stream, np.load(stream) as stored:
-                version = int(stored["version"])
-                if (
-                    version <= VERSION
-                    and stored["key"] == self.key
-                    and np.array_equal(stored["edges"], edges)
-                ):
-                    names = (
-                        ("offsets", "confidence", "covariance") if version >= 2 else ("offsets", "confidence")
-                    )
-                    return Flows(*(stored[name] for name in names))
-        except (OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile):
-            return None
-        if version > VERSION:
+        stored = read_arrays(self.path(shard)) or {}
+        if (version := int(stored.get("version", 0))) > VERSION:
             raise InputError(
                 f"{self.path(shard)} was written by a newer mvref; upgrade, or use another work_dir"
             )
-        return None
+        names = ("offsets", "confidence", "covariance")[: 3 if version >= 2 else 2]
+        if not stored.keys() >= {"key", "edges", *names} or stored["key"] != self.key:
+            return None
+        return Flows(*(stored[name] for name in names)) if np.array_equal(stored["edges"], edges) else None
 
 
 def empty_flows(count: int, store: ShardStore | None) -> Flows:
