@@ -1,26 +1,16 @@
-"""A small renderer: textured plates before a wall, under changing light, with exact cameras and depth."""
+"""Random scenes to train on: textured plates before a wall, under changing light."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from mvref.geometry.cameras import Camera, PosedCamera
 from mvref.geometry.depth import DepthView
-from mvref.geometry.shutter import BEND, SHIFT, TURN, PhotoMotion
-from mvref.training.samples.solids import Solid, draw_solid, random_solids
+from mvref.geometry.rendering.planes import Surface, placed, render_view
+from mvref.geometry.rendering.solids import random_solids
 
 DISTANCE = 5.0  # from the cameras to the wall, in scene units
-SUPERSAMPLING = 2
-
-
-@dataclass(frozen=True)
-class Surface:
-    texture: np.ndarray  # (H, W, 3) uint8
-    world_from_texel: np.ndarray  # (3, 3): takes a texture's (x, y, 1) to a world point
-    endless: bool = False  # the texture repeats, mirrored, over the whole plane
 
 
 def render_scene(
@@ -69,7 +59,7 @@ def random_surfaces(
     texel = DISTANCE / focal
     order = rng.permutation(len(textures))
     wall = textures[order[0]]
-    surfaces = [Surface(wall, _placed(wall, np.zeros(3), rng.normal(0, 0.08, 3), 0.9 * texel), endless=True)]
+    surfaces = [Surface(wall, placed(wall, np.zeros(3), rng.normal(0, 0.08, 3), 0.9 * texel), endless=True)]
     for number in range(1, plates + 1):
         texture = textures[order[number % len(order)]]
         height, width = np.minimum(texture.shape[:2], focal * rng.uniform(0.12, 0.55, 2)).astype(int)
@@ -78,7 +68,7 @@ def random_surfaces(
         centre = DISTANCE * np.array([rng.uniform(-0.35, 0.35), rng.uniform(-0.25, 0.25), 0])
         centre[2] = -DISTANCE * (0.01 + 0.25 * rng.random() ** 2)
         rotation = rng.normal(0, [0.3, 0.3, 0.5]) * rng.random()
-        surfaces.append(Surface(texture, _placed(texture, centre, rotation, rng.uniform(0.55, 0.85) * texel)))
+        surfaces.append(Surface(texture, placed(texture, centre, rotation, rng.uniform(0.55, 0.85) * texel)))
     return surfaces
 
 
@@ -93,88 +83,6 @@ def random_camera(
     cam_from_world[:3, :3] = Rotation.from_rotvec(rotation).as_matrix()
     cam_from_world[:3, 3] = DISTANCE * ([0, 0, 1] + viewpoint * rng.uniform(-1, 1, 3) * [0.05, 0.05, 0.15])
     return intrinsics, cam_from_world
-
-
-def render_view(
-    surfaces: Sequence[Surface],
-    colours: np.ndarray,
-    intrinsics: np.ndarray,
-    cam_from_world: np.ndarray,
-    size: tuple[int, int],
-    motion: PhotoMotion | None = None,
-    solids: Sequence[Solid] = (),
-) -> DepthView:
-    """`colours` (surfaces, 3) multiplies each surface's texture.
-
-    With a `motion` the photo has a rolling shutter. The camera and the depth are those of its middle line.
-    `solids` are drawn as that line sees them.
-    """
-    factor = SUPERSAMPLING
-    fine_from_pixel = np.array([[factor, 0, (factor - 1) / 2], [0, factor, (factor - 1) / 2], [0, 0, 1]])
-    inverse_depths = np.zeros(size[::-1], np.float32)
-    fine_inverse_depths = np.zeros((size[1] * factor, size[0] * factor), np.float32)
-    fine, pose = np.zeros((*fine_inverse_depths.shape, 3), np.uint8), cam_from_world[None, None, :3]
-    poses = pose if motion is None else _line_poses(cam_from_world[:3], motion, fine_inverse_depths.shape)
-    for surface, colour in zip(surfaces, colours, strict=True):
-        world_from_texel = np.vstack([surface.world_from_texel, (0, 0, 1)])
-        _enter_in_depth_buffer(inverse_depths, surface, intrinsics @ pose @ world_from_texel)
-        fine_from_texel = fine_from_pixel @ intrinsics @ poses @ world_from_texel
-        window, seen, texels = _enter_in_depth_buffer(fine_inverse_depths, surface, fine_from_texel)
-        if seen.any():
-            lit = cv2.transform(surface.texture, np.diag(colour))
-            painted = cv2.remap(lit, texels[0], texels[1], cv2.INTER_LINEAR, borderMode=cv2.BORDER_REFLECT)
-            np.copyto(fine[window], painted, where=seen[..., None])
-    for solid in solids:
-        draw_solid(solid, intrinsics, cam_from_world, inverse_depths, None)
-        draw_solid(solid, fine_from_pixel @ intrinsics, cam_from_world, fine_inverse_depths, fine)
-    depth = np.divide(1, inverse_depths, out=np.zeros_like(inverse_depths), where=inverse_depths > 0)
-    camera = PosedCamera(Camera.from_matrix(intrinsics, size), cam_from_world[:3].copy())
-    return DepthView(cv2.resize(fine, size, interpolation=cv2.INTER_AREA), depth, camera)
-
-
-def _line_poses(cam_from_world: np.ndarray, motion: PhotoMotion, shape: tuple[int, ...]) -> np.ndarray:
-    """(H, 1, 3, 4) for each row of an image, or (1, W, 3, 4) for each column."""
-    count = shape[not motion.by_rows]
-    phases = (np.arange(count)[:, None] + 0.5) / count - 0.5
-    poses = np.tile(cam_from_world, (count, 1, 1))
-    poses[:, :, 3] -= phases * motion.motion[SHIFT]
-    turns = Rotation.from_rotvec(phases * motion.motion[TURN] + phases**2 * motion.motion[BEND])
-    return np.expand_dims(turns.as_matrix() @ poses, int(motion.by_rows))
-
-
-def _enter_in_depth_buffer(
-    inverse_depths: np.ndarray, surface: Surface, pixel_from_texel: np.ndarray
-) -> tuple[tuple[slice, slice], np.ndarray, list[np.ndarray]]:
-    """Returns a window of the image, the part of it that shows the surface, and the texels there.
-
-    `pixel_from_texel` is (1, 1, 3, 3), or has a homography for each row or each column.
-    """
-    height, width = surface.texture.shape[:2]
-    corners = pixel_from_texel @ np.array([[0, width, 0, width], [0, 0, height, height], [1, 1, 1, 1]])
-    corners = np.moveaxis(corners, 2, 0).reshape(3, -1)
-    low, high = np.zeros(2, int), np.array(inverse_depths.shape[::-1])
-    if not surface.endless and (corners[2] > 0).all():
-        pixels = corners[:2] / corners[2]
-        low, high = np.clip([pixels.min(1), pixels.max(1) + 1], low, high).astype(int)
-    window = slice(low[1], high[1]), slice(low[0], high[0])
-    x, y = (np.arange(start, stop, dtype=np.float32) for start, stop in zip(low, high, strict=True))
-    lines = tuple(
-        own if count > 1 else slice(None) for own, count in zip(window, pixel_from_texel.shape, strict=False)
-    )
-    texel_from_pixel = np.linalg.inv(pixel_from_texel[lines]).astype(np.float32).transpose(2, 3, 0, 1)
-    s, t, near = (a * x + (b * y[:, None] + c) for a, b, c in texel_from_pixel)
-    seen = near > np.maximum(inverse_depths[window], 1e-3)
-    divisor = np.maximum(near, 1e-3)
-    s, t = s / divisor, t / divisor
-    if not surface.endless:
-        seen &= (s >= 0) & (s <= width - 1) & (t >= 0) & (t <= height - 1)
-    np.copyto(inverse_depths[window], near, where=seen)
-    return window, seen, [s, t]
-
-
-def _placed(texture: np.ndarray, centre: np.ndarray, rotation: np.ndarray, texel: float) -> np.ndarray:
-    axes = texel * Rotation.from_rotvec(rotation).as_matrix()[:, :2]
-    return np.column_stack([axes, centre - axes @ np.divide(texture.shape[1::-1], 2)])
 
 
 def _shading(surfaces: Sequence[Surface], rng: np.random.Generator, light: float) -> np.ndarray:
