@@ -80,13 +80,11 @@ def cut_patches(
 
     An image is an array (H, W) or (H, W, C), or a tensor (C, H, W); uint8 is scaled to run from 0 to 1.
     `shapes` (M, 2, 2) are the local maps from image 0 to image 1, which `guess_shapes` finds by default.
-    The source stays upright. Both patches get the resolution of the image that shows less detail.
     """
     shapes = guess_shapes(matches) if shapes is None else np.asarray(shapes, float)
-    steps = np.maximum(np.abs(np.linalg.det(shapes)) ** -0.5, 1)[:, None, None]
     centres, axes = (
         np.stack([matches.points0, matches.points1]),
-        np.stack([steps * np.eye(2), steps * shapes]),
+        patch_axes(shapes),
     )
     octaves = [[_channels_first(image, device)[None]] for image in (image0, image1)]
     for start in range(0, len(shapes), batch):
@@ -104,6 +102,12 @@ def guess_shapes(matches: MatchedPoints) -> np.ndarray:
         if fallback is not None:
             shapes = np.where(_plausible(shapes)[:, None, None], shapes, fallback)
     return shapes
+
+
+def patch_axes(shapes: np.ndarray) -> np.ndarray:
+    """`Patches.axes`. The source stays upright, and both have the resolution of the coarser image."""
+    steps = np.maximum(np.abs(np.linalg.det(shapes)) ** -0.5, 1)[:, None, None]
+    return np.stack([steps * np.eye(2), steps * shapes])
 
 
 def sample_patches(images: Tensor, centres: np.ndarray, axes: np.ndarray, size: int) -> Tensor:

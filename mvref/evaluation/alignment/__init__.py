@@ -1,0 +1,1 @@
+"""Scoring single matches against their true positions. Training validates with the same measures."""

@@ -1,0 +1,179 @@
+"""Rendered pairs that are hard to align, with exact truth, and the benchmark's fixed set of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+import cv2
+import numpy as np
+from scipy.spatial import KDTree
+from skimage import data
+
+from mvref.evaluation.alignment.pairs import REACH, TruePair
+from mvref.evaluation.alignment.scenes import Light, Scene
+from mvref.resolution import Size, rescale_points
+
+VERSION = 1  # of the benchmark's set: raise it with any change to what is rendered
+_FINE = 2  # samples on each axis of a pixel
+_BENCHMARK_STREAM = (VERSION, 0x616C6967)  # no whole-number seed leads to the benchmark's random numbers
+_PHOTOS = ("astronaut", "brick", "camera", "chelsea", "coffee", "grass", "gravel", "rocket", "coins", "text")
+
+
+@dataclass(frozen=True)
+class Kind:
+    degrees: tuple[float, float] = (4, 12)  # between the two cameras
+    scale: tuple[float, float] = (0.8, 1)  # of the second image
+    roll: float = 10  # degrees, at most
+    plates: int = 8
+    solids: int = 6
+    sun_moves: bool = False
+    night: bool = False
+    blur: float = 0  # pixels of camera shake, at most
+    ripple: float = 0  # the steepest slope of a displacement that no camera explains, as of cloth or water
+
+
+KINDS = {
+    "wide": Kind(degrees=(30, 55), scale=(0.4, 0.9), roll=40),
+    "sun": Kind(sun_moves=True, plates=14, solids=14),
+    "night": Kind(night=True),
+    "blur": Kind(blur=11),
+    "edges": Kind(degrees=(12, 25), plates=40, solids=20),
+    "curved": Kind(degrees=(12, 25), plates=2, solids=60, ripple=0.3),
+}
+
+
+def benchmark_pair(kind: str, number: int) -> TruePair:
+    """One of the benchmark's pairs. Its textures are scikit-image's photos, which training must not use."""
+    seed = np.random.SeedSequence(number, spawn_key=(*_BENCHMARK_STREAM, list(KINDS).index(kind)))
+    return _render(
+        f"{kind}/{number}", kind, _benchmark_textures(), np.random.default_rng(seed), (640, 480), 400
+    )
+
+
+def render_pair(
+    kind: str, textures: Sequence[np.ndarray], seed: int, size: Size = (640, 480), matches: int = 400
+) -> TruePair:
+    """A pair of one of `KINDS` from RGB uint8 `textures`, with up to this many matches."""
+    rng = np.random.default_rng([seed, list(KINDS).index(kind)])
+    return _render(f"{kind}/{seed}", kind, textures, rng, size, matches)
+
+
+@cache
+def _benchmark_textures() -> list[np.ndarray]:
+    photos = [*(getattr(data, name)() for name in _PHOTOS), data.stereo_motorcycle()[0]]
+    return [cv2.cvtColor(photo, cv2.COLOR_GRAY2RGB) if photo.ndim == 2 else photo for photo in photos]
+
+
+def _render(
+    name: str, group: str, textures: Sequence[np.ndarray], rng: np.random.Generator, size: Size, count: int
+) -> TruePair:
+    kind, fine = KINDS[group], (_FINE * size[0], _FINE * size[1])
+    scene = Scene.random(textures, rng, size[0], kind.plates, kind.solids)
+    apart = np.radians(rng.uniform(*kind.degrees)) * _direction(rng)
+    first = -rng.uniform(0.2, 0.8) * apart
+    second = first + apart + [0, 0, np.radians(kind.roll) * rng.uniform(-1, 1)]
+    light0, light1 = (
+        Light(rng.uniform(0.5, 1) * _direction(rng), int(rng.integers(2**31))) for _ in range(2)
+    )
+    light1 = replace(light1, sun=None) if kind.night else light1 if kind.sun_moves else light0
+    views = [scene.view(first, fine, light0), scene.view(second, fine, light1)]
+
+    ripple, scale = _Ripple.random(rng, kind.ripple), rng.uniform(*kind.scale)
+    size1 = round(scale * size[0]), round(scale * size[1])
+    image0 = _photograph(views[0].image, size, rng, 0, night=False)
+    image1 = _photograph(ripple.image(views[1].image), size1, rng, kind.blur, kind.night)
+
+    # The first points are centres of fine pixels, where the depth is exact.
+    fine0 = _FINE * _corners(image0, count, 6)
+    fine0 += rng.integers(_FINE, size=fine0.shape)
+    exact = TruePair.from_depth(name, group, views, [fine0, fine0], tolerance=0.002)
+    truth, bends = ripple.points(exact.truth)
+    factors = np.divide(size1, fine)
+    truth = rescale_points(truth, factors)
+    truth[exact.edge_distance < _FINE] = np.nan  # within a pixel of an edge, a point is on neither side
+    starts = _starts(truth, _corners(image1, 10 * count, 2, least_quality=0.002), rng)
+    kept = np.isfinite(starts[:, 0])
+    shapes = np.where(np.isfinite(truth)[..., None], _FINE * factors[:, None] * bends @ exact.shapes, np.nan)
+    columns = (
+        rescale_points(fine0, np.array(1 / _FINE)),
+        starts,
+        truth,
+        shapes,
+        exact.degrees,
+        exact.edge_distance / _FINE,
+    )
+    return TruePair(name, group, image0, image1, *(column[kept] for column in columns))
+
+
+def _direction(rng: np.random.Generator) -> np.ndarray:
+    """The axis of a rotation that looks sideways more than up or down."""
+    angle = rng.normal(0, 0.5) + np.pi * rng.integers(2)
+    return np.array([np.sin(angle), np.cos(angle), 0])
+
+
+@dataclass(frozen=True)
+class _Ripple:
+    """A sum of waves. Pixel x of the rippled image shows the point x + sin(x @ waves') @ amplitudes."""
+
+    waves: np.ndarray  # (K, 2) radians for each fine pixel
+    amplitudes: np.ndarray  # (K, 2) fine pixels
+
+    @classmethod
+    def random(cls, rng: np.random.Generator, slope: float) -> "_Ripple":
+        angles, lengths = rng.uniform(0, 2 * np.pi, (2, 3)), _FINE * rng.uniform(50, 140, (3, 1))
+        waves, pushes = np.dstack([np.cos(angles), np.sin(angles)])
+        return cls(2 * np.pi / lengths * waves, slope / 2 * lengths / (2 * np.pi) * pushes)
+
+    def image(self, image: np.ndarray) -> np.ndarray:
+        if not self.amplitudes.any():
+            return image
+        pixels = cv2.merge(np.meshgrid(*(np.arange(side, dtype=np.float32) for side in image.shape[1::-1])))
+        shown = pixels + cv2.transform(np.sin(cv2.transform(pixels, self.waves)), self.amplitudes.T)
+        return cv2.remap(image, shown[..., 0], shown[..., 1], cv2.INTER_LINEAR, borderMode=cv2.BORDER_REFLECT)
+
+    def points(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where (N, 2) points lie in the rippled image, and the derivatives (N, 2, 2) of that."""
+        moved = points = np.nan_to_num(points, nan=-1e4)
+        for _ in range(30):
+            moved = points - np.sin(moved @ self.waves.T) @ self.amplitudes
+        slopes = np.einsum("nk,ki,kj->nij", np.cos(moved @ self.waves.T), self.amplitudes, self.waves)
+        return np.where(points > -1e4, moved, np.nan), np.linalg.inv(np.eye(2) + slopes)
+
+
+def _photograph(
+    fine: np.ndarray, size: Size, rng: np.random.Generator, blur: float, night: bool
+) -> np.ndarray:
+    """What a lens, a sensor and JPEG make of it. The shake is symmetric, so nothing moves."""
+    image: np.ndarray = cv2.resize(fine.astype(np.float32), size, interpolation=cv2.INTER_AREA)
+    if blur:
+        reach, path = int(blur), np.zeros((2 * int(blur) + 1,) * 2, np.float32)
+        x, y = reach + rng.uniform(0.25, 0.5) * blur * np.roll(_direction(rng)[:2], rng.integers(2))
+        cv2.line(path, (reach, reach), (round(x), round(y)), (1,))
+        path += path[::-1, ::-1]
+        image = cv2.GaussianBlur(cv2.filter2D(image, -1, path / path.sum()), (0, 0), rng.uniform(0.5, 2))
+    image = 255 * (cv2.GaussianBlur(image, (0, 0), rng.uniform(0.3, 0.6)) / 255) ** rng.uniform(0.8, 1.2)
+    image += rng.uniform(1, 2) * (3 if night or blur else 1) * rng.standard_normal(image.shape, np.float32)
+    quality = [cv2.IMWRITE_JPEG_QUALITY, int(rng.integers(60, 95))]
+    stored = cv2.imencode(".jpg", image[..., ::-1].clip(0, 255).round().astype(np.uint8), quality)[1]
+    return np.asarray(cv2.imdecode(stored, cv2.IMREAD_COLOR))[..., ::-1].copy()
+
+
+def _corners(image: np.ndarray, count: int, spacing: float, least_quality: float = 0.01) -> np.ndarray:
+    grey = cv2.GaussianBlur(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY), (0, 0), 1)
+    found = cv2.goodFeaturesToTrack(grey, count, least_quality, spacing)
+    return np.empty((0, 2)) if found is None else found.reshape(-1, 2).astype(float)
+
+
+def _starts(truth: np.ndarray, corners: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Where a matcher might put each point: on a corner near its truth, or on a wrong one. NaN for no match.
+
+    The errors have about the distribution of real detectors' on hard pairs.
+    """
+    starts, known = np.full(truth.shape, np.nan), np.flatnonzero(np.isfinite(truth[:, 0]))
+    if len(corners):
+        aims = truth[known] + rng.normal(size=(len(known), 2)) * rng.lognormal(0.1, 0.8, (len(known), 1))
+        starts[known] = corners[KDTree(corners).query(aims)[1]]
+        starts[~(np.linalg.norm(starts - truth, axis=1) < REACH)] = np.nan
+        wrong = rng.random(len(truth)) < rng.uniform(0.15, 0.6)
+        starts[wrong] = rng.choice(corners, wrong.sum())
+    return starts + rng.uniform(-0.5, 0.5, starts.shape)
