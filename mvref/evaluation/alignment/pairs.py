@@ -1,6 +1,7 @@
 """A pair of images with matches and their truth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import cv2
 import numpy as np
@@ -38,6 +39,16 @@ class TruePair:
     @property
     def fixable(self) -> np.ndarray:
         return self.errors(self.points1) < REACH
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """For a cache; `TruePair(name, group, **arrays)` is the pair again."""
+        return {key: value for key, value in vars(self).items() if isinstance(value, np.ndarray)}
+
+    def with_starts(self) -> "TruePair":
+        """Without the matches whose start is NaN."""
+        kept = np.isfinite(self.points1).all(axis=1)
+        columns: dict[str, Any] = {k: v[kept] for k, v in self.arrays().items() if not k.startswith("image")}
+        return replace(self, **columns)
 
     @classmethod
     def from_truth(

@@ -11,6 +11,7 @@ from skimage import data
 
 from mvref.evaluation.alignment.pairs import REACH, TruePair
 from mvref.evaluation.alignment.scenes import Light, Scene
+from mvref.geometry.depth import DepthView
 from mvref.resolution import Size, rescale_points
 
 VERSION = 1  # of the benchmark's set: raise it with any change to what is rendered
@@ -58,6 +59,13 @@ def render_pair(
     return _render(f"{kind}/{seed}", kind, textures, rng, size, matches)
 
 
+def matched(name: str, group: str, views: list[DepthView], rng: np.random.Generator, count: int) -> TruePair:
+    """Any two views with depth, with matches like those of a rendered pair."""
+    points0 = corners(views[0].image, count, 6, mask=(views[0].depth > 0).view(np.uint8))
+    pair = TruePair.from_depth(name, group, views, [points0, points0])
+    return replace(pair, points1=realistic_starts(pair.truth, pair.image1, rng)).with_starts()
+
+
 @cache
 def _benchmark_textures() -> list[np.ndarray]:
     photos = [*(getattr(data, name)() for name in _PHOTOS), data.stereo_motorcycle()[0]]
@@ -84,25 +92,20 @@ def _render(
     image1 = _photograph(ripple.image(views[1].image), size1, rng, kind.blur, kind.night)
 
     # The first points are centres of fine pixels, where the depth is exact.
-    fine0 = _FINE * _corners(image0, count, 6)
+    fine0 = _FINE * corners(image0, count, 6)
     fine0 += rng.integers(_FINE, size=fine0.shape)
     exact = TruePair.from_depth(name, group, views, [fine0, fine0], tolerance=0.002)
     truth, bends = ripple.points(exact.truth)
     factors = np.divide(size1, fine)
     truth = rescale_points(truth, factors)
     truth[exact.edge_distance < _FINE] = np.nan  # within a pixel of an edge, a point is on neither side
-    starts = _starts(truth, _corners(image1, 10 * count, 2, least_quality=0.002), rng)
-    kept = np.isfinite(starts[:, 0])
+    starts = realistic_starts(truth, image1, rng)
     shapes = np.where(np.isfinite(truth)[..., None], _FINE * factors[:, None] * bends @ exact.shapes, np.nan)
-    columns = (
+    points0, geometry = (
         rescale_points(fine0, np.array(1 / _FINE)),
-        starts,
-        truth,
-        shapes,
-        exact.degrees,
-        exact.edge_distance / _FINE,
+        (exact.degrees, exact.edge_distance / _FINE),
     )
-    return TruePair(name, group, image0, image1, *(column[kept] for column in columns))
+    return TruePair(name, group, image0, image1, points0, starts, truth, shapes, *geometry).with_starts()
 
 
 def _direction(rng: np.random.Generator) -> np.ndarray:
@@ -158,22 +161,25 @@ def _photograph(
     return np.asarray(cv2.imdecode(stored, cv2.IMREAD_COLOR))[..., ::-1].copy()
 
 
-def _corners(image: np.ndarray, count: int, spacing: float, least_quality: float = 0.01) -> np.ndarray:
+def corners(
+    image: np.ndarray, count: int, spacing: float, least_quality: float = 0.01, mask: np.ndarray | None = None
+) -> np.ndarray:
+    """(N, 2) whole pixels, the strongest first."""
     grey = cv2.GaussianBlur(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY), (0, 0), 1)
-    found = cv2.goodFeaturesToTrack(grey, count, least_quality, spacing)
+    found = cv2.goodFeaturesToTrack(grey, count, least_quality, spacing, mask=mask)
     return np.empty((0, 2)) if found is None else found.reshape(-1, 2).astype(float)
 
 
-def _starts(truth: np.ndarray, corners: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def realistic_starts(truth: np.ndarray, image1: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Where a matcher might put each point: on a corner near its truth, or on a wrong one. NaN for no match.
 
     The errors have about the distribution of real detectors' on hard pairs.
     """
     starts, known = np.full(truth.shape, np.nan), np.flatnonzero(np.isfinite(truth[:, 0]))
-    if len(corners):
+    if len(found := corners(image1, 4000, 2, least_quality=0.002)):
         aims = truth[known] + rng.normal(size=(len(known), 2)) * rng.lognormal(0.1, 0.8, (len(known), 1))
-        starts[known] = corners[KDTree(corners).query(aims)[1]]
+        starts[known] = found[KDTree(found).query(aims)[1]]
         starts[~(np.linalg.norm(starts - truth, axis=1) < REACH)] = np.nan
         wrong = rng.random(len(truth)) < rng.uniform(0.15, 0.6)
-        starts[wrong] = rng.choice(corners, wrong.sum())
+        starts[wrong] = rng.choice(found, wrong.sum())
     return starts + rng.uniform(-0.5, 0.5, starts.shape)
