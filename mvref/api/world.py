@@ -1,30 +1,57 @@
 """Choosing the world of a result: as it was given, level, by GPS, or by control points."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from mvref.api.control import TOLERANCE, control_world, with_location_checked
+from mvref.check.verdict import BAD, DOUBTFUL
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.geometry.cameras import PosedCamera
+from mvref.geometry.crs import east_north_up, local_georeference
 from mvref.geometry.level import Up, find_up
-from mvref.geometry.survey import GPS_MISS, east_north_up, fit_positions, intersect, levelling
-from mvref.geometry.world import World, scene_extent
+from mvref.geometry.survey import GPS_MISS, fit_positions, levelling
+from mvref.geometry.world import Residuals, World, scene_extent
+from mvref.io.cameras.control import Control, check_point_names, read_control
 from mvref.io.cameras.ply import point_arrays
-from mvref.io.cameras.positions import Control, gps_position
+from mvref.io.cameras.positions import gps_position
 from mvref.io.cameras.trainer_photos import upright_rotation
 from mvref.io.colmap.model import posed_cameras
-from mvref.io.images.image_set import ImageSet
+from mvref.io.images.image_set import ImageSet, StrPath
+from mvref.io.outputs.destinations import input_file
 from mvref.io.scene import name_some
+from mvref.report.survey import residual_lines
 
 WORLDS = ("keep", "level", "gps")
 
 _SURE = np.radians(5)
 _LEAST_SPREAD, _SPREAD_OVER_MISS = 3.0, 3  # in metres, and as a multiple of the usual miss
-_CONTROL_MISS = 0.005  # of the control points' spread
-_LEAST_WIDTH = 0.02  # of their length: points that are nearer to one line leave the turn about it open
+
+
+def given_control(
+    path: StrPath | None, check_points: str | Iterable[str] | None, photos: ImageSet
+) -> Control | None:
+    """The control points that the user gave, if any, checked as far as can be done without cameras."""
+    names = check_point_names(check_points)
+    if path is None:
+        if names:
+            raise InputError("--check-points names points of a control file, so it needs --control")
+        return None
+    control = read_control(input_file(path, "file of control points"), photos.sources, names)
+    marked = {name for point in control.points for name in point.pixels}
+    gps = _gps_positions(photos, marked - photos.unreadable(marked).keys())
+    return with_location_checked(control, list(gps.values()))
+
+
+def with_world_verdict(verdict: str, lines: list[str], world: World) -> tuple[str, list[str]]:
+    """A verdict on cameras and its sentences, made worse if the control points do not fit."""
+    if not world.doubts:
+        return verdict, lines
+    verdict = BAD if world.is_bad or verdict == BAD else DOUBTFUL
+    return verdict, [f"Verdict: {verdict}.", *world.doubts, *lines[1:]]
 
 
 def choose_world(
@@ -40,31 +67,17 @@ def choose_world(
     evidence.
     """
     cameras = {n: c for n, c in posed_cameras(model).items() if n in photos.sources and n not in without}
+    if kind == "keep" and control is None:
+        return World()
+    points = point_arrays(model)[0]
+    rotations = [upright_rotation(photos.exif(name).orientation) @ c.rotation for name, c in cameras.items()]
+    up = find_up(np.array(rotations), points)
     if control is None:
-        return _from_photos(kind, cameras, photos, point_arrays(model)[0])
-    names, given, measured, world = _marked_points(control, cameras, photos)
-    spreads = np.linalg.svd(measured - measured.mean(axis=0), compute_uv=False) / np.sqrt(len(names))
-    fitted, sound = fit_positions(given, measured, _CONTROL_MISS * spreads[0])
-    if not 0 < fitted.scale < np.inf:
-        raise InputError(f"{control.path}: the photos show all its points in one place")
-    misses = np.linalg.norm(fitted.move(given) - measured, axis=1)
-    listing = [
-        f"  {name}: {miss:.3g} off{'' if is_sound else ', and left out as an outlier'}"
-        for name, miss, is_sound in zip(names, misses, sound, strict=True)
-    ]
-    if np.median(misses) > 10 * _CONTROL_MISS * spreads[0]:
-        listing.append(
-            "The control points fit badly. Are x and y swapped, or points marked in the wrong place?"
-        )
-    if spreads[1] > _LEAST_WIDTH * spreads[0]:
-        opening = f"The world is that of {sound.sum()} control points, in {control.system}."
-        return replace(fitted, notes=(*world.notes, opening, *listing), place=world.place)
-    base = _from_photos(kind, cameras, photos, point_arrays(model)[0])
-    opening = f"{len(names)} control points on one line give only the scale: {fitted.scale:.6g}."
-    notes = (*base.notes, *world.notes, opening, *(listing if len(names) > 2 else ()))
-    return replace(
-        base, translation=base.translation * fitted.scale / base.scale, scale=fitted.scale, notes=notes
-    )
+        world = _from_photos(kind, cameras, photos, points, up)
+    else:
+        views = {n: replace(c, camera=c.camera.resized(photos.size(n))) for n, c in cameras.items()}
+        world = control_world(control, views, up, lambda: _from_photos(kind, cameras, photos, points, up))
+    return replace(world, notes=(*world.notes, *residual_lines(world)))
 
 
 def earlier_world(model: pycolmap.Reconstruction, earlier: pycolmap.Reconstruction) -> World | None:
@@ -74,7 +87,7 @@ def earlier_world(model: pycolmap.Reconstruction, earlier: pycolmap.Reconstructi
     if len(names) < 2:
         return None
     given, measured = (np.array([cameras[name].centre for name in names]) for cameras in (new, old))
-    _, sound = fit_positions(given, measured, _CONTROL_MISS * float(np.linalg.norm(measured.std(axis=0))))
+    _, sound = fit_positions(given, measured, TOLERANCE * float(np.linalg.norm(measured.std(axis=0))))
     # The cameras' rotations also settle the turn about a straight path.
     turns = np.array([old[name].rotation.T @ new[name].rotation for name in names])
     rotation = Rotation.from_matrix(turns[sound]).mean().as_matrix()
@@ -85,15 +98,14 @@ def earlier_world(model: pycolmap.Reconstruction, earlier: pycolmap.Reconstructi
 
 
 def _from_photos(
-    kind: str, cameras: Mapping[str, PosedCamera], photos: ImageSet, points: np.ndarray
+    kind: str, cameras: Mapping[str, PosedCamera], photos: ImageSet, points: np.ndarray, up: Up
 ) -> World:
     if kind == "keep":
         return World()
-    rotations = [upright_rotation(photos.exif(name).orientation) @ c.rotation for name, c in cameras.items()]
-    up, notes = find_up(np.array(rotations), points), []
+    notes = []
     if kind != "level":
-        places = {n: place for n in cameras if (place := gps_position(photos.exif(n))) is not None}
-        found = _by_gps(places, cameras, up)
+        places = _gps_positions(photos, cameras)
+        found = _by_gps(places, cameras, up, is_asked_for=kind == "gps")
         if isinstance(found, World):
             return found
         if kind == "gps":
@@ -111,8 +123,14 @@ def _from_photos(
     return World(rotation := levelling(up), -rotation @ middle, notes=tuple(notes))
 
 
-def _by_gps(places: Mapping[str, np.ndarray], cameras: Mapping[str, PosedCamera], up: Up) -> World | str:
-    """Or the reason why not."""
+def _gps_positions(photos: ImageSet, names: Iterable[str]) -> dict[str, np.ndarray]:
+    return {name: place for name in names if (place := gps_position(photos.exif(name))) is not None}
+
+
+def _by_gps(
+    places: Mapping[str, np.ndarray], cameras: Mapping[str, PosedCamera], up: Up, is_asked_for: bool
+) -> World | str:
+    """The world of the GPS positions, or the reason why there is none."""
     if len(places) < 3:
         return f"only {len(places)} of the photos have a position" if places else "no photo has a position"
     with_height = {name: place for name, place in places.items() if np.isfinite(place[2])}
@@ -129,47 +147,18 @@ def _by_gps(places: Mapping[str, np.ndarray], cameras: Mapping[str, PosedCamera]
     origin = stated[np.linalg.norm(stated - np.median(stated, axis=0), axis=1).argmin()].round(7)
     measured = east_north_up(stated, origin)
     world, sound = fit_positions(centres, measured, GPS_MISS, up)
-    misses = np.linalg.norm(world.move(centres) - measured, axis=1)
-    miss, spread = np.sqrt(np.mean(misses[sound] ** 2)), np.linalg.norm(measured[sound].std(axis=0))
-    if not (spread >= max(_LEAST_SPREAD, _SPREAD_OVER_MISS * miss) and world.scale > 0):
-        return f"the positions spread over only {spread:.1f} m, and miss the cameras by {miss:.1f} m"
-    notes = [
-        "The world is east, north and up in metres from latitude {:.7f}, longitude {:.7f}, height {:.1f} m. "
-        "The GPS positions of {:,} photos miss their cameras by {:.2f} m.".format(*origin, sound.sum(), miss)
-    ]
+    values = (world.move(centres) - measured) * (1, 1, 1 if has_heights else np.nan)
+    residuals = Residuals("gps", "m", ("east", "north", "up"), list(places), values, sound)
+    rmse, spread = residuals.rmse[3], np.linalg.norm(measured[sound].std(axis=0))
+    if not (spread >= max(_LEAST_SPREAD, _SPREAD_OVER_MISS * rmse) and world.scale > 0):
+        return f"the positions spread over only {spread:.1f} m, and miss the cameras by {rmse:.1f} m"
+    # The notes go into a report that people share.
+    place = (
+        "latitude {:.7f}, longitude {:.7f}, height {:.1f} m" if is_asked_for else "the place in world.json"
+    )
+    notes = [f"The world is east, north and up in metres from {place.format(*origin)}."]
     if outliers := [
-        f"{name} ({m:,.0f} m)" for name, m, ok in zip(places, misses, sound, strict=True) if not ok
+        f"{name} ({m:,.0f} m)" for name, m, ok in zip(places, residuals.lengths, sound, strict=True) if not ok
     ]:
         notes.append(f"Ignored the GPS positions that are far off: {name_some(outliers)}.")
-    return replace(world, notes=tuple(notes), place=_local_place(origin))
-
-
-def _local_place(origin: np.ndarray) -> dict[str, object]:
-    return {"system": "ENU", **dict(zip(("latitude", "longitude", "height"), origin.tolist(), strict=True))}
-
-
-def _marked_points(
-    control: Control, cameras: Mapping[str, PosedCamera], photos: ImageSet
-) -> tuple[list[str], np.ndarray, np.ndarray, World]:
-    """Labels, positions in the model and measured ones; and what to say and record of the file."""
-    labels, given, measured, unused = [], [], [], []
-    for point in control.points:
-        names = [name for name in point.pixels if name in cameras]
-        views = [replace(cameras[n], camera=cameras[n].camera.resized(photos.size(n))) for n in names]
-        if found := intersect(views, np.array([point.pixels[name] for name in names])):
-            labels.append(f"{point.name} (its {len(names)} marks agree to {found[1]:.1f} px)")
-            given.append(found[0])
-            measured.append(point.position)
-        else:
-            unused.append(point.name)
-    notes = [f"Left out the control points whose marks do not meet: {name_some(unused)}."] if unused else []
-    if len(labels) < 2:
-        raise InputError(f"{control.path}: fewer than two of its points can be placed. {notes[0]}")
-    if control.unknown_photos:
-        notes.append(f"{control.path} names photos that are not there: {name_some(control.unknown_photos)}.")
-    positions, place = np.array(measured), dict[str, object](system=control.system)
-    if control.is_geographic:
-        places = positions[:, [1, 0, 2]]
-        positions, place = east_north_up(places, places[0]), _local_place(places[0])
-        notes.append(f"Longitudes and latitudes became metres east and north of {labels[0].split(' (')[0]}.")
-    return labels, np.array(given), positions, World(notes=tuple(notes), place=place)
+    return replace(world, notes=tuple(notes), place=local_georeference(origin), residuals=(residuals,))

@@ -21,7 +21,8 @@ from mvref.adjustment.triangulation import refit_points
 from mvref.cameras.intrinsics import Calibration
 from mvref.colmap_api import pycolmap
 from mvref.geometry.cameras import Camera
-from mvref.geometry.survey import GPS_MISS, east_north_up, fit_positions
+from mvref.geometry.crs import east_north_up
+from mvref.geometry.survey import GPS_MISS, fit_positions
 from mvref.io.colmap.model import build_model
 from mvref.threads import Threads
 

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from itertools import combinations
 from math import comb
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from mvref.colmap_api import pycolmap
 from mvref.geometry.cameras import PosedCamera
 from mvref.geometry.level import Up
 from mvref.geometry.world import World
@@ -18,16 +18,49 @@ _OUTLIER = 4  # times the median miss
 _INDEPENDENT = 10  # errors of GPS drift slowly, so more positions than these add little
 _LEAST_DOUBT = np.radians(2)  # of a level that was found from the photos
 _LEAST_PARALLAX = np.radians(0.5)
+_LEAST_WIDTH = 0.02  # of their length: points that are nearer to one line leave the rotation about it open
+_HEIGHT_ROUNDS = 200
 
 
-def east_north_up(places: np.ndarray, origin: np.ndarray) -> np.ndarray:
-    """Metres (N, 3) from `origin`. Each place is a latitude and a longitude in degrees, and a height."""
-    earth = pycolmap.GPSTransform(pycolmap.GPSTransformEllipsoid.WGS84)
-    fixed = np.array(earth.ellipsoid_to_ecef(np.vstack([origin, places])))
-    latitude, longitude = np.radians(origin[:2])
-    east = np.array([-np.sin(longitude), np.cos(longitude), 0])
-    up = np.array([*(np.cos(latitude) * np.array([np.cos(longitude), np.sin(longitude)])), np.sin(latitude)])
-    return (fixed[1:] - fixed[0]) @ np.array([east, np.cross(up, east), up]).T
+class Intersection(NamedTuple):
+    point: np.ndarray  # (3,)
+    marks: int
+    error: float  # the largest of a mark, in px
+    deviation: float  # how far errors of one pixel move the point
+
+
+def spreads(points: np.ndarray) -> tuple[float, bool]:
+    """The deviation of two or more points along their longest axis, and whether they are off that line."""
+    length, width = np.linalg.svdvals(points - points.mean(axis=0))[:2] / np.sqrt(len(points))
+    return float(length), bool(width > _LEAST_WIDTH * length)
+
+
+def fit_control(
+    given: np.ndarray, measured: np.ndarray, tolerance: float, up: Up
+) -> tuple[World, np.ndarray]:
+    """As `fit_positions`, with a tolerance in the unit of `given`, and with heights that may be NaN.
+
+    Those are taken from the fit to the others or, if the others leave the tilt open, from `up`.
+    """
+    known, filled, levels = np.isfinite(measured[:, 2]), measured.copy(), given @ up.direction
+    tolerance *= np.sqrt(
+        np.nansum(np.ma.masked_invalid(measured).var(axis=0)) / (given.var(axis=0).sum() or 1)
+    )
+    if known.sum() > 2 and spreads(given[known])[1]:
+        world, inliers = fit_positions(given[known], measured[known], tolerance)
+        if known.all():
+            return world, inliers
+        filled[~known, 2] = world.move(given[~known])[:, 2]
+        inliers = fit_positions(given, filled, tolerance)[1]
+        for _ in range(_HEIGHT_ROUNDS):
+            world = _similarity(given[inliers], filled[inliers], None, 0)
+            filled[~known, 2] = world.move(given[~known])[:, 2]
+        return world, inliers
+    if not known.all():
+        flat = given - np.outer(levels, up.direction)
+        levels = levels * np.sqrt(measured[:, :2].var(axis=0).sum() / (flat.var(axis=0).sum() or 1))
+        filled[~known, 2] = levels[~known] + (measured[:, 2] - levels)[known].sum() / max(known.sum(), 1)
+    return fit_positions(given, filled, tolerance)
 
 
 def fit_positions(
@@ -78,8 +111,8 @@ def levelling(up: Up) -> np.ndarray:
     return Rotation.align_vectors([0, 0, 1], up.direction)[0].as_matrix()
 
 
-def intersect(cameras: Sequence[PosedCamera], pixels: np.ndarray) -> tuple[np.ndarray, float] | None:
-    """The point that the cameras show at these pixels (N, 2), and its largest miss in px, if any."""
+def intersect(cameras: Sequence[PosedCamera], pixels: np.ndarray) -> Intersection | None:
+    """The point that the cameras show at these pixels (N, 2), if their rays meet."""
     rays = np.array(
         [c.camera.rays(pixel[None])[0] @ c.rotation for c, pixel in zip(cameras, pixels, strict=True)]
     )
@@ -91,5 +124,7 @@ def intersect(cameras: Sequence[PosedCamera], pixels: np.ndarray) -> tuple[np.nd
     across = np.eye(3) - rays[:, :, None] * rays[:, None]
     centres = np.array([camera.centre for camera in cameras])
     point = np.linalg.solve(across.sum(axis=0), np.einsum("nij,nj->i", across, centres))
-    miss = np.linalg.norm(np.concatenate([c.project(point[None]) for c in cameras]) - pixels, axis=1).max()
-    return (point, float(miss)) if np.isfinite(miss) else None
+    error = np.linalg.norm(np.concatenate([c.project(point[None]) for c in cameras]) - pixels, axis=1).max()
+    pixel = np.mean([np.linalg.norm(point - c.centre) / c.camera.focal_length for c in cameras])
+    deviation = pixel / np.sqrt(np.linalg.eigvalsh(across.sum(axis=0))[0])
+    return Intersection(point, len(rays), float(error), float(deviation)) if np.isfinite(error) else None

@@ -1,6 +1,6 @@
 """The world that cameras and points are given in, and changes of it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,6 +8,38 @@ import numpy as np
 from mvref.colmap_api import pycolmap
 
 _FAR = 20  # times the distance from the cameras to the scene; trainers work in single precision
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Positions in the model minus measured ones."""
+
+    kind: str  # control, check or gps
+    unit: str
+    axes: tuple[str, str, str]
+    names: list[str]
+    values: np.ndarray  # (N, 3); NaN where no height was measured
+    inliers: np.ndarray  # (N,) bool
+    marks: Sequence[tuple[int, float]] = ()  # how many each point has, and their largest error in px
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.sqrt(np.nansum(self.values**2, axis=1))
+
+    @property
+    def rmse(self) -> np.ndarray:
+        """Of the inliers, on each axis and in all."""
+        squares = np.column_stack([self.values, self.lengths])[self.inliers] ** 2
+        return np.sqrt(np.ma.masked_invalid(squares).mean(axis=0).filled(np.nan))
+
+    def record(self) -> dict[str, object]:
+        def figures(*values: float) -> dict[str, object]:
+            named = zip((*self.axes, "total"), values, strict=True)
+            return {axis: None if np.isnan(value) else float(value) for axis, value in named}
+
+        rows = zip(self.names, self.values, self.lengths, self.inliers, strict=True)
+        points = {name: figures(*xyz, total) | {"outlier": not ok} for name, xyz, total, ok in rows}
+        return {"unit": self.unit, "rmse": figures(*self.rmse), "points": points}
 
 
 @dataclass(frozen=True)
@@ -19,6 +51,9 @@ class World:
     scale: float = 1.0
     notes: tuple[str, ...] = ()  # sentences for the summary
     place: Mapping[str, object] = field(default_factory=dict)  # what its coordinates mean on the Earth
+    residuals: tuple[Residuals, ...] = ()
+    doubts: tuple[str, ...] = ()  # sentences on control that does not fit
+    is_bad: bool = False  # whether it fits so badly that this world is of no use
 
     @property
     def matrix(self) -> np.ndarray:
@@ -45,10 +80,7 @@ class World:
         if np.linalg.norm(middle) <= _FAR * distance:
             return self
         shift = np.round(middle, 1 - int(np.floor(np.log10(distance)))) + 0.0
-        note = (
-            "Moved the origin to ({:.15g}, {:.15g}, {:.15g}), as trainers work in single precision. "
-            "applied_transform in transforms.json records that."
-        )
+        note = "Moved the origin to ({:.15g}, {:.15g}, {:.15g}), as trainers work in single precision."
         place = {**self.place, "offset": shift.tolist()} if self.place else {}
         notes = (*self.notes, note.format(*shift))
         return replace(self, translation=self.translation - shift, notes=notes, place=place)
@@ -57,6 +89,12 @@ class World:
         """Keys for a transforms.json. nerfstudio undoes `applied_transform` when it exports."""
         keys = {} if self.is_kept else {"applied_transform": self.matrix.tolist()}
         return {**keys, **({"georeference": dict(self.place)} if self.place else {})}
+
+    def residual_record(self) -> dict[str, object]:
+        """A key for a JSON file, if there are residuals."""
+        return (
+            {"residuals": {table.kind: table.record() for table in self.residuals}} if self.residuals else {}
+        )
 
     def move_model(self, model: pycolmap.Reconstruction) -> None:
         """In place."""

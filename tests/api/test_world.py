@@ -15,8 +15,8 @@ from mvref.errors import InputError
 from mvref.geometry.cameras import PosedCamera
 from mvref.geometry.level import find_up
 from mvref.geometry.world import World
+from mvref.io.cameras.control import read_control
 from mvref.io.cameras.ply import point_arrays
-from mvref.io.cameras.positions import read_control
 from mvref.io.colmap.model import model_of, posed_cameras, read_model
 from mvref.io.colmap.model_records import PointRecords
 from mvref.io.images.image_set import ImageSet
@@ -148,8 +148,12 @@ def test_control_points_set_the_world_and_each_residual_is_reported(tmp_path, ca
         == 0
     )
     said = capsys.readouterr().out
-    assert all(f"  P{row} (its 3 marks agree to 0.0 px): " in said for row in rows)
-    assert said.count("outlier") == 1 and "px): 2 off, and left out as an outlier" in said
+    rows_said = {words[0]: words[1:] for words in map(str.split, said.splitlines())}
+    assert "Control points: model minus measured, in m:" in said and said.count("outlier") == 1
+    assert (
+        rows_said["P33"][:4] == ["0.0000", "0.0000", "-2.0000", "2.0000"] and "outlier," in rows_said["P33"]
+    )
+    assert rows_said["P9"][:4] == rows_said["RMSE"] == ["0.0000"] * 4
 
     keys = json.loads((tmp_path / "out/transforms.json").read_text())
     found, given_points = point_arrays(read_model(tmp_path / "out"))[0], point_arrays(posed.truth())[0]
@@ -181,7 +185,7 @@ def test_two_control_points_give_the_scale_alone(tmp_path):
     ("content", "cause"),
     [
         ("1 2 3 4 5 0.png", "line 1: the first line must name"),
-        ("local\n1 2 3,5 4 5 0.png", "line 2: its position"),
+        ("local\n1 2 3x 4 5 0.png", "line 2: its z is"),
         ("local\n1 2 3 4 0.png", "line 2: it is not x, y, z"),
         ("local\n1 2 3 4 5 0.png A\n1 2 3 9 9 0.png A", "marks A a second time"),
         ("local\n1 2 3 4 5 0.png\n1 2 3 4 5 x.png", "two points, each marked in two.* x.png"),
