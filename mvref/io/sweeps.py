@@ -1,0 +1,136 @@
+"""Running a Hydra program as one job or as a sweep, which goes on past failures and ends with a summary."""
+
+import math
+import statistics
+import sys
+import traceback
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.plugins import Plugins
+from hydra.core.utils import JobReturn, JobStatus, filter_overrides
+from hydra.errors import InstantiationException
+from hydra.types import RunMode
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+
+from mvref.errors import InputError
+from mvref.io.config import register_classes
+
+
+@dataclass
+class Job:
+    """How one job ended."""
+
+    value: Any = None  # what its function returned
+    error: str = ""  # empty if it succeeded
+    folder: Path | None = None  # None if its process was lost
+    number: int = 0
+    overrides: list[str] = field(default_factory=list)
+    varied: list[str] = field(default_factory=list)  # the overrides that not all jobs of the sweep share
+
+
+def run_jobs(
+    config_name: str, work: Callable[[DictConfig], Any], summarise: Callable[[Path, list[Job]], None]
+) -> list[Job]:
+    """Run `work` on each config of the command line. A sweep then gives `summarise` its folder and its jobs."""
+    jobs: list[Job] = []
+    sweep: list[Path] = []
+    make_launcher = Plugins.instantiate_launcher
+
+    def job(config: DictConfig) -> Job:
+        ended = _attempt(work, config)
+        if HydraConfig.get().mode == RunMode.RUN:
+            jobs.append(ended)
+        return ended
+
+    def recording_launcher(plugins: Plugins, hydra_context: Any, task_function: Any, config: Any) -> Any:
+        sweep.append(Path(config.hydra.sweep.dir))
+        return _Launcher(make_launcher(plugins, hydra_context, task_function, config), jobs)
+
+    try:
+        register_classes(sys.argv[1:])
+        # Hydra's callbacks learn neither a sweep's jobs nor, once one is killed, that the sweep has ended.
+        with patch.object(Plugins, "instantiate_launcher", recording_launcher):
+            hydra.main(config_path="pkg://mvref.conf", config_name=config_name, version_base="1.3")(job)()
+        if sweep:
+            for one in jobs:
+                one.varied = [text for text in one.overrides if any(text not in j.overrides for j in jobs)]
+            summarise(sweep[0], jobs)
+    except (InputError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
+    return jobs
+
+
+def exit_code(jobs: Sequence[Job]) -> int:
+    """0, or 1 if some jobs failed, or 2 if all did."""
+    failed = sum(bool(job.error) for job in jobs)
+    return 0 if not failed else 1 if failed < len(jobs) else 2
+
+
+def by_seed(jobs: Sequence[Job]) -> dict[str, list[Job]]:
+    """The jobs that differ only in `seed`, under the settings that tell them from the others."""
+    groups: dict[str, list[Job]] = {}
+    for job in jobs:
+        settings = [text for text in job.varied if not text.lstrip("+").startswith("seed=")]
+        groups.setdefault(" ".join(settings), []).append(job)
+    return groups
+
+
+def mean_and_spread(values: Sequence[float]) -> tuple[float, float | None]:
+    """The spread is the sample's standard deviation, which one value does not have."""
+    return statistics.fmean(values), statistics.stdev(values) if len(values) > 1 else None
+
+
+def _attempt(work: Callable[[DictConfig], Any], config: DictConfig) -> Job:
+    """Bad input gives one line. A bug gives its traceback, and ends the program unless it is a sweep."""
+    folder = Path(HydraConfig.get().runtime.output_dir)
+    try:
+        return Job(work(config), folder=folder)
+    except (InputError, OSError, InstantiationException, OmegaConfBaseException) as error:
+        cause = error.__cause__ if isinstance(error.__cause__, InputError) else error
+        print(f"error: {cause}", file=sys.stderr)
+        return Job(error=str(cause) or type(cause).__name__, folder=folder)
+    except Exception as error:
+        if HydraConfig.get().mode == RunMode.RUN:
+            raise
+        traceback.print_exc()
+        return Job(error=f"{type(error).__name__}: {error}", folder=folder)
+
+
+@dataclass
+class _Launcher:
+    """Any of Hydra's launchers, with every job added to `jobs` and handed to the sweeper as completed."""
+
+    launcher: Any
+    jobs: list[Job]
+
+    def launch(self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int) -> list[JobReturn]:
+        import submitit
+
+        results = submitit.Job.results
+
+        def results_or_loss(job: Any) -> list[Any]:
+            """submitit's launcher would leave at the first job that is killed, while the others still run."""
+            try:
+                return results(job)
+            except RuntimeError as error:
+                return [JobReturn(status=JobStatus.FAILED, _return_value=error)]
+
+        with patch.object(submitit.Job, "results", results_or_loss):
+            returns = self.launcher.launch(job_overrides, initial_job_idx=initial_job_idx)
+        for overrides, returned in zip(job_overrides, returns, strict=True):
+            try:
+                job = returned.return_value
+            except Exception as error:
+                job = Job(error=" ".join(str(error).strip().splitlines()[:1]) or type(error).__name__)
+            job.number, job.overrides = len(self.jobs), list(filter_overrides(overrides))
+            self.jobs.append(job)
+            returned.status, returned.return_value = JobStatus.COMPLETED, math.nan if job.error else job.value
+        return returns
