@@ -1,8 +1,8 @@
 """What every task works with: the chosen feature, matcher and refinement, the cache, and the outcome."""
 
 import sys
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
@@ -15,8 +15,10 @@ from mvref.aligners.locate import locate_points
 from mvref.errors import InputError
 from mvref.evaluation.datasets.layouts import missing_dataset
 from mvref.evaluation.datasets.scenes import Scene, find_scenes, read_scene
-from mvref.evaluation.outcome import RAW, Outcome
+from mvref.evaluation.metrics.intervals import Summary, Units, paired_margins
+from mvref.evaluation.outcome import RAW, Outcome, Weights
 from mvref.evaluation.precomputed import Found, Precomputed
+from mvref.evaluation.weights import identify, weights_of
 from mvref.features import Feature
 from mvref.features.cached import ImageFeatures
 from mvref.features.matchers import Matcher
@@ -25,7 +27,8 @@ from mvref.flow import Flows
 from mvref.graph import Pair, build_graph
 from mvref.io.images.image_set import ImageSet
 from mvref.io.memory import is_out_of_memory
-from mvref.io.outputs.cache import Cache, digest
+from mvref.io.outputs.cache import Cache, code_digest, digest
+from mvref.io.outputs.record import Record
 from mvref.keypoints.method import Result, refine_keypoints
 from mvref.keypoints.multiview import solve_graph
 from mvref.options import Options
@@ -64,22 +67,39 @@ class Context:
     variant: str  # what the refined rows are called
     seed: int
     data_root: Path
-    dataset: str  # a key of `LAYOUTS`
+    has_data: bool  # False with `data_root=null`, for a task that makes its data
+    layout: str  # of the data, for the error when they are missing
     chosen: Sequence[str] | None  # scenes or sequences; None for all that are present
     cache: Cache
     output: Path
+    record: Record  # through which files go into `output`
     outcome: Outcome
+    unread: Collection[str] = ()  # the settings that the task ignores
+    allow_seen: bool = False
     precomputed: Precomputed | None = None
     pictures: list[tuple[str, bytes]] = field(default_factory=list)  # a caption and a PNG, for the report
 
     @cached_property
     def aligner(self) -> Aligner[Any]:
-        return create_aligner(self.options)
+        aligner = create_aligner(self.options)
+        file = getattr(aligner, "path", None) or self.options.weights
+        if file and Path(file).is_file():
+            self.note_weights([identify("aligner", Path(file))])
+        self.outcome.seen_scenes = aligner.seen_scenes()
+        return aligner
+
+    @cached_property
+    def front_end(self) -> tuple[Feature, Matcher]:
+        """The feature and the matcher, with their weights found and recorded."""
+        self.note_weights([*weights_of("feature", self.feature), *weights_of("matcher", self.matcher)])
+        return self.feature, self.matcher
+
+    def note_weights(self, weights: list[Weights]) -> None:
+        self.outcome.weights += [one for one in weights if one not in self.outcome.weights]
 
     @cached_property
     def aligner_key(self) -> str:
-        options = self.options
-        return digest(options.aligner, self.aligner.revision, self.aligner.identity(), options.max_edge)
+        return digest(self.aligner.identity(), self.options.max_edge)
 
     def each(
         self, folders: list[Path], read: Callable[[Path], Data], work: Callable[[Data], Item]
@@ -90,7 +110,7 @@ class Context:
         Any other error is a bug, and ends the run with its traceback.
         """
         if not folders:
-            raise missing_dataset(self.data_root, self.dataset)
+            raise missing_dataset(self.data_root, self.layout)
         present, readable = {folder.name: folder for folder in folders}, {}
         for name in self.chosen or present:
             try:
@@ -100,12 +120,13 @@ class Context:
             except InputError as error:
                 self.fail(name, error)
         if readable:  # load all weights now, since those that cannot be had are no scene's failure
-            if not self.precomputed and not self.outcome.ignored.keys() & {"feature", "matcher"}:
-                _ = self.feature.identity(), self.matcher.identity()
+            if not self.precomputed and "feature" not in self.unread:
+                _ = self.front_end
             if self.outcome.aligner:
-                self.warn_if_seen(readable)
+                _ = self.aligner
         for name in with_progress(readable, self.outcome.task, self.options.progress and len(readable) > 1):
             try:
+                self.check_unseen([name])
                 yield name, work(readable[name])
             except Exception as error:
                 if not isinstance(error, InputError) and not is_out_of_memory(error):
@@ -136,8 +157,9 @@ class Context:
         """Precomputed matches may lack some of `pairs`. `folder` is the scene's."""
         if self.precomputed:
             return self.precomputed.read(images, folder, pairs)
-        features = ImageFeatures(images, self.feature, self.cache, self.options.progress)
-        matches = features.match(pairs, self.matcher if filtered else self.matcher.unfiltered())
+        feature, matcher = self.front_end
+        features = ImageFeatures(images, feature, self.cache, self.options.progress)
+        matches = features.match(pairs, matcher if filtered else matcher.unfiltered())
         return features.keypoints, features.shapes, matches
 
     def match(self, scene: Scene) -> Tentative:
@@ -151,11 +173,15 @@ class Context:
                 f"{scene}: {absent} of {len(pairs)} pairs have no precomputed matches, and count as failures."
             )
 
-    def warn_if_seen(self, scenes: Collection[str]) -> None:
-        """Results on a scene that the aligner's weights have met are too good."""
-        for use, names in self.aligner.seen_scenes().items():
+    def check_unseen(self, scenes: Collection[str]) -> None:
+        """Refuse scenes that the aligner's weights have met, or with `allow_seen` mark the rows."""
+        for use, names in self.aligner.seen_scenes().items() if self.outcome.aligner else ():
             if seen := sorted(set(scenes) & set(names)):
-                self.warn(f"The weights have seen {', '.join(seen)} in {use}, so this is no fair test.")
+                cause = f"weights have seen {', '.join(seen)} in {use}, so this is no fair test"
+                if not self.allow_seen:
+                    raise InputError(f"the {cause}; allow_seen=true runs it, and marks the rows")
+                self.warn(f"The {cause}.")
+                self.outcome.leaked = sorted({*self.outcome.leaked, *seen})
 
     def warn(self, text: str) -> None:
         if text not in self.outcome.notes:
@@ -180,7 +206,8 @@ class Context:
         if isinstance(self.pairs, Listed):
             listed = self.pairs.select([*scene.names, *scene.skipped], scene.folder)
             return [pair for pair in listed if not scene.skipped.keys() & pair]
-        retrieval, identity = self.pairs, digest(self.pairs.identity())
+        retrieval, identity = self.pairs, digest(code_digest(type(self.pairs)), self.pairs.identity())
+        self.note_weights(weights_of("pairs", retrieval))
 
         def describe(name: str) -> np.ndarray:
             key = digest(identity, scene.images.fingerprint(name))
@@ -203,6 +230,52 @@ class Context:
 
     def variants(self, raw: Item, refined: Item) -> dict[str, Item]:
         return {RAW: raw, self.variant: refined}
+
+    def compare(
+        self,
+        table: str,
+        dataset: str,
+        raw: Units,
+        refined: Units,
+        summarise: Summary,
+        units: str,
+        details: Sequence[Mapping[str, Any]] | None = None,
+        published_as: str | None = None,
+        baseline: str = RAW,
+    ) -> None:
+        """Add a row for each side, and the gains with their paired intervals.
+
+        `raw` and `refined` have an entry for each of the same `units`, such as "pairs". `summarise` makes the
+        figures from any choice of those. `details` are further figures of the two rows, with no interval.
+        """
+        sides = zip((baseline, self.variant), (raw, refined), details or ({}, {}), strict=True)
+        for variant, values, more in sides:
+            self.outcome.add(table, dataset, variant, {**summarise(values), **more}, published_as)
+        before, after = self.outcome.rows[-2:]
+        gains = {}
+        for key, margin in paired_margins(raw, refined, summarise).items():
+            if (old := before.metrics[key]) is not None and (new := after.metrics.get(key)) is not None:
+                gains[key] = [new - old, new - old - margin, new - old + margin]
+        self.outcome.rows[-1] = replace(after, baseline=baseline, units=f"{len(raw)} {units}", gains=gains)
+
+    def compare_scenes(
+        self,
+        table: str,
+        name: str,
+        scenes: Collection[str],
+        published_as: str | None = None,
+        baseline: str = RAW,
+    ) -> None:
+        """Add the mean of two or more scenes' rows in `table`, with intervals over the scenes."""
+        rows = {(row.dataset, row.variant): row.metrics for row in self.outcome.rows if row.table == table}
+        scenes = [scene for scene in scenes if scene not in self.outcome.failures]
+        sides = [[rows[scene, variant] for scene in scenes] for variant in (baseline, self.variant)]
+        if len(scenes) < 2:
+            return
+        keys = [key for key in sides[0][0] if all(row.get(key) is not None for side in sides for row in side)]
+        raw, refined = (np.array([[row[key] for key in keys] for row in side], float) for side in sides)
+        means = lambda values: dict(zip(keys, values.mean(axis=0), strict=True))  # noqa: E731
+        self.compare(table, name, raw, refined, means, "scenes", None, published_as, baseline)
 
 
 def _load_solver(options: Options, aligner: Aligner[Any]) -> None:

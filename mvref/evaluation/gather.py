@@ -4,15 +4,16 @@ import argparse
 import re
 import sys
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
-
-from hydra.experimental.callback import Callback
 
 from mvref.errors import InputError
 from mvref.evaluation.outcome import Outcome
 from mvref.evaluation.report import pages as report
-from mvref.io.outputs.atomic import atomic_output
+from mvref.io.outputs.file import output_file
+from mvref.io.outputs.record import Record
+
+RESULTS = ("metrics.json", "report.html", "results.csv", "results.tex")  # and the plots of the last
 
 
 def read_runs(folders: Sequence[Path]) -> list[Outcome]:
@@ -28,40 +29,57 @@ def read_runs(folders: Sequence[Path]) -> list[Outcome]:
 
 
 def write_summary(path: Path, runs: Sequence[Outcome]) -> None:
-    """In the format that `path` ends in. Markdown gets its plots beside it as PNG, and LaTeX as PDF."""
-    suffix = path.suffix.lower()
-    if suffix == ".html":
-        report.write_report(path, runs)
-        return
-    names = {}
-    if extension := {".md": "png", ".tex": "pdf"}.get(suffix):
-        for kind, image in report.plots(runs, extension).items():
-            names[kind] = f"{path.stem}_{kind}.{extension}"
-            with atomic_output(path.with_name(names[kind])) as draft:
-                draft.write_bytes(image)
-    if suffix == ".md":
-        text = report.as_markdown(runs, names)
-    else:
-        text = report.as_latex(runs) if suffix == ".tex" else report.as_csv(runs)
-    with atomic_output(path) as draft:
-        draft.write_text(text, encoding="utf-8")
+    """In the format that `path` ends in. If any of its files is the user's, none is written."""
+    with ExitStack() as stack:
+        files = _summary_files(path.name, [run.shareable() for run in runs])
+        for name, content in files.items():
+            stack.enter_context(output_file(path.with_name(name), overwrite=True)).write_bytes(content)
 
 
-def write_for_paper(folder: Path, runs: Sequence[Outcome]) -> None:
-    for name in ("results.csv", "results.tex"):
-        write_summary(folder / name, runs)
+def write_results(
+    folder: Path,
+    runs: Sequence[Outcome],
+    pictures: Sequence[tuple[str, bytes]] = (),
+    with_metrics: bool = False,
+) -> None:
+    """The report and the paper's formats. They replace an earlier run's, and never the user's files."""
+    runs = [run.shareable() for run in runs]
+    files = {"metrics.json": runs[0].as_json().encode()} if with_metrics else {}
+    for name in RESULTS[1:]:
+        files |= _summary_files(name, runs, pictures)
+    (record := Record(folder)).check(files)
+    for name, content in files.items():
+        try:
+            with record.output(name) as draft:
+                draft.write_bytes(content)
+        except OSError as error:
+            raise InputError(f"{folder / name}: cannot write there: {error.strerror}") from error
+    for plot in folder.glob("results_*.pdf"):
+        if plot.name not in files and record.is_ours(plot):
+            plot.unlink()
 
 
-class GatherSweep(Callback):
-    """Ends a multirun with the table of all its jobs."""
+def show_results(folder: Path, runs: Sequence[Outcome]) -> None:
+    print(f"\n{report.as_text(runs)}")
+    write_results(folder, runs)
+    print(f"The report of all these: {folder / 'report.html'}")
 
-    def on_multirun_end(self, config: Any, **kwargs: Any) -> None:
-        folder = Path(config.hydra.sweep.dir)
-        if any(folder.rglob("metrics.json")):
-            runs = read_runs([folder])
-            write_summary(folder / "report.html", runs)
-            write_for_paper(folder, runs)
-            print(f"\n{report.as_text(runs)}\nThe sweep's report: {folder / 'report.html'}")
+
+def _summary_files(
+    name: str, runs: Sequence[Outcome], pictures: Sequence[tuple[str, bytes]] = ()
+) -> dict[str, bytes]:
+    """Markdown gets its plots beside it as PNG, and LaTeX as PDF."""
+    stem, suffix = Path(name).stem, Path(name).suffix.lower()
+    extension = {".md": "png", ".tex": "pdf"}.get(suffix)
+    plots = report.plots(runs, extension) if extension else {}
+    names = {kind: f"{stem}_{re.sub(r'[^-a-zA-Z0-9_]', '_', kind)}.{extension}" for kind in plots}
+    text = {
+        ".html": lambda: report.as_html(runs, pictures),
+        ".md": lambda: report.as_markdown(runs, names),
+        ".tex": lambda: report.as_latex(runs),
+        ".csv": lambda: report.as_csv(runs),
+    }[suffix]()
+    return {name: text.encode(errors="replace")} | {names[kind]: image for kind, image in plots.items()}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -5,16 +5,19 @@ The file holds `version` and the fields of `Outcome`. A figure that does not exi
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mvref.errors import InputError
-from mvref.io.outputs.atomic import atomic_output
+from mvref.io.provenance import without_paths
 from mvref.io.text import read_text
 
-VERSION = 2  # which added `aligner` and `ignored`
+if TYPE_CHECKING:
+    from mvref.io.sweeps import Job
+
+VERSION = 3
 RAW = "raw"
 
 
@@ -24,16 +27,38 @@ class Row:
     dataset: str  # a scene, a sequence or a group of them
     variant: str  # "raw", or the name of the refinement
     metrics: dict[str, float | None]
-    published_as: str | None = None  # the paper's name for the dataset, if that is not `dataset`
+    published_as: str | None = None  # the paper's name for the dataset, if the paper used these very data
+    baseline: str = ""  # the variant that `gains` are over
+    units: str = ""  # what their intervals are over, as "10 queries"
+    gains: dict[str, list[float]] = field(default_factory=dict)  # the difference, and its 95% interval's ends
+    seeds: int | None = None  # how many a sweep's row is the mean of
+    spread: dict[str, float] = field(default_factory=dict)  # the standard deviations over those
 
 
 @dataclass(frozen=True)
 class Curve:
-    plot: str  # a key of `plots.PLOTS`
+    plot: str  # a key of `plots.PLOTS` or of `Task.plots`
     panel: str
     variant: str
     x: list[float]
     y: list[float]
+
+
+@dataclass(frozen=True)
+class Plot:
+    caption: str
+    x: str
+    y: str
+    scales: Sequence[str] = ("linear", "linear")
+    top: float | None = None
+
+
+@dataclass(frozen=True)
+class Weights:
+    role: str  # "feature", "matcher", "pairs" or "aligner"
+    file: str
+    sha256: str
+    origin: str  # "shipped", "official", "given", "stand-in" or "trained"
 
 
 @dataclass
@@ -48,6 +73,23 @@ class Outcome:
     failures: dict[str, str] = field(default_factory=dict)  # by scene
     aligner: str = ""  # empty if the task uses none
     ignored: dict[str, Any] = field(default_factory=dict)  # settings that were changed to no effect
+    mvref: dict[str, str | None] = field(default_factory=dict)  # its version and commit
+    weights: list[Weights] = field(default_factory=list)
+    seen_scenes: dict[str, list[str]] = field(default_factory=dict)  # by the aligner's weights, by use
+    leaked: list[str] = field(default_factory=list)  # those of them that were evaluated
+    titles: dict[str, str] = field(default_factory=dict)  # these three as the task declares them
+    digits: dict[str, int] = field(default_factory=dict)
+    plots: dict[str, Plot] = field(default_factory=dict)
+
+    @classmethod
+    def of_failed_job(cls, job: "Job") -> "Outcome":
+        settings = {"variant": " ".join(job.varied or job.overrides)}
+        return cls("", "", "", settings, failures={f"job {job.number}": job.error})
+
+    @property
+    def named_weights(self) -> list[Weights]:
+        """Those that a row must name, since a reader would assume others."""
+        return [one for one in self.weights if one.origin in ("given", "stand-in")]
 
     def add(
         self,
@@ -57,9 +99,8 @@ class Outcome:
         metrics: Mapping[str, Any],
         published_as: str | None = None,
     ) -> None:
-        self.rows.append(
-            Row(table, dataset, variant, {k: _number(v) for k, v in metrics.items()}, published_as)
-        )
+        numbers = {key: _number(value) for key, value in metrics.items()}
+        self.rows.append(Row(table, dataset, variant, numbers, published_as))
 
     def plot(self, plot: str, panel: str, variant: str, x: Any, y: Any) -> None:
         self.curves.append(Curve(plot, panel, variant, [float(v) for v in x], [float(v) for v in y]))
@@ -69,11 +110,12 @@ class Outcome:
         failed = [scene for scene in self.failures if among is None or scene in among]
         return f"{name}, without {', '.join(failed)}" if failed else name
 
-    def write(self, path: Path) -> None:
-        with atomic_output(path) as draft:
-            draft.write_text(
-                json.dumps({"version": VERSION} | asdict(self), indent=1) + "\n", encoding="utf-8"
-            )
+    def shareable(self) -> "Outcome":
+        """With no absolute path."""
+        return _from_content(without_paths(asdict(self)))
+
+    def as_json(self) -> str:
+        return json.dumps({"version": VERSION} | asdict(self), indent=1) + "\n"
 
     @classmethod
     def read(cls, path: Path) -> "Outcome":
@@ -81,14 +123,26 @@ class Outcome:
         try:
             content = json.loads(text)
             if (version := content.pop("version")) <= VERSION:
-                content["rows"] = [Row(**row) for row in content["rows"]]
-                content["curves"] = [Curve(**curve) for curve in content["curves"]]
-                if version == 1 and content["task"] != "cameras":
-                    content["aligner"] = content["settings"].get("refine", {}).get("aligner", "")
-                return cls(**content)
-        except (ValueError, KeyError, TypeError, AttributeError) as error:
+                return _from_content(_migrated(content, version))
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
             raise InputError(f"{path}: not the metrics of an evaluation ({error})") from error
         raise InputError(f"{path} has format {version}, from a newer mvref; this one reads up to {VERSION}")
+
+
+def _migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
+    """Version 2 added `aligner` and `ignored`. Version 3 added the gains, and the fields from `mvref` on."""
+    if version == 1 and content["task"] != "cameras":
+        content["aligner"] = content["settings"].get("refine", {}).get("aligner", "")
+    if version < 3 and content["task"] in ("localization", "gain"):
+        content["notes"] += ["In this earlier result, only the refined queries left out unreliable points."]
+    return content
+
+
+def _from_content(content: dict[str, Any]) -> Outcome:
+    kinds = {"rows": Row, "curves": Curve, "weights": Weights}
+    lists = {key: [kind(**one) for one in content.get(key, ())] for key, kind in kinds.items()}
+    plots = {key: Plot(**one) for key, one in content.get("plots", {}).items()}
+    return Outcome(**content | lists | {"plots": plots})
 
 
 def _number(value: Any) -> float | None:

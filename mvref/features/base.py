@@ -10,6 +10,7 @@ import numpy as np
 
 from mvref.errors import InputError
 from mvref.features.matching import Matches, match_descriptors
+from mvref.io.outputs.cache import code_digest
 from mvref.resolution import Size, reduced_size, rescale_points
 
 MIN_EDGE = 32  # px; a smaller image has no features
@@ -99,6 +100,6 @@ class Feature(ABC):
         """Everything but the image that decides what `extract` returns."""
         unrelated = ("name", "max_ratio", "min_similarity", "device", "threads", "precision")
         return {key: value for key, value in asdict(self).items() if key not in unrelated} | {
-            "adapter": [type(self).__module__, type(self).__name__, self.revision],
+            "adapter": [code_digest(type(self)), self.revision],
             "libraries": {library: version(library) for library in self.libraries},
         }

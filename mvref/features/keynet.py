@@ -1,6 +1,7 @@
 """Key.Net's detector (Barroso-Laguna et al., ICCV 2019) with upright HardNet descriptors, from kornia."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -12,7 +13,6 @@ from mvref.features.network import (
     Detections,
     NetworkFeature,
     PathLike,
-    file_hash,
     load_parameters,
     weights_file,
 )
@@ -51,6 +51,8 @@ class KeyNet(NetworkFeature):
         descriptors = get_laf_descriptors(image, frames[:, found], self.network.descriptor)
         return frames[0, found, :, 2], descriptors[0], scores[0, found]
 
+    def weights_files(self) -> list[Path]:
+        return [*super().weights_files(), weights_file(self.descriptor_weights, HARDNET_URL)]
+
     def identity(self) -> dict[str, Any]:
-        hardnet = weights_file(self.descriptor_weights, HARDNET_URL)
-        return super().identity() | {"descriptor_weights": file_hash(hardnet)}
+        return super().identity() | {"descriptor_weights": None}  # `weights` has its hash

@@ -68,8 +68,11 @@ class LightGlue(Matcher):
         device = choose_device(self.feature.device)
         return {key: torch.tensor(values, device=device)[None] for key, values in arrays.items()}
 
+    def weights_files(self) -> list[Path]:
+        return [self.path]
+
     def identity(self) -> dict[str, Any]:
-        return {"lightglue": [file_hash(self.path), self.min_confidence, version("kornia")]}
+        return super().identity() | {"weights": file_hash(self.path), "kornia": version("kornia")}
 
 
 def _new_name(key: str) -> str:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 from mvref.features.base import Feature, Features
 from mvref.features.matching import Matches, match_descriptors
+from mvref.io.outputs.cache import code_digest
 from mvref.resolution import Size
 
 
@@ -25,7 +26,7 @@ class Matcher(ABC):
         """Everything but the features that decides what `match` returns."""
         settings = {one.name: getattr(self, one.name) for one in fields(self) if one.name != "feature"}
         return {
-            "matcher": [type(self).__module__, type(self).__name__, self.revision],
+            "matcher": [code_digest(type(self)), self.revision],
             "settings": settings,
             "filter": [self.feature.max_ratio, self.feature.min_similarity],
         }

@@ -58,6 +58,9 @@ class NetVlad(Retrieval):
         projection, bias = layers[WHITENING]
         return F.normalize(F.normalize(residuals.flatten(), dim=0) @ projection + bias, dim=0).cpu().numpy()
 
+    def weights_files(self) -> list[Path]:
+        return [weights_file(self.weights, URL)]
+
     def identity(self) -> dict[str, Any]:
         return {"netvlad": [file_hash(weights_file(self.weights, URL)), self.max_edge]}
 

@@ -69,9 +69,12 @@ class NetworkFeature(Feature):
         device = choose_device(self.device)
         return None if device.type == "cpu" else str(device)
 
+    def weights_files(self) -> list[Path]:
+        return [weights_file(self.weights, self.url)]
+
     def identity(self) -> dict[str, Any]:
         precision = {} if self.used_precision == "float32" else {"precision": self.used_precision}
-        return super().identity() | {"weights": file_hash(weights_file(self.weights, self.url))} | precision
+        return super().identity() | {"weights": list(map(file_hash, self.weights_files()))} | precision
 
 
 def image_tensor(image: np.ndarray, device: torch.device) -> Tensor:

@@ -18,9 +18,11 @@ _CLASS_NAME = r"[^\W\d]\w*(?:\.\w+)*:\w+"  # package.module:Class
 # The arguments that mvref itself gives to the classes of each config group.
 _SUPPLIED = {
     "aligner": ("options",),
+    "data": (),
     "feature": ("device", "precision", "threads"),
     "matcher": ("feature",),
     "model": (),
+    "task": (),
 }
 
 
@@ -91,7 +93,12 @@ def register_classes(arguments: Sequence[str]) -> None:
     for argument in arguments:
         group, _, values = argument.lstrip("+").partition("=")
         for name in re.findall(_CLASS_NAME, values) if group in _SUPPLIED else ():
-            ConfigStore.instance().store(name, find_config(group, name), group)
+            config = find_config(group, name)
+            if group == "data":
+                config["defaults"] = ["shared", "_self_"]
+            if group == "task":
+                config["name"] = config.get("name") or name.rpartition(":")[2].lower()
+            ConfigStore.instance().store(name, config, group)
 
 
 def import_class(name: str) -> Any:

@@ -1,10 +1,12 @@
 """Running a Hydra program as one job or as a sweep, which goes on past failures and ends with a summary."""
 
+import logging
 import math
 import statistics
 import sys
 import traceback
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -38,7 +40,7 @@ class Job:
 def run_jobs(
     config_name: str, work: Callable[[DictConfig], Any], summarise: Callable[[Path, list[Job]], None]
 ) -> list[Job]:
-    """Run `work` on each config of the command line. A sweep then gives `summarise` its folder and its jobs."""
+    """Run `work` on each config of the command line. A sweep then calls `summarise` with its folder."""
     jobs: list[Job] = []
     sweep: list[Path] = []
     make_launcher = Plugins.instantiate_launcher
@@ -53,6 +55,7 @@ def run_jobs(
         sweep.append(Path(config.hydra.sweep.dir))
         return _Launcher(make_launcher(plugins, hydra_context, task_function, config), jobs)
 
+    logging.raiseExceptions = False  # or a full disk prints a traceback for each line of the log
     try:
         register_classes(sys.argv[1:])
         # Hydra's callbacks learn neither a sweep's jobs nor, once one is killed, that the sweep has ended.
@@ -94,9 +97,10 @@ def _attempt(work: Callable[[DictConfig], Any], config: DictConfig) -> Job:
     try:
         return Job(work(config), folder=folder)
     except (InputError, OSError, InstantiationException, OmegaConfBaseException) as error:
-        cause = error.__cause__ if isinstance(error.__cause__, InputError) else error
+        cause = str(error.__cause__ if isinstance(error.__cause__, InputError) else error)
+        cause = cause if isinstance(error, InputError) else " ".join(cause.split())
         print(f"error: {cause}", file=sys.stderr)
-        return Job(error=str(cause) or type(cause).__name__, folder=folder)
+        return Job(error=cause or type(error).__name__, folder=folder)
     except Exception as error:
         if HydraConfig.get().mode == RunMode.RUN:
             raise
@@ -112,18 +116,7 @@ class _Launcher:
     jobs: list[Job]
 
     def launch(self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int) -> list[JobReturn]:
-        import submitit
-
-        results = submitit.Job.results
-
-        def results_or_loss(job: Any) -> list[Any]:
-            """submitit's launcher would leave at the first job that is killed, while the others still run."""
-            try:
-                return results(job)
-            except RuntimeError as error:
-                return [JobReturn(status=JobStatus.FAILED, _return_value=error)]
-
-        with patch.object(submitit.Job, "results", results_or_loss):
+        with _surviving_killed_jobs() if "submitit" in type(self.launcher).__module__ else nullcontext():
             returns = self.launcher.launch(job_overrides, initial_job_idx=initial_job_idx)
         for overrides, returned in zip(job_overrides, returns, strict=True):
             try:
@@ -134,3 +127,18 @@ class _Launcher:
             self.jobs.append(job)
             returned.status, returned.return_value = JobStatus.COMPLETED, math.nan if job.error else job.value
         return returns
+
+
+def _surviving_killed_jobs() -> AbstractContextManager[Any]:
+    """submitit's launcher would leave at the first job that is killed, while the others still run."""
+    import submitit
+
+    results = submitit.Job.results
+
+    def results_or_loss(job: Any) -> list[Any]:
+        try:
+            return results(job)
+        except RuntimeError as error:
+            return [JobReturn(status=JobStatus.FAILED, _return_value=error)]
+
+    return patch.object(submitit.Job, "results", results_or_loss)

@@ -48,8 +48,7 @@ def test_a_sweep_ends_with_one_table_and_can_be_gathered(sequences, tmp_path, ca
     assert gather.main([str(sweep), "--output", str(tmp_path / "table.md")]) == 0
     table = capsys.readouterr().out
     assert table in done.stdout
-    assert "(39.49)" in table
-    assert "(37.67)" in table
+    assert "39.49" not in table and "refined - raw (5 pairs)" in table
     assert "| all | surf | refined | affine |" in (tmp_path / "table.md").read_text()
     assert (tmp_path / "table_accuracy.png").is_file()
 
@@ -97,10 +96,7 @@ def test_every_job_of_an_experiment_composes(path):
         swept = compose(path.stem, [search], return_hydra_config=True).hydra.sweeper.params
         for override in [f"{key}={value}" for key, values in swept.items() for value in values.split(",")]:
             config = compose(path.stem, [search, override])
-            options = getattr(get_class(config.task._target_), "options_type", Options).of(**config.refine)
-            assert options.aligner == "patchflow" or config.task.name in (
-                "cameras",
-                "gain",
-                "relative_pose",
-            )  # not the paper's
+            options = get_class(config.task._target_).options_type.of(**config.refine)
+            is_the_papers = config.task.name not in ("alignment", "cameras", "gain", "relative_pose")
+            assert options.aligner == "patchflow" or not is_the_papers
             assert all(get_class(config[group]._target_) for group in ("task", "feature", "matcher", "pairs"))

@@ -211,12 +211,21 @@ def test_hpatches_takes_one_file_for_all_sequences(sequences, tmp_path):
         ({"training": ["0001"]}, None),
     ],
 )
-def test_weights_that_have_seen_the_benchmark_are_warned_of(tmp_path, capsys, monkeypatch, scenes, warning):
+def test_weights_that_have_seen_the_benchmark_are_refused_or_marked(
+    tmp_path, capsys, monkeypatch, scenes, warning
+):
     header, tensors = read_weights(shipped_weights("learned"))
     write_weights(header | ({"scenes": scenes} if scenes else {}), tensors, tmp_path / "weights")
     monkeypatch.setattr("mvref.evaluation.context.Context.locate", lambda *arguments: arguments[-1])
     options = "refine.aligner=learned", f"refine.weights='{tmp_path}/weights'", "feature.peak_threshold=1"
-    outcome = run("relative_pose", write_pairs(tmp_path / "listed"), tmp_path, *options)
+    folder = write_pairs(tmp_path / "listed")
+    is_seen = (warning or "").startswith("have seen")
+    if is_seen:
+        refused = run("relative_pose", folder, tmp_path, *options)
+        assert not refused.rows and warning in refused.failures["listed"]
+    outcome = run("relative_pose", folder, tmp_path, *options, f"allow_seen={is_seen}")
+    for name in ("report.html", "results.csv", "results.tex"):
+        assert ("(has seen " in (tmp_path / "run" / name).read_text()) == is_seen
     notes = [note for note in outcome.notes if "weights" in note]
     assert [warning in note for note in notes] == [True] * bool(warning)
     assert capsys.readouterr().err == "".join(f"warning: {note}\n" for note in notes)

@@ -4,11 +4,12 @@ import shutil
 
 import pytest
 
-from mvref.evaluation.outcome import Outcome, Row
-from mvref.evaluation.report.pages import as_csv, as_latex, as_markdown, plots, write_report
+from mvref.evaluation.gather import write_summary
+from mvref.evaluation.outcome import Outcome, Row, Weights
+from mvref.evaluation.report.pages import as_csv, as_latex, as_markdown, plots
 from mvref.evaluation.report.published import published
 from mvref.evaluation.report.tables import make_tables
-from tests.evaluation.worlds import run
+from tests.evaluation.worlds import configured, run
 
 AWKWARD = "<img src=x> $\\a$ &amp; |"
 
@@ -19,9 +20,9 @@ def outcome(scale):
     return made
 
 
-def test_a_sweep_shows_what_it_varied_beside_the_published_figures():
+def test_a_sweep_shows_what_it_varied():
     (table,) = make_tables([outcome(1), outcome(2)])
-    assert table.rows[1] == ["fountain-P11", "sift", "refined refine.intra_scale=2", "0.250 (0.26)", "1,200"]
+    assert table.rows[1] == ["fountain-P11", "sift", "refined refine.intra_scale=2", "0.250", "1,200"]
 
 
 def with_aligner(aligner, raw=0.5, **settings):
@@ -77,10 +78,37 @@ def test_names_stay_text_in_latex():
     assert [line[0] for line in lines if "\\input" in line] == ["%"]
 
 
+def as_run(task, *overrides):
+    config = configured(f"task={task}", *overrides)
+    name = config["feature"]["name"]
+    return Outcome(task, name, name, config, aligner="affine", mvref={"version": "1", "commit": None})
+
+
 def test_published_figures_are_found_by_folder_name_and_variant():
-    assert published("sift", Row("triangulation", "delivery_area", "raw", {}))["accuracy_1cm"] == 61.59
-    assert published("sift", Row("triangulation", "facade", "intra", {}))["solve_seconds"] == 10.2
-    assert not published("sift", Row("triangulation", "Indoors (2 of 7 scenes)", "raw", {}))
+    made = as_run("triangulation")
+    assert published(made, Row("triangulation", "", "raw", {}, "delivery_area"))["accuracy_1cm"] == 61.59
+    assert published(made, Row("triangulation", "", "intra", {}, "facade"))["solve_seconds"] == 10.2
+    assert not published(made, Row("triangulation", "facade", "raw", {}))
+
+
+def test_published_figures_are_a_row_of_the_papers_network_beside_the_same_protocol_only():
+    def last_row(made):
+        made.add("sfm_common_images", "fountain-P11", "refined", {"reprojection_px": 0.25}, "fountain-P11")
+        return make_tables([made])[0].rows[-1][2:]
+
+    assert last_row(as_run("sfm", "refine.rounds=2")) == ["refined, published", "the paper's network", "0.26"]
+    others = [
+        as_run("sfm", override)
+        for override in (
+            "feature.max_keypoints=400",
+            "task.mapper=auto",
+            "pairs=netvlad",
+            "matcher=lightglue",
+        )
+    ]
+    others += [as_run("sfm", "feature=d2net_multiscale"), as_run("sfm", "feature=d2net")]
+    others[-1].weights.append(Weights("feature", "d2_tf.pth", "0" * 64, "given"))
+    assert all(last_row(made) == ["refined", "affine", "0.250"] for made in others)
 
 
 def test_names_stay_text_in_markdown():
@@ -116,7 +144,7 @@ def test_reports_in_a_browser(browser, scene, sequences, tmp_path):
     runs = [run(task, sequences / "v_b", tmp_path) for task in ("hpatches", "match_filtering")]
     runs.append(run("localization", tmp_path, tmp_path, "task.queries=1"))
     runs.append(run("triangulation", tmp_path, tmp_path))
-    write_report(tmp_path / "sweep.html", runs)
+    write_summary(tmp_path / "sweep.html", runs)
     for page, pictures, tables in ((tmp_path / "run" / "report.html", 2, 1), (tmp_path / "sweep.html", 3, 6)):
         browser.get(page.as_uri())
         widths = browser.execute_script("return [...document.images].map(image => image.naturalWidth)")

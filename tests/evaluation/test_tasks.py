@@ -61,7 +61,7 @@ def test_settings_that_a_task_ignores_are_warned_of_and_marked(sequences, tmp_pa
     ]
     outcomes = [run("hpatches", sequences / "v_b", tmp_path, *overrides) for overrides in sweep]
     assert capsys.readouterr().err.count("warning: task=hpatches ignores") == 2
-    assert [row[2:5] for row in make_tables(outcomes)[0].rows if row[0] == "all" and row[2] != "raw"] == [
+    assert [row[2:5] for row in make_tables(outcomes)[0].rows if row[0] == "all" and "raw" not in row[2]] == [
         ["refined refine.max_shift=8", "affine", "-"],
         ["no_partition", "affine", "refine.partition=none refine.intra_scale=4.0 refine.inter_scale=1.0"],
         ["refined refine.max_shift=16.0", "affine", "pairs=listed feature.max_ratio=0.5"],

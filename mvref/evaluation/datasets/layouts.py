@@ -36,9 +36,9 @@ Download the sets as https://github.com/ahojnnes/local-feature-evaluation descri
 }
 
 
-def missing_dataset(root: Path, dataset: str) -> InputError:
+def missing_dataset(root: Path, layout: str) -> InputError:
     cause = "holds no data for this task" if root.is_dir() else "is not a folder"
-    return InputError(f"{root} {cause}. Set data_root to a folder with this layout:\n{LAYOUTS[dataset]}")
+    return InputError(f"{root} {cause}. Set data_root to a folder with this layout:\n{layout}")
 
 
 def subfolders(root: Path) -> list[Path]:

@@ -19,6 +19,9 @@ ETH3D_GROUPS = {
     "Indoors": ("delivery_area", "kicker", "office", "pipes", "relief", "relief_2", "terrains"),
     "Outdoors": ("courtyard", "electro", "facade", "meadow", "playground", "terrace"),
 }
+# The paper's sets of the Local Feature Evaluation benchmark, with their numbers of images.
+_LFE_SIZES = {"fountain": 11, "herz": 8, "madrid": 1344, "gendarmenmarkt": 1463, "tower": 1576}
+_PAPER_EDGE = 1600  # to which it reduces them
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,14 @@ class Scene:
     @property
     def names(self) -> list[str]:
         return list(self.images.sources)
+
+    @property
+    def published_as(self) -> str | None:
+        """Its name, unless it has other images than the benchmark's scene of that name, or smaller ones."""
+        count = next((n for start, n in _LFE_SIZES.items() if self.name.lower().startswith(start)), None)
+        is_whole = len(self.names) == count or ((self.folder / CALIBRATION).is_dir() and not self.skipped)
+        is_large = any(max(self.images.size(name)) >= _PAPER_EDGE for name in self.names)
+        return self.name if is_whole and is_large else None
 
 
 def find_scenes(root: Path) -> list[Path]:

@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 from omegaconf import OmegaConf
 
 from mvref.evaluation.outcome import Outcome
-from mvref.evaluation.report.plots import PLOTS, draw_plots
-from mvref.evaluation.report.tables import Names, failures, make_tables, remarks, run_names
+from mvref.evaluation.report.plots import draw_plots, kinds_of_plot
+from mvref.evaluation.report.seeds import merge_seeds
+from mvref.evaluation.report.tables import Table, failures, make_tables, records, remarks, run_names
 from mvref.report import html, typeset
 
 LONGEST_PRINTED = 40  # rows; a longer table of details is left to the report
@@ -30,18 +30,15 @@ def as_text(runs: Sequence[Outcome]) -> str:
 def as_csv(runs: Sequence[Outcome]) -> str:
     """All tables as one, with every digit and without the published figures."""
     tables = make_tables(runs)
-    metrics = list(dict.fromkeys(metric for table in tables for metric in table.metrics))
-    rows = [
-        [table.key, line.dataset, *line.names, *map(line.metrics.get, metrics)]
-        for table in tables
-        for line in table.lines
-    ]
-    return typeset.as_csv([["table", "data", *Names._fields, *metrics], *rows])
+    keys = [table.key for table in tables for line in table.lines if not line.is_published]
+    whole = Table("", [line for table in tables for line in table.lines])
+    rows = zip(["table", *keys], whole.figures(), strict=True)
+    return typeset.as_csv([key, *row] for key, row in rows)
 
 
 def as_latex(runs: Sequence[Outcome]) -> str:
     tables = make_tables(runs)
-    comments = [r"Needs \usepackage{booktabs}.", *failures(runs), *remarks(runs, tables)]
+    comments = [r"Needs \usepackage{booktabs}.", *failures(runs), *remarks(runs, tables), *records(runs)]
     parts = [typeset.as_latex([_spelt_out(t.header), *t.rows], len(t.names), t.title) for t in tables]
     return "\n".join(["".join(map(typeset.latex_comment, comments)), *parts])
 
@@ -57,8 +54,12 @@ def as_markdown(runs: Sequence[Outcome], pictures: Mapping[str, str]) -> str:
         lines = ["| " + " | ".join(map(_literal, line)) + " |" for line in (table.header, *table.rows)]
         lines.insert(1, "|" + "---|" * len(table.names) + "---:|" * len(table.metrics))
         parts.append(f"## {_literal(table.title)}\n\n" + "\n".join(lines))
-    parts += [f"![{PLOTS[kind].caption}](<{name}>)" for kind, name in pictures.items()]
-    parts.append("\n".join(f"- {_literal(line)}" for line in failures(runs) + remarks(runs, tables)))
+    parts += [
+        f"![{_literal(kinds_of_plot(runs)[kind].caption)}](<{name}>)" for kind, name in pictures.items()
+    ]
+    parts.append(
+        "\n".join(f"- {_literal(line)}" for line in failures(runs) + remarks(runs, tables) + records(runs))
+    )
     return "\n\n".join(parts).strip() + "\n"
 
 
@@ -68,10 +69,11 @@ def _literal(text: str) -> str:
 
 
 def plots(runs: Sequence[Outcome], extension: str = "png") -> dict[str, bytes]:
+    runs = merge_seeds(runs)
     return draw_plots(list(zip(run_names(runs), runs, strict=True)), extension)
 
 
-def write_report(path: Path, runs: Sequence[Outcome], pictures: Sequence[tuple[str, bytes]] = ()) -> None:
+def as_html(runs: Sequence[Outcome], pictures: Sequence[tuple[str, bytes]] = ()) -> str:
     tables = make_tables(runs)
     sections = [
         html.tag(
@@ -82,7 +84,7 @@ def write_report(path: Path, runs: Sequence[Outcome], pictures: Sequence[tuple[s
         )
         for table in tables
     ]
-    drawn = [(f"{PLOTS[kind].caption}.", image) for kind, image in plots(runs).items()]
+    drawn = [(f"{kinds_of_plot(runs)[kind].caption}.", image) for kind, image in plots(runs).items()]
     figures = [
         html.tag("figure", html.picture(image, caption), html.tag("figcaption", caption))
         for caption, image in [*drawn, *pictures]
@@ -99,7 +101,8 @@ def write_report(path: Path, runs: Sequence[Outcome], pictures: Sequence[tuple[s
         *sections[1:],
         *figures[len(drawn) :],
         html.tag("h2", "Settings"),
+        *(html.tag("p", line, class_="note") for line in records(runs)),
         *settings,
     ]
-    title = f"mvref: {', '.join(dict.fromkeys(run.task for run in runs))}"
-    html.write_page(path, html.page(title, *body, style=STYLE))
+    title = f"mvref: {', '.join(dict.fromkeys(run.task for run in runs if run.task))}"
+    return html.page(title, *body, style=STYLE)

@@ -4,27 +4,17 @@ import io
 import logging
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from matplotlib import colormaps, rc_context
 from matplotlib.figure import Figure
 
-from mvref.evaluation.outcome import RAW, Curve, Outcome
+from mvref.evaluation.outcome import RAW, Curve, Outcome, Plot
 from mvref.evaluation.report.tables import Names, row_names
 
 COLUMNS = 3
 RAW_COLOUR, REFINED_COLOUR = "#d95f02", "#1f66b3"
 MARKERS = "osD^vP*X"
-
-
-@dataclass(frozen=True)
-class Plot:
-    caption: str
-    x: str
-    y: str
-    scales: tuple[str, str] = ("linear", "linear")
-    top: float | None = None
 
 
 PLOTS = {
@@ -46,10 +36,14 @@ class Series(NamedTuple):
     is_baseline: bool
 
 
+def kinds_of_plot(runs: Sequence[Outcome]) -> dict[str, Plot]:
+    return PLOTS | {kind: plot for run in runs for kind, plot in run.plots.items()}
+
+
 def draw_plots(runs: Sequence[tuple[Names, Outcome]], extension: str) -> dict[str, bytes]:
     """A PNG or PDF for each kind of plot that the runs have. A baseline that they share is drawn once."""
     pictures = {}
-    for kind, plot in PLOTS.items():
+    for kind, plot in kinds_of_plot([run for _, run in runs]).items():
         panels: dict[tuple[str, str], list[Series]] = {}
         for names, run in runs:
             for curve in (curve for curve in run.curves if curve.plot == kind):
@@ -82,7 +76,7 @@ def _draw(plot: Plot, panels: Mapping[tuple[str, str], list[Series]]) -> Figure:
             legend[name] = (
                 axes.plot(curve.x, curve.y, **style)[0] if curve.y else axes.axvline(curve.x[0], **style)
             )
-        axes.set(title=as_text(title), xlabel=x_label, ylabel=plot.y)
+        axes.set(title=as_text(title), xlabel=as_text(x_label), ylabel=as_text(plot.y))
         if plot.scales[1] == "linear":
             axes.set_ylim(0, plot.top)
         else:

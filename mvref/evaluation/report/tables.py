@@ -1,32 +1,21 @@
 """The rows of one or more runs as tables of text, beside the published figures."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from mvref.evaluation.ignored import is_among
-from mvref.evaluation.outcome import Outcome
+from mvref.evaluation.outcome import RAW, Outcome, Row, Weights
 from mvref.evaluation.report.published import CREDIT, published
+from mvref.evaluation.report.seeds import merge_seeds
 
-TITLES = {
-    "refine": "Refinement",
-    "cameras": "Cameras",
-    "hpatches": "Matching accuracy on HPatches (%)",
-    "hpatches_homography": "Homographies on HPatches: AUC of the corner error at 480 px (%)",
-    "hpatches_sequences": "By sequence",
-    "match_filtering": "Matches, and the share of them that the filter removes (%)",
-    "gain": "Raw against refined keypoints: the mean over the seeds, and its standard deviation",
-    "triangulation": "Triangulation with fixed cameras",
-    "relative_pose": "Relative pose (AUC in %)",
-    "localization": "Localisation (AUC in %)",
-    "sfm_each_model": "Structure from motion: each model",
-    "sfm_common_images": "Structure from motion: the images that both models registered",
-}
-IGNORED = "The task takes no notice of the settings under `ignored`: those rows do not measure them."
+GAINS = "A difference is followed by half the width of its paired 95% interval, over what its row names."
+SEEDS = "A row of several seeds has their mean, and their standard deviation in brackets."
+IGNORED = "The settings under `ignored` had no effect: those rows do not measure them."
 # Settings that say where or how fast a run happens, or that the table's own columns show.
 UNREMARKABLE = {"data_root", "data_dir", "scenes", "cache_dir", "label", "variant", "threads", "device"}
-UNREMARKABLE |= {"work_dir", "progress", "slurm", "slurm_options", "download"}
+UNREMARKABLE |= {"work_dir", "progress", "slurm", "slurm_options", "download", "allow_seen"}
 DIGITS = {"rotation_deg": 4, "focal_percent": 3, "reprojection_px": 3, "threshold": 3, "position_ppm": 0}
 DIGITS |= {"rotation_mdeg": 1, "held_out_px": 3, "epipolar_px": 3, "seconds": 1, "median_deg": 3}
 
@@ -47,22 +36,32 @@ class Names(NamedTuple):
 class Line(NamedTuple):
     dataset: str
     names: Names
-    metrics: Mapping[str, float | None]
-    published: Mapping[str, float]
+    row: Row
+    cause: str = ""  # of a failure
+    is_published: bool = False
+
+    @property
+    def figures(self) -> dict[str, float | None]:
+        """The metrics, and what is known of their noise, as numbers."""
+        figures = dict(self.row.metrics)
+        for key, gain in self.row.gains.items():
+            figures |= zip((f"{key}_gain", f"{key}_gain_low", f"{key}_gain_high"), gain, strict=True)
+        figures |= {f"{key}_seed_sd": value for key, value in self.row.spread.items()}
+        return figures | ({"seeds": self.row.seeds} if self.row.seeds else {})
 
 
 @dataclass(frozen=True)
 class Table:
     key: str
     lines: list[Line]
-
-    @property
-    def title(self) -> str:
-        return TITLES.get(self.key, self.key)
+    title: str = ""
+    digits: Mapping[str, int] = field(default_factory=dict)
 
     @cached_property
     def metrics(self) -> list[str]:
-        return list(dict.fromkeys(metric for line in self.lines for metric in line.metrics))
+        measured = [line.row for line in self.lines if not line.is_published]
+        metrics = list(dict.fromkeys(metric for row in measured for metric in row.metrics))
+        return (metrics or ["result"]) + ["seeds"] * any(row.seeds for row in measured)
 
     @cached_property
     def names(self) -> list[str]:
@@ -76,22 +75,53 @@ class Table:
 
     @property
     def rows(self) -> list[list[str]]:
-        return [
-            [
-                line.dataset,
-                *(getattr(line.names, key) or "-" for key in self.names[1:]),
-                *(_cell(key, line.metrics.get(key), line.published.get(key)) for key in self.metrics),
-            ]
-            for line in self.lines
-        ]
+        """As text. A row with gains is followed by a row of those."""
+        rows = []
+        for line in self.lines:
+            row, cells = line.row, {key: self._cell(line, key) for key in self.metrics}
+            rows.append(
+                self._row(line, line.names, cells | ({self.metrics[0]: "failed"} if line.cause else {}))
+            )
+            if row.gains:
+                names = line.names._replace(variant=f"{line.names.variant} - {row.baseline} ({row.units})")
+                rows.append(self._row(line, names, {key: self._gain(row, key) for key in row.gains}))
+        return rows
+
+    def figures(self) -> list[list[Any]]:
+        """The header and the measured rows, with numbers for cells."""
+        lines = [line for line in self.lines if not line.is_published]
+        keys = list(dict.fromkeys([*self.metrics, *(key for line in lines for key in line.figures)]))
+        rows = [[line.dataset, *line.names, *map(line.figures.get, keys), line.cause] for line in lines]
+        return [["data", *Names._fields, *keys, "failure"], *rows]
+
+    def _row(self, line: Line, names: Names, cells: Mapping[str, str]) -> list[str]:
+        named = (getattr(names, key) or "-" for key in self.names[1:])
+        return [line.dataset, *named, *(cells.get(key, "-") for key in self.metrics)]
+
+    def _cell(self, line: Line, key: str) -> str:
+        if (value := line.figures.get(key)) is None:
+            return "-"
+        if line.is_published:
+            return f"{value:,g}"
+        digits = self.digits.get(key, 2)
+        text = f"{value:,}" if isinstance(value, int) else f"{value:,.{digits}f}"
+        return f"{text} ({line.row.spread[key]:,.{digits}f})" if key in line.row.spread else text
+
+    def _gain(self, row: Row, key: str) -> str:
+        gain, low, high = row.gains[key]
+        digits = self.digits.get(key, 2)
+        return f"{gain:+,.{digits}f} ± {(high - low) / 2:,.{digits}f}"
 
 
 def run_names(runs: Sequence[Outcome]) -> list[Names]:
     plain = [
         Names(
-            run.label,
+            _with_weights(run.label, [one for one in run.named_weights if one.role != "aligner"]),
             str(run.settings.get("variant", "refined")),
-            run.aligner.rpartition(":")[2],
+            _with_weights(
+                run.aligner.rpartition(":")[2], [one for one in run.named_weights if one.role == "aligner"]
+            )
+            + f" (has seen {', '.join(run.leaked)})" * bool(run.leaked),
             " ".join(f"{key}={value}" for key, value in run.ignored.items()),
         )
         for run in runs
@@ -121,6 +151,11 @@ def run_names(runs: Sequence[Outcome]) -> list[Names]:
     ]
 
 
+def _with_weights(name: str, weights: Sequence[Weights]) -> str:
+    files = [f"{'stand-in ' * (one.origin == 'stand-in')}{one.file} {one.sha256[:8]}" for one in weights]
+    return f"{name} ({', '.join(files)})" if files else name
+
+
 def _column_of(key: str) -> str:
     if is_among(key, ["refine.aligner", "refine.aligner_settings", "refine.weights"]):
         return "aligner"
@@ -145,6 +180,7 @@ def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[
 
 
 def make_tables(runs: Sequence[Outcome]) -> list[Table]:
+    runs = merge_seeds(runs)
     entries = [
         (run, names, row) for run, names in zip(runs, run_names(runs), strict=True) for row in run.rows
     ]
@@ -159,22 +195,59 @@ def make_tables(runs: Sequence[Outcome]) -> list[Table]:
         own = row_names(run, names, row.variant)
         if own != names and any(other != row.metrics for other in figures[row.table, row.dataset, own]):
             own = names._replace(variant=f"{row.variant} beside {names.variant}")
-        line = Line(row.dataset, own, row.metrics, published(run.feature, row))
-        if line not in (of_dataset := lines.setdefault(row.table, {}).setdefault(row.dataset, [])):
-            of_dataset.append(line)
-    return [Table(key, [line for part in table.values() for line in part]) for key, table in lines.items()]
-
-
-def _cell(metric: str, value: float | None, paper: float | None) -> str:
-    digits = DIGITS.get(metric, 2)
-    text = "-" if value is None else f"{value:,}" if isinstance(value, int) else f"{value:.{digits}f}"
-    return text if paper is None else f"{text} ({paper:,g})"
+        new = [Line(row.dataset, own, row)]
+        if paper := published(run, row):
+            credit = Names(
+                own.feature, f"{row.variant}, published", "the paper's network" * (row.variant != RAW), ""
+            )
+            new.append(Line(row.dataset, credit, Row(row.table, "", "", dict(paper)), is_published=True))
+        known = lines.setdefault(row.table, {}).setdefault(row.dataset, [])
+        known += [
+            line
+            for line in new
+            if all((one.names, one.row.metrics) != (line.names, line.row.metrics) for one in known)
+        ]
+    for run, names in zip(runs, run_names(runs), strict=True):
+        key = next(
+            (row.table for other, _, row in entries if run.task in ("", other.task)), run.task or "jobs"
+        )
+        for name, cause in run.failures.items():
+            lines.setdefault(key, {}).setdefault(name, []).append(
+                Line(name, names, Row(key, "", "", {}), cause)
+            )
+    titles = {key: title for run in runs for key, title in run.titles.items()}
+    digits = DIGITS | {key: count for run in runs for key, count in run.digits.items()}
+    return [
+        Table(key, [line for part in table.values() for line in part], titles.get(key, key), digits)
+        for key, table in lines.items()
+    ]
 
 
 def remarks(runs: Sequence[Outcome], tables: Sequence[Table]) -> list[str]:
-    cites = any(line.published.keys() & table.metrics for table in tables for line in table.lines)
-    notes = [CREDIT] * cites + [IGNORED] * any(run.ignored for run in runs)
-    return list(dict.fromkeys(notes + [note for run in runs for note in run.notes]))
+    lines = [line for table in tables for line in table.lines]
+    applies = {
+        GAINS: any(line.row.gains for line in lines),
+        SEEDS: any(line.row.spread for line in lines),
+        CREDIT: any(line.is_published for line in lines),
+        IGNORED: any(run.ignored for run in runs),
+    }
+    return list(dict.fromkeys([*filter(applies.get, applies), *(note for run in runs for note in run.notes)]))
+
+
+def records(runs: Sequence[Outcome]) -> list[str]:
+    """The code and the weights that made the results."""
+    lines = [
+        f"Made by mvref {run.mvref['version']}, commit {run.mvref['commit']}." for run in runs if run.mvref
+    ]
+    for run in runs:
+        lines += [
+            f"The {one.role}'s {one.origin} {one.file} has SHA-256 {one.sha256}." for one in run.weights
+        ]
+        files = ", ".join(one.file for one in run.weights if one.role == "aligner")
+        lines += [
+            f"{files} saw in {use}: {', '.join(names)}." for use, names in run.seen_scenes.items() if names
+        ]
+    return list(dict.fromkeys(lines))
 
 
 def failures(runs: Sequence[Outcome]) -> list[str]:

@@ -1,1 +1,1 @@
-"""One evaluation each. A task is a dataclass whose fields are the keys of `conf/task/<name>.yaml`."""
+"""One evaluation each. A task derives from `Task`, and its fields are the keys of `conf/task/<name>.yaml`."""

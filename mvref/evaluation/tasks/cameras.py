@@ -15,6 +15,7 @@ from mvref.errors import InputError
 from mvref.evaluation.context import Context
 from mvref.evaluation.datasets.layouts import LAYOUTS
 from mvref.evaluation.datasets.scenes import Scene
+from mvref.evaluation.task import Task
 from mvref.geometry.cameras import PosedCamera
 from mvref.geometry.disturbance import disturbed
 from mvref.geometry.pose_errors import MIN_CAMERAS, pose_errors
@@ -36,14 +37,15 @@ Matches = Mapping[Pair, tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass
-class Cameras:
+class Cameras(Task):
     degrees: float
     focal_percent: float
     colmap: bool
     after_colmap: bool
 
-    options_type: ClassVar[type[CameraOptions]] = CameraOptions
+    options_type = CameraOptions
     ignores = ("feature", "matcher", "pairs", "precomputed")
+    titles: ClassVar = {"cameras": "Cameras"}
 
     def __post_init__(self) -> None:
         for name, least in (("degrees", 0), ("focal_percent", -99)):
@@ -60,7 +62,9 @@ class Cameras:
         if context.variant in (GIVEN, COLMAP):
             raise InputError(f"variant names the refined cameras, so it cannot be {context.variant}")
         context.outcome.notes.append(_NOTE)
-        context.each_scene(lambda scene: self.evaluate(context, scene))
+        scenes = context.each_scene(lambda scene: self.evaluate(context, scene))
+        start = COLMAP if self.after_colmap else GIVEN
+        context.compare_scenes("cameras", context.outcome.without_failures("mean"), scenes, baseline=start)
 
     def evaluate(self, context: Context, scene: Scene) -> None:
         # Stored patches would falsify the seconds.

@@ -116,6 +116,13 @@ def count_verified(database: Path) -> dict[str, int]:
     return {"inlier_pairs": int(np.count_nonzero(counts)), "inlier_matches": sum(counts)}
 
 
+@contextmanager
+def scratch_database() -> Iterator[Path]:
+    """A path on this node's disk, since SQLite's write-ahead log is unreliable on network mounts."""
+    with tempfile.TemporaryDirectory(prefix="mvref-") as scratch:
+        yield Path(scratch) / "database.db"
+
+
 def _cached(
     context: Context,
     inputs: list[object],
@@ -124,8 +131,7 @@ def _cached(
     build: Callable[[Path], pycolmap.Reconstruction],
 ) -> Built:
     def fill(folder: Path) -> None:
-        with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
-            database = Path(scratch) / "database.db"
+        with scratch_database() as database:
             with _colmap_may_give_up():
                 model = build(database)
             model.write(folder)

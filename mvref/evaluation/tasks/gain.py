@@ -6,28 +6,23 @@ keypoints put them. Raw and refined keypoints share each split and all matches.
 """
 
 import zlib
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from statistics import fmean
+from typing import ClassVar
 
 import numpy as np
 
-from mvref.aligners.locate import PreparedImage, locate_in_query, prepare_image
-from mvref.api.query import reproject_points
 from mvref.colmap_api import ceres_options, pycolmap
 from mvref.errors import InputError
 from mvref.evaluation.context import Context, Tentative
 from mvref.evaluation.datasets.scenes import Scene
 from mvref.evaluation.metrics.models import registered, restricted, statistics
+from mvref.evaluation.task import Task
 from mvref.evaluation.tasks import colmap
-from mvref.evaluation.tasks.localization import position_error
-from mvref.evaluation.tasks.subsets import subset_refiner
-from mvref.features.cached import RESIDENT
+from mvref.evaluation.tasks.subsets import RELIABLE, Localiser, subset_refiner
 from mvref.geometry.cameras import PosedCamera
 from mvref.geometry.pose_errors import MIN_CAMERAS, pose_errors
 from mvref.geometry.two_view import sampson_errors
-from mvref.keypoints.multiview.query import lift_matches, reliable_points
-from mvref.resolution import reduction
 from mvref.sfm.adjustment import adjust_model
 
 QUERY_SHARE = 0.25
@@ -42,15 +37,22 @@ Measures = dict[str, float]
 
 
 @dataclass
-class Gain:
+class Gain(Task):
     seeds: int
+
+    titles: ClassVar = {"gain": "Raw against refined keypoints: means over the splits"}
+    digits: ClassVar = {"observations": 0, "query_ppm": 0}
+    smoke = ("task.seeds=2",)
 
     def __post_init__(self) -> None:
         if not isinstance(self.seeds, int) or self.seeds < 2:
             raise InputError(f"task.seeds must be a whole number, at least 2, not {self.seeds!r}")
 
     def run(self, context: Context) -> None:
-        context.each_scene(lambda scene: self.evaluate(context, scene), needs_cameras=True)
+        scenes = context.each_scene(lambda scene: self.evaluate(context, scene), needs_cameras=True)
+        mean = context.outcome.without_failures("mean")
+        for suffix in ("", f", {RELIABLE}"):
+            context.compare_scenes("gain", mean + suffix, [name + suffix for name in scenes])
         context.outcome.notes.append(
             f"Each of {self.seeds} seeds holds out {QUERY_SHARE:.0%} of the images as queries. Positions are "
             "in millionths of the cameras' spread. query_ppm is the median over the queries that both "
@@ -62,13 +64,9 @@ class Gain:
         if len(scene.names) - query_count < MIN_CAMERAS:
             raise InputError(f"{scene.image_dir} needs at least {MIN_CAMERAS + 1} images")
         found = _verified(context.match(scene), scene)
-        refine = subset_refiner(context, scene, found)
-
-        @lru_cache(RESIDENT)
-        def prepare(name: str) -> PreparedImage:
-            return prepare_image(context.aligner, scene.images.read(name, context.aligner.color))
-
-        trials = []
+        refine, localiser = subset_refiner(context, scene, found), Localiser(context, scene, found)
+        spread = np.sqrt(np.var([posed.centre for posed in scene.cameras.values()], axis=0).sum())
+        plain, filtered = [], []
         for seed in range(context.seed, context.seed + self.seeds):
             rng = np.random.default_rng([seed, zlib.crc32(scene.name.encode(errors="replace"))])
             queries = [scene.names[index] for index in rng.permutation(len(scene.names))[:query_count]]
@@ -77,14 +75,13 @@ class Gain:
                 colmap.triangulate(context, scene, keypoints, part.matches, verify=False).model
                 for keypoints in (part.keypoints, refine(part))
             )
-            errors = [
-                [_localise(context, scene, found, query, raw, None) for query in queries],
-                [_localise(context, scene, found, query, refined, prepare) for query in queries],
-            ]
+            errors = 1e6 / spread * np.array([localiser.errors(query, raw, refined) for query in queries]).T
             cameras = _adjusted_measures(context, scene, [raw, refined])
-            trials.append([a | b for a, b in zip(cameras, _query_measures(np.array(errors)), strict=True)])
-        for variant, own in context.variants(*zip(*trials, strict=True)).items():
-            context.outcome.add("gain", scene.name, variant, _summary(list(own)))
+            plain.append([a | b for a, b in zip(cameras, _query_measures(errors[0]), strict=True)])
+            filtered.append(_query_measures(errors[1]))
+        for name, trials in ((scene.name, plain), (f"{scene.name}, {RELIABLE}", filtered)):
+            before, after = zip(*trials, strict=True)
+            context.compare("gain", name, before, after, _summary, "splits")
 
 
 def _verified(found: Tentative, scene: Scene) -> Tentative:
@@ -111,31 +108,6 @@ def _epipolar_errors(
         return (
             sampson_errors(essential, *planes) * (first.camera.focal_length + second.camera.focal_length) / 2
         )
-
-
-def _localise(
-    context: Context,
-    scene: Scene,
-    found: Tentative,
-    query: str,
-    model: pycolmap.Reconstruction,
-    prepare: Callable[[str], PreparedImage] | None,
-) -> float:
-    """The query's position error in ppm. With `prepare`, its keypoints are refined as `refine_query` does."""
-    matches, scores = {}, {}
-    for name in registered(model):
-        for pair, order in (((query, name), 1), ((name, query), -1)):
-            if pair in found.matches:
-                matches[name], scores[name] = found.matches[pair][:, ::order], found.scores[pair]
-    lifted, votes = lift_matches(found.keypoints[query], model, matches)
-    if prepare:
-        references = reproject_points(lifted, votes, model, scores, prepare)
-        lifted.points2d[:] = locate_in_query(context.aligner, prepare(query), lifted.points2d, references)
-        pixel = 1 / reduction(scene.images.size(query), context.options.max_edge).min()
-        lifted.reliable[:] = reliable_points(model, lifted.point3d_ids, pixel)
-    centres = np.array([posed.centre for posed in scene.cameras.values()])
-    spread = np.sqrt(centres.var(axis=0).sum())
-    return float(1e6 * position_error(lifted, scene.cameras[query], context.seed) / spread)
 
 
 def _query_measures(errors: np.ndarray) -> list[Measures]:
@@ -185,15 +157,5 @@ def _adjusted_measures(
 
 
 def _summary(trials: list[Measures]) -> dict[str, float | None]:
-    summary: dict[str, float | None] = {}
-    for name in trials[0]:
-        values = np.array([trial[name] for trial in trials if np.isfinite(trial[name])])
-        mean = float(values.mean()) if len(values) else None
-        is_whole = name.endswith(("observations", "ppm"))
-        summary[name] = round(mean) if is_whole and mean is not None else mean
-        if name.endswith(("mdeg", "ppm")):
-            spread = float(values.std(ddof=1)) if len(values) > 1 else None
-            summary[f"{name.partition('_')[0]}_sd"] = (
-                round(spread) if is_whole and spread is not None else spread
-            )
-    return summary
+    finite = {name: [trial[name] for trial in trials if np.isfinite(trial[name])] for name in trials[0]}
+    return {name: fmean(values) if values else None for name, values in finite.items()}

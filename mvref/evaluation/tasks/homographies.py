@@ -1,12 +1,15 @@
 """Unfiltered matches on HPatches with their raw and refined errors, for the two tasks that use them."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from mvref.evaluation.context import Context
 from mvref.evaluation.datasets.sequences import PROTOCOL_SIZE, Sequence, find_sequences, read_sequence
 from mvref.evaluation.metrics.curves import transfer_errors
+from mvref.evaluation.metrics.two_view import homography_error
 from mvref.features import Matches
 from mvref.resolution import Size
 
@@ -19,8 +22,17 @@ class ScoredPair:
     sizes: tuple[Size, Size]
     points0: np.ndarray  # (M, 2)
     points1: dict[str, np.ndarray]  # by variant
+    seed: int
 
-    @property
+    @cached_property
+    def corner_errors(self) -> list[float]:
+        """By variant: that of the homography that RANSAC finds."""
+        return [
+            homography_error(self.homography, self.points0, points, self.sizes, self.seed)
+            for points in self.points1.values()
+        ]
+
+    @cached_property
     def errors(self) -> dict[str, np.ndarray]:
         """By variant: (M,) pixels of the second image."""
         return {
@@ -38,6 +50,10 @@ def score_sequences(context: Context) -> dict[str, list[ScoredPair]]:
     return scored
 
 
+def published_as(sequences: Collection[str]) -> str | None:
+    return "HPatches" if len(sequences) == PROTOCOL_SIZE else None
+
+
 def _score(context: Context, sequence: Sequence) -> list[ScoredPair]:
     images, pairs = sequence.images, [("1", k) for k in sequence.homographies]
     keypoints, _, found = context.correspond(images, sequence.folder, pairs, filtered=False)
@@ -49,5 +65,7 @@ def _score(context: Context, sequence: Sequence) -> list[ScoredPair]:
         points0, points1 = (keypoints[name][rows] for name, rows in zip(pair, matches.indices.T, strict=True))
         variants = context.variants(points1, context.locate(images, pair, points0, points1))
         sizes = images.size(pair[0]), images.size(pair[1])
-        scored.append(ScoredPair(count, matches, sequence.homographies[pair[1]], sizes, points0, variants))
+        scored.append(
+            ScoredPair(count, matches, sequence.homographies[pair[1]], sizes, points0, variants, context.seed)
+        )
     return scored

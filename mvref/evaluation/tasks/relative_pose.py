@@ -8,6 +8,8 @@ import math
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
+from statistics import fmean
+from typing import ClassVar
 
 import numpy as np
 
@@ -20,6 +22,7 @@ from mvref.evaluation.ignored import MULTIVIEW
 from mvref.evaluation.metrics.curves import error_auc, share_within
 from mvref.evaluation.metrics.models import Metrics
 from mvref.evaluation.metrics.two_view import ESTIMATORS, estimate_pose, pose_error
+from mvref.evaluation.task import Task
 from mvref.features import Matches
 from mvref.progress import with_progress
 from mvref.resolution import reduction
@@ -31,10 +34,13 @@ PROTOCOL_EDGE = 1600  # RANSAC's threshold is in pixels of images that are reduc
 
 
 @dataclass
-class RelativePose:
+class RelativePose(Task):
     estimator: str
     thresholds_px: list[float]
     seeds: int
+
+    titles: ClassVar = {"relative_pose": "Relative pose (AUC in %)"}
+    smoke = ("task.seeds=2",)
 
     def __post_init__(self) -> None:
         if self.estimator not in list(ESTIMATORS):
@@ -50,8 +56,8 @@ class RelativePose:
         ):
             raise InputError(f"task.thresholds_px must be positive numbers, not {given!r}")
 
-    def ignores(self, root: Path) -> tuple[str, ...]:
-        folders = posed_pairs.find_pair_sets(root)
+    def unread(self, root: Path | None) -> tuple[str, ...]:
+        folders = posed_pairs.find_pair_sets(root) if root else []
         return (*MULTIVIEW, "pairs") if all(map(posed_pairs.lists_pairs, folders)) else MULTIVIEW
 
     def run(self, context: Context) -> None:
@@ -64,7 +70,7 @@ class RelativePose:
 
     def evaluate(self, context: Context, given: PosedPairs) -> None:
         name, images, names = given.folder.name, given.images, [pair.names for pair in given.pairs]
-        context.warn_if_seen(given.megadepth_scenes)
+        context.check_unseen(given.megadepth_scenes)
         if given.megadepth_scenes and UNRECORDED in context.aligner.seen_scenes():
             context.warn("The weights do not record all their scenes, and may have seen these of MegaDepth.")
         keypoints, _, found = context.correspond(images, given.folder, list(dict.fromkeys(names)))
@@ -80,22 +86,22 @@ class RelativePose:
                 [self._errors(pair, points0, points, context.seed) for points in (points1, refined)]
             )
             counts.append(len(rows))
-        for variant, own in context.variants(*np.moveaxis(np.array(errors), 0, -1)).items():
+        sides, details = [], []
+        for variant, side in context.variants(*np.moveaxis(np.array(errors), 0, -1)).items():
             # (thresholds, seeds, limits). As in glue-factory, each variant takes its best threshold.
-            aucs = np.array([[[error_auc(run, limit) for limit in LIMITS] for run in runs] for runs in own])
+            aucs = np.array([[[error_auc(run, limit) for limit in LIMITS] for run in runs] for runs in side])
             best = int(aucs[..., np.isin(LIMITS, PUBLISHED_LIMITS)].mean(axis=(1, 2)).argmax())
-            metrics: Metrics = dict(
-                zip((f"auc_{limit}deg" for limit in LIMITS), aucs[best].mean(axis=0), strict=True)
+            sides.append(side[best].T)
+            details.append(
+                {
+                    "sd": aucs[best].std(axis=0, ddof=1).max() if self.seeds > 1 else None,
+                    "ransac_px": float(self.thresholds_px[best]),
+                    "matches": round(np.mean(counts)),
+                    "pairs": len(counts),
+                }
             )
-            metrics |= {
-                "sd": aucs[best].std(axis=0, ddof=1).max() if self.seeds > 1 else None,
-                "median_deg": float(np.median(own[best])),
-                "ransac_px": float(self.thresholds_px[best]),
-                "matches": round(np.mean(counts)),
-                "pairs": len(counts),
-            }
-            context.outcome.add("relative_pose", name, variant, metrics)
-            context.outcome.plot("pose", name, variant, PLOTTED, share_within(own[best].ravel(), PLOTTED))
+            context.outcome.plot("pose", name, variant, PLOTTED, share_within(side[best].ravel(), PLOTTED))
+        context.compare("relative_pose", name, sides[0], sides[1], _summary, "pairs", details)
 
     def _errors(
         self, pair: PosedPair, points0: np.ndarray, points1: np.ndarray, first_seed: int
@@ -114,6 +120,12 @@ class RelativePose:
             pose = estimate_pose(self.estimator, planes0, planes1, threshold, seed)
             errors[row, column] = pose_error(pose, pair.cam1_from_cam0)
         return errors
+
+
+def _summary(errors: np.ndarray) -> Metrics:
+    """From (pairs, seeds) errors."""
+    aucs: Metrics = {f"auc_{limit}deg": fmean(error_auc(run, limit) for run in errors.T) for limit in LIMITS}
+    return aucs | {"median_deg": float(np.median(errors))}
 
 
 def _read(context: Context, folder: Path) -> PosedPairs:

@@ -1,6 +1,7 @@
 """Structure from motion, with the statistics of the Local Feature Evaluation benchmark."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from mvref.colmap_api import require_colmap_4
 from mvref.errors import InputError
@@ -8,17 +9,22 @@ from mvref.evaluation.context import Context
 from mvref.evaluation.datasets.scenes import Scene
 from mvref.evaluation.metrics.models import camera_errors, registered, restricted, statistics
 from mvref.evaluation.outcome import RAW
+from mvref.evaluation.task import Task
 from mvref.evaluation.tasks import colmap
 from mvref.evaluation.tasks.pictures import add_cloud_picture, add_flow_picture
-from mvref.io.outputs.atomic import atomic_output
 from mvref.options import filled
 from mvref.sfm.options import CHOICES, MappingSettings
 
 
 @dataclass
-class Sfm:
+class Sfm(Task):
     mapper: str = colmap.PAPER
     tuning: MappingSettings = MappingSettings()  # or a dict of the values that differ
+
+    titles: ClassVar = {
+        "sfm_each_model": "Structure from motion: each model",
+        "sfm_common_images": "Structure from motion: the images that both models registered",
+    }
 
     def __post_init__(self) -> None:
         if self.mapper not in (choices := (colmap.PAPER, *CHOICES["mapper"])):
@@ -30,9 +36,12 @@ class Sfm:
             require_colmap_4("task.mapper=global")
 
     def run(self, context: Context) -> None:
-        context.each_scene(lambda scene: self.evaluate(context, scene))
+        scenes = context.each_scene(lambda scene: self.evaluate(context, scene))
+        for table in self.titles:
+            context.compare_scenes(table, context.outcome.without_failures("mean"), scenes)
 
     def evaluate(self, context: Context, scene: Scene) -> None:
+        context.record.check(f"scenes/{scene.name}/{name}" for name in (RAW, "refined"))
         found = context.match(scene)
         raw = colmap.reconstruct(context, scene, found.keypoints, found.matches, self.mapper, self.tuning)
         moved = context.refine(scene, found).keypoints
@@ -47,11 +56,9 @@ class Sfm:
                 shared_metrics |= camera_errors(
                     shared, {n: scene.cameras[n] for n in common & scene.cameras.keys()}
                 )
-            context.outcome.add("sfm_each_model", scene.name, variant, own_metrics)
-            context.outcome.add("sfm_common_images", scene.name, variant, shared_metrics)
-            with atomic_output(
-                context.output / "scenes" / scene.name / (RAW if built is raw else "refined")
-            ) as folder:
+            context.outcome.add("sfm_each_model", scene.name, variant, own_metrics, scene.published_as)
+            context.outcome.add("sfm_common_images", scene.name, variant, shared_metrics, scene.published_as)
+            with context.record.output(f"scenes/{scene.name}/{RAW if built is raw else 'refined'}") as folder:
                 folder.mkdir()
                 built.model.write(folder)
         if empty := [variant for variant, built in variants.items() if not built.model.num_reg_images()]:

@@ -1,0 +1,39 @@
+"""Raw and refined go through the same code, in every task that has a config."""
+
+import pytest
+from hydra.utils import get_class
+
+from mvref.evaluation.job import evaluate
+from mvref.io.config import shipped_names
+from tests.evaluation.coarse import COARSE
+from tests.evaluation.worlds import configured
+
+
+@pytest.fixture(scope="module")
+def cache(tmp_path_factory):
+    return tmp_path_factory.mktemp("cache")
+
+
+@pytest.mark.parametrize("name", shipped_names("task"))
+def test_an_aligner_that_moves_nothing_has_the_figures_of_raw(name, scene, sequences, cache, tmp_path):
+    config = configured(f"task={name}")
+    task = get_class(config["task"]["_target_"])
+    settings = [f"cache_dir='{cache}'", "threads=1", "refine.aligner=tests.evaluation.still:Still", COARSE]
+    if config["data_root"] is not None:
+        settings.append(
+            f"data_root='{sequences / 'v_b' if config['task']['dataset'] == 'hpatches' else scene}'"
+        )
+    config = configured(f"task={name}", *settings, *task.smoke)
+    if "aligner" in task.options_type.of(**config["refine"]).unread:
+        assert name == "cameras"  # whose method takes no aligner, so that its table lists one as ignored
+        return
+    outcome = evaluate(config, tmp_path)
+    sides = {side: [row for row in outcome.rows if row.variant == side] for side in ("raw", "refined")}
+    assert sides["raw"] and not outcome.failures
+    for raw, refined in zip(*sides.values(), strict=True):
+        figures = {key: value for key, value in raw.metrics.items() if value is not None}
+        assert (raw.table, raw.dataset) == (refined.table, refined.dataset)
+        assert figures == {key: refined.metrics[key] for key in figures}
+        assert all(gain == [0, 0, 0] for gain in refined.gains.values())
+    curves = {side: [one.y for one in outcome.curves if one.variant.endswith(side)] for side in sides}
+    assert not curves["raw"] or curves["raw"] == curves["refined"][-len(curves["raw"]) :]
