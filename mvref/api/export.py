@@ -60,11 +60,14 @@ def export_model(
 ) -> ExportSummary:
     """Write a trainer's folder, and return sentences on it. The arguments are as for `refine_model`.
 
-    exclude   photos to leave out: a text file with one name a line, or a list of names
-    keep_bad  whether to keep the photos whose cameras the judge calls bad
-    depth     whether to add a depth map for each photo, and a dense cloud
-    world     keep; level, for z up and centred; or gps, for east, north and up in metres
-    control   control points in the layout of OpenDroneMap's gcp_list.txt, which set the world or its scale
+    exclude        photos to leave out: a text file with one name a line, or a list of names
+    keep_bad       whether to keep the photos whose cameras are bad. Without it, a bad verdict on the whole
+                   model raises `BadModelError`, and nothing is written
+    keep_metadata  whether to keep what is personal in the photos' tags, and the model's place on the Earth
+    depth          whether to add depth from stereo where the photos came with none, and a dense cloud
+    world          keep; level, for z up and centred; or gps, for east, north and up in metres
+    control        control points as in OpenDroneMap's gcp_list.txt, which set the world or its scale
+    check_points   names of control points to keep out of the fit and report apart
     """
     options = Options(
         threads=threads,
@@ -116,7 +119,10 @@ def export_model(
                 without={*given.excluded, *bad},
                 world=chosen,
                 verdict=verdict,
+                z_up=not np.allclose(chosen.rotation, np.eye(3)),
                 keep_metadata=keep_metadata,
+                attachments=given.attachments,
+                skip_unreadable=skip_unreadable,
                 threads=threads,
                 progress=progress,
             )

@@ -1,40 +1,97 @@
-"""Depth maps as nerfstudio's `depth_file_path` expects them: z in thousandths of the world's unit, or 0."""
+"""Depth maps. A dataset's are as nerfstudio expects them: z in thousandths of the world's unit, or 0."""
 
-from pathlib import Path
+import json
+from collections.abc import Iterable
+from pathlib import Path, PurePosixPath
+from tokenize import TokenError
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 
 from mvref.errors import InputError
+from mvref.io.images.image_set import opened
+from mvref.resolution import Size, reduced_size
 
-_PER_UNIT = 1000
-_PNG_RANGE = (0.25, 65.535)  # in which 16 bits hold a depth, to a fifth of a percent or better
-SUFFIXES = (".png", ".npy")
+UNIT = 0.001
+FLOAT_EDGE = 1600  # floats are not compressed, and nerfstudio trains on no more
+PNG, FLOATS = ".depth.png", ".depth.npy"  # Brush would take STEM.png for the photo of that name
+PNG_RANGE = (0.25, 65.535)  # in which 16 bits hold a depth, to a fifth of a percent or better
+
+
+class DepthFile(NamedTuple):
+    """A depth map that came with a photo. It covers the photo, at any resolution."""
+
+    path: Path
+    unit: float = UNIT  # the length in the world that a stored 1 stands for
+    confidence: Path | None = None  # a picture of the same view, which is 0 where the depth is unreliable
+
+    def read(self) -> np.ndarray:
+        """(H, W) float32, in the world's unit; 0 where the depth is unknown or unreliable."""
+        depths = read_depth_map(self.path, self.unit)
+        if self.confidence is not None:
+            depths *= resized(np.atleast_3d(_stored(self.confidence))[..., 0], depths.shape[::-1]) > 0
+        return depths
 
 
 def suffix_for(nearest: float, furthest: float) -> str:
     """16-bit PNG where that can hold the depths, and otherwise floats."""
-    return ".png" if _PNG_RANGE[0] <= nearest and furthest <= _PNG_RANGE[1] else ".npy"
+    return PNG if PNG_RANGE[0] <= nearest and furthest <= PNG_RANGE[1] else FLOATS
 
 
-def write_depth_map(depths: np.ndarray, path: Path) -> None:
-    path.parent.mkdir(exist_ok=True)
-    if path.suffix == ".npy":
-        np.save(path, (_PER_UNIT * depths).astype(np.float32))
+def find_depth_map(folder: Path, photo: str) -> Path | None:
+    """The map of the photo so named in a dataset's `depths/`. Datasets of version 1 lack the `.depth`."""
+    paths = (folder / f"{PurePosixPath(photo).stem}{suffix}" for suffix in (PNG, FLOATS, ".png", ".npy"))
+    return next(filter(Path.is_file, paths), None)
+
+
+def write_depth_maps(
+    depths: np.ndarray, dataset: Path, file: str, size: Size, factors: Iterable[int], edge: int = FLOAT_EDGE
+) -> None:
+    """As `depths/FILE`, and for each reduced copy of a photo of this `size`. Floats keep at most `edge`."""
+    if file.endswith(FLOATS):
+        stored = (depths / UNIT).astype(np.float32)
     else:
-        whole = np.rint(_PER_UNIT * np.where(depths <= _PNG_RANGE[1], depths, 0)).astype(np.uint16)
-        path.write_bytes(cv2.imencode(".png", whole)[1].tobytes())
-
-
-def read_depth_map(path: Path) -> np.ndarray:
-    """(H, W) float32, in the world's unit."""
-    try:
-        if path.suffix == ".npy":
-            stored = np.load(path, mmap_mode="r", allow_pickle=False)
+        stored = np.rint(np.where(depths <= np.float32(PNG_RANGE[1]), depths, 0) / UNIT).astype(np.uint16)
+    for factor in (1, *factors):
+        path = dataset / ("depths" if factor == 1 else f"depths_{factor}") / file
+        path.parent.mkdir(exist_ok=True)
+        reduced = (size[0] // factor, size[1] // factor)
+        if file.endswith(FLOATS):
+            np.save(path, resized(stored, reduced_size(reduced, edge)))
         else:
-            stored = cv2.imdecode(np.frombuffer(path.read_bytes(), np.uint8), cv2.IMREAD_UNCHANGED)
-    except (OSError, ValueError, EOFError, cv2.error) as error:
-        raise InputError(f"{path}: not a depth map, or cut short: {error}") from error
-    if stored is None or stored.ndim != 2 or stored.dtype.kind not in "uf" or stored.itemsize < 2:
+            path.write_bytes(cv2.imencode(".png", resized(stored, reduced))[1].tobytes())
+
+
+def list_depth_maps(dataset: Path, suffix: str) -> None:
+    """Name every photo's map in the dataset's transforms.json, for nerfstudio and for instant-ngp."""
+    document = json.loads((path := dataset / "transforms.json").read_text(encoding="utf-8"))
+    frames = document.pop("frames")
+    for frame in frames:
+        frame["depth_file_path"] = f"depths/{PurePosixPath(frame['file_path']).stem}{suffix}"
+        if suffix == PNG:
+            frame["depth_path"], document["integer_depth_scale"] = frame["depth_file_path"], UNIT
+    path.write_text(json.dumps(document | {"frames": frames}, indent=2) + "\n", encoding="utf-8")
+
+
+def read_depth_map(path: Path, unit: float = UNIT) -> np.ndarray:
+    """(H, W) float32, in the world's unit."""
+    stored = _stored(path).squeeze()
+    if stored.ndim != 2 or not stored.size or stored.dtype.kind not in "uif" or stored.itemsize < 2:
         raise InputError(f"{path}: a depth map has one channel of 16 bits or of floats")
-    return np.fmax(np.array(stored, np.float32), 0) / _PER_UNIT
+    return np.nan_to_num(np.array(stored, np.float32), posinf=0).clip(0) * np.float32(unit)
+
+
+def _stored(path: Path) -> np.ndarray:
+    if path.suffix.lower() != ".npy":
+        with opened(path) as file:
+            return file.decode(color=False)
+    try:  # mapped, so that a header cannot ask for more memory than the file has bytes
+        return np.lib.format.open_memmap(path, "r")
+    except (OSError, ValueError, OverflowError, EOFError, SyntaxError, TokenError) as error:
+        raise InputError(f"{path}: not a depth map, or cut short: {error}") from error
+
+
+def resized(values: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
+    """By the nearest pixel, so that no depth is made up between two surfaces."""
+    return cv2.resize(values, size, interpolation=cv2.INTER_NEAREST_EXACT)

@@ -4,16 +4,19 @@ import logging
 import os
 import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.io.arrays import as_image
+from mvref.io.cameras.attachments import Attachments, attachments_path, read_attachments
 from mvref.io.cameras.llff import Llff
 from mvref.io.cameras.meshroom import Meshroom
 from mvref.io.cameras.metashape import Metashape
 from mvref.io.cameras.motion import Motions, motion_path, read_motion
+from mvref.io.cameras.network_size import NETWORK_EDGES, at_photo_size
 from mvref.io.cameras.realityscan import RealityScan
 from mvref.io.cameras.scanner_app import ScannerApp
 from mvref.io.cameras.source import CameraSource, is_photo, photos_in
@@ -33,6 +36,7 @@ _LEAST_PHOTOS_LEFT = 3
 _FORMATS: tuple[type[CameraSource], ...] = (Metashape, RealityScan, Meshroom, Llff, ScannerApp, Transforms)
 _PROGRAMS = "nerfstudio, Metashape, RealityScan, Meshroom, LLFF or 3D Scanner App"
 _NO_CAMERAS = f"it is cut short, or neither a COLMAP model nor cameras of {_PROGRAMS}"
+_NETWORK_CROP = ": a network cropped, padded or stretched it. Give the photos as the network saw them"
 _OTHER_FILES = {
     **dict.fromkeys((".psx", ".psz"), "this is Metashape's project. Export its cameras as Agisoft XML"),
     **dict.fromkeys((".rcproj", ".rsproj"), "this is RealityScan's project. Export its metadata as XMP"),
@@ -55,6 +59,7 @@ class PosedPhotos:
     excluded: list[str] = field(default_factory=list)  # at the user's wish; they are not in `photos`
     without_camera: list[str] = field(default_factory=list)  # photos in `folder` that the model lacks
     motions: Motions = field(default_factory=dict)  # of the photos that had a rolling shutter
+    attachments: Attachments = field(default_factory=Attachments)
 
     @property
     def label(self) -> str:
@@ -91,10 +96,22 @@ class PosedPhotos:
         """The files of a format with one for each photo, with the cameras of `model`."""
         return self.source.sidecars(model) if isinstance(self.source, CameraSource) else {}
 
+    def attachments_text(self, file: Path, is_json: bool) -> str | None:
+        """What a refined model is to remember in `file`. None if it is a transforms.json that says it all."""
+        kept = self.attachments
+        if is_json and isinstance(self.source, Transforms):
+            stated = vars(self.source.attachments())
+            kept = Attachments(**{key: value for key, value in vars(kept).items() if value != stated[key]})
+        is_needless = is_json and replace(kept, folder=None) == Attachments() and not file.exists()
+        return None if is_needless else kept.text(file)
+
     def files(self) -> list[Path]:
         """Everything that was read, which no output may replace."""
         found: list[object] = [self.folder, self.masks.folder, *self.photos.sources.values()]
         found += map(self.masks.path, self.photos.sources)
+        found += [
+            path for depth in self.attachments.depths.values() for path in (depth.path, depth.confidence)
+        ]
         if isinstance(self.source, ModelFiles):
             found += self.source.paths()
         elif self.source is not None:
@@ -123,21 +140,31 @@ def read_posed_photos(
         given = image_folder(as_path(images, "images"))
 
     source: Source = None
+    remembered = Attachments()
     if isinstance(model, pycolmap.Reconstruction):
         check_model(cameras := model)
     elif not isinstance(model, str | os.PathLike):
         raise InputError(f"model: expected a pycolmap.Reconstruction or a path, not {type(model).__name__}")
-    elif isinstance(found := find_cameras(as_path(model, "model"), prefer_json), ModelFiles):
-        source, cameras = found, found.read()
     else:
-        source = found[0].read(found[1], given)
-        cameras = source.model
+        found = find_cameras(as_path(model, "model"), prefer_json)
+        place = found.folder if isinstance(found, ModelFiles) else found[1]
+        remembered = read_attachments(memory := attachments_path(place, place.is_dir()))
+        if isinstance(found, ModelFiles):
+            source, cameras = found, found.read()
+        else:
+            is_there = found[0] is not Transforms and remembered.folder and remembered.folder.is_dir()
+            source = found[0].read(found[1], given or (remembered.folder if is_there else None))
+            cameras = source.model
+        remembered = remembered.for_photos(posed_images(cameras), memory)
 
     names = list(posed_images(cameras))
     if isinstance(given, ImageSet):
         folder, sources = None, {name: given.sources[name] for name in names if name in given.sources}
     else:
-        folder = source.folder if isinstance(source, CameraSource) else given or _images_beside(source, names)
+        if isinstance(source, CameraSource):
+            folder = source.folder
+        else:
+            folder = given or _images_beside(source, names, remembered.folder)
         sources = {name: path for name in names if os.path.lexists(path := find_image(folder, name))}
     others = [] if folder is None else _other_photos(folder, sources)
     excluded = [] if exclude is None else named_photos(exclude, {*names, *others})
@@ -150,12 +177,31 @@ def read_posed_photos(
     if others:
         notes.append(f"No camera describes {len(others):,} of the photos in {folder}: {name_some(others)}.")
     photos = _fitted(photos, cameras, _label(source), notes)
+    cameras = at_photo_size(cameras, _label(source), notes)
 
-    listed = source.masks if isinstance(source, CameraSource) else None
-    mask_set = find_masks(photos, folder, None if masks is None else as_path(masks, "masks"), listed)
+    attached = _attachments(source, folder, remembered)
+    mask_folder = None if masks is None else as_path(masks, "masks")
+    unused = {*names, *excluded, *others} - photos.sources.keys()
+    mask_set = find_masks(photos, folder, mask_folder, attached.masks, unused=unused)
     mask_set.check()
+    attached = replace(attached, folder=folder, masks=mask_set.files)
     motions, remarks = read_motion(file, cameras) if (file := _motion_file(source)) else ({}, [])
-    return PosedPhotos(cameras, source, folder, photos, mask_set, notes + remarks, excluded, others, motions)
+    return PosedPhotos(
+        cameras, source, folder, photos, mask_set, notes + remarks, excluded, others, motions, attached
+    )
+
+
+def _attachments(source: Source, folder: Path | None, remembered: Attachments) -> Attachments:
+    """What the model remembers, what its file states, or else what its photos' transforms.json does."""
+    if isinstance(source, CameraSource):
+        return remembered.filled_from(source.attachments())
+    for place in () if folder is None else (folder, folder.absolute().parent):
+        with suppress(InputError):  # it is not what the user asked for, so a broken one lists nothing
+            if (
+                listed := Transforms.read(place / "transforms.json", None)
+            ).folder.resolve() == folder.resolve():
+                return remembered.filled_from(listed.attachments())
+    return remembered
 
 
 def find_cameras(path: Path, prefer_json: bool = False) -> ModelFiles | tuple[type[CameraSource], Path]:
@@ -203,8 +249,8 @@ def _label(source: Source) -> str:
     return str(source.folder if isinstance(source, ModelFiles) else source.path)
 
 
-def _images_beside(source: ModelFiles | None, names: list[str]) -> Path:
-    """`images/` in the model's folder, beside it, or beside the `sparse/` or `colmap/` that holds it."""
+def _images_beside(source: ModelFiles | None, names: list[str], remembered: Path | None) -> Path:
+    """Or else `images/` in the model's folder, beside it, or beside the `sparse/` or `colmap/` above it."""
     if source is None:
         raise InputError("images: a model in memory does not say where its photos are; give their folder")
     here = Path(os.path.abspath(source.folder))  # noqa: PTH100  (resolving would leave a linked sparse/)
@@ -212,11 +258,11 @@ def _images_beside(source: ModelFiles | None, names: list[str]) -> Path:
     while here.parent.name in ("sparse", "colmap"):
         here = here.parent
         places.append(here.parent / "images")
-    for place in places:
+    for place in filter(None, (remembered, *places)):
         if any(os.path.lexists(find_image(place, name)) for name in names):
             return place
     raise InputError(
-        f"{source.folder}: its photos, such as {names[0]}, are not in {places[-1]}. "
+        f"{source.folder}: its photos, such as {names[0]}, are not in {remembered or places[-1]}. "
         "Say where they are with --images."
     )
 
@@ -270,7 +316,8 @@ def _fitted(photos: ImageSet, model: pycolmap.Reconstruction, label: str, notes:
         sizes = f"{name} is {size[0]} x {size[1]} and its camera {expected[0]} x {expected[1]}"
         if not _differ_by_one_factor(size, expected):
             if not _differ_by_one_factor(size := (size[1], size[0]), expected):
-                misfits.append(f"{sizes}, which is another aspect ratio")
+                cause = _NETWORK_CROP if max(expected) in NETWORK_EDGES else ""
+                misfits.append(f"{sizes}, which is another aspect ratio{cause}")
             elif photos.exif(name).orientation in _QUARTER_TURNS:
                 upright.append(name)
             else:

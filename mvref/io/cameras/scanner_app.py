@@ -2,6 +2,7 @@
 
 Matrices are stored by rows. The pose is camera to world in OpenGL's axes, in metres and with y up. The
 intrinsics put the centre of the first pixel at (0, 0), as the projection matrix beside them shows.
+Beside `frame_N.json`, `depth_N.png` is in millimetres, and `conf_N.png` is ARKit's confidence: 0, 1 or 2.
 """
 
 from dataclasses import dataclass
@@ -9,7 +10,9 @@ from pathlib import Path
 
 from mvref.errors import InputError
 from mvref.geometry.cameras import PIXEL_CENTRE, PosedCamera
+from mvref.io.cameras.attachments import Attachments
 from mvref.io.cameras.brown import BrownLens
+from mvref.io.cameras.depth_maps import DepthFile
 from mvref.io.cameras.poses import OPENGL_AXES, from_camera_to_world
 from mvref.io.cameras.source import (
     CameraSource,
@@ -24,6 +27,7 @@ from mvref.io.cameras.source import (
 from mvref.io.colmap.model import model_of
 
 _POSE = "cameraPoseARFrame"
+_MAPS = ("depth", "conf")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +35,7 @@ class ScannerApp(CameraSource):
     program = "3D Scanner App"
 
     frames: list[Path]
+    depths: dict[str, DepthFile]
 
     @classmethod
     def find(cls, path: Path) -> list[Path]:
@@ -42,7 +47,7 @@ class ScannerApp(CameraSource):
         """The app stores a photo for only some of its frames, and the others are passed over."""
         frames = sorted({*_frames(path), *path.glob("frame_*.json")})
         photos = PhotoSearch(path, [file.stem for file in frames], images)
-        cameras, times = {}, {}
+        cameras, times, depths = {}, {}, {}
         for file, name in zip(frames, photos.names, strict=True):
             if not photos.has(name):
                 continue
@@ -62,9 +67,16 @@ class ScannerApp(CameraSource):
                 cameras[name] = PosedCamera(lens, pose)
                 if keys.get("time") is not None:
                     times[name] = number(keys["time"], "time")
+            depth, confidence = (path / f"{kind}_{file.stem.removeprefix('frame_')}.png" for kind in _MAPS)
+            if depth.exists():
+                depths[name] = DepthFile(depth, confidence=confidence if confidence.exists() else None)
         if not cameras:
             raise InputError(f"{path}: none of its frames has a photo. Say where they are with --images.")
-        return cls(path=path, folder=photos.folder, model=model_of(cameras), times=times, frames=frames)
+        model = model_of(cameras)
+        return cls(path=path, folder=photos.folder, model=model, times=times, frames=frames, depths=depths)
+
+    def attachments(self) -> Attachments:
+        return Attachments(self.folder, depths=self.depths)
 
     def files(self) -> list[Path]:
         return self.frames

@@ -16,6 +16,7 @@ import numpy as np
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.geometry.cameras import Camera, PosedCamera
+from mvref.io.cameras.attachments import Attachments
 from mvref.io.colmap.model_records import number_fault
 from mvref.io.images.image_set import EXTENSIONS, ImageSet, find_image, list_images
 from mvref.io.names import path_tails
@@ -55,9 +56,8 @@ class CameraSource:
     def read(cls, path: Path, images: Images) -> "CameraSource":
         raise NotImplementedError
 
-    @property
-    def masks(self) -> dict[str, Path]:
-        return {}
+    def attachments(self) -> Attachments:
+        return Attachments(self.folder)
 
     def files(self) -> list[Path]:
         """All that were read."""

@@ -5,7 +5,7 @@ images_4/ ...     reduced copies, where a trainer's default command reads those
 masks/ ...        only if there are masks. They are also the photos' alpha, which is all that Inria's reads
 sparse/0/         binary and PINHOLE. The principal point is central, as Inria's trainer assumes
 transforms.json   the same cameras in the same world, because Brush mixes the two
-depths/ ...       if `mvref.api.depth` adds them
+depths/ ...       those that came with the photos, or that `mvref.api.depth` adds
 points.ply        the model's points, for transforms.json
 """
 
@@ -26,10 +26,13 @@ from mvref.geometry.cameras import PIXEL_CENTRE, Camera, PosedCamera
 from mvref.geometry.straightening import Straightening
 from mvref.geometry.undistortion import Undistortion
 from mvref.geometry.world import World, scene_extent
+from mvref.io.cameras.attachments import Attachments
+from mvref.io.cameras.depth_maps import list_depth_maps
 from mvref.io.cameras.motion import Motions
 from mvref.io.cameras.ply import write_points
+from mvref.io.cameras.trainer_depths import GivenDepths
 from mvref.io.cameras.trainer_photos import GSPLAT_FACTOR, PhotoWriter, View, reductions
-from mvref.io.cameras.transforms import transforms_text
+from mvref.io.cameras.transforms import DATASET_VERSION, SPLIT_KEYS, transforms_text
 from mvref.io.colmap.model import build_model, records_of, write_model
 from mvref.io.colmap.model_records import ImageRecord, ModelRecords, drop_loose_links, pose_numbers
 from mvref.io.images.image_set import ImageSet
@@ -41,6 +44,10 @@ from mvref.progress import with_progress
 _LONGEST_EDGE = 32_000  # OpenCV resamples nothing larger
 _LONGEST_STEM = 200
 _GREY = 128
+_ON_EARTH = 1e5  # from the origin, in the model's unit: further coordinates are Earth-centred or projected
+_NO_PLACE = (
+    "The dataset does not record the model's origin, which may tell the place. --keep-metadata adds it."
+)
 _SMALL_EDGE = 2400  # px; a quarter of less is too little to train on
 _NGP_DISTANCE = (
     4 / 3
@@ -58,14 +65,18 @@ def write_dataset(
     motions: Motions | None = None,
     without: Collection[str] = (),
     world: World | None = None,
+    z_up: bool = False,
     verdict: str = "unknown",
     keep_metadata: bool = False,
+    attachments: Attachments | None = None,
+    skip_unreadable: bool = False,
     threads: int | None = None,
     progress: bool = False,
 ) -> list[str]:
     """Fill a fresh `folder`, and return sentences that describe it.
 
-    Images in `without` are left out, as are those with no photo. `world` is a change to make and record.
+    Images in `without` are left out, as are those with no photo. `world` is a change to make and record,
+    and `z_up` says that the result is level. Of `attachments`, the depths and splits are carried over.
     """
     records, notes = records_of(model), []
     records.images = [image for image in records.images if image.name not in without]
@@ -82,7 +93,17 @@ def write_dataset(
     if masks is not None and not any(map(masks.has, views)):
         masks = None
     has_alpha = masks is not None or any(photos.opaque(name) is not None for name in views)
-    writer = PhotoWriter(photos, masks, folder, reductions(v.camera.size for v in views.values()), has_alpha)
+    world, attachments = world or World(), attachments or Attachments()
+    images = {image.name: image for image in records.images}
+    depths = GivenDepths(
+        {name: file for name, file in attachments.depths.items() if name in views},
+        photos,
+        lambda name: (views[name].lens.source, _seen_points(records, images[name])),
+        world.scale,
+        skip_unreadable,
+    )
+    factors = reductions(view.camera.size for view in views.values())
+    writer = PhotoWriter(photos, masks, depths, folder, factors, has_alpha, keep_metadata)
     ordered = sorted(records.images, key=lambda image: image.camera_id)  # so that lookups are used again
     names = [image.name for image in ordered]
     pool = ThreadPoolExecutor(Options(threads=threads).workers)
@@ -92,7 +113,7 @@ def write_dataset(
     finally:
         pool.shutdown(cancel_futures=True)
 
-    world = (world or World()).near_origin(_centres(records), records.points.positions)
+    asked, world = world, world.near_origin(_centres(records), records.points.positions)
     records = _pinhole_records(records, views, files, world)
     _link_unobserved(records)
     exported = _coloured_model(records, folder / "images")
@@ -101,13 +122,35 @@ def write_dataset(
     if cloud:
         write_points(exported, cloud, always_single=True)
     mask_files = {files[name]: writer.mask_path(stem) for name, stem in stems.items()} if masks else None
-    path, keys = (
-        folder / "transforms.json",
-        {"verdict": verdict} | _instant_ngp_keys(records) | world.record(),
-    )
+    world_keys, remarks = _world_keys(asked, world, z_up, keep_metadata)
+    keys = {"dataset_version": DATASET_VERSION, "verdict": verdict} | _instant_ngp_keys(records) | world_keys
+    for split, listed in attachments.splits.items():
+        keys[SPLIT_KEYS[split]] = [f"images/{files[name]}" for name in listed if name in files]
+    path = folder / "transforms.json"
     text = transforms_text(exported, path, folder / "images", cloud=cloud, masks=mask_files, keys=keys)
     path.write_text(text, encoding="utf-8")
-    return [*notes, *_describe(records, views.values()), *world.notes, *_advise(records, masks is not None)]
+    notes += _describe(records, views.values()) + depths.notes
+    if depths.files:
+        list_depth_maps(folder, depths.suffix)
+        notes.append(f"Carried over the depth maps of {len(depths.files):,} photos.")
+    return [*notes, *world.notes, *remarks, *_advise(records, masks is not None, bool(attachments.splits))]
+
+
+def _world_keys(
+    asked: World, world: World, z_up: bool, keep_place: bool
+) -> tuple[dict[str, object], list[str]]:
+    """Keys of transforms.json, and sentences. `world` is `asked` with its origin moved near.
+
+    nerfstudio undoes `applied_transform` when it exports, so that holds only the move of the origin.
+    """
+    keys = {key: value for key, value in world.record().items() if key != "applied_transform"}
+    if z_up:
+        keys["orientation_override"] = "none"  # or nerfstudio takes the cameras' mean up for z
+    if np.linalg.norm(world.translation) > _ON_EARTH * world.scale and not (keep_place or world.place):
+        return keys, [_NO_PLACE]
+    if (shift := world.translation - asked.translation).any():
+        keys["applied_transform"] = World(translation=shift).matrix.tolist()
+    return keys | ({} if asked.is_kept else {"dataset_from_model": world.matrix.tolist()}), []
 
 
 def _views(records: ModelRecords, photos: ImageSet, motions: Motions) -> dict[str, View]:
@@ -144,10 +187,14 @@ def _seen_points(records: ModelRecords, image: ImageRecord) -> np.ndarray:
 
 
 def _flat_stems(names: Iterable[str]) -> dict[str, str]:
-    """Unique also where case is ignored, and without dots: Inria's reader cuts a name at its first."""
+    """Unique also where case is ignored, and without dots: Inria's reader cuts a name at its first.
+
+    The folders of an absolute name stay behind, since they may name the user.
+    """
     stems, taken = {}, set()
     for name in sorted(names):
-        letters = unicodedata.normalize("NFKD", os.path.splitext(name)[0])  # noqa: PTH122
+        relative = re.sub(r"^([A-Za-z]:)?(\.\.)?[/\\](.*[/\\])?", "", name)
+        letters = unicodedata.normalize("NFKD", os.path.splitext(relative)[0])  # noqa: PTH122
         letters = "".join(letter for letter in letters if not unicodedata.combining(letter))
         base = re.sub(r"[^A-Za-z0-9_-]+", "_", letters.lstrip("./\\"))[-_LONGEST_STEM:] or "photo"
         stem, count = base, 1
@@ -267,7 +314,7 @@ def _describe(records: ModelRecords, views: Collection[View]) -> list[str]:
     return lines
 
 
-def _advise(records: ModelRecords, has_masks: bool) -> list[str]:
+def _advise(records: ModelRecords, has_masks: bool, has_splits: bool) -> list[str]:
     """Where a trainer's default command falls short."""
     lines = []
     if not len(records.points.ids):
@@ -281,4 +328,6 @@ def _advise(records: ModelRecords, has_masks: bool) -> list[str]:
             "nerfstudio and Brush read masks/, and Inria's trainer reads the same from the photos' alpha. "
             "instant-ngp takes that for empty space. gsplat and OpenSplat cannot use masks."
         )
+    if has_splits:
+        lines.append("Only nerfstudio reads the split. The other trainers also train on its test photos.")
     return lines

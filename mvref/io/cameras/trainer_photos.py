@@ -1,7 +1,6 @@
-"""The photos and masks of a trainer's dataset: undistorted and upright, each resampled once at most."""
+"""The photos, masks and depth maps of a trainer's dataset: undistorted and upright, in one resampling."""
 
 import math
-import shutil
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,21 +11,21 @@ from typing import Any
 import cv2
 import numpy as np
 from PIL import Image
-from PIL.ExifTags import IFD, Base
 
 from mvref.geometry.cameras import PIXEL_CENTRE, Camera
 from mvref.geometry.resampling import resample
 from mvref.geometry.undistortion import Undistortion
+from mvref.io.cameras.depth_maps import FLOAT_EDGE, write_depth_maps
+from mvref.io.cameras.trainer_depths import GivenDepths
 from mvref.io.images.image_set import ImageSet, opened, read_exif
 from mvref.io.images.masks import Masks
+from mvref.io.images.metadata import dataset_exif, stripped
 from mvref.resolution import Size
 
 GSPLAT_FACTOR = 4  # its default command reads images_4
 _NERFSTUDIO_EDGE = 1600  # it halves longer photos for as long as it finds images_2, images_4 and so on
 # Clockwise, for each EXIF orientation. No camera sees a mirror image, so those are only turned top side up.
 _QUARTER_TURNS = {3: 2, 4: 2, 5: 1, 6: 1, 7: 3, 8: 3}
-_DESCRIPTIVE_TAGS = (Base.Make, Base.Model, Base.DateTime, Base.Artist, Base.Copyright, Base.ImageDescription)
-_STALE_TAGS = (Base.MakerNote, IFD.Interop, Base.SubjectLocation, 0x9214)  # offsets, and places in the photo
 
 
 def upright_rotation(orientation: int) -> np.ndarray:
@@ -72,17 +71,22 @@ def reductions(sizes: Iterable[Size]) -> list[int]:
     return sorted(factor for factor in factors if factor <= min(edges))
 
 
+@dataclass
 class PhotoWriter:
     """If anything is masked or transparent, every photo gets alpha: nerfstudio stacks them in one array."""
 
-    def __init__(
-        self, photos: ImageSet, masks: Masks | None, folder: Path, factors: Sequence[int], has_alpha: bool
-    ) -> None:
-        self.photos, self.masks, self.folder = photos, masks, folder
-        self.factors, self.has_alpha = factors, has_alpha
+    photos: ImageSet
+    masks: Masks | None
+    depths: GivenDepths
+    folder: Path
+    factors: Sequence[int]
+    has_alpha: bool
+    keep_metadata: bool
+
+    def __post_init__(self) -> None:
         self._lookup: Callable[[Undistortion], np.ndarray] = lru_cache(maxsize=2)(Undistortion.lookup)
-        for kind in ("images", "masks") if masks else ("images",):
-            for factor in (1, *factors):
+        for kind in ("images", "masks") if self.masks else ("images",):
+            for factor in (1, *self.factors):
                 self._folder(kind, factor).mkdir(parents=True)
 
     def _folder(self, kind: str, factor: int) -> Path:
@@ -111,12 +115,23 @@ class PhotoWriter:
         source = self.photos.sources[name]
         is_copy = is_plain and view.lens.changes_nothing and not (self.masks and self.masks.has(name))
         if is_copy and not isinstance(source, np.ndarray):
-            shutil.copyfile(source, self._folder("images", 1) / file)
+            content = Path(source).read_bytes()
+            content = content if self.keep_metadata else stripped(content, metadata.get("exif", b""))
+            (self._folder("images", 1) / file).write_bytes(content)
         else:
             _save(pixels, self._folder("images", 1) / file, **metadata)
         for factor in self.factors:
             _save(_reduced(pixels, factor), self._folder("images", factor) / file)
+        if self.depths.files:
+            self._write_depth(name, stem, view)
         return file
+
+    def _write_depth(self, name: str, stem: str, view: View) -> None:
+        """A photo that came without gets an empty map: nerfstudio wants one for every photo, or none."""
+        given = self.depths.read(name) if name in self.depths.files else np.zeros((1, 1), np.float32)
+        depths = np.rot90(self.depths.resampled(name, given, self._lookup(view.lens)), -view.turns)
+        file, edge = stem + self.depths.suffix, max(FLOAT_EDGE, *given.shape)
+        write_depth_maps(depths, self.folder, file, view.camera.size, self.factors, edge)
 
     def _inspect(self, name: str, view: View) -> tuple[str, bool, np.ndarray | None, dict[str, Any]]:
         """The photo's format, whether its file can be copied, its uint8 alpha if any, and its metadata."""
@@ -129,7 +144,9 @@ class PhotoWriter:
         with opened(source) as file:
             metadata, is_plain = {}, False
             with suppress(Exception):  # Pillow raises many kinds on damaged tags, and the pixels matter more
-                metadata["exif"] = _exif(file.tags(), view)
+                metadata["exif"] = dataset_exif(
+                    file.tags(), view.lens.source.size, view.camera.size, self.keep_metadata
+                )
             if file.plugin in ("Jpeg", "Png") and file.image.mode in ("RGB", "RGBA"):
                 metadata["icc_profile"] = file.image.info.get("icc_profile")
                 is_8_bit = file.plugin == "Jpeg" or "16" not in str(file.image.tile[0][3])
@@ -160,22 +177,3 @@ def _reduced(pixels: np.ndarray, factor: int) -> np.ndarray:
 
 def _save(pixels: np.ndarray, path: Path, **metadata: Any) -> None:
     Image.fromarray(pixels).save(path, quality=95, subsampling=0, compress_level=3, **metadata)
-
-
-def _exif(tags: Image.Exif, view: View) -> bytes:
-    """The tags that still hold, such as the exposure and the position, with the crop's size and no turn."""
-    kept = Image.Exif()
-    kept.update({tag: tags[tag] for tag in _DESCRIPTIVE_TAGS if tag in tags})
-    details = {tag: value for tag, value in tags.get_ifd(IFD.Exif).items() if tag not in _STALE_TAGS}
-    old, new = view.lens.source.size, view.lens.target.size
-    if focal := details.get(Base.FocalLengthIn35mmFilm):
-        details[Base.FocalLengthIn35mmFilm] = round(focal * math.hypot(*old) / math.hypot(*new))
-    edges = (Base.ExifImageWidth, Base.ExifImageHeight)
-    if all(tag in details for tag in edges):  # they count the sensor's pixels, also in a reduced photo
-        scale = max(details[tag] for tag in edges) / max(old)
-        details |= {tag: round(scale * edge) for tag, edge in zip(edges, view.camera.size, strict=True)}
-    for directory, entries in ((IFD.Exif, details), (IFD.GPSInfo, tags.get_ifd(IFD.GPSInfo))):
-        if entries:
-            kept[directory] = entries
-    encoded = kept.tobytes() if len(kept) else b""
-    return encoded if len(encoded) < 65_000 else b""  # as much as a JPEG holds

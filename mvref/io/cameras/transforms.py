@@ -20,22 +20,34 @@ import numpy as np
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.geometry.cameras import Camera, PosedCamera
+from mvref.io.cameras.attachments import Attachments, is_our_attachments
 from mvref.io.cameras.brown import TOLERANCE
+from mvref.io.cameras.depth_maps import UNIT, DepthFile
 from mvref.io.cameras.motion import is_our_motion
 from mvref.io.cameras.ply import read_points
 from mvref.io.cameras.poses import OPENGL_AXES, camera_to_world, from_camera_to_world, has_moved
-from mvref.io.cameras.source import UNSTORABLE, CameraSource, Images, files_holding, read_json
+from mvref.io.cameras.source import (
+    UNSTORABLE,
+    CameraSource,
+    Images,
+    files_holding,
+    number,
+    read_json,
+    refusing,
+)
 from mvref.io.cameras.transforms_lens import lens_entries, lens_keys, lens_miss, read_lens
 from mvref.io.colmap.model import model_of, posed_images
 from mvref.io.colmap.model_records import PointRecords
 from mvref.io.images.image_set import EXTENSIONS, ImageSet, find_image
+from mvref.io.names import matched_photos, relative_path
 from mvref.resolution import Size
 
 Json = dict[str, Any]
 
 _POSE = "transform_matrix"
 _MOTION = (f"{_POSE}_start", f"{_POSE}_end")  # of the exposure. instant-ngp takes these in place of the pose
-_SPLIT_KEYS = ("train_filenames", "val_filenames", "test_filenames")  # nerfstudio's lists of file paths
+SPLIT_KEYS = {split: f"{split}_filenames" for split in ("train", "val", "test")}  # nerfstudio's lists
+DATASET_VERSION = 2  # of an exported dataset. Those of version 1 do not state it
 _MARK = {"written_by": "mvref"}
 
 log = logging.getLogger(__name__)
@@ -55,8 +67,10 @@ class Transforms(CameraSource):
             return (
                 [path] if path.suffix.lower() == ".json" else files_holding(path, (), rb'"transform_matrix"')
             )
-        files = sorted(file for file in path.glob("transforms*.json") if not is_our_motion(file))
-        return [path / "transforms.json"] if path / "transforms.json" in files else files
+        if os.path.lexists(usual := path / "transforms.json"):
+            return [usual]
+        files = sorted(path.glob("transforms*.json"))
+        return [file for file in files if not is_our_motion(file) and not is_our_attachments(file)]
 
     @classmethod
     def read(cls, path: Path, images: Images) -> "Transforms":
@@ -70,10 +84,23 @@ class Transforms(CameraSource):
         value = keys.get(key)
         return find_image(self.path.parent, value) if isinstance(value, str) and value else None
 
-    @property
-    def masks(self) -> dict[str, Path]:
-        frames = zip(self.names, self.document["frames"], strict=True)
-        return {name: path for name, frame in frames if (path := self.file(frame, "mask_path"))}
+    def attachments(self) -> Attachments:
+        """`depth_file_path` is nerfstudio's, and `depth_path` with its unit instant-ngp's."""
+        masks, depths, names = {}, {}, {}
+        with refusing(self.path):
+            unit = number(self.document.get("integer_depth_scale"), "integer_depth_scale", UNIT)
+        for name, frame in zip(self.names, self.document["frames"], strict=True):
+            names[_plain(frame["file_path"])] = name
+            if path := self.file(frame, "mask_path"):
+                masks[name] = path
+            if path := self.file(frame, "depth_path") or self.file(frame, "depth_file_path"):
+                depths[name] = DepthFile(path, unit if "depth_path" in frame and unit > 0 else UNIT)
+        splits = {}
+        for split, key in SPLIT_KEYS.items():
+            if isinstance(listed := self.document.get(key), list):
+                paths = matched_photos((_plain(str(entry)) for entry in listed), names, f"{self.path}: {key}")
+                splits[split] = [names[path] for path in paths.values()]
+        return Attachments(self.folder, masks, depths, splits)
 
 
 def read_transforms(path: Path, images: Images = None) -> Transforms:
@@ -224,7 +251,9 @@ def transforms_text(
     """The file to store at `path`, for photos in `folder`. The frames' order and other keys are `like`'s."""
     images = posed_images(model)
     if like is None:
-        document: Json = {"frames": [{"file_path": _relative(find_image(folder, n), path)} for n in images]}
+        document: Json = {
+            "frames": [{"file_path": relative_path(find_image(folder, n), path)} for n in images]
+        }
     else:
         document = _moved(like, path)
     names, frames = like.names if like else list(images), document["frames"]
@@ -232,10 +261,10 @@ def transforms_text(
     for name, frame, camera in zip(names, frames, cameras, strict=True):
         _set_pose(frame, camera, is_rolling="rolling_shutter" in frame or "rolling_shutter" in document)
         if masks:
-            frame["mask_path"] = _relative(masks[name], path)
+            frame["mask_path"] = relative_path(masks[name], path)
     _set_lenses(document, [camera.camera for camera in cameras])
     if cloud is not None:
-        document["ply_file_path"] = _relative(cloud, path)
+        document["ply_file_path"] = relative_path(cloud, path)
     document |= keys or {}
     document["frames"] = document.pop("frames")  # last, so that the few other keys can be found by eye
     return json.dumps(_MARK | document | _MARK, indent=2) + "\n"
@@ -281,9 +310,10 @@ def _moved(like: Transforms, path: Path) -> Json:
 
     def with_moved_paths(keys: Json) -> Json:
         files = {key: like.file(keys, key) for key in keys if key.endswith("_path") and key != "file_path"}
-        return keys | {key: _relative(file, path, keys[key]) for key, file in files.items() if file}
+        return keys | {key: relative_path(file, path, keys[key]) for key, file in files.items() if file}
 
     document = with_moved_paths(like.document)
+    document.pop("verdict", None)  # a dataset's, on the cameras that it had
     document["frames"], renamed = [], {}
     for name, frame in zip(like.names, like.document["frames"], strict=True):
         stated = frame["file_path"]
@@ -292,10 +322,10 @@ def _moved(like: Transforms, path: Path) -> Json:
         if not os.path.lexists(photo):
             photo = find_image(like.folder, name)
         # Readers of Blender's files add ".png" themselves, whether it is there or not.
-        moved = _relative(photo, path, stated + added).removesuffix(".png" if added else "")
+        moved = relative_path(photo, path, stated + added).removesuffix(".png" if added else "")
         document["frames"].append(with_moved_paths(frame) | {"file_path": moved})
         renamed[_plain(stated)] = moved
-    for key in _SPLIT_KEYS:
+    for key in SPLIT_KEYS.values():
         if isinstance(listed := document.get(key), list):
             document[key] = [renamed.get(_plain(str(entry)), entry) for entry in listed]
     return document
@@ -303,15 +333,3 @@ def _moved(like: Transforms, path: Path) -> Json:
 
 def _plain(path: str) -> str:
     return PureWindowsPath(path).as_posix()
-
-
-def _relative(target: Path, file: Path, spelling: str = "") -> str:
-    """How `file` can name `target`: as `spelling` if that still holds on every system."""
-    try:
-        relative = os.path.relpath(target, file.parent)
-        if os.path.realpath(file.parent / relative) != os.path.realpath(target):  # ".." left a linked folder
-            relative = os.path.relpath(target.parent.resolve() / target.name, file.parent.resolve())
-    except ValueError:  # on another drive
-        return target.absolute().as_posix()
-    relative = Path(relative).as_posix()
-    return spelling if posixpath.normpath(spelling) == relative else relative

@@ -67,17 +67,17 @@ class ModelFiles:
         except (ValueError, RuntimeError, IndexError) as error:
             raise InputError(f"{self.folder}: not a valid COLMAP model: {error}") from error
         if records.frames:
-            self._warn_of_overridden_poses(records, model)
+            self._check_frames_agree(records, model)
         return model
 
-    def _warn_of_overridden_poses(self, records: ModelRecords, model: pycolmap.Reconstruction) -> None:
+    def _check_frames_agree(self, records: ModelRecords, model: pycolmap.Reconstruction) -> None:
         listed = np.array([image.cam_from_world for image in records.images])
         used = np.array([model.images[image.image_id].cam_from_world().matrix() for image in records.images])
         if count := (~np.isclose(listed, used, rtol=1e-4, atol=1e-4)).any(axis=(1, 2)).sum():
-            log.warning(
-                "%s and %s disagree on %d poses. As in COLMAP, those of the frames count; "
-                "delete the rigs and frames files to use the others.",
-                *(self.path("images"), self.path("frames").name, count),
+            raise InputError(
+                f"{self.path('images')} and {self.path('frames').name} disagree on {count:,} poses, so one "
+                "was edited without the other. Delete the rigs and frames files to use the images' poses, or "
+                "write the model again with `colmap model_converter` to use the frames'."
             )
 
 
@@ -85,12 +85,31 @@ def look_for_model(path: Path) -> ModelFiles | None:
     """`path` is a model's folder, one of its files, `sparse/`, or the root of a project."""
     if path.stem in _PARTS and path.suffix in _SUFFIXES and path.is_file():
         return _model_in(path.parent, (path.suffix,))
-    if found := _model_in(path):
-        return found
-    for parent in (path / "sparse", path / "colmap" / "sparse", path):
-        if found := _largest_numbered_model(parent) or _model_in(parent):
-            return found
-    return None
+    parents = (path / "sparse", path / "colmap" / "sparse", path)
+    below = (_largest_numbered_model(parent) or _model_in(parent) for parent in parents)
+    found = _model_in(path) or next(filter(None, below), None)
+    text = found and not found.is_text and _model_in(found.folder, (".txt",))
+    if found and text and not _are_alike(found.records(), text.records()):
+        raise InputError(
+            f"{found.folder}: it holds a binary model and another in text. Give {found.path('images')} or "
+            f"{text.path('images')} as the model, or remove the stale one."
+        )
+    return found
+
+
+def _are_alike(a: ModelRecords, b: ModelRecords) -> bool:
+    """Whether they have the same photos, cameras and number of points, up to the rounding of text."""
+
+    def numbers(records: ModelRecords) -> np.ndarray:
+        images = sorted(records.images, key=lambda image: image.name)
+        cameras = (records.cameras[image.camera_id] for image in images)
+        poses = (image.cam_from_world.ravel() for image in images)
+        return np.concatenate([*poses, *((*camera.size, *camera.params) for camera in cameras)])
+
+    if {i.name for i in a.images} != {i.name for i in b.images} or len(a.points.ids) != len(b.points.ids):
+        return False
+    first, second = numbers(a), numbers(b)
+    return len(first) == len(second) and np.allclose(first, second, rtol=1e-5, atol=1e-5)
 
 
 def find_model(path: str | os.PathLike[str]) -> ModelFiles:
@@ -110,18 +129,7 @@ def find_model(path: str | os.PathLike[str]) -> ModelFiles:
 
 def _model_in(folder: Path, suffixes: tuple[str, ...] = _SUFFIXES) -> ModelFiles | None:
     candidates = (ModelFiles(folder, suffix) for suffix in suffixes)
-    found = [
-        files for files in candidates if files.path("cameras").is_file() and files.path("images").is_file()
-    ]
-    if len(found) == 2:
-        binary, text = (max(path.stat().st_mtime for path in files.paths()) for files in found)
-        if text > binary + 2:
-            log.warning(
-                "%s holds a binary model and a newer one in text. As in COLMAP, the binary one counts; "
-                "give %s as the model to use the other.",
-                *(folder, found[1].path("images")),
-            )
-    return found[0] if found else None
+    return next((f for f in candidates if f.path("cameras").is_file() and f.path("images").is_file()), None)
 
 
 def _largest_numbered_model(parent: Path) -> ModelFiles | None:

@@ -4,12 +4,12 @@ import json
 import os
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from pathlib import Path, PurePosixPath
 
 from mvref.errors import InputError
-from mvref.io.images.image_set import EXTENSIONS, ImageSet, StrPath, find_image
+from mvref.io.images.image_set import EXTENSIONS, ImageSet, StrPath, find_image, list_images
 from mvref.io.images.masks import INVERTED_PREFIX, Masks
 from mvref.io.text import read_text
 
@@ -26,19 +26,24 @@ def find_masks(
     given: Path | None = None,
     listed: Mapping[str, StrPath] | None = None,
     videos: Mapping[str, str] | None = None,
+    unused: Iterable[str] = (),
 ) -> Masks:
     """The masks in the folder `given`, or else those `listed` with the cameras or kept near the photos.
 
     `videos` names the video of each frame, whose mask serves the frames that have none of their own.
+    `unused` are photos that take no part, so that their masks are not taken for misnamed ones.
     """
     search = MaskSearch(photo_folder, given)
     files = {} if given else {name: path for name, path in (listed or {}).items() if name in photos.sources}
     taken = {_absolute(path) for path in photos.sources.values() if isinstance(path, str | os.PathLike)}
     for name in photos.sources:
         candidates = (path for own in (name, (videos or {}).get(name)) if own for path in search.all(own))
-        if name not in files and (path := next((p for p in candidates if _absolute(p) not in taken), None)):
+        is_there = name in files and os.path.lexists(files[name])
+        if not is_there and (path := next((p for p in candidates if _absolute(p) not in taken), None)):
             files[name] = path
-    return Masks(photos, search.given, files, sorted(search.folders_seen))
+    are_misnamed = not files and not any(any(search.all(name)) for name in unused)
+    nearby = [folder for folder in sorted(search.folders_seen) if are_misnamed and list_images(folder)]
+    return Masks(photos, search.given, files, nearby)
 
 
 class MaskSearch:

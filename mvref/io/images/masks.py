@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 class Masks:
     """The masks of `images`, as `find_masks` finds them. Black or transparent means "do not use".
 
-    `folder` is the one that the user named, and `nearby` are those that were seen near the photos.
+    `folder` is the one that the user named, and `nearby` are those near the photos whose masks fit none.
     """
 
     def __init__(
@@ -59,7 +59,7 @@ class Masks:
         visible = self.images.opaque(name)
         masks = [~where for where in self.hidden.get(name, ())]
         if path := self.path(name):
-            masks.append(self._in_photos_frame(name, _read_mask(path)))
+            masks.append(in_photos_frame(self.images, name, _read_mask(path), f"the mask {path}"))
         for mask in masks:
             if mask.shape[::-1] != (size := self.images.size(name)):
                 mask = cv2.resize(mask * np.uint8(255), size, interpolation=cv2.INTER_LINEAR) > 127
@@ -72,12 +72,11 @@ class Masks:
             raise InputError(f"{self.folder}: no such folder of masks")
         bare = [name for name in self.images.sources if name not in self.files]
         if not self.files:
-            for folder in [self.folder] if self.folder else self.nearby:
-                if bare:
-                    message = f"{folder}: no photo has a mask there; that of {bare[0]} is {bare[0]}.png"
-                    if self.folder:
-                        raise InputError(message)
-                    log.warning("%s", message)
+            if bare and (folder := self.folder or next(iter(self.nearby), None)):
+                raise InputError(
+                    f"{folder}: no photo has a mask there; that of {bare[0]} is {bare[0]}.png. "
+                    "Rename the masks, or go on without them with --masks none."
+                )
             return []
         if faults := self._faults():
             remedy = "" if self.folder else ". --masks none goes on without masks."
@@ -98,35 +97,39 @@ class Masks:
         faults = []
         for name, path in self.files.items():
             try:
-                self._is_turned(name, masks.size(str(path)))
+                _is_rotated(self.images, name, masks.size(str(path)), f"the mask {path}")
             except UnreadableImage:  # the photo, which is for the caller to skip or refuse
                 continue
             except InputError as error:
                 faults.append(str(error))
         return faults
 
-    def _in_photos_frame(self, name: str, mask: np.ndarray) -> np.ndarray:
-        if not self._is_turned(name, (mask.shape[1], mask.shape[0])):
-            return mask
-        if (orientation := self.images.exif(name).orientation) != 1:
-            return undo_upright(mask, orientation)
-        return turn_upright(mask, self._stored_orientation(name))  # the photo is read upright
 
-    def _is_turned(self, name: str, mask: Size) -> bool:
-        """An editor shows a photo upright, so its mask may be a quarter turn from the stored pixels."""
-        photo = self.images.size(name)
-        if _same_shape(mask, photo):
-            return False
-        if _same_shape((mask[1], mask[0]), photo) and self._stored_orientation(name) >= 5:
-            return True
-        raise InputError(
-            f"the mask {self.files[name]} is {mask[0]} x {mask[1]} but {name} is {photo[0]} x {photo[1]}, "
-            "which is another aspect ratio"
-        )
+def in_photos_frame(images: ImageSet, name: str, values: np.ndarray, what: str) -> np.ndarray:
+    """A mask or a depth map (H, W), rotated as the photo's pixels are read. Another shape is refused."""
+    if not _is_rotated(images, name, (values.shape[1], values.shape[0]), what):
+        return values
+    if (orientation := images.exif(name).orientation) != 1:
+        return undo_upright(values, orientation)
+    return turn_upright(values, _stored_orientation(images, name))  # the photo is read upright
 
-    def _stored_orientation(self, name: str) -> int:
-        source = self.images.sources[name]
-        return 1 if isinstance(source, np.ndarray) else read_exif(source).orientation
+
+def _is_rotated(images: ImageSet, name: str, size: Size, what: str) -> bool:
+    """An editor shows a photo upright, so its mask may be a quarter turn from the stored pixels."""
+    photo = images.size(name)
+    if _same_shape(size, photo):
+        return False
+    if _same_shape((size[1], size[0]), photo) and _stored_orientation(images, name) >= 5:
+        return True
+    raise InputError(
+        f"{what} is {size[0]} x {size[1]} but {name} is {photo[0]} x {photo[1]}, "
+        "which is another aspect ratio"
+    )
+
+
+def _stored_orientation(images: ImageSet, name: str) -> int:
+    source = images.sources[name]
+    return 1 if isinstance(source, np.ndarray) else read_exif(source).orientation
 
 
 def _is_inverted(path: Path) -> bool:
@@ -159,6 +162,6 @@ def _not_black(values: np.ndarray, lossy: bool) -> np.ndarray:
 
 
 def _same_shape(a: Size, b: Size) -> bool:
-    """Each edge of the smaller may be rounded by a pixel."""
+    """Each edge of the smaller may be rounded by a pixel, or by 1%: ScanNet's 640 x 480 is of 1296 x 968."""
     small, large = sorted((a, b))
-    return abs(small[0] * large[1] - small[1] * large[0]) <= large[0] + large[1]
+    return abs(small[0] * large[1] - small[1] * large[0]) <= max(sum(large), small[0] * large[1] / 100)
