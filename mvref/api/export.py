@@ -8,23 +8,22 @@ from typing import Any
 import numpy as np
 
 from mvref.api.depth import add_depth
-from mvref.api.world import WORLDS, choose_world
+from mvref.api.world import WORLDS, choose_world, given_control, with_world_verdict
 from mvref.cameras.points import judged_with_points
 from mvref.check.verdict import BAD, UNKNOWN
 from mvref.colmap_api import pycolmap
 from mvref.errors import BadModelError, InputError
 from mvref.io.cameras.posed_photos import read_posed_photos
-from mvref.io.cameras.positions import read_control
 from mvref.io.cameras.trainer_dataset import write_dataset
 from mvref.io.images.image_set import StrPath
-from mvref.io.outputs.destinations import as_folder, input_file
+from mvref.io.outputs.destinations import as_folder
 from mvref.io.outputs.folder import output_folder
 from mvref.io.scene import name_some
 from mvref.options import Options
 
 _REMEDY = (
     "`mvref refine --model` mends cameras that are roughly right, and `mvref reconstruct` finds them from "
-    "the photos alone. --keep-bad writes the dataset anyway."
+    "the photos alone."
 )
 
 
@@ -86,9 +85,7 @@ def export_model(
     verdict, verdict_lines = UNKNOWN, [f"Verdict: {UNKNOWN}, as one photo cannot be compared with another."]
     if given.excluded:
         notes.append(f"Left out, as asked: {name_some(given.excluded)}.")
-    marks = None
-    if control is not None:
-        marks = read_control(input_file(control, "file of control points"), [*given.photos.sources])
+    marks = given_control(control, check_points, given.photos)
     inputs = given.files() + [
         Path(file) for file in (exclude, control) if isinstance(file, str | os.PathLike)
     ]
@@ -101,7 +98,7 @@ def export_model(
                 verdict, verdict_lines, hidden = check.verdict, check.verdict_lines(), check._masks or hidden
                 bad = [] if keep_bad else list(check.to_drop)
             if verdict == BAD and not keep_bad:
-                raise BadModelError("\n".join(["no dataset was written.", *verdict_lines, _REMEDY]))
+                raise _refusal([*verdict_lines, _REMEDY])
             if bad:
                 notes.append(f"Left out, as their cameras are bad: {name_some(bad)}. --keep-bad keeps them.")
             if cameras.num_points3D() and not given.model.num_points3D():
@@ -110,6 +107,9 @@ def export_model(
                     "`mvref refine --model` gives more of them, and better cameras."
                 )
             chosen = choose_world(world, cameras, given.photos, marks, without=bad)
+            verdict, verdict_lines = with_world_verdict(verdict, verdict_lines, chosen)
+            if verdict == BAD and not keep_bad:
+                raise _refusal([*chosen.notes, *verdict_lines])
             notes += write_dataset(
                 cameras,
                 given.photos,
@@ -131,3 +131,7 @@ def export_model(
         except InputError as error:
             raise type(error)(f"{given.label}: {error}") from error
     return ExportSummary(notes, verdict, verdict_lines)
+
+
+def _refusal(lines: list[str]) -> BadModelError:
+    return BadModelError("\n".join(["no dataset was written.", *lines, "--keep-bad writes it anyway."]))

@@ -36,7 +36,7 @@ def test_depth_maps_and_the_cloud_lie_on_the_true_surfaces(tmp_path):
     )
     errors = np.abs(found / [view.depth for view in posed.views()] - 1)
     assert (errors < 0.01).mean() > 0.6 and (errors[found > 0] > 0.05).mean() < 0.02
-    assert not found[0, :40, :40].any() and read_depth_map(out / "depths_4/0.png").shape == (60, 80)
+    assert not found[0, :40, :40].any() and read_depth_map(out / "depths_4/0.depth.png").shape == (60, 80)
 
     model, view = assert_suits_every_trainer(out), posed.views()[0]
     points, colours = point_arrays(model)
@@ -51,7 +51,7 @@ def test_depth_maps_and_the_cloud_lie_on_the_true_surfaces(tmp_path):
 def test_depths_beyond_16_bits_are_floats(tmp_path):
     World(scale=100.0).move_model(model := posed.truth())
     export_model(posed.photos(), model, out := tmp_path / "out", exclude=posed.NAMES[3:], depth=True)
-    found = np.load(out / "depths/0.npy") / 1000
+    found = np.load(out / "depths/0.depth.npy") / 1000
     assert np.median(found[found > 0] / posed.views()[0].depth[found > 0]) == pytest.approx(100, 0.002)
 
 

@@ -9,6 +9,7 @@ from PIL.ExifTags import IFD, Base
 from mvref.api.export import export_model
 from mvref.cli import main
 from mvref.colmap_api import pycolmap
+from mvref.errors import BadModelError
 from mvref.geometry.cameras import Camera
 from mvref.geometry.shutter import PhotoMotion, Shutter
 from mvref.io.cameras.motion import motion_text
@@ -224,7 +225,7 @@ def test_photos_are_turned_upright_with_their_cameras(tmp_path):
         np.testing.assert_array_equal(exported[y, x], posed.photos()[name][pixels[:, 1], pixels[:, 0]])
 
 
-def test_resampled_photos_keep_their_exif(tmp_path):
+def test_resampled_photos_keep_their_exif_if_asked(tmp_path):
     records = posed.records()
     records.cameras[1] = Camera("SIMPLE_RADIAL", posed.SIZE, (320, 160, 120, -0.002))
     project, exif = write_project(tmp_path / "project", build_model(records)), Image.Exif()
@@ -232,7 +233,7 @@ def test_resampled_photos_keep_their_exif(tmp_path):
     exif[IFD.Exif] = {Base.ExposureTime: 0.25, Base.ExifImageWidth: 640, Base.ExifImageHeight: 480}
     exif[IFD.GPSInfo] = {1: "N", 2: (46.0, 50.0, 33.5)}
     Image.fromarray(posed.photos()["0.png"]).save(project / "images/0.png", "JPEG", exif=exif)
-    notes = export_model(None, project, tmp_path / "out")
+    notes = export_model(None, project, tmp_path / "out", keep_metadata=True)
     assert "Resampled 6 photos to remove distortion and centre the principal point." in notes
     with Image.open(tmp_path / "out/images/0.jpg") as photo:
         tags = photo.getexif()
@@ -260,7 +261,7 @@ def test_large_photos_get_the_reduced_copies_that_trainers_look_for(tmp_path):
 def test_a_far_origin_is_moved_and_recorded(tmp_path, offset):
     given = posed.truth()
     given.transform(pycolmap.Sim3d(1, pycolmap.Rotation3d(), np.array([offset, -offset / 3, 0])))
-    export_model(posed.photos(), given, tmp_path / "out")
+    export_model(posed.photos(), given, tmp_path / "out", keep_metadata=offset > 1e5)
     model = assert_suits_every_trainer(tmp_path / "out")
     keys = json.loads((tmp_path / "out/transforms.json").read_text())
     assert ("applied_transform" in keys) == bool(offset) and np.abs(point_arrays(model)[0]).max() < 20
@@ -296,7 +297,10 @@ def test_excluded_photos_and_those_without_a_camera_are_named(tmp_path, capsys):
     said = capsys.readouterr().out
     assert "as asked: 1.png, 4.png." in said and "images: extra.png." in said and "no photo" not in said
 
-    for text, cause in (("7.png", "none of the photos"), ("\n".join(posed.NAMES), "every one")):
+    for text, cause in (
+        ("1.png\n7.png", "none of the photos is called 7.png"),
+        ("\n".join(posed.NAMES), "every one"),
+    ):
         names.write_text(text)
         assert_refused(command(project, tmp_path / "other", "--exclude", names), tmp_path, capsys, cause)
 
@@ -349,11 +353,34 @@ def test_a_bad_photo_is_left_out_and_named_unless_it_is_kept(tmp_path, capsys, j
     assert main(command(project, tmp_path / "rest", "--exclude", tmp_path / "names.txt", "--strict")) == 0
 
 
+def test_a_bad_model_is_not_exported_unless_it_is_kept(tmp_path, capsys, judged):
+    project, out = (
+        write_project(tmp_path / "project", build_model(posed.rough_records(degrees=1))),
+        tmp_path / "out",
+    )
+    assert main(command(project, out, "--quiet")) == 3
+    said = capsys.readouterr().err
+    assert "Verdict: bad" in said and "mvref refine" in said and "--keep-bad" in said
+    with pytest.raises(BadModelError, match="no dataset was written"):
+        export_model(None, project, out)
+    assert list(tmp_path.iterdir()) == [project]
+    assert main(command(project, out, "--keep-bad")) == 0
+    assert json.loads((out / "transforms.json").read_text())["verdict"] == "bad"
+
+
+def test_nerfstudio_is_not_told_to_undo_the_world_that_was_asked_for(tmp_path):
+    export_model(posed.photos(), given := posed.truth(), tmp_path, world="level")
+    keys = json.loads((tmp_path / "transforms.json").read_text())
+    assert "applied_transform" not in keys and keys["orientation_override"] == "none"
+    given.transform(pycolmap.Sim3d(np.array(keys["dataset_from_model"])))
+    assert_same_cameras(assert_suits_every_trainer(tmp_path), given, 1e-9)
+
+
 def test_cameras_that_do_not_describe_the_photos_do_not_pass_in_silence(tmp_path, capsys, judged):
     records = posed.records()
     records.cameras[1] = Camera("SIMPLE_RADIAL", posed.SIZE, (320, 160, 120, -0.25))
     project = write_project(tmp_path / "project", build_model(records))
-    summary = export_model(None, project, tmp_path / "out")
+    summary = export_model(None, project, tmp_path / "out", keep_bad=True)
     assert summary.verdict in ("doubtful", "bad") and "undistorted" in " ".join(summary)
 
     export_model(posed.photos(), posed.truth(), project := tmp_path / "nerf", keep_bad=True)

@@ -1,9 +1,8 @@
 """Coloured point clouds in PLY files."""
 
 import logging
-import re
 from pathlib import Path
-from typing import Literal
+from typing import BinaryIO, Literal
 
 import numpy as np
 
@@ -63,13 +62,8 @@ def is_our_cloud(path: Path) -> bool:
 
 def read_points(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """As `point_arrays`; black if the file has no colours. Points that are not finite are left out."""
-    try:
-        vertices = _vertices(path.read_bytes())
-        positions = np.column_stack([vertices[axis] for axis in _AXES]).astype(float)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from error
-    except (ValueError, TypeError, KeyError) as error:
-        raise InputError(f"{path}: not a whole PLY file of points: {error}") from error
+    vertices = read_vertices(path)
+    positions = np.column_stack([vertices[axis] for axis in _AXES]).astype(float)
     colours = np.zeros(positions.shape)
     if set(_CHANNELS) <= set(vertices.dtype.names or ()):
         colours = np.nan_to_num(np.column_stack([vertices[channel] for channel in _CHANNELS]))
@@ -79,23 +73,39 @@ def read_points(path: Path) -> tuple[np.ndarray, np.ndarray]:
     return positions[finite], colours[finite].clip(0, 255).astype(np.uint8)
 
 
-def _vertices(data: bytes) -> np.ndarray:
-    end = re.search(rb"(?<=[\r\n])end_header[ \t]*(\r\n|\n|\r)", data)
-    header = data[: end.start() if end else 0].decode(errors="replace").replace("\r", "\n")
-    layout = re.search(r"^format (\w+)", header, re.MULTILINE)
-    elements = re.split(r"^element\s+", header, flags=re.MULTILINE)
-    if not end or not layout or len(elements) < 2 or not (count := re.match(r"vertex\s+(\d+)", elements[1])):
-        raise ValueError("its header does not start with vertices")
-    order, size = _BYTE_ORDERS[layout[1]], int(count[1])
-    properties = re.findall(r"^property\s+(\w+)\s+(\S+)", elements[1], re.MULTILINE)
-    dtype = np.dtype(
-        [(name, np.dtype(_OLD_TYPE_NAMES.get(kind, kind)).newbyteorder(order)) for kind, name in properties]
-    )
-    if size > len(data):
-        raise ValueError(f"it declares {size:,} points, which {len(data):,} bytes cannot hold")
-    if layout[1] != "ascii" or not size:
-        return np.frombuffer(data, dtype, size, end.end())
-    lines = data[end.end() :].decode(errors="replace").splitlines()[:size]
-    if len(lines) < size:
-        raise ValueError(f"it declares {size:,} points, and holds {len(lines):,}")
-    return np.loadtxt(lines, dtype, ndmin=1)
+def read_vertices(path: Path) -> np.ndarray:
+    """The vertices as records, with at least x, y and z. A binary file is mapped, not read."""
+    try:
+        with path.open("rb") as file:
+            layout, count, record = _read_header(file)
+            if count > (length := path.stat().st_size):
+                raise ValueError(f"it declares {count:,} points, which {length:,} bytes cannot hold")
+            if not count:
+                return np.empty(0, record)
+            if layout != "ascii":
+                return np.memmap(path, record, "r", file.tell(), (count,))
+            return np.loadtxt(file, record, max_rows=count, ndmin=1).reshape(count)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    except (ValueError, TypeError, KeyError) as error:
+        raise InputError(f"{path}: not a whole PLY file of points: {error}") from error
+
+
+def _read_header(file: BinaryIO) -> tuple[str, int, np.dtype]:
+    if file.readline(16).removeprefix(b"\xef\xbb\xbf").strip() != b"ply":
+        raise ValueError("it does not start with a line that says ply")
+    layout, elements, properties = "", [], []
+    for line in file:
+        match line.decode("latin-1").split():
+            case ["format", name, _]:
+                layout = name
+            case ["element", name, count]:
+                elements.append((name, int(count)))
+            case ["property", kind, *_, name] if len(elements) == 1:
+                number = np.dtype(_OLD_TYPE_NAMES.get(kind, kind))
+                properties.append((name, number.newbyteorder(_BYTE_ORDERS[layout])))
+            case ["end_header"]:
+                if not {*_AXES} <= dict(properties).keys() or elements[0][0] != "vertex":
+                    raise ValueError("its first element must be vertices with x, y and z")
+                return layout, elements[0][1], np.dtype(properties)
+    raise ValueError("its header does not end")

@@ -143,7 +143,7 @@ def _world_keys(
 
     nerfstudio undoes `applied_transform` when it exports, so that holds only the move of the origin.
     """
-    keys = {key: value for key, value in world.record().items() if key != "applied_transform"}
+    keys = world.residual_record() | ({"georeference": dict(world.place)} if world.place else {})
     if z_up:
         keys["orientation_override"] = "none"  # or nerfstudio takes the cameras' mean up for z
     if np.linalg.norm(world.translation) > _ON_EARTH * world.scale and not (keep_place or world.place):

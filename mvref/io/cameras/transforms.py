@@ -48,6 +48,7 @@ _POSE = "transform_matrix"
 _MOTION = (f"{_POSE}_start", f"{_POSE}_end")  # of the exposure. instant-ngp takes these in place of the pose
 SPLIT_KEYS = {split: f"{split}_filenames" for split in ("train", "val", "test")}  # nerfstudio's lists
 DATASET_VERSION = 2  # of an exported dataset. Those of version 1 do not state it
+_AS_COLMAP = "Give a folder as the output, for a COLMAP model; `mvref export` then undistorts the photos."
 _MARK = {"written_by": "mvref"}
 
 log = logging.getLogger(__name__)
@@ -209,8 +210,10 @@ def _points(path: Path, cloud: object) -> PointRecords:
 
 
 def check_expressible(model: pycolmap.Reconstruction, path: Path, like: Transforms | None = None) -> None:
+    """Refuse cameras that trainers would misread from the file."""
     images = posed_images(model)
     given = dict(zip(like.names, _given_lenses(like.document), strict=True)) if like else {}
+    kinds = set()
     for name, image in images.items():
         camera = Camera.from_colmap(model.cameras[image.camera_id])
         try:
@@ -220,9 +223,13 @@ def check_expressible(model: pycolmap.Reconstruction, path: Path, like: Transfor
         if miss > TOLERANCE:
             raise InputError(
                 f"{path}: a transforms.json cannot describe the {camera.model} camera of {name} so that "
-                "trainers read it. Give a folder as the output, for a COLMAP model; `mvref export` then "
-                "undistorts the photos."
+                f"trainers read it. {_AS_COLMAP}"
             )
+        kinds.add(lens_keys(camera, given.get(name))["camera_model"])
+    if len(kinds) > 1 and like is None:
+        raise InputError(
+            f"{path}: nerfstudio reads one camera model for all frames, and these differ. {_AS_COLMAP}"
+        )
 
 
 def _given_lenses(document: Json) -> list[Json]:
@@ -249,6 +256,7 @@ def transforms_text(
     keys: Json | None = None,
 ) -> str:
     """The file to store at `path`, for photos in `folder`. The frames' order and other keys are `like`'s."""
+    check_expressible(model, path, like)
     images = posed_images(model)
     if like is None:
         document: Json = {
@@ -289,8 +297,6 @@ def _set_lenses(document: Json, cameras: list[Camera]) -> None:
     frames, given = document["frames"], _given_lenses(document)
     in_frames = any(map(lens_entries, frames))
     lenses = [lens_keys(camera, like) for camera, like in zip(cameras, given, strict=True)]
-    if (miss := max(map(lens_miss, cameras, given))) > TOLERANCE:
-        log.warning("The nearest lens that a transforms.json can describe is up to %.2f px off.", miss)
     for keys in (document, *frames):
         for key in lens_entries(keys):
             del keys[key]
@@ -299,8 +305,6 @@ def _set_lenses(document: Json, cameras: list[Camera]) -> None:
         return
     if len({lens["camera_model"] for lens in lenses}) == 1:  # nerfstudio reads the model only at the top
         document["camera_model"] = lenses[0]["camera_model"]
-    else:
-        log.warning("The frames have different camera models, which nerfstudio does not read.")
     for frame, lens in zip(frames, lenses, strict=True):
         frame.update({key: value for key, value in lens.items() if key not in document})
 

@@ -132,19 +132,24 @@ def test_observations_that_only_one_side_lists_are_dropped(tmp_path):
     assert read_model(tmp_path).compute_num_observations() == 0
 
 
-def test_files_that_override_others_do_so_aloud(tmp_path, caplog):
+def test_files_that_contradict_each_other_are_refused(tmp_path):
     written(tmp_path / "old", text=False, rigs=True)
     written(tmp_path / "new", posed.rough(), text=False)
     shutil.copy(tmp_path / "new/images.bin", tmp_path / "old")
-    assert_same_cameras(read_model(tmp_path / "old"), posed.truth())
-    assert "disagree on 6 poses" in caplog.text
+    with pytest.raises(InputError, match=r"disagree on 6 poses.*Delete the rigs and frames"):
+        read_model(tmp_path / "old")
 
-    for path in (tmp_path / "new").iterdir():
-        os.utime(path, (1e9, 1e9))
-    written(tmp_path / "new")
+    written(tmp_path / "new", posed.rough())
+    edit(tmp_path / "new/images.txt", lambda text: re.sub(r"(\.\d{6})\d+", r"\1", text))
     assert_same_cameras(read_model(tmp_path / "new"), posed.rough())
-    assert "a newer one in text" in caplog.text
-    assert_same_cameras(read_model(tmp_path / "new/images.txt"), posed.truth())
+    other_focal, with_cloud = posed.rough_records(), posed.rough_records()
+    other_focal.cameras[1], with_cloud.points = posed.CAMERA.zoomed(1.001), posed.records().points
+    for other in map(build_model, (posed.records(), other_focal, with_cloud)):
+        written(tmp_path / "new", other)
+        with pytest.raises(InputError, match=r"binary model and another in text.*images\.txt as the model"):
+            read_model(tmp_path / "new")
+        assert_same_cameras(read_model(tmp_path / "new/images.txt"), other)
+    assert_same_cameras(read_model(tmp_path / "new/images.bin"), posed.rough())
 
 
 @pytest.mark.parametrize(

@@ -78,7 +78,7 @@ def test_a_photo_with_neither_is_not_decoded_nor_its_own_mask(tmp_path, monkeypa
     assert find_masks(photos(tmp_path, "a.png"), None, tmp_path / "images").read("a.png") is None
 
 
-def test_masks_that_cannot_be_used_are_refused(tmp_path, caplog):
+def test_masks_that_cannot_be_used_are_refused(tmp_path):
     images, folder = photos(tmp_path, "a.jpg"), tmp_path / "masks"
 
     def check(given=folder):
@@ -86,10 +86,13 @@ def test_masks_that_cannot_be_used_are_refused(tmp_path, caplog):
 
     with pytest.raises(InputError, match="masks: no such folder"):
         check()
+    folder.mkdir()
+    assert check(None) == []
     write_images(folder, {"other.png": LEFT})
-    with pytest.raises(InputError, match="no photo has a mask"):
-        check()
-    assert check(None) == [] and "no photo has a mask" in caplog.text
+    for given in (folder, None):
+        with pytest.raises(InputError, match=r"no photo has a mask.*--masks none"):
+            check(given)
+    assert check(Path("none")) == find_masks(images, tmp_path / "images", unused=["other.jpg"]).check() == []
     write_images(folder, {"a.png": LEFT.T})
     with pytest.raises(InputError, match=r"a.png is 48 x 64 but a.jpg is 64 x 48"):
         check()
