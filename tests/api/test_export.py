@@ -353,14 +353,14 @@ def test_a_bad_photo_is_left_out_and_named_unless_it_is_kept(tmp_path, capsys, j
     assert main(command(project, tmp_path / "rest", "--exclude", tmp_path / "names.txt", "--strict")) == 0
 
 
-def test_a_bad_model_is_not_exported_unless_it_is_kept(tmp_path, capsys, judged):
-    project, out = (
-        write_project(tmp_path / "project", build_model(posed.rough_records(degrees=1))),
-        tmp_path / "out",
-    )
+def test_a_bad_model_is_not_exported_unless_it_is_kept(tmp_path, capsys, monkeypatch, judged):
+    records = posed.rough_records(degrees=1)
+    del records.images[4:]
+    project, out = write_project(tmp_path / "project", build_model(records)), tmp_path / "out"
     assert main(command(project, out, "--quiet")) == 3
     said = capsys.readouterr().err
     assert "Verdict: bad" in said and "mvref refine" in said and "--keep-bad" in said
+    posed.replace_judge_of_export(monkeypatch, "bad")
     with pytest.raises(BadModelError, match="no dataset was written"):
         export_model(None, project, out)
     assert list(tmp_path.iterdir()) == [project]

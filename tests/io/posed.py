@@ -119,6 +119,6 @@ def replace_method(monkeypatch, refine=copy.deepcopy, caller="mvref.api.cameras"
     return calls
 
 
-def replace_judge_of_export(monkeypatch):
-    check = SimpleNamespace(verdict="good", verdict_lines=list, to_drop=(), _masks=None)
+def replace_judge_of_export(monkeypatch, verdict="good"):
+    check = SimpleNamespace(verdict=verdict, verdict_lines=list, to_drop=(), _masks=None)
     monkeypatch.setattr("mvref.api.export.judged_with_points", lambda model, *_, **__: (check, model))
