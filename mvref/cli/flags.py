@@ -94,9 +94,9 @@ def add_strict(parser: "argparse._ActionsContainer") -> None:
     )
 
 
-def conclude(verdict: str, lines: Iterable[str], strict: bool, control_fits: bool = True) -> int:
+def conclude(verdict: str, lines: Iterable[str], strict: bool) -> int:
     """The exit code. `lines` say what is not good, and are warnings, which --quiet keeps."""
-    if verdict == "good" and control_fits:
+    if verdict == "good":
         return 0
     warn_if_quiet(lines)
     return 3 if strict else 0
