@@ -16,6 +16,7 @@ from mvref.resolution import Size, reduced_size
 UNIT = 0.001
 FLOAT_EDGE = 1600  # floats are not compressed, and nerfstudio trains on no more
 PNG, FLOATS = ".depth.png", ".depth.npy"  # Brush would take STEM.png for the photo of that name
+SUFFIXES = (".png", ".npy")
 PNG_RANGE = (0.25, 65.535)  # in which 16 bits hold a depth, to a fifth of a percent or better
 
 
@@ -41,7 +42,7 @@ def suffix_for(nearest: float, furthest: float) -> str:
 
 def find_depth_map(folder: Path, photo: str) -> Path | None:
     """The map of the photo so named in a dataset's `depths/`. Datasets of version 1 lack the `.depth`."""
-    paths = (folder / f"{PurePosixPath(photo).stem}{suffix}" for suffix in (PNG, FLOATS, ".png", ".npy"))
+    paths = (folder / f"{PurePosixPath(photo).stem}{suffix}" for suffix in (PNG, FLOATS, *SUFFIXES))
     return next(filter(Path.is_file, paths), None)
 
 
