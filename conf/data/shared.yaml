@@ -4,9 +4,7 @@ seed: ${seed}
 patch_size: 33
 batch_size: ${total_batch_size}  # a number here is for each process instead
 num_workers: 0
-synthetic_share: 0.5
-edge_share: null  # of real pairs, taken near occlusion edges; null leaves it to chance
-augmentation:  # explained in docs/training.md
+augmentation:  # of training alone; explained in mvref/training/augmentation.py
   _target_: mvref.training.augmentation.Augmentation
   offset: 12.0
   offset_power: 0.5
@@ -15,6 +13,7 @@ augmentation:  # explained in docs/training.md
   tilt: 1.5
   perspective: 0.004
   real_warp: 0.5
+  shape_error: null
   spin: 0.0
   shrink: 1.0
   enlarged: 0.0

@@ -61,10 +61,14 @@ def transfer(
     view0: DepthView, view1: DepthView, points0: np.ndarray, test: DepthTest | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where `points0` lie in `view1`, and whether its depth map confirms that it sees them."""
-    test = test or DepthTest()
-    points1, depths = view1.project(view0.lift(points0))
+    return confirm(view1, view0.lift(points0), test or DepthTest())
+
+
+def confirm(view: DepthView, world: np.ndarray, test: DepthTest) -> tuple[np.ndarray, np.ndarray]:
+    """Where world points lie in `view`, and whether its depth map confirms that it sees them."""
+    points, depths = view.project(world)
     allowed = test.tolerance * (depths if test.relative else 1.0)
-    return points1, np.abs(depth_at(view1.depth, points1) - depths) <= allowed
+    return points, np.abs(depth_at(view.depth, points) - depths) <= allowed
 
 
 def local_geometry(view0: DepthView, view1: DepthView, point0: np.ndarray) -> tuple[np.ndarray, bool]:

@@ -16,6 +16,9 @@ class Augmentation:
     tilt: float = 1.5  # ratio between the stretch along two axes
     perspective: float = 0.004  # change of scale for each pixel
     real_warp: float = 0.5  # share of those four ranges given to real pairs, which bring their own
+    # A number cuts the patches as `mvref.cut_patches` does, through a shape that is off by up to this share
+    # of the four ranges. None leaves a real target as it was taken but for its roll, as in the paper.
+    shape_error: float | None = None
     spin: float = 0.0  # share of pairs in which both patches are turned by any angle, and maybe mirrored
     shrink: float = 1.0  # ratio by which both patches of a synthetic pair are reduced
     enlarged: float = 0.0  # share of pairs enlarged twice, as in patchflow's fine pass
@@ -34,9 +37,9 @@ class Augmentation:
         ranges = dict.fromkeys(shares, (0, 1)) | dict.fromkeys(("scale", "tilt", "shrink"), (1, 16))
         for field in fields(self):
             value, (low, high) = getattr(self, field.name), ranges.get(field.name, (0, 180))
-            check_range(
-                f"data.augmentation.{field.name}", value, low, 100 if "quality" in field.name else high
-            )
+            if value is not None or field.default is not None:
+                high = 100 if "quality" in field.name else high
+                check_range(f"data.augmentation.{field.name}", value, low, high)
 
 
 def check_range(
@@ -45,3 +48,7 @@ def check_range(
     if not isinstance(value, int if whole else int | float) or not low <= value <= high:
         limits = f"from {low} to {high}" if high < float("inf") else f"of at least {low}"
         raise InputError(f"{name} must be a {'whole ' * whole}number {limits}, not {value!r}")
+
+
+# No setting changes what is validated on, so that the scores of any two runs can be compared.
+VALIDATION = Augmentation(offset=8.0, offset_power=1.0, shape_error=0.5, enlarged=0.5)

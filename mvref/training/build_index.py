@@ -7,7 +7,6 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
 
-import h5py
 import numpy as np
 
 from mvref.colmap_api import pycolmap
@@ -16,10 +15,9 @@ from mvref.geometry.cameras import PIXEL_CENTRE, PosedCamera
 from mvref.io.cameras.depth_maps import SUFFIXES, read_depth_map
 from mvref.io.images.image_set import ImageSet, find_image
 from mvref.io.megadepth.scenes import read_depth
-from mvref.io.outputs.atomic import atomic_output
 from mvref.io.outputs.file import check_file, output_file
 from mvref.training.commands import exit_code
-from mvref.training.megadepth.index_writer import IndexEntry, write_index
+from mvref.training.megadepth.index_writer import IndexEntry, write_depth, write_index
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--images", type=Path, required=True, help="folder of its images")
     parser.add_argument(
-        "--depths", type=Path, required=True, help="folder of STEM.h5, or of COLMAP's NAME.geometric.bin"
+        "--depths", type=Path, required=True, help="an export's, STEM.h5 or COLMAP's NAME.geometric.bin"
     )
     parser.add_argument("--overwrite", action="store_true", help="replace an existing index")
     options = vars(parser.parse_args(arguments))
@@ -103,14 +101,16 @@ def _depth_file(image: pycolmap.Image, files: ImageSet, folder: Path, converted:
     candidates = [folder / name.with_suffix(".h5"), folder / f"{name.stem}.h5", *exported, *dense]
     if (path := next(filter(Path.is_file, candidates), None)) is None:
         raise InputError(f"there is no {candidates[0]}, {exported[0].name} or {dense[0].name}")
-    depth = (read_colmap_depth if path in dense else read_depth_map if path in exported else read_depth)(path)
+    if path.suffix == ".h5":
+        depth = read_depth(path, files.size(image.name))
+    else:
+        depth = read_colmap_depth(path) if path in dense else read_depth_map(path)
     sizes = PosedCamera.from_colmap(image).camera.size, files.size(image.name), depth.shape[::-1]
     if len(set(sizes)) > 1:
         raise InputError("the sizes differ: camera {}, image {}, depth map {}".format(*sizes))
     if path.suffix != ".h5":
         path = converted / f"{image.image_id}_{name.stem}.h5"
-        with atomic_output(path) as draft, h5py.File(draft, "w") as file:
-            file.create_dataset("depth", data=depth, compression="gzip")
+        write_depth(path, depth)
     return path
 
 

@@ -1,14 +1,15 @@
-"""Measure how many pairs one loader worker makes in a second. Takes the overrides of `train.py`."""
+"""Measure how many samples one loader worker makes in a second. Takes the overrides of `train.py`."""
 
 import sys
 import time
 from collections.abc import Sequence
+from itertools import chain, repeat
 
 import cv2
 
 from mvref.training.commands import compose_data, exit_code
 
-PAIRS = 3000
+PAIRS, SECONDS = 3000, 10  # whichever is reached first
 
 
 def measure(overrides: Sequence[str]) -> None:
@@ -20,10 +21,12 @@ def measure(overrides: Sequence[str]) -> None:
     print(f"Preparing: {time.process_time() - start:.1f} CPU seconds")
     loader, pairs = data.train_dataloader(), 0
     cpu, clock = time.process_time(), time.perf_counter()
-    while pairs < PAIRS:
-        pairs += sum(len(batch["offset"]) for batch in loader)
+    for batch in chain.from_iterable(repeat(loader)):
+        pairs += len(next(iter(batch.values())))
+        if pairs >= PAIRS or time.process_time() - cpu > SECONDS:
+            break
     cpu, clock = time.process_time() - cpu, time.perf_counter() - clock
-    print(f"One worker: {pairs / cpu:.0f} pairs a CPU second, {pairs / clock:.0f} a second by the clock")
+    print(f"One worker: {pairs / cpu:.0f} samples a CPU second, {pairs / clock:.0f} a second by the clock")
 
 
 if __name__ == "__main__":

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 from PIL import Image
 
@@ -17,40 +17,54 @@ from mvref.io.outputs.cache import digest
 from mvref.resolution import reduce_image
 from mvref.training.augmentation import Augmentation, check_range
 from mvref.training.megadepth.data import MegaDepthDataModule
-from mvref.training.megadepth.index_writer import IndexEntry, write_index
-from mvref.training.photos import find_corners
+from mvref.training.megadepth.index_writer import IndexEntry, write_depth, write_index
+from mvref.training.photos import find_corners, photos_digest
 from mvref.training.samples.appearance import photograph
-from mvref.training.samples.cache import build_missing
 from mvref.training.samples.render import procedural_textures, render_scene
+
+REVISION = 1  # of the scenes; it is part of their keys
 
 
 class RenderedDataModule(MegaDepthDataModule):
-    """Renders the scenes 0000, 0001 and so on into `root` if they are not there, then reads them."""
+    """Renders the scenes 0000, 0001 and so on into the cache, and reads them as MegaDepth's."""
 
     def __init__(
         self, root: str, scene_count: int = 3, solids: int = 0, textures: str | None = None, **megadepth: Any
     ) -> None:
+        check_range("data.scene_count", scene_count, 1, 10_000, whole=True)
         check_range("data.solids", solids, 0, 1000, whole=True)
         super().__init__(root, **megadepth)
         self.scene_count, self.solids = scene_count, solids
         self.textures = None if textures is None else Path(str(textures)).expanduser()
-        if solids or textures or self.views:  # other scenes must not be taken for these
-            self.root = self.root.with_name(
-                f"{self.root.name}-{digest(solids, self.textures, self.views)[:8]}"
-            )
 
     def check(self) -> None:
-        """Nothing need be there yet."""
+        if self.textures is not None:
+            texture_names(self.textures)
 
-    def prepare_data(self) -> None:
-        indices = [self.root / "scene_info" / f"{number:04d}.npz" for number in range(self.scene_count)]
-        build_missing(dict.fromkeys(indices, self._render), max(self.num_workers, 1), "Rendering")
-        super().prepare_data()
+    def fingerprint(self) -> str:
+        return digest(self.textures and photos_digest(self.textures, texture_names(self.textures)))
 
-    def _render(self, index: Path) -> None:
-        rng = np.random.default_rng(int(index.stem))
+    def setup(self, stage: str = "fit") -> None:
+        super().setup(stage)
+        # The weights must not seem to have seen MegaDepth's scenes of these numbers.
+        self.scene_names = {use: [f"rendered/{n}" for n in names] for use, names in self.scene_names.items()}
+
+    def validation_views(self, count: int) -> list[tuple[str, DepthView, DepthView]]:
+        return []
+
+    def _find_scenes(self) -> dict[str, tuple[Path, list[Path]]]:
+        textures = self.fingerprint()
+        names = [f"{number:04d}" for number in range(self.scene_count)]
+        makers = {
+            digest(REVISION, n, self.solids, self.views, textures): partial(self._render, n) for n in names
+        }
+        roots = self.cache.fill("rendered", makers, self.num_workers, "Rendering")
+        return {n: (root, [root / "scene_info" / f"{n}.npz"]) for n, root in zip(names, roots, strict=True)}
+
+    def _render(self, name: str, root: Path) -> None:
+        rng = np.random.default_rng(int(name))
         textures = (
-            procedural_textures(rng, size=256) if self.textures is None else _photos(self.textures, rng)
+            procedural_textures(rng, size=256) if self.textures is None else draw_textures(self.textures, rng)
         )
         if self.views is None:
             views = render_scene(textures, rng, 3, (320, 240), solids=self.solids)
@@ -59,13 +73,18 @@ class RenderedDataModule(MegaDepthDataModule):
             views = render_scene(textures, rng, self.views, (400, 300), 6, viewpoint, 0.2, solids)
             camera = Augmentation(blur=rng.uniform(0, 1.2), noise=0.015, jpeg=rng.random(), jpeg_quality=75)
             views = [replace(view, image=photograph(view.image, rng, camera, False, False)) for view in views]
-        write_scene(self.root, index.stem, views)
+        write_scene(root, name, views)
 
 
-def _photos(folder: Path, rng: np.random.Generator) -> list[np.ndarray]:
-    if not (names := list_images(folder)):
-        raise InputError(f"{folder}: there are no photos here, to take as data.textures")
-    return [reduce_image(read_image(folder / name, color=True), 768) for name in rng.choice(names, 5)]
+def texture_names(folder: Path) -> list[str]:
+    if not folder.is_dir() or not (names := list_images(folder)):
+        raise InputError(f"{folder}: there are no photos here, to take as textures")
+    return names
+
+
+def draw_textures(folder: Path, rng: np.random.Generator, count: int = 5) -> list[np.ndarray]:
+    names = rng.choice(texture_names(folder), count)
+    return [reduce_image(read_image(folder / name, color=True), 768) for name in names]
 
 
 def write_scene(root: Path, name: str, views: Sequence[DepthView]) -> None:
@@ -77,8 +96,7 @@ def write_scene(root: Path, name: str, views: Sequence[DepthView]) -> None:
         depth = f"phoenix/S6/zl548/MegaDepth_v1/{name}/dense0/depths/{number:03d}.h5"
         with atomic_output(root / image) as draft:
             Image.fromarray(view.image).save(draft)
-        with atomic_output(root / depth) as draft, h5py.File(draft, "w") as file:
-            file.create_dataset("depth", data=view.depth, compression="gzip", compression_opts=1)
+        write_depth(root / depth, view.depth)
         pixels, depths = view.project(world)
         seen = np.flatnonzero(np.abs(depth_at(view.depth, pixels) / depths - 1) < 1e-3)
         entries.append(IndexEntry(image, depth, view.camera, seen, pixels[seen], world[seen]))

@@ -16,11 +16,12 @@ from mvref.io.megadepth.layouts import find_indices, scene_name
 from mvref.io.megadepth.scenes import DepthScene, read_scene
 from mvref.io.scene import name_some
 from mvref.training.commands import exit_code
-from mvref.training.megadepth.pairs import PATIENCE, SceneReader
+from mvref.training.megadepth.pairs import SceneReader
 
 log = logging.getLogger(__name__)
 
 SAMPLES, THRESHOLD = 100_000, 12.0  # the paper's: pairs of observations, and px
+PATIENCE = 200  # pairs of images in a row that give nothing, before a scene is given up
 IMAGE_PAIRS = 500  # the samples are spread over about this many, since decoding them is the cost
 
 

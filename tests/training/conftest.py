@@ -30,7 +30,10 @@ def smoke(cache):
 @pytest.fixture
 def dataset(cache, tmp_path):
     """A copy of the scenes 0000 to 0002, in the D2-Net layout, to damage."""
-    return shutil.copytree(cache / "rendered", tmp_path / "megadepth")
+    root, records = tmp_path / "megadepth", shutil.ignore_patterns(".*")
+    for scene in cache.glob("*/rendered/[!.]*"):
+        shutil.copytree(scene, root, ignore=records, dirs_exist_ok=True)
+    return root
 
 
 @pytest.fixture(autouse=True)

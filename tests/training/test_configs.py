@@ -13,7 +13,7 @@ from mvref.models.base import Model
 from mvref.training.augmentation import Augmentation
 from mvref.training.fit.module import TrainingModule
 from mvref.training.fit.trainer import make_trainer
-from mvref.training.samples.data import PairDataModule
+from mvref.training.samples.data import DataModule
 from tests.training.helpers import ROOT, configure
 
 GROUPS = ("experiment", "data", "model", "schedule", "trainer", "logger")
@@ -34,7 +34,7 @@ def test_every_config_composes_and_instantiates(choice, tmp_path, monkeypatch):
     HydraConfig.instance().set_config(configure(*overrides, return_hydra_config=True))
     config = configure(*overrides)
 
-    assert isinstance(instantiate(config.data, _convert_="all"), PairDataModule)
+    assert isinstance(instantiate(config.data, _convert_="all"), DataModule)
     model, schedule = (instantiate(config[group], _convert_="all") for group in ("model", "schedule"))
     trainer = make_trainer(config, tmp_path)
     assert isinstance(model, Model) and isinstance(trainer, pl.Trainer)
@@ -50,7 +50,7 @@ def test_the_default_is_the_papers_recipe():
         100,
         1e-3,
     )
-    assert len(set(config.data.excluded_scenes)) == 16 and config.data.validation_scenes == ["0015", "0022"]
+    assert len(set(config.data.excluded_scenes)) == 16 and config.data.validation_scenes == ["0004", "0016"]
     assert config.model.pretrained and not config.model.robust and config.data_root == "data/megadepth"
     assert configure("experiment=synthetic").data.synthetic_share == 1
 

@@ -10,7 +10,7 @@ from mvref.geometry.depth import DepthTest, depth_at, local_geometry, transfer
 from mvref.io.megadepth.layouts import find_indices
 from mvref.io.megadepth.scenes import read_scene
 from mvref.training.augmentation import Augmentation
-from mvref.training.megadepth.pairs import SceneReader, draw_pairs
+from mvref.training.megadepth.pairs import PairDrawer, SceneReader
 from mvref.training.photos import find_corners
 from mvref.training.samples.render import Surface, render_view
 from mvref.training.samples.sample import Crops, make_sample
@@ -40,14 +40,15 @@ def measure(pairs, settings, size=33):
     return np.median([residual_shift(make_sample(crops, rng, size, settings)) for crops in pairs], axis=0)
 
 
-@pytest.mark.parametrize("size", [33, 65])
-def test_warping_a_rendered_target_by_its_label_gives_the_source(views, size):
+@pytest.mark.parametrize(("size", "shape_error"), [(33, None), (65, None), (33, 0.5)])
+def test_warping_a_rendered_target_by_its_label_gives_the_source(views, size, shape_error):
+    wild = replace(WILD, shape_error=shape_error)
     found = real_pairs(*views, find_corners(views[0].image), DepthTest(), size)
     pairs = [crops for crops, near_edge in found if not near_edge]
-    shift, correlation = measure(pairs, WILD, size)
+    shift, correlation = measure(3 * pairs, wild, size)
     assert len(pairs) > 50 and shift < 0.07 and correlation > 0.995  # OpenCV 4 warps in 1/32 px
-    assert measure([replace(c, point1=c.point1 + 0.25) for c in pairs], WILD, size)[0] > 0.25
-    assert measure([replace(c, jacobian=np.eye(2)) for c in pairs], WILD, size)[1] < correlation
+    assert measure([replace(c, point1=c.point1 + 0.25) for c in pairs], wild, size)[0] > 0.25
+    assert measure([replace(c, jacobian=np.eye(2)) for c in pairs], wild, size)[1] < correlation
 
 
 def test_synthetic_labels_survive_blur_noise_and_compression(views):
@@ -147,9 +148,7 @@ def test_real_keypoints_land_on_their_sift_matches(real_scene):
 
 
 def test_real_pairs_show_the_same_place(real_scene):
-    pairs = [
-        crops
-        for crops, _ in draw_pairs(SceneReader(real_scene), 60, DepthTest(), 65, np.random.default_rng(0))
-    ]
+    drawer = PairDrawer(SceneReader(real_scene), DepthTest(), 65, np.random.default_rng(0))
+    pairs = [crops for crops, _ in drawer.draw(60)]
     from_afar = [crops for crops in pairs if np.linalg.det(crops.jacobian) > 1]
     assert len(pairs) == 60 and measure(from_afar, Augmentation(offset=2), size=65)[1] > 0.8

@@ -52,17 +52,9 @@ def test_weights_record_the_scenes_of_every_run_that_made_them(smoke, tmp_path):
     train(LossOnly, smoke, tmp_path, "data.scenes=['0001']", start)
     for name, training in (("first/best.ckpt", ["0000"]), ("weights.safetensors", ["0000", "0001"])):
         assert load_model(LossOnly, tmp_path / name).seen_scenes == {
-            "training": training,
-            "validation": ["0002"],
+            "training": [f"rendered/{scene}" for scene in training],
+            "validation": ["rendered/0002"],
         }
-
-
-def test_the_clean_split_avoids_the_benchmarks_and_the_papers_stays():
-    paper, clean = (configure(f"data={name}").data for name in ("megadepth", "megadepth_clean"))
-    assert paper.validation_scenes == ["0015", "0022"] and len(paper.excluded_scenes) == 16
-    tested_on = {*paper.validation_scenes, "0008", "0019", "0021", "0024", "0025", "0032", "0063", "1589"}
-    assert set(clean.excluded_scenes) == {*paper.excluded_scenes, *tested_on}
-    assert clean.validation_scenes and set(clean.validation_scenes).isdisjoint(clean.excluded_scenes)
 
 
 def test_a_model_chooses_the_metric_of_the_best_checkpoint_also_when_resumed(smoke, tmp_path):

@@ -41,10 +41,10 @@ def test_one_photo_is_enough_and_is_known_by_its_content(tmp_path):
     Image.fromarray(procedural_textures(np.random.default_rng(0), 1, 96)[0]).save(tmp_path / "one/a.jpg")
     data = load(tmp_path / "one")
     assert len(next(iter(data.train_dataloader()))["offset"]) == 16 and data.val_dataloader() == []
-    cached = set(tmp_path.glob("one-cache/*.h5"))
+    cached = set(tmp_path.glob("one-cache/*/*/[!.]*"))
     os.utime(tmp_path / "one/a.jpg", (1, 1))
     load(tmp_path / "one")
-    assert set(tmp_path.glob("one-cache/*.h5")) == cached
+    assert set(tmp_path.glob("one-cache/*/*/[!.]*")) == cached != set()
 
 
 def test_a_folder_without_photos_is_refused(tmp_path):

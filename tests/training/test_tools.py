@@ -42,7 +42,7 @@ def index(dataset, model, depths=None):
 def test_the_index_of_a_colmap_model_is_the_one_it_came_from(dataset, tmp_path):
     write_model(dataset, tmp_path / "model")
     assert index(dataset, tmp_path / "model") == 0
-    keys = (*CAMERA_KEYS, *PAIR_KEYS, "scale_ratio_matrix")
+    keys = CAMERA_KEYS + PAIR_KEYS
     built, original = (read_index(dataset / f"scene_info/{name}.npz", keys) for name in ("mine", "0001"))
     for key in ("image_paths", "depth_paths"):
         assert built[key].tolist() == original[key].tolist()
@@ -85,14 +85,16 @@ def test_the_filter_finds_the_scene_whose_depth_has_the_wrong_scale(dataset, cap
 def test_patches_are_cut_ahead_with_progress(dataset, tmp_path, caplog, capsys):
     settings = [f"data_root='{dataset}'", f"cache_dir='{tmp_path}/cache'", "data.stored_pairs=4"]
     with caplog.at_level("INFO", "mvref"):
-        assert prepare.main(settings) == 0 and "Cutting patches: 1 of 1" in caplog.text
+        assert prepare.main(settings) == 0 and "Cutting patches: making" in caplog.text
         caplog.clear()
         data_module(*settings)
         assert "Cutting" not in caplog.text
         assert prepare.main(["data.no_such_key=1"]) == 2 and "no_such_key" in capsys.readouterr().err
 
 
-def test_the_loaders_speed_is_reported(smoke, monkeypatch, capsys):
-    monkeypatch.setattr(loader_speed, "PAIRS", 50)
-    loader_speed.measure(smoke)
-    assert "pairs a CPU second" in capsys.readouterr().out
+@pytest.mark.parametrize("views", ["null", 3])
+def test_the_loaders_speed_is_reported(dataset, tmp_path, monkeypatch, capsys, views):
+    monkeypatch.setattr(loader_speed, "PAIRS", 2)
+    small = "data.stored_pairs=4", "data.batch_size=2", "data.patches=16", f"data.views={views}"
+    loader_speed.measure([f"data_root='{dataset}'", f"cache_dir='{tmp_path}/cache'", *small])
+    assert "samples a CPU second" in capsys.readouterr().out

@@ -58,7 +58,7 @@ def test_a_real_megadepth_pair_is_aligned_to_within_its_cameras_error(real_data)
 def test_the_experiment_trains_weights_for_cameras(tmp_path):
     small = (
         "data.scene_count=2",
-        "data.validation_scenes=[0]",
+        "data.validation_scenes=['0000']",
         "data.solids=10",
         "data.views=3",
         "data.patches=32",
@@ -68,8 +68,8 @@ def test_the_experiment_trains_weights_for_cameras(tmp_path):
     assert 0 < fit(configure("experiment=cameras", *small, *short, *folders, *QUIET)) < 3
     model = load_model(LearnedSurfaces, tmp_path / "run/best.ckpt")
     assert model.together[-1].weight.any() and model.seen_scenes == {
-        "training": ["0001"],
-        "validation": ["0000"],
+        "training": ["rendered/0001"],
+        "validation": ["rendered/0000"],
     }
 
 

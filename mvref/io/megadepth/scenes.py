@@ -14,9 +14,12 @@ from mvref.geometry.depth import DepthView
 from mvref.io.images.image_set import read_image
 from mvref.io.megadepth.layouts import SceneFiles, is_v1_image
 from mvref.io.scene_index import read_index
+from mvref.resolution import Size
 
 CAMERA_KEYS = ("image_paths", "depth_paths", "intrinsics", "poses")
-PAIR_KEYS = ("overlap_matrix", "pair_infos", "points3D_id_to_2D")
+PAIR_KEYS = ("overlap_matrix", "scale_ratio_matrix", "pair_infos", "points3D_id_to_2D")
+Range = tuple[float, float]
+ANY_RATIO = (1.0, np.inf)
 
 
 @dataclass(frozen=True)
@@ -26,24 +29,24 @@ class Frame:
     pinhole: tuple[float, float, float, float]  # fx, fy, cx, cy as COLMAP has them; an index gives no size
     cam_from_world: np.ndarray  # (3, 4)
 
+    def camera(self, size: Size | None = None) -> PosedCamera:
+        """Without the image's `size`, the principal point is taken to be central."""
+        size = size or (round(2 * self.pinhole[2]), round(2 * self.pinhole[3]))
+        return PosedCamera(Camera("PINHOLE", size, self.pinhole), self.cam_from_world)
+
     def load(self) -> DepthView:
-        image, depth = read_image(self.image, color=True), read_depth(self.depth)
+        image = read_image(self.image, color=True)
         height, width = image.shape[:2]
-        if depth.shape != (height, width):
-            raise InputError(
-                f"{self.depth}: it is {depth.shape[1]} x {depth.shape[0]}, but its image {self.image} is "
-                f"{width} x {height}"
-            )
+        depth = read_depth(self.depth, (width, height))
         # MegaDepth's principal points are central. If the sizes differ, nothing says whether the image was
         # cropped or scaled, and a wrong guess would put every label off by a fraction of a pixel.
-        indexed_size = tuple(round(2 * centre) for centre in self.pinhole[2:])
+        indexed_size = self.camera().camera.size
         if indexed_size != (width, height) and is_v1_image(self.image):
             raise InputError(
                 f"{self.image}: it is {width} x {height}, but its camera in the index is for "
                 f"{indexed_size[0]} x {indexed_size[1]}"
             )
-        camera = Camera("PINHOLE", (width, height), self.pinhole)
-        return DepthView(image, depth, PosedCamera(camera, self.cam_from_world))
+        return DepthView(image, depth, self.camera((width, height)))
 
 
 @dataclass
@@ -55,6 +58,12 @@ class DepthScene:
     missing: dict[str, str] = field(default_factory=dict)  # the absent file of each frame left out
     pairs: np.ndarray = field(default_factory=lambda: np.empty((0, 2), int))  # positions in `frames`
     observations: dict[str, dict[int, Any]] = field(default_factory=dict)  # 3D point id to COLMAP pixels
+    unchecked_ratios: Range = ANY_RATIO  # the scale ratios that were asked for, if the index lists none
+
+    def allows_scale(self, jacobian: np.ndarray) -> bool:
+        """Whether a point's own change of scale is in that range."""
+        (low, high), area = self.unchecked_ratios, abs(np.linalg.det(jacobian))
+        return bool(area > 0 and low**2 <= max(area, 1 / area) <= high**2)
 
     def pair_keys(self, pair: np.ndarray) -> tuple[str, str]:
         keys = list(self.frames)
@@ -79,7 +88,12 @@ class DepthScene:
 
 
 def read_scene(
-    root: Path, name: str, indices: Sequence[Path], min_overlap: float | None = None
+    root: Path,
+    name: str,
+    indices: Sequence[Path],
+    min_overlap: float | None = None,
+    max_overlap: float = 1.0,
+    scale_ratios: Range = ANY_RATIO,
 ) -> DepthScene:
     """The frames that are present. Pairs and observations are slow to read, and need `min_overlap`."""
     scene, files = DepthScene(name), SceneFiles(root, name)
@@ -88,22 +102,23 @@ def read_scene(
         try:
             keys = _add_frames(scene, files, index)
             if min_overlap is not None:
-                _add_pairs(scene, index, keys, min_overlap)
+                _add_pairs(scene, index, keys, (min_overlap, max_overlap), scale_ratios)
         except (KeyError, IndexError, TypeError, ValueError) as error:
             cause = f"it has no {error}" if isinstance(error, KeyError) else error
             raise InputError(f"{path}: not a MegaDepth scene index: {cause}") from error
     return scene
 
 
-def read_depth(path: Path) -> np.ndarray:
-    """(H, W) float32 with 0 for unknown, from MegaDepth's HDF5 files."""
+def read_depth(path: Path, size: Size) -> np.ndarray:
+    """(H, W) float32 with 0 for unknown, from MegaDepth's HDF5 files. `size` is that of its image."""
     try:
         with h5py.File(path, "r", locking=False) as file:
-            depth = np.asarray(file["depth"], np.float32)
-    except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
+            shape = file["depth"].shape
+            depth = np.asarray(file["depth"], np.float32) if shape == size[::-1] else None
+    except (OSError, KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
         raise InputError(f"{path}: cannot read a dataset named depth from it: {error}") from error
-    if depth.ndim != 2 or min(depth.shape) < 2:
-        raise InputError(f"{path}: its depth has the shape {depth.shape}, not (height, width)")
+    if depth is None or min(shape) < 2:
+        raise InputError(f"{path}: its depth has the shape {shape}, but its image has {size[::-1]}")
     depth[~np.isfinite(depth)] = 0
     if depth.min() < 0 or (depth.min() == 0 and np.isin(depth[::4, ::4], (0, 1, 2, 255)).all()):
         raise InputError(f"{path}: it holds no depth, or only MegaDepth's mask of foreground and background")
@@ -131,15 +146,21 @@ def _add_frames(scene: DepthScene, files: SceneFiles, index: dict[str, Any]) -> 
     return keys
 
 
-def _add_pairs(scene: DepthScene, index: dict[str, Any], keys: list[str | None], min_overlap: float) -> None:
+def _add_pairs(
+    scene: DepthScene, index: dict[str, Any], keys: list[str | None], overlaps: Range, ratios: Range
+) -> None:
+    low, high = overlaps
     if "pair_infos" in index:
-        listed = np.array([info[0] for info in index["pair_infos"] if info[1] >= min_overlap], int).reshape(
-            -1, 2
-        )
-        entries = np.vstack([listed, listed[:, ::-1]])
+        listed = np.array([info[0] for info in index["pair_infos"] if low <= info[1] <= high], int)
+        entries = np.vstack([listed.reshape(-1, 2), listed.reshape(-1, 2)[:, ::-1]])
     else:
         overlap = np.asarray(index["overlap_matrix"], float)
-        entries = np.argwhere((overlap >= min_overlap) & (overlap > 0))
+        entries = np.argwhere((overlap >= low) & (overlap <= high) & (overlap > 0))
+    if "scale_ratio_matrix" not in index:
+        scene.unchecked_ratios = ratios
+    elif ratios != ANY_RATIO:
+        ratio = np.asarray(index["scale_ratio_matrix"], float)[*entries.T]
+        entries = entries[(ratio >= ratios[0]) & (ratio <= ratios[1])]
     position: dict[str | None, int] = {key: number for number, key in enumerate(scene.frames)}
     pairs = np.array([position.get(key, -1) for key in keys], int)[entries]
     pairs = pairs[(pairs >= 0).all(1) & (pairs[:, 0] != pairs[:, 1])]

@@ -1,121 +1,168 @@
 """The paper's training data: MegaDepth, or any scenes indexed like it."""
 
 import logging
+import math
 import zlib
-from collections.abc import Iterable, Mapping, Sequence, Sized
+from collections.abc import Mapping, Sequence, Sized
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 from mvref.errors import InputError
-from mvref.geometry.depth import DepthTest
-from mvref.io.megadepth.layouts import (
-    EXPECTED,
-    downloaded_scenes,
-    find_indices,
-    scene_name,
-    without_overlap,
-)
-from mvref.io.megadepth.scenes import Frame, read_scene
+from mvref.geometry.depth import DepthTest, DepthView
+from mvref.io.megadepth.layouts import EXPECTED, downloaded_scenes, find_indices, scene_name
+from mvref.io.megadepth.scenes import ANY_RATIO, DepthScene, Frame, Range, read_scene
 from mvref.io.outputs.atomic import atomic_output
+from mvref.io.outputs.cache import digest
 from mvref.training.augmentation import check_range
 from mvref.training.megadepth.inventory import Inventory, take_inventory
-from mvref.training.megadepth.pairs import SceneReader, draw_pairs
-from mvref.training.samples import cache, store
-from mvref.training.samples.data import PairDataModule
-from mvref.training.samples.dataset import PairDataset, Split
+from mvref.training.megadepth.pairs import PairDrawer, SceneReader
+from mvref.training.samples import store
+from mvref.training.samples.data import VALIDATION_SEED, PairDataModule
+from mvref.training.samples.dataset import AnySamples, Split
 from mvref.training.samples.views import ViewDataset
 
 log = logging.getLogger(__name__)
 
 NAMED_FILES = 5  # of each scene's missing files; a list in the cache has them all
 INVENTORY_THREADS = 16  # they wait for the file system, not for a core
+VALIDATION_VIEWS = 64  # pairs of whole images that each validation scene offers
 
-Samples = TypeVar("Samples", bound=Sized)
+Source = TypeVar("Source", bound=Sized)
+Names = Sequence[str] | str
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """How a scene's pairs are drawn. Validation has the defaults, whatever the run's settings."""
+
+    count: int
+    seed: tuple[int, ...] = VALIDATION_SEED
+    overlaps: Range = (0.1, 1.0)
+    scale_ratios: Range = ANY_RATIO
+
+    def read(self, scene: Inventory, block: int = 0) -> tuple[DepthScene, np.random.Generator]:
+        rng = np.random.default_rng([*self.seed, zlib.crc32(scene.name.encode()), block])
+        return read_scene(scene.root, scene.name, scene.indices, *self.overlaps, self.scale_ratios), rng
+
+    def write_pairs(self, scene: Inventory, test: DepthTest, size: int, block: int, folder: Path) -> None:
+        content, rng = self.read(scene, block)
+        pairs = PairDrawer(reader := SceneReader(content), test, size, rng).draw(self.count)
+        store.write_pairs(folder, pairs, size, reader.unusable.values())
+
+    def groups(self, scene: Inventory, views: int) -> list[list[Frame]]:
+        content, rng = self.read(scene)
+        return content.groups(views, self.count, rng)
 
 
 class MegaDepthDataModule(PairDataModule):
+    """`conf/data/megadepth.yaml` explains the arguments."""
+
     def __init__(
         self,
         root: str,
         index_dir: str | None = None,
-        scenes: Sequence[str] | None = None,
-        excluded_scenes: Sequence[str] = (),
-        validation_scenes: Sequence[str] = (),
+        scenes: Names | None = None,
+        excluded_scenes: Names = (),
+        benchmark_scenes: Names = (),
+        validation_scenes: Names = (),
         pairs_per_scene: int = 100,
         stored_pairs: int = 3500,
         validation_pairs_per_scene: int = 500,
         min_overlap: float = 0.1,
+        max_overlap: float = 1.0,
+        min_scale_ratio: float = 1.0,
+        max_scale_ratio: float | None = None,
         depth_tolerance: float = 1e-2,
         relative_depth: bool = False,
         views: int | None = None,
         patches: int = 128,
         **shared: Any,
     ) -> None:
-        super().__init__(**shared)
+        super().__init__(root=root, **shared)
+        max_scale_ratio = math.inf if max_scale_ratio is None else max_scale_ratio
         check_range("data.pairs_per_scene", pairs_per_scene, 1, whole=True)
         check_range("data.stored_pairs", stored_pairs, 1, whole=True)
         check_range("data.validation_pairs_per_scene", validation_pairs_per_scene, 1, whole=True)
         check_range("data.min_overlap", min_overlap, 0, 1)
+        check_range("data.max_overlap", max_overlap, min_overlap, 1)
+        check_range("data.min_scale_ratio", min_scale_ratio, 1)
+        check_range("data.max_scale_ratio", max_scale_ratio, min_scale_ratio)
         check_range("data.depth_tolerance", depth_tolerance, 0)
         check_range("data.views", 2 if views is None else views, 2, 32, whole=True)
         check_range("data.patches", patches, 16, whole=True)
         self.views, self.patches = views, patches
-        self.root = Path(str(root)).expanduser()
         self.index_dir = None if index_dir is None else Path(str(index_dir)).expanduser()
-        self.wanted = None if scenes is None else _names(scenes)
-        self.excluded, self.held_out = _names(excluded_scenes), _names(validation_scenes)
-        self.pairs_per_scene, self.stored_pairs = pairs_per_scene, stored_pairs
-        self.validation_pairs_per_scene = validation_pairs_per_scene
-        self.min_overlap, self.depth_test = min_overlap, DepthTest(depth_tolerance, relative_depth)
+        self.wanted = [] if scenes is None else _names("scenes", scenes)
+        self.held_out = _names("validation_scenes", validation_scenes)
+        benchmarks = set(_names("benchmark_scenes", benchmark_scenes)) - set(self.wanted)
+        self.excluded = {*_names("excluded_scenes", excluded_scenes), *benchmarks}
+        self.pairs_per_scene, self.validation_pairs_per_scene = pairs_per_scene, validation_pairs_per_scene
+        self.depth_test = DepthTest(depth_tolerance, relative_depth)
+        ranges = (min_overlap, max_overlap), (min_scale_ratio, max_scale_ratio)
+        self._drawings = Drawing(stored_pairs, (self.seed, 0), *ranges), Drawing(validation_pairs_per_scene)
 
     def check(self) -> None:
         find_indices(self.root, self.index_dir)
 
-    def prepare_data(self) -> None:
-        self._report_missing()
-        writers = {path: partial(self._write, name) for name, path in self._stores.items()}
-        cache.build_missing({} if self.views else writers, self.num_workers, "Cutting patches")
+    def fingerprint(self) -> str:
+        found = find_indices(self.root, self.index_dir).items()
+        return digest(
+            {name: [f.stat().st_size for f in files] for name, files in found if self._is_chosen(name)}
+        )
 
-    def datasets(self) -> Iterable[PairDataset | ViewDataset]:
+    def prepare_data(self) -> None:
+        """All the slow work is here, where the other processes wait with no time limit."""
+        self._report_missing()
+        _ = self._groups, self._validation_frames
+        makers = {key: make for pairs in self._pairs.values() for key, make in pairs.maker(0).items()}
+        self.cache.fill(store.KIND, {} if self.views else makers, self.num_workers, "Cutting patches")
+
+    def datasets(self) -> tuple[AnySamples, AnySamples]:
+        self._whole_pairs = self.from_first_process(lambda: self._validation_frames)
         if self.views is None:
             return super().datasets()
-        groups = self.from_first_process(lambda: {name: self._groups(name) for name in self._stores})
-        counts = self.pairs_per_scene, self.validation_pairs_per_scene
-        return [
-            ViewDataset(scenes, len(scenes) * counts[part], self.views, self.patches, (self.seed, part))
-            for part, scenes in enumerate(self._by_use(groups))
-        ]
-
-    def _groups(self, name: str) -> list[list[Frame]]:
-        scene = read_scene(self.root, name, self._indices[name], self.min_overlap)
-        return scene.groups(
-            self.views or 2, self._count(name), np.random.default_rng(zlib.crc32(name.encode()))
+        training, validation = self._by_use(self.from_first_process(lambda: self._groups))
+        sample = self.views, self.patches
+        return (
+            ViewDataset(training, len(training) * self.pairs_per_scene, *sample, (self.seed, 0)),
+            ViewDataset(
+                validation, len(validation) * self.validation_pairs_per_scene, *sample, VALIDATION_SEED
+            ),
         )
 
     def splits(self) -> tuple[Split, Split]:
-        files = self.from_first_process(lambda: {name: path.name for name, path in self._stores.items()})
-        opened = {name: store.PairStore(self.cache_dir / file) for name, file in files.items()}
-        for name, pairs in opened.items():
-            if pairs.skipped:
+        scenes = self.from_first_process(lambda: self._pairs)
+        for name, pairs in scenes.items():
+            if skipped := pairs.block(0).skipped:
                 log.warning(
                     "Scene %s goes on without %d of its views:\n  %s",
-                    *(name, len(pairs.skipped), "\n  ".join(pairs.skipped)),
+                    *(name, len(skipped), "\n  ".join(skipped)),
                 )
-        training, validation = self._by_use(opened)
+        training, validation = self._by_use(scenes)
         return (
             Split(training, len(training) * self.pairs_per_scene),
             Split(validation, len(validation) * self.validation_pairs_per_scene),
         )
 
-    def _by_use(self, opened: Mapping[str, Samples]) -> tuple[list[Samples], list[Samples]]:
+    def validation_views(self, count: int) -> list[tuple[str, DepthView, DepthView]]:
+        views: list[tuple[str, DepthView, DepthView]] = []
+        for name, first, second in self._whole_pairs:
+            with suppress(InputError):  # cutting the scene's patches has named the view
+                views += [(name, first.load(), second.load())] if len(views) < count else []
+        return views
+
+    def _by_use(self, opened: Mapping[str, Source]) -> tuple[list[Source], list[Source]]:
         """Those of the scenes for training, and for validation."""
         if barren := [name for name, pairs in opened.items() if not len(pairs)]:
             log.warning("Scenes with no pair of points that passes the depth test: %s", " ".join(barren))
-        self.scene_names = {  # for the weights to record
+        self.scene_names = {
             "training": [name for name in opened if name not in barren and name not in self.held_out],
             "validation": [name for name in opened if name not in barren and name in self.held_out],
         }
@@ -135,61 +182,77 @@ class MegaDepthDataModule(PairDataModule):
     def _nothing_to_train_on(self, has_validation: bool, has_barren: bool) -> str:
         start = f"{self.root}: no scene to train on"
         if has_barren:
-            return f"{start}; see the warnings, or loosen data.min_overlap and data.depth_tolerance"
+            return f"{start}; see the warnings, or loosen the overlaps, scale ratios and data.depth_tolerance"
         if has_validation:
             return f"{start}: those present are for validation. 'data.validation_scenes=[]' trains on them"
-        return f"{start}: all are excluded, or lack their images or depth maps.\n{EXPECTED}"
+        causes = "in data.excluded_scenes or data.benchmark_scenes, or lack their images or depth maps"
+        return f"{start}: all are {causes}.\n{EXPECTED}"
 
     def _is_chosen(self, name: str) -> bool:
         if name in self.held_out:
             return True
         return name not in self.excluded and (not self.wanted or name in self.wanted)
 
-    @cached_property
-    def _indices(self) -> dict[str, list[Path]]:
-        found = find_indices(self.root, self.index_dir)
-        return {name: files for name, files in found.items() if self._is_chosen(name)}
+    def _find_scenes(self) -> dict[str, tuple[Path, list[Path]]]:
+        """Each scene's root and indices."""
+        return {name: (self.root, files) for name, files in find_indices(self.root, self.index_dir).items()}
 
     @cached_property
     def _inventories(self) -> dict[str, Inventory]:
-        log.info("Looking for the files of %d scenes in %s", len(self._indices), self.root)
-        pool = ThreadPoolExecutor(INVENTORY_THREADS)
+        found = {name: place for name, place in self._find_scenes().items() if self._is_chosen(name)}
+        log.info("Looking at the files of %d scenes, and hashing those that are new", len(found))
+        take, pool = partial(take_inventory, self.cache), ThreadPoolExecutor(INVENTORY_THREADS)
         try:
-            found = pool.map(partial(take_inventory, self.root), self._indices, self._indices.values())
-            return dict(zip(self._indices, found, strict=True))
+            taken = pool.map(lambda name: take(found[name][0], name, found[name][1]), found)
+            return dict(zip(found, taken, strict=True))
         finally:
             pool.shutdown(cancel_futures=True)
 
+    @property
+    def _usable(self) -> list[tuple[Inventory, Drawing]]:
+        scenes = (scene for scene in self._inventories.values() if scene.frames >= 2)
+        return [(scene, self._drawings[scene.name in self.held_out]) for scene in scenes]
+
     @cached_property
-    def _stores(self) -> dict[str, Path]:
-        paths = {}
-        for name, inventory in self._inventories.items():
-            if inventory.frames >= 2:
-                settings = self._count(name), self.min_overlap, self.depth_test, self.patch_size
-                former_name = without_overlap(self._indices[name][0].stem)
-                paths[name] = cache.adopt(
-                    former=cache.cache_path(self.cache_dir, former_name, inventory.stamps, settings),
-                    path=cache.cache_path(self.cache_dir, name, inventory.content, settings),
-                )
-        return paths
+    def _pairs(self) -> dict[str, store.ScenePairs]:
+        cutting = self.depth_test, self.patch_size
+        return {
+            scene.name: store.ScenePairs(
+                self.cache,
+                digest(store.REVISION, scene.name, scene.content, drawing, cutting),
+                drawing.count,
+                partial(drawing.write_pairs, scene, *cutting),
+            )
+            for scene, drawing in self._usable
+        }
 
-    def _count(self, name: str) -> int:
-        return self.validation_pairs_per_scene if name in self.held_out else self.stored_pairs
+    @cached_property
+    def _groups(self) -> dict[str, list[list[Frame]]]:
+        return {
+            scene.name: drawing.groups(scene, self.views) for scene, drawing in self._usable if self.views
+        }
 
-    def _write(self, name: str, path: Path) -> None:
-        reader = SceneReader(read_scene(self.root, name, self._indices[name], self.min_overlap))
-        rng = np.random.default_rng(zlib.crc32(name.encode()))  # not the run's seed, so that runs share it
-        pairs = draw_pairs(reader, self._count(name), self.depth_test, self.patch_size, rng)
-        store.write_pairs(path, pairs, self._count(name), self.patch_size, reader.unusable.values())
+    @cached_property
+    def _validation_frames(self) -> list[tuple[str, Frame, Frame]]:
+        """Distinct pairs of images, from the validation scenes in turn."""
+        by_scene = [
+            {
+                f"{scene.name}/{first.image.stem}-{second.image.stem}": (first, second)
+                for first, second in Drawing(VALIDATION_VIEWS).groups(scene, 2)
+            }.items()
+            for scene, _ in self._usable
+            if scene.name in self.held_out
+        ]
+        return [(name, *pair) for turn in zip_longest(*by_scene) for name, pair in filter(None, turn)]
 
     def _report_missing(self) -> None:
-        unindexed = set(filter(self._is_chosen, downloaded_scenes(self.root))) - set(self._indices)
+        unindexed = set(filter(self._is_chosen, downloaded_scenes(self.root))) - set(self._inventories)
         if unindexed:
             log.warning(
                 "%d scenes have no index, and are not used: %s", len(unindexed), " ".join(sorted(unindexed))
             )
-        listed = set(filter(self._is_chosen, [*(self.wanted or ()), *self.held_out, *self._indices]))
-        if absent := sorted(listed - unindexed - set(self._stores)):
+        listed = set(filter(self._is_chosen, [*self.wanted, *self.held_out, *self._inventories]))
+        if absent := sorted(listed - unindexed - set(self._pairs)):
             log.warning("%d listed scenes were not downloaded: %s", len(absent), " ".join(absent))
         for name, inventory in self._inventories.items():
             if files := inventory.missing:
@@ -211,7 +274,11 @@ class MegaDepthDataModule(PairDataModule):
         return f", and the others in {path}"
 
 
-def _names(scenes: Sequence[str | float] | str | float) -> list[str]:
-    """Hydra turns 1589 into a number, 0000 into 0, and 1589.0 into a float."""
-    listed = [scenes] if isinstance(scenes, str | int | float) else scenes
-    return [scene_name(scene) if isinstance(scene, str) else f"{int(scene):04d}" for scene in listed]
+def _names(key: str, scenes: Names) -> list[str]:
+    listed = [scenes] if isinstance(scenes, str) or not isinstance(scenes, Sequence) else scenes
+    if numbers := [scene for scene in listed if not isinstance(scene, str)]:
+        raise InputError(
+            f"data.{key} has {numbers[0]!r} for a scene's name. Quote each, as in \"data.{key}=['0015']\": "
+            "without quotes, YAML reads 0015 as the number 13"
+        )
+    return list(map(scene_name, listed))

@@ -1,10 +1,12 @@
-"""Writing a scene's index in D2-Net's form, which glue-factory reads too. Its pixels are COLMAP's."""
+"""Writing a scene in D2-Net's form, which glue-factory reads too. Its index's pixels are COLMAP's."""
 
+import io
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 from scipy import sparse
 
@@ -54,8 +56,21 @@ def write_index(path: Path, entries: Sequence[IndexEntry]) -> None:
             ]
         ),
     }
-    with atomic_output(path) as draft, draft.open("wb") as file:
-        np.savez(file, **columns)
+    packed = io.BytesIO()
+    np.savez(packed, **columns)
+    _write(path, packed)
+
+
+def write_depth(path: Path, depth: np.ndarray) -> None:
+    with h5py.File(packed := io.BytesIO(), "w") as file:
+        file.create_dataset("depth", data=depth, compression="gzip", compression_opts=1)
+    _write(path, packed)
+
+
+def _write(path: Path, packed: io.BytesIO) -> None:
+    """Files are packed in memory, because HDF5 and NumPy's archives do not fail cleanly on a full disk."""
+    with atomic_output(path) as draft:
+        draft.write_bytes(packed.getbuffer())
 
 
 def _overlaps(entries: Sequence[IndexEntry], scales: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

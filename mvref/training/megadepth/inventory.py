@@ -1,51 +1,37 @@
-"""What there is of a scene on disk, in enough detail to name its file in the cache."""
+"""What there is of a scene on disk, and a hash of its content."""
 
-import hashlib
-import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from mvref.errors import InputError
 from mvref.io.megadepth.scenes import read_scene
-
-Stamp = tuple[str, int, int]  # a file's name, size and time
+from mvref.io.outputs.cache import Arrays, Cache, digest, file_digest
 
 
 @dataclass(frozen=True)
 class Inventory:
+    root: Path
+    name: str
+    indices: Sequence[Path]
     frames: int  # that have both an image and a depth map
     missing: list[str]  # the absent file of each other frame
     content: str  # a hash, which every copy of the scene shares
-    stamps: list[Stamp]  # what mvref 0.1 hashed instead
 
 
-def take_inventory(root: Path, name: str, indices: Sequence[Path]) -> Inventory:
-    """Hashing 200 GB at each start would take longer than training.
-
-    So the content is that of the indices, the name and size of each image and depth map, and the bytes
-    of one frame, which tell when all of them were made again.
-    """
+def take_inventory(cache: Cache, root: Path, name: str, indices: Sequence[Path]) -> Inventory:
+    """List and hash a scene's files. MegaDepth has 200 GB, so the hash is kept until one is touched."""
     scene = read_scene(root, name, indices)
-    files = [file for frame in scene.frames.values() for file in (frame.image, frame.depth)]
+    files = [*indices, *(file for frame in scene.frames.values() for file in (frame.image, frame.depth))]
+
+    def hashed() -> Arrays:
+        return {"content": np.array(digest([file_digest(file) for file in files]))}
+
     try:
-        index_stamps, stamps = ([_stamp(file) for file in group] for group in (indices, files))
-        parts = [_checksum(file) for file in (*indices, *files[:2])], [stamp[:2] for stamp in stamps]
+        stamps = [(s.st_ino, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for s in map(Path.stat, files)]
+        content = cache.arrays("hashes", digest(files, stamps), hashed)["content"].item()
     except OSError as error:
         raise InputError(f"{error.filename}: {error.strerror}") from error
-    content = hashlib.sha256(repr(parts).encode()).hexdigest()
-    return Inventory(len(scene.frames), list(scene.missing.values()), content, index_stamps + stamps)
-
-
-def _stamp(file: Path) -> Stamp:
-    status = file.stat()
-    return file.name, status.st_size, status.st_mtime_ns
-
-
-def _checksum(path: Path) -> str:
-    """An index can take gigabytes, but as an archive it lists the checksums of its arrays."""
-    with path.open("rb") as file:
-        if path.suffix == ".npz" and file.peek(2)[:2] == b"PK":
-            with zipfile.ZipFile(file) as archive:
-                return repr(sorted((part.filename, part.file_size, part.CRC) for part in archive.infolist()))
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    return Inventory(root, name, indices, len(scene.frames), list(scene.missing.values()), content)

@@ -11,7 +11,7 @@ LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 def photograph(
     patch: np.ndarray, rng: np.random.Generator, settings: Augmentation, night: bool, grey: bool
 ) -> np.ndarray:
-    """A square uint8 RGB patch, as if it had been taken again."""
+    """A square RGB patch from 0 to 255, in uint8 as if it had been taken again."""
     image = patch * np.float32(1 / 255)
     if settings.relight:
         image = relight(image, rng, settings.relight * rng.random())

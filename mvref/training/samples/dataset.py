@@ -10,50 +10,77 @@ from torch.utils.data import Dataset, DistributedSampler
 
 from mvref.training.augmentation import Augmentation
 from mvref.training.samples.sample import Crops, make_sample
-from mvref.training.samples.store import PairStore
 from mvref.training.samples.views import ViewDataset
+
+Sample = dict[str, np.ndarray]
 
 
 class SyntheticSource(Protocol):
     def draw(self, rng: np.random.Generator) -> Crops: ...
 
 
+class RealSource(Protocol):
+    def __len__(self) -> int: ...
+    def read(self, serial: int, near_edge: bool | None = None) -> Crops: ...
+
+
+@dataclass(frozen=True)
+class Samples(Dataset[Sample]):
+    """Indexed by (epoch, index), so that the epoch reaches workers that outlive it."""
+
+    draw: Callable[[np.random.Generator], Sample]
+    length: int
+    seed: tuple[int, ...]
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, key: tuple[int, int]) -> Sample:
+        return self.draw(np.random.default_rng([*self.seed, *key]))
+
+
 @dataclass(frozen=True)
 class Split:
     """What training, or validation, draws from. An epoch's pairs go to the scenes in turn."""
 
-    scenes: Sequence[PairStore]
+    scenes: Sequence[RealSource]
     length: int
     photos: SyntheticSource | None = None  # without it, synthetic pairs come from the scenes' images
 
 
 @dataclass(frozen=True)
-class PairDataset(Dataset[dict[str, np.ndarray]]):
-    """Indexed by (epoch, index), so that the epoch reaches workers that outlive it."""
+class PairDataset(Dataset[Sample]):
+    """Real and synthetic pairs, indexed as `Samples` are."""
 
     split: Split
     patch_size: int
     augmentation: Augmentation
-    synthetic_share: float
+    synthetic_share: float | None  # None takes real and synthetic pairs in turn
     edge_share: float | None
     seed: tuple[int, ...]
 
     def __len__(self) -> int:
         return self.split.length
 
-    def __getitem__(self, key: tuple[int, int]) -> dict[str, np.ndarray]:
+    def __getitem__(self, key: tuple[int, int]) -> Sample:
         rng = np.random.default_rng([*self.seed, *key])
         return make_sample(self.crops(*key, rng), rng, self.patch_size, self.augmentation)
 
     def crops(self, epoch: int, index: int, rng: np.random.Generator) -> Crops:
         scenes, photos = self.split.scenes, self.split.photos
-        synthetic = rng.random() < self.synthetic_share
+        if self.synthetic_share is None:
+            index, synthetic = divmod(index, 2)
+        else:
+            synthetic = rng.random() < self.synthetic_share
         if photos and (synthetic or not scenes):
             return photos.draw(rng)
         serial, scene = divmod(epoch * len(self) + index, len(scenes))
         near_edge = None if self.edge_share is None else rng.random() < self.edge_share
         crops = scenes[scene].read(serial, near_edge)
         return Crops.of_one_image(crops.image1, crops.point1) if synthetic else crops
+
+
+AnySamples = Samples | PairDataset | ViewDataset
 
 
 class EpochSampler(DistributedSampler[tuple[int, int]]):
@@ -65,7 +92,7 @@ class EpochSampler(DistributedSampler[tuple[int, int]]):
 
     def __init__(
         self,
-        dataset: PairDataset | ViewDataset,
+        dataset: AnySamples,
         epoch: Callable[[], int],
         ranks: int,
         rank: int,

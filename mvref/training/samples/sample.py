@@ -5,13 +5,16 @@ from dataclasses import dataclass
 
 import cv2
 import numpy as np
+import torch
 
+from mvref.models.patches import patch_axes, sample_patches
 from mvref.resolution import rescale_points
 from mvref.training.augmentation import Augmentation
 from mvref.training.samples import warps
 from mvref.training.samples.appearance import photograph
 
 MARGIN = 4  # px round a patch, for blur and interpolation
+Pictures = tuple[list[np.ndarray], list[np.ndarray], np.ndarray]  # both, their centres, and the Jacobian
 
 
 @dataclass(frozen=True)
@@ -39,20 +42,17 @@ def make_sample(
     common = warps.random_spin(rng) if rng.random() < settings.spin else np.eye(2)
     if crops.synthetic:
         common = common / settings.shrink ** rng.random()
-    homography = warps.random_homography(rng, settings, 1.0 if crops.synthetic else settings.real_warp)
-    warp0, warp1 = warps.affine(common), homography @ warps.affine(common)
+    strength = 1.0 if crops.synthetic else settings.real_warp
+    strength = strength if settings.shape_error is None else settings.shape_error
+    homography = warps.random_homography(rng, settings, strength)
     # The fine pass starts from the coarse one's answer, so its offsets are the smaller.
     offset = warps.random_offset(rng, settings) / zoom
     night = int(rng.integers(2)) if rng.random() < settings.night else None
     grey = rng.random() < settings.grey
 
     radius = math.ceil(size // 2 / zoom) + MARGIN
-    # Keeping the source's own fraction of a pixel spares it an interpolation.
-    centres = radius + crops.point0 - np.round(crops.point0), radius + rng.uniform(-0.5, 0.5, 2)
-    pictures = (
-        warps.warp(crops.image0, crops.point0, warp0, centres[0], 2 * radius + 1),
-        warps.warp(crops.image1, crops.point1, warp1, centres[1] + offset / zoom, 2 * radius + 1),
-    )
+    cut = _as_taken if settings.shape_error is None else _through_shape
+    pictures, centres, jacobian = cut(crops, common, homography, offset / zoom, radius, rng)
     source, target = (
         _cut(photograph(pictures[side], rng, settings, night == side, grey), centres[side], size, zoom)
         for side in (0, 1)
@@ -61,9 +61,49 @@ def make_sample(
         "source": source,
         "target": target,
         "offset": offset.astype(np.float32),
-        "jacobian": (warp1[:2, :2] @ crops.jacobian @ np.linalg.inv(common)).astype(np.float32),
+        "jacobian": jacobian.astype(np.float32),
         "synthetic": np.array(crops.synthetic),
     }
+
+
+def _as_taken(
+    crops: Crops,
+    common: np.ndarray,
+    homography: np.ndarray,
+    offset: np.ndarray,
+    radius: int,
+    rng: np.random.Generator,
+) -> Pictures:
+    """A real target keeps its scale and tilt. Its roll is undone, since photos from above have any."""
+    (a, b), (c, d) = crops.jacobian
+    warp1 = homography @ warps.affine(common @ warps.rotation(math.atan2(b - c, a + d)))
+    # Keeping the source's own fraction of a pixel spares it an interpolation.
+    centres = [radius + crops.point0 - np.round(crops.point0), radius + rng.uniform(-0.5, 0.5, 2)]
+    pictures = [
+        warps.warp(crops.image0, crops.point0, warps.affine(common), centres[0], 2 * radius + 1),
+        warps.warp(crops.image1, crops.point1, warp1, centres[1] + offset, 2 * radius + 1),
+    ]
+    return pictures, centres, warp1[:2, :2] @ crops.jacobian @ np.linalg.inv(common)
+
+
+def _through_shape(
+    crops: Crops,
+    common: np.ndarray,
+    homography: np.ndarray,
+    offset: np.ndarray,
+    radius: int,
+    rng: np.random.Generator,
+) -> Pictures:
+    """Cut as `mvref.cut_patches` cuts a match whose guessed shape leaves the affine part of `homography`."""
+    error, turned = homography[:2, :2], np.linalg.inv(common)
+    guess = crops.jacobian @ turned @ np.linalg.inv(error) @ common
+    axes = patch_axes(guess[None]) @ turned
+    points = crops.point0, crops.point1 - axes[1, 0] @ offset
+    pictures = [
+        sample_patches(torch.tensor(image).permute(2, 0, 1).float(), point[None], side, 2 * radius + 1)
+        for image, point, side in zip((crops.image0, crops.image1), points, axes, strict=True)
+    ]
+    return [picture[0].permute(1, 2, 0).numpy() for picture in pictures], [np.full(2, radius)] * 2, error
 
 
 def _cut(picture: np.ndarray, centre: np.ndarray, size: int, zoom: int) -> np.ndarray:

@@ -96,10 +96,10 @@ def documented_script():
 
 
 def write_real_pair(source, root, layout):
-    """The one real pair, as scene 0001 for training, 0002 which is excluded, and 0015 for validation."""
+    """The one real pair, as scene 0001 for training, 0002 which is excluded, and 0004 for validation."""
     sample = read_index(source / "sample.npz", CAMERA_KEYS)
     pair = {key: sample[key][[1462, 1474]] for key in CAMERA_KEYS}
-    for scene in ("0001", "0002", "0015"):
+    for scene in ("0001", "0002", "0004"):
         dense = f"phoenix/S6/zl548/MegaDepth_v1/{scene}/dense0"
         listed = {"image_paths": f"Undistorted_SfM/{scene}/images", "depth_paths": f"{dense}/depths"}
         moved = {

@@ -1,11 +1,13 @@
 import logging
 import os
+import pickle
 import shutil
 from types import SimpleNamespace
 
 import h5py
 import numpy as np
 import pytest
+import yaml
 from PIL import Image
 from torch.utils.data import DataLoader
 
@@ -24,6 +26,10 @@ def load(root, *overrides):
     cache = f"cache_dir='{root.parent / 'cache'}'"
     small = ["data.stored_pairs=24", "data.validation_pairs_per_scene=8", "data.num_workers=0"]
     return data_module(f"data_root='{root}'", cache, *small, *overrides)
+
+
+def patches_of(data):
+    return data.training_set.split.scenes[0].block(0).path / "pairs"
 
 
 def index_of(root, scene):
@@ -73,8 +79,8 @@ def as_megadepth_v1(root):
 )
 def test_every_layout_gives_100_pairs_of_each_scene_that_is_not_left_out(dataset, layout):
     layout(dataset)
-    data = load(dataset)
-    assert [(scene.path.name[:4], len(scene)) for scene in data.training_set.split.scenes] == [("0001", 24)]
+    data = load(dataset, "data.stored_pairs=100")
+    assert data.scene_names["training"] == ["0001"] and len(data.training_set.split.scenes[0]) == 100
     assert sum(len(batch["offset"]) for batch in data.train_dataloader()) == 96
     assert len(data.training_set) == 100
 
@@ -92,30 +98,48 @@ def test_real_pairs_start_at_triangulated_keypoints(dataset):
         assert np.abs((listed - pairs.read(serial).point0 + 0.5) % 1 - 0.5).max(1).min() < 1e-9
 
 
-@pytest.mark.parametrize("index", ["0015", "0015.0", "0015_0.1_0.3", "0015.0_0.1_0.3"])
-def test_0015_is_for_validation(dataset, index):
+@pytest.mark.parametrize("index", ["0004", "0004.0", "0004_0.1_0.3", "0004.0_0.1_0.3"])
+def test_0004_is_for_validation(dataset, index):
     shutil.copy(dataset / "scene_info/0002.npz", dataset / f"scene_info/{index}.npz")
-    data = load(dataset)
-    assert [scene.path.name[:4] for scene in data.validation_set.split.scenes] == ["0015"]
-    assert len(data.training_set.split.scenes) == 1
+    assert load(dataset).scene_names == {"training": ["0001"], "validation": ["0004"]}
     (dataset / "scene_info/0001.npz").unlink()
     with pytest.raises(InputError, match="those present are for validation"):
         load(dataset)
 
 
+def test_a_benchmarks_scene_is_used_only_when_asked_for(dataset):
+    benchmarks = ["0008", "0015", "0019", "0021", "0022", "0024", "0025", "0032", "0063", "0078", "1589"]
+    for name in benchmarks:
+        shutil.copy(dataset / "scene_info/0001.npz", dataset / f"scene_info/{name}.npz")
+
+    def used(*overrides):
+        return load(dataset, "data.stored_pairs=2", *overrides).scene_names
+
+    assert used() == used("data=megadepth_clean") == {"training": ["0001"], "validation": []}
+    assert used("data.excluded_scenes=[]")["training"] == list(SCENES)
+    assert used("data.benchmark_scenes=[]")["training"] == ["0001", *benchmarks]
+    named = used("data.scenes=['0008']", "data.validation_scenes=['0015']")
+    assert named == {"training": ["0008"], "validation": ["0015"]}
+
+
+@pytest.mark.parametrize("key", ["scenes", "excluded_scenes", "benchmark_scenes", "validation_scenes"])
+@pytest.mark.parametrize("text", ["[0015, 0022]", "1589", "['0001', 2.0]"])
+def test_a_number_is_refused_as_a_scenes_name(key, text):
+    with pytest.raises(InputError, match=f"data.{key} has .* Quote"):
+        MegaDepthDataModule("anywhere", **yaml.safe_load(f"{key}: {text}"))
+
+
 def test_scenes_may_be_listed_as_their_indices_are_named(dataset):
     as_d2net_names_them(dataset)
-    data = load(dataset, "data.excluded_scenes=['0001.0']", "data.validation_scenes=[2.0]")
-    assert [
-        s.path.name[:4] for part in (data.training_set, data.validation_set) for s in part.split.scenes
-    ] == ["0000", "0002"]
+    data = load(dataset, "data.excluded_scenes=['0001.0']", "data.validation_scenes=['0002.0']")
+    assert data.scene_names == {"training": ["0000"], "validation": ["0002"]}
 
 
 def test_no_validation_scene_and_scenes_without_an_index_are_told_of(dataset, caplog):
     (dataset / "scene_info/0002.npz").unlink()
     load(dataset, "data.excluded_scenes=[]")
     assert "1 scenes have no index, and are not used: 0002" in caplog.text
-    assert "There is no validation scene" in caplog.text and "(0015 0022)" in caplog.text
+    assert "There is no validation scene" in caplog.text and "(0004 0016)" in caplog.text
 
 
 def test_a_v1_image_of_another_size_than_its_camera_is_named_and_left_out(dataset, caplog):
@@ -133,19 +157,22 @@ def test_what_was_not_downloaded_is_named_and_the_rest_is_used(dataset, caplog):
     shutil.rmtree(dataset / "Undistorted_SfM/0000")
     (dataset / DEPTHS.format("0001") / "002.h5").unlink()
     with caplog.at_level(logging.WARNING):
-        data = load(dataset, "data.excluded_scenes=[]", "data.scenes=[0000,0001,1589]")
-    assert "4 listed scenes were not downloaded: 0000 0015 0022 1589" in caplog.text
+        data = load(dataset, "data.excluded_scenes=[]", "data.scenes=['0000','0001','1589']")
+    assert "4 listed scenes were not downloaded: 0000 0004 0016 1589" in caplog.text
     assert "1 of its 3 views" in caplog.text and "0001/dense0/depths/002.h5" in caplog.text
     assert len(data.training_set) == 100
 
 
-@pytest.mark.parametrize("depth", [np.eye(240, 320) * 2 - 1, np.full((10, 10), 5.0), None])
+@pytest.mark.parametrize(
+    "depth", [np.eye(240, 320) * 2 - 1, np.full((10, 10), 5.0), None, (100_000, 100_000)]
+)
 def test_a_mask_or_a_damaged_depth_map_is_passed_over(dataset, caplog, depth):
     path = dataset / DEPTHS.format("0001") / "000.h5"
     path.write_bytes(b"half a download")
     if depth is not None:
         with h5py.File(path, "w") as file:
-            file["depth"] = depth
+            declared = {"shape": depth, "dtype": "f4"} if isinstance(depth, tuple) else {"data": depth}
+            file.create_dataset("depth", **declared, chunks=True)
     assert len(load(dataset).training_set.split.scenes[0]) == 24
     assert caplog.text.count(str(path)) == 1
     load(dataset)
@@ -154,11 +181,11 @@ def test_a_mask_or_a_damaged_depth_map_is_passed_over(dataset, caplog, depth):
 
 def test_crops_are_cut_again_only_when_their_inputs_change(dataset):
     def stored(*overrides):
-        path = load(dataset, *overrides).training_set.split.scenes[0].path
+        path = patches_of(load(dataset, *overrides))
         return path, path.stat().st_mtime_ns
 
     first = stored()
-    assert stored("seed=5", "data.augmentation.blur=1") == first
+    assert stored("data.synthetic_share=0.2", "data.augmentation.blur=1") == first
     assert stored("data.patch_size=17")[0] != first[0]
     (dataset / DEPTHS.format("0001") / "002.h5").unlink()
     assert stored()[0] != first[0]
@@ -166,15 +193,20 @@ def test_crops_are_cut_again_only_when_their_inputs_change(dataset):
 
 def test_a_copy_of_the_dataset_uses_the_same_crops_until_its_content_changes(dataset):
     def stored(root):
-        return load(root).training_set.split.scenes[0].path
+        return patches_of(load(root))
 
     first = stored(dataset)
     copy = shutil.copytree(dataset, dataset.with_name("scratch"), copy_function=shutil.copyfile)
     as_glue_factory(copy)
     assert stored(copy) == first
-    with h5py.File(copy / "depth_undistorted/0001/002.h5", "r+") as file:
-        file["depth"] = file.pop("depth")[:] * 1.0001
-    assert (repaired := stored(copy)) != first
+    depth = copy / "depth_undistorted/0001/002.h5"
+    with h5py.File(depth, "r+") as file:
+        file["depth"] = file.pop("depth")[:]  # uncompressed
+    uncompressed, before = stored(copy), depth.stat()
+    with h5py.File(depth, "r+") as file:
+        file["depth"][100, 100] *= 1.0001
+    os.utime(depth, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert depth.stat().st_size == before.st_size and (repaired := stored(copy)) != uncompressed
     index = index_of(copy, "0001")
     index["poses"][2][0, 3] += 1e-6
     np.savez(copy / "scene_info/0001.npz", **index)
@@ -196,16 +228,26 @@ def test_a_start_asks_the_file_system_once_about_each_file(tmp_path, monkeypatch
     calls = []
     for name in ("stat", "scandir"):
         monkeypatch.setattr(os, name, lambda *a, ask=getattr(os, name), **k: calls.append(a) or ask(*a, **k))  # noqa: B008
-    assert len(MegaDepthDataModule(tmp_path, cache_dir=tmp_path)._stores) == scenes
+    assert len(MegaDepthDataModule(tmp_path, cache_dir=tmp_path / "cache")._pairs) == scenes
     assert len(calls) < 2.3 * scenes * views
 
 
-def test_only_the_first_process_looks_at_the_dataset(dataset):
-    first = load(dataset)
-    names = {"0001": first.training_set.split.scenes[0].path.name}
-    other = MegaDepthDataModule("not on this node", cache_dir=first.cache_dir)
-    other.trainer = SimpleNamespace(is_global_zero=False, strategy=SimpleNamespace(broadcast=lambda _: names))
-    assert len(other.splits()[0].scenes[0]) == 24
+@pytest.mark.parametrize("views", [None, 3])
+def test_the_dataset_is_read_while_preparing_and_only_by_the_first_process(dataset, views):
+    settings = {"cache_dir": dataset.with_name("cache"), "views": views, "validation_scenes": ["0002"]}
+    settings |= {"stored_pairs": 4, "validation_pairs_per_scene": 4}
+    first, other = (MegaDepthDataModule(root, **settings) for root in (dataset, "not on this node"))
+    first.prepare_data()
+    shutil.rmtree(dataset / "scene_info")
+    sent = []
+    send = SimpleNamespace(broadcast=lambda value: sent.append(pickle.dumps(value)) or value)
+    first.trainer = SimpleNamespace(is_global_zero=True, strategy=send)
+    first.setup()
+    receive = SimpleNamespace(broadcast=lambda _: pickle.loads(sent.pop(0)))
+    other.trainer = SimpleNamespace(is_global_zero=False, strategy=receive)
+    other.setup()
+    np.testing.assert_equal(other.training_set[0, 1], first.training_set[0, 1])
+    assert len(other.training_set) == 200 and len(other.validation_views(2)) == 2
 
 
 def test_a_missing_dataset_shows_the_layout_and_its_source(tmp_path):
@@ -240,7 +282,7 @@ def test_the_share_of_synthetic_pairs(smoke, share):
     assert np.mean([samples[0, index]["synthetic"] for index in range(200)]) == pytest.approx(share, abs=0.08)
 
 
-def test_no_stored_pair_comes_twice_until_all_have_come(smoke):
+def test_no_stored_pair_comes_twice_within_a_block(smoke):
     samples, rng = data_module(*smoke, "data.synthetic_share=0").training_set, np.random.default_rng(0)
     drawn = [samples.crops(epoch, index, rng) for epoch in range(8) for index in range(len(samples))]
     assert (
