@@ -9,7 +9,7 @@ import cv2
 
 from mvref.training.commands import compose_data, exit_code
 
-PAIRS, SECONDS = 3000, 10  # whichever is reached first
+SECONDS = 5.0
 
 
 def measure(overrides: Sequence[str]) -> None:
@@ -23,7 +23,7 @@ def measure(overrides: Sequence[str]) -> None:
     cpu, clock = time.process_time(), time.perf_counter()
     for batch in chain.from_iterable(repeat(loader)):
         pairs += len(next(iter(batch.values())))
-        if pairs >= PAIRS or time.process_time() - cpu > SECONDS:
+        if time.process_time() - cpu > SECONDS:
             break
     cpu, clock = time.process_time() - cpu, time.perf_counter() - clock
     print(f"One worker: {pairs / cpu:.0f} samples a CPU second, {pairs / clock:.0f} a second by the clock")

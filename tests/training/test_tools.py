@@ -94,7 +94,7 @@ def test_patches_are_cut_ahead_with_progress(dataset, tmp_path, caplog, capsys):
 
 @pytest.mark.parametrize("views", ["null", 3])
 def test_the_loaders_speed_is_reported(dataset, tmp_path, monkeypatch, capsys, views):
-    monkeypatch.setattr(loader_speed, "PAIRS", 2)
+    monkeypatch.setattr(loader_speed, "SECONDS", 0)
     small = "data.stored_pairs=4", "data.batch_size=2", "data.patches=16", f"data.views={views}"
     loader_speed.measure([f"data_root='{dataset}'", f"cache_dir='{tmp_path}/cache'", *small])
     assert "samples a CPU second" in capsys.readouterr().out

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import cv2
 import numpy as np
 import pytorch_lightning as pl
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Dataset, Sampler
 
 from mvref.errors import InputError
 from mvref.geometry.depth import DepthView
@@ -142,9 +142,15 @@ class DataModule(pl.LightningDataModule):
             sampler = EpochSampler(dataset, self._epoch, ranks, rank, shuffle=True, step=step)
         else:
             sampler = EpochSampler(dataset, _first_epoch, ranks, rank, shuffle=False)
+        return self.loader_of(dataset, len(range(rank, step, ranks)) if training else step // ranks, sampler)
+
+    def loader_of(
+        self, dataset: Dataset[Any], batch_size: int | None, sampler: Sampler[Any]
+    ) -> DataLoader[Any]:
+        trainer = self.trainer
         return DataLoader(
             dataset,
-            len(range(rank, step, ranks)) if training else step // ranks,
+            batch_size,
             sampler=sampler,
             worker_init_fn=_start_worker,
             num_workers=self.num_workers,
