@@ -1,1 +1,2 @@
 _target_: mvref.aligners.patchflow.PatchFlowAligner
+warp: false  # cut the patches through each match's guessed shape; the paper does not

@@ -1,13 +1,15 @@
 """The interface that every aligner implements."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Generic, Protocol, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from mvref.errors import InputError
 from mvref.flow import Flows
+from mvref.io.memory import cache_bytes
 from mvref.io.outputs.cache import code_digest, digest
 from mvref.options import MultiviewDefaults, Options
 from mvref.resolution import Size, reduce_image, reduced_size
@@ -36,6 +38,13 @@ class PairMatches:
         return len(self.points0)
 
 
+class JointMatches(NamedTuple):
+    """Matches among several images, in working pixels. Those of one track follow each other."""
+
+    views: np.ndarray  # (M, 2) the view of each end
+    points: np.ndarray  # (M, 2, 2) float64: each end's (x, y)
+
+
 class Aligner(ABC, Generic[Prepared]):
     """Turns the matches of an image pair into flow fields.
 
@@ -49,6 +58,7 @@ class Aligner(ABC, Generic[Prepared]):
     shard_matches: ClassVar[int] = 2000  # the most work that a killed refinement should lose
     rounds: ClassVar[int] = 1  # of aligning and solving, each from the last one's positions
     multiview: ClassVar[MultiviewDefaults] = MultiviewDefaults()
+    joint = False  # whether a scene goes through `align_jointly`, which can share the work on a keypoint
 
     def __init__(self, options: Options) -> None:
         if options.weights is not None and not self.takes_weights:
@@ -73,6 +83,10 @@ class Aligner(ABC, Generic[Prepared]):
     def align(self, view0: Prepared, view1: Prepared, matches: PairMatches) -> Flows:
         """Both flow fields of each match."""
 
+    def align_jointly(self, views: Sequence[Prepared], matches: JointMatches) -> Flows:
+        """Like `align`, for whole tracks. Only an aligner that is `joint` is asked."""
+        raise NotImplementedError
+
     def locate(self, view0: Prepared, view1: Prepared, matches: PairMatches) -> tuple[np.ndarray, np.ndarray]:
         """The central offset (M, 2) from image 0 to image 1, and its confidence (M,)."""
         flows = self.align(view0, view1, matches)
@@ -89,6 +103,10 @@ class Aligner(ABC, Generic[Prepared]):
         """About how large `prepare` makes an image of this size, for planning the cache."""
         width, height = reduced_size(size, self.options.max_edge)
         return 16 * width * height
+
+    def view_budget(self) -> int:
+        """The bytes of prepared images to hold at once."""
+        return cache_bytes(self.options.memory)
 
     def fingerprint(self) -> str:
         """Text that changes whenever the loaded weights do."""

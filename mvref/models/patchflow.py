@@ -6,6 +6,7 @@ regress     four 5 x 5 convolutions, a linear layer  13², 9², 5², 1², and th
 """
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import torch
 from torch import Tensor, nn
@@ -67,7 +68,7 @@ class PatchFlow(Model):
             maps = self.features(maps)
         return _l2_normalise(maps.permute(0, 2, 3, 1).flatten(1, 2))
 
-    def regress(self, correlation: Tensor, spectra: Sequence[spectral.Spectrum] | None = None) -> Tensor:
+    def regress(self, correlation: Tensor, spectra: Sequence[Tensor] | None = None) -> Tensor:
         """(B, source cells, target cells) to (B, 2) offsets in pixels."""
         spectra = self.spectra() if spectra is None else spectra
         # The paper has a ReLU before normalising, but features are not negative, so it would do nothing.
@@ -81,7 +82,7 @@ class PatchFlow(Model):
         with torch.autocast(maps.device.type, enabled=False):  # 16 bits would round the answer visibly
             return UNIT * self.linear(maps.flatten(1).to(self.linear.weight.dtype))
 
-    def spectra(self) -> list[spectral.Spectrum]:
+    def spectra(self) -> list[Tensor]:
         """The head's first kernels as `regress` uses them on a CPU. Keep them while the weights are fixed."""
         if self.linear.weight.device.type != "cpu":
             return []
@@ -102,12 +103,12 @@ class PatchFlow(Model):
         matching = matching_loss(correlation, batch["offset"], batch["jacobian"])
         return {"loss": loss + self.matching_weight * matching, "offset": offset, "matching": matching}
 
-    def initialize(self) -> None:
+    def initialize(self) -> list[Path]:
         if self.pretrained:
-            patchflow_start.load_vgg16(self.features)
-        else:
-            patchflow_start.randomize_backbone(self.features)
-            patchflow_start.start_as_voting(self.convolutions, self.linear, CELLS, cell_size=2 / UNIT)
+            return [patchflow_start.load_vgg16(self.features)]
+        patchflow_start.randomize_backbone(self.features)
+        patchflow_start.start_as_voting(self.convolutions, self.linear, CELLS, cell_size=2 / UNIT)
+        return []
 
     def backbone_parameters(self) -> list[nn.Parameter]:
         return list(self.features.parameters())
@@ -115,7 +116,7 @@ class PatchFlow(Model):
 
 def correlate(source: Tensor, target: Tensor) -> Tensor:
     """Features (B, 289, 128), twice, to the cosines (B, source cells, target cells)."""
-    return source @ target.transpose(1, 2)
+    return spectral.product(source, target.transpose(1, 2))
 
 
 def matching_loss(correlation: Tensor, offset: Tensor, jacobian: Tensor, sharpness: float = 12.0) -> Tensor:

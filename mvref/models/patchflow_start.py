@@ -1,6 +1,7 @@
 """Starting weights for the patchflow network: ImageNet's, or a start from scratch that learns quickly."""
 
 import math
+from pathlib import Path
 
 import torch
 import torch.nn.functional as F
@@ -13,13 +14,14 @@ VGG16_FILE = "vgg16-397923af.pth"
 VGG16_URL = f"https://download.pytorch.org/models/{VGG16_FILE}"
 
 
-def load_vgg16(features: nn.Sequential) -> None:
+def load_vgg16(features: nn.Sequential) -> Path:
     path = weights.fetch(VGG16_FILE, VGG16_URL)
     stored = weights.load_tensors(path)
     for key, value in features.state_dict().items():
         if getattr(stored.get(f"features.{key}"), "shape", None) != value.shape:
             raise InputError(f"{path}: not VGG16's weights: no features.{key} of shape {tuple(value.shape)}")
     features.load_state_dict({key: stored[f"features.{key}"] for key in features.state_dict()})
+    return path
 
 
 @torch.no_grad()

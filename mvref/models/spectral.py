@@ -1,52 +1,63 @@
 """Unpadded convolution of small square maps through the discrete Fourier transform.
 
-On a CPU this takes a third of the operations of a direct 5 x 5 convolution. The transforms are plain
-matrix products, which unlike an FFT run in bfloat16. Maps are laid out (positions, batch, channels).
+On a CPU this takes a fifth of the operations of a direct 5 x 5 convolution. The transform is a matrix product
+along each axis, which unlike an FFT runs in bfloat16. Of each conjugate pair of rows of frequencies, one is
+kept. A spectrum has a cosine and a sine part for each frequency.
 """
 
 from functools import cache
 
 import numpy as np
+import torch
 from torch import Tensor
 
-Spectrum = tuple[Tensor, Tensor]  # cosine and sine parts, each (frequencies, inputs, outputs)
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right`. Plain inference on a CPU takes NumPy's, as torch's MKL runs at half speed on AMD's."""
+    is_plain = left.dtype == right.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+    if is_plain and left.device.type == "cpu" and torch.is_inference_mode_enabled():
+        return torch.from_numpy(left.detach().numpy() @ right.detach().numpy())
+    return left @ right
 
 
 @cache
-def _waves(side: int, extent: int) -> np.ndarray:
-    """(F, 2, extent²): cosines and sines of period `side`, one of each conjugate pair, the constant first."""
-    frequencies = [(u, v) for u in range(side) for v in range(side) if (u, v) <= (-u % side, -v % side)]
-    phase = 2 * np.pi / side * np.array(frequencies) @ np.indices((extent, extent)).reshape(2, -1)
-    return np.stack([np.cos(phase), np.sin(phase)], axis=1).astype(np.float32)
+def _transform(side: int, extent: int) -> tuple[np.ndarray, np.ndarray]:
+    """For `extent` samples with a period of `side`: (2 rows, extent) down, then (2 side, 2 extent) across."""
+    phase = 2 * np.pi / side * np.outer(np.arange(side), np.arange(extent))
+    cos, sin = np.cos(phase), np.sin(phase)
+    down = np.stack([cos, sin], axis=1)[: side // 2 + 1]
+    across = np.stack([np.hstack([cos, -sin]), np.hstack([sin, cos])], axis=1)  # the sum of two angles
+    return down.reshape(-1, extent).astype(np.float32), across.reshape(2 * side, -1).astype(np.float32)
 
 
-def kernel_spectrum(weight: Tensor, side: int) -> Spectrum:
-    """A convolution's weight (outputs, inputs, k, k), transformed for maps of an odd `side`."""
-    outputs, inputs, extent, _ = weight.shape
-    waves = weight.new_tensor(_waves(side, extent))
-    taps = weight.permute(2, 3, 1, 0).reshape(extent**2, -1)
-    return (waves[:, 0] @ taps).view(-1, inputs, outputs), (waves[:, 1] @ taps).view(-1, inputs, outputs)
+def _spectrum(maps: Tensor, side: int) -> Tensor:
+    """(B, extent, extent, C) to (B, frequencies, 2, C)."""
+    batch, extent, _, channels = maps.shape
+    down, across = map(maps.new_tensor, _transform(side, extent))
+    rows = product(down, maps.flatten(2)).view(batch, -1, 2 * extent, channels)
+    return product(across, rows).view(batch, -1, 2, channels)
 
 
-def conv2d(maps: Tensor, kernel: Spectrum, bias: Tensor, extent: int) -> Tensor:
+def _maps(spectrum: Tensor, side: int, extent: int) -> Tensor:
+    """The inverse of `_spectrum`, for the first `extent` rows and columns."""
+    batch, _, _, channels = spectrum.shape
+    down, across = _transform(side, extent)
+    weights = np.where(np.arange(len(down)) < 2, 1, 2) / side**2  # the first row has no conjugate
+    rows = product(spectrum.new_tensor(across.T.copy()), spectrum.reshape(batch, -1, 2 * side, channels))
+    maps = product(spectrum.new_tensor((down.T * weights).copy()), rows.view(batch, len(down), -1))
+    return maps.view(batch, extent, extent, channels)
+
+
+def kernel_spectrum(weight: Tensor, side: int) -> Tensor:
+    """A weight (outputs, inputs, k, k) as (frequencies, inputs, 2 outputs), for maps of an odd `side`."""
+    return _spectrum(weight.permute(1, 2, 3, 0), side).transpose(0, 1).flatten(2).contiguous()
+
+
+def conv2d(maps: Tensor, kernel: Tensor, bias: Tensor, extent: int) -> Tensor:
     """`torch.nn.functional.conv2d` of square maps (B, inputs, side, side), by a kernel `extent` wide."""
     batch, _, side, _ = maps.shape
-    result = convolve(maps.flatten(2).permute(2, 0, 1), kernel, side, extent)
-    result = (result + bias.to(result.dtype)).transpose(0, 1).contiguous()
-    return result.view(batch, side - extent + 1, side - extent + 1, -1).permute(0, 3, 1, 2)
-
-
-def convolve(maps: Tensor, kernel: Spectrum, side: int, extent: int) -> Tensor:
-    """(side², B, inputs) to ((side - extent + 1)², B, outputs), as `conv2d` without a bias would."""
-    _, batch, inputs = maps.shape
-    forward = maps.new_tensor(_waves(side, side)).flatten(0, 1)
-    spectrum = (forward @ maps.flatten(1)).view(-1, 2 * batch, inputs)
-
-    waves = _waves(side, side - extent + 1) * (2 / side**2)
-    waves[0] /= 2  # the constant has no conjugate
-    quarter_turned = np.stack([-waves[:, 1], waves[:, 0]], axis=1)
-    by_cosine, by_sine = (
-        maps.new_tensor(inverse).flatten(0, 1).T @ (spectrum @ part).view(2 * len(waves), -1)
-        for inverse, part in zip((waves, -quarter_turned), kernel, strict=True)
-    )
-    return (by_cosine - by_sine).view(-1, batch, kernel[0].shape[2])
+    spectrum = _spectrum(maps.permute(0, 2, 3, 1), side).transpose(0, 1).flatten(1, 2)
+    parts = product(spectrum, kernel).view(len(kernel), batch, 4, -1).transpose(0, 1)
+    cos_cos, cos_sin, sin_cos, sin_sin = parts.unbind(2)
+    result = _maps(torch.stack([cos_cos + sin_sin, sin_cos - cos_sin], dim=2), side, side - extent + 1)
+    return (result + bias.to(result.dtype)).permute(0, 3, 1, 2)

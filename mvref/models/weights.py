@@ -1,5 +1,6 @@
 """Finding other people's weights, and reading weight files without running anything in them."""
 
+import argparse
 import os
 import pickle
 import warnings
@@ -82,11 +83,17 @@ def load_tensors(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def _array_globals() -> list[Any]:
-    """What the pickle of a numeric NumPy array or scalar names, in NumPy 1 and 2."""
+    """What the pickles of numeric arrays and scalars name, in NumPy 1 and 2, and of a script's arguments."""
     builders = {"_reconstruct": np.empty(0).__reduce__()[0], "scalar": np.float64(0).__reduce__()[0]}
     named = [
         (builder, f"numpy.{core}.multiarray.{name}")
         for name, builder in builders.items()
         for core in ("core", "_core")
     ]
-    return [*named, np.ndarray, np.dtype, *{type(np.dtype(code)) for code in "?bhilqBHILQefd"}]
+    return [
+        *named,
+        argparse.Namespace,
+        np.ndarray,
+        np.dtype,
+        *{type(np.dtype(code)) for code in "?bhilqBHILQefd"},
+    ]

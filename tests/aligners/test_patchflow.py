@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import cv2
 import numpy as np
 import pytest
@@ -6,10 +8,12 @@ import torch
 
 import mvref
 from mvref.aligners.base import PairMatches
-from mvref.aligners.patchflow import PatchFlowAligner, cut_patches
+from mvref.aligners.patchflow import PatchFlowAligner, upright_patches
 from mvref.errors import InputError
 from mvref.flow import GRID
+from mvref.models.patchflow import PatchFlow
 from mvref.options import Options
+from tests.io.samples import sample
 
 WARP = np.array([[1.08, 0.12, -30], [-0.1, 0.95, 40]])
 
@@ -96,7 +100,7 @@ def test_patches_are_centred_and_mirrored(photo_pair):
     shift = np.column_stack([np.eye(2), 16 - centre])
     expected = cv2.warpAffine(image / np.float32(255), shift, (33, 33), borderMode=cv2.BORDER_REFLECT_101)
     np.testing.assert_allclose(
-        cut_patches(torch.tensor(image), centre[None])[0].permute(1, 2, 0), expected, atol=1e-5
+        upright_patches([image], np.r_[0, centre][None], "cpu")[0].permute(1, 2, 0), expected, atol=1e-5
     )
 
 
@@ -104,3 +108,49 @@ def test_patches_are_centred_and_mirrored(photo_pair):
 def test_a_bad_option_is_named(option, value):
     with pytest.raises(InputError, match=value):
         PatchFlowAligner(Options(**{option: value}))
+
+
+def test_warp_aligns_a_rotated_view_that_upright_patches_cannot(photo_pair):
+    image, _, points0, _ = photo_pair
+    warp = cv2.getRotationMatrix2D((250, 250), 70, 0.8)
+    rotated, truth = cv2.warpAffine(image, warp, (512, 512)), points0 @ warp[:, :2].T + warp[:, 2]
+    error = np.array([1.5, -2.0])
+    refined = [
+        mvref.refine_pair(
+            image,
+            rotated,
+            points0[:16],
+            truth[:16] + error,
+            aligner="patchflow",
+            aligner_settings={"warp": on},
+        )
+        for on in (False, True)
+    ]
+    upright, warped = (np.median(np.linalg.norm(points - truth[:16], axis=1)) for points in refined)
+    assert warped < 0.25 and upright > 1
+
+    chosen = PatchFlowAligner(Options(aligner="patchflow", device="cpu"), warp=True)
+    matches = PairMatches(points0[:1], truth[:1] + error, warp[None, :, :2])
+    flows = chosen.align(chosen.prepare(image), chosen.prepare(rotated), matches)
+    forward = GRID @ warp[:, :2].T - GRID - error
+    backward = (GRID + error) @ np.linalg.inv(warp[:, :2]).T - GRID
+    assert np.median(np.linalg.norm(flows.offsets[0] - [forward, backward], axis=-1), axis=(1, 2)).max() < 0.4
+
+
+def test_a_scene_describes_each_keypoints_patches_once_and_gets_the_flows_of_its_pairs(monkeypatch):
+    scene, described, describe = sample(), [], PatchFlow.describe
+    (a, b), (_, c), _ = scene.matches
+    rows = {pair: scene.matches[pair][:2] for pair in scene.matches}  # two tracks of three keypoints
+    scene = replace(scene, matches=rows)
+    monkeypatch.setattr("mvref.keypoints.shards.plan._FEWEST_SHARDS", 1)
+    monkeypatch.setattr(
+        PatchFlow, "describe", lambda model, x: described.append(len(x)) or describe(model, x)
+    )
+    joint = scene.refine(aligner="patchflow", device="cpu")
+    assert sum(described) == 6 * 10 + 6 * 18  # ten of each keypoint, and nine targets for each direction
+    monkeypatch.setattr(PatchFlowAligner, "joint", property(lambda _: False, lambda *_: None))
+    by_pairs = scene.refine(aligner="patchflow", device="cpu")
+    assert sum(described) == 168 + 6 * 38
+    for name in (a, b, c):
+        np.testing.assert_allclose(joint[name], by_pairs[name], atol=0.005)
+    assert not np.allclose(joint[b], scene.keypoints[b])

@@ -59,10 +59,11 @@ def test_spectral_convolution_and_its_gradients_are_conv2ds(side, extent, seed):
         torch.randn(4, 3, extent, extent, requires_grad=True),
         torch.randn(2, 3, side, side, requires_grad=True),
     )
-    expected = F.conv2d(maps, weight).flatten(2).permute(2, 0, 1)
-    found = spectral.convolve(
-        maps.flatten(2).permute(2, 0, 1), spectral.kernel_spectrum(weight, side), side, extent
-    )
+    expected = F.conv2d(maps, weight, bias := torch.randn(4))
+    found = spectral.conv2d(maps, spectral.kernel_spectrum(weight, side), bias, extent)
+    with torch.inference_mode():
+        inferred = spectral.conv2d(maps, spectral.kernel_spectrum(weight, side), bias, extent)
+    torch.testing.assert_close(inferred, expected, atol=1e-4, rtol=1e-4)
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
     gradients = [torch.autograd.grad(result.sin().mean(), (weight, maps)) for result in (found, expected)]
     torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-3)

@@ -14,7 +14,6 @@ from mvref.errors import InputError
 from mvref.flow import Flows
 from mvref.graph import MatchGraph
 from mvref.io.images.image_set import ImageSet
-from mvref.io.memory import cache_bytes
 from mvref.io.slurm import run_on_slurm
 from mvref.keypoints.shards.plan import Plan, align_shards, make_plan, view_bytes
 from mvref.keypoints.shards.store import ShardStore, empty_flows, flow_key
@@ -56,7 +55,7 @@ def align_graph(
             run_on_slurm(task, missing, gather, task.graph_file.parent, options)
             task.graph_file.unlink()
         else:
-            if kept is not None and view_bytes(graph, images, aligner).sum() > cache_bytes(options.memory):
+            if kept is not None and view_bytes(graph, images, aligner).sum() > aligner.view_budget():
                 kept = None
             for shard, part in align_shards(plan, missing, aligner, store, bar.update, kept):
                 flows[plan.edges(shard)] = part
@@ -85,7 +84,8 @@ class _Task:
     def __call__(self, shards: list[int]) -> None:
         with np.load(self.graph_file) as arrays:
             fields: dict[str, Any] = {"names": self.names, "keypoint_nodes": (), "warps": None, **arrays}
-        plan = Plan(MatchGraph(**fields), self.images, self.shards)
+        aligner = create_aligner(self.options)
+        plan = Plan(MatchGraph(**fields), self.images, self.shards, aligner.joint)
         missing = [shard for shard in shards if self.store.read(shard, plan.edges(shard)) is None]
-        for shard, _ in align_shards(plan, missing, create_aligner(self.options), self.store):
+        for shard, _ in align_shards(plan, missing, aligner, self.store):
             print(f"Finished shard {shard}", flush=True)

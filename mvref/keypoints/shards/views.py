@@ -3,7 +3,7 @@
 import heapq
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from typing import Generic
 
@@ -24,6 +24,16 @@ def pair_order(pairs: np.ndarray, view_bytes: np.ndarray, budget: int = CACHE_BY
     block[:] = np.cumsum(view_bytes[ranked]) // room
     early, late = np.sort(rank[pairs], axis=1).T
     return np.lexsort((early, late, block[early]))
+
+
+def pair_blocks(pairs: np.ndarray, view_bytes: np.ndarray, budget: int = CACHE_BYTES) -> np.ndarray:
+    """A number for each of (P, 2) pairs, which rises whenever the images so far would not fit the cache."""
+    blocks, held = np.zeros(len(pairs), np.int64), set[int]()
+    for step, pair in enumerate(pairs.tolist()):
+        if not held.issuperset(pair) and view_bytes[[*held.union(pair)]].sum() > budget:
+            blocks[step], held = 1, set()
+        held.update(pair)
+    return np.cumsum(blocks)
 
 
 def _clustered(pairs: np.ndarray, count: int) -> np.ndarray:
@@ -48,13 +58,15 @@ def _clustered(pairs: np.ndarray, count: int) -> np.ndarray:
 
 
 class ViewCache(Generic[Prepared]):
-    """Prepared images for a known sequence of pairs, shared by threads.
+    """Prepared images for a known sequence of pairs, or of larger groups, shared by threads.
 
     An image goes as soon as its last pair has it. Over budget, the one needed furthest ahead goes too.
     """
 
-    def __init__(self, load: Callable[[int], Prepared], pairs: np.ndarray, budget: int = CACHE_BYTES) -> None:
-        self._load, self._pairs, self._budget = load, pairs.tolist(), budget
+    def __init__(
+        self, load: Callable[[int], Prepared], pairs: Iterable[np.ndarray], budget: int = CACHE_BYTES
+    ) -> None:
+        self._load, self._pairs, self._budget = load, [pair.tolist() for pair in pairs], budget
         self._uses: dict[int, deque[int]] = {}
         for step, pair in enumerate(self._pairs):
             for image in pair:
@@ -63,12 +75,12 @@ class ViewCache(Generic[Prepared]):
         self._bytes: dict[int, int] = {}
         self._lock = threading.Lock()
 
-    def take(self, step: int) -> tuple[Prepared, Prepared]:
-        """The two views of pair number `step`, which is asked for once."""
-        first, second = (self._claim(image) for image in self._pairs[step])
-        if not (first.done() and second.done()):
+    def take(self, step: int) -> tuple[Prepared, ...]:
+        """The views of pair number `step`, which is asked for once."""
+        claimed = [self._claim(image) for image in self._pairs[step]]
+        if not all(view.done() for view in claimed):
             self._load_ahead(step)
-        views = first.result(), second.result()
+        views = tuple(view.result() for view in claimed)
         with self._lock:
             for image in self._pairs[step]:
                 self._uses[image].remove(step)
