@@ -5,6 +5,7 @@ import logging
 import os
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 import numpy as np
@@ -12,10 +13,11 @@ import numpy as np
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.geometry.cameras import PIXEL_CENTRE, PosedCamera
-from mvref.io.cameras.depth_maps import SUFFIXES, read_depth_map
+from mvref.io.cameras.depth_maps import PNG, find_depth_map, read_depth_map, resized
 from mvref.io.images.image_set import ImageSet, find_image
 from mvref.io.megadepth.scenes import read_depth
 from mvref.io.outputs.file import check_file, output_file
+from mvref.resolution import Size
 from mvref.training.commands import exit_code
 from mvref.training.megadepth.index_writer import IndexEntry, write_depth, write_index
 
@@ -39,8 +41,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def build_index(
-    data_root: Path, scene: str, model: Path, images: Path, depths: Path, overwrite: bool
+    data_root: Path,
+    scene: str,
+    model: Path,
+    images: Path,
+    depths: Path,
+    overwrite: bool,
+    reduced: bool = False,
 ) -> None:
+    """With `reduced`, the images may be smaller copies of the model's."""
     if Path(scene).name != scene or scene.startswith("."):
         raise InputError(f"the scene's name {scene!r} cannot be a file's name")
     output = data_root / "scene_info" / f"{scene}.npz"
@@ -48,18 +57,21 @@ def build_index(
     reconstruction = _read_model(model)
     registered = sorted((i for i in reconstruction.images.values() if i.has_pose), key=lambda i: i.name)
     files = ImageSet.in_folder(images, [image.name for image in registered])
-    entries = []
+    entries, converted = [], data_root / "depth_undistorted" / scene
     for image in registered:
+        posed = PosedCamera.from_colmap(image)
         try:
-            depth = _relative(
-                _depth_file(image, files, depths, data_root / "depth_undistorted" / scene), data_root
-            )
+            size = files.size(image.name)
+            if reduced:
+                posed = replace(posed, camera=posed.camera.resized(size))
+            elif size != posed.camera.size:
+                raise InputError(f"the sizes differ: camera {posed.camera.size}, image {size}")
+            depth = _relative(_depth_file(image, size, depths, converted), data_root)
         except InputError as error:
             log.warning("No training pairs will use %s: %s", image.name, error)
             depth = None
-        entries.append(
-            _entry(reconstruction, image, _relative(find_image(images, image.name), data_root), depth)
-        )
+        path = _relative(find_image(images, image.name), data_root)
+        entries.append(_entry(reconstruction, image, posed, path, depth))
     usable = sum(entry.depth is not None for entry in entries)
     if usable < 2:
         raise InputError(
@@ -93,34 +105,32 @@ def _read_model(folder: Path) -> pycolmap.Reconstruction:
     return reconstruction
 
 
-def _depth_file(image: pycolmap.Image, files: ImageSet, folder: Path, converted: Path) -> Path:
+def _depth_file(image: pycolmap.Image, size: Size, folder: Path, converted: Path) -> Path:
     """The image's depth map as HDF5. One of COLMAP's or of an export is converted, into `converted`."""
     name = PurePosixPath(image.name)
     dense = [folder / f"{name}.{kind}.bin" for kind in ("geometric", "photometric")]
-    exported = [folder / f"{name.stem}{kind}{suffix}" for kind in (".depth", "") for suffix in SUFFIXES]
-    candidates = [folder / name.with_suffix(".h5"), folder / f"{name.stem}.h5", *exported, *dense]
-    if (path := next(filter(Path.is_file, candidates), None)) is None:
-        raise InputError(f"there is no {candidates[0]}, {exported[0].name} or {dense[0].name}")
+    candidates = [folder / name.with_suffix(".h5"), folder / f"{name.stem}.h5", *dense]
+    if (path := next(filter(Path.is_file, candidates), None) or find_depth_map(folder, image.name)) is None:
+        raise InputError(f"there is no {candidates[0]}, {name.stem}{PNG} or {dense[0].name}")
     if path.suffix == ".h5":
-        depth = read_depth(path, files.size(image.name))
-    else:
-        depth = read_colmap_depth(path) if path in dense else read_depth_map(path)
-    sizes = PosedCamera.from_colmap(image).camera.size, files.size(image.name), depth.shape[::-1]
-    if len(set(sizes)) > 1:
-        raise InputError("the sizes differ: camera {}, image {}, depth map {}".format(*sizes))
-    if path.suffix != ".h5":
-        path = converted / f"{image.image_id}_{name.stem}.h5"
-        write_depth(path, depth)
+        read_depth(path, size)
+        return path
+    # An export's map covers its photo at any resolution.
+    depth = read_colmap_depth(path) if path in dense else resized(read_depth_map(path), size)
+    if depth.shape[::-1] != size:
+        raise InputError(f"the sizes differ: image {size}, depth map {depth.shape[::-1]}")
+    write_depth(path := converted / f"{image.image_id}_{name.stem}.h5", depth)
     return path
 
 
 def _entry(
-    reconstruction: pycolmap.Reconstruction, image: pycolmap.Image, path: str, depth: str | None
+    model: pycolmap.Reconstruction, image: pycolmap.Image, posed: PosedCamera, path: str, depth: str | None
 ) -> IndexEntry:
     observed = {point.point3D_id: point.xy for point in image.points2D if point.has_point3D()}
-    world = np.array([reconstruction.points3D[point].xyz for point in observed]).reshape(-1, 3)
+    world = np.array([model.points3D[point].xyz for point in observed]).reshape(-1, 3)
     ids, pixels = np.array(list(observed), np.int64), np.array(list(observed.values())).reshape(-1, 2)
-    return IndexEntry(path, depth, PosedCamera.from_colmap(image), ids, pixels - PIXEL_CENTRE, world)
+    pixels = PosedCamera.from_colmap(image).camera.resize_pixels(pixels - PIXEL_CENTRE, posed.camera.size)
+    return IndexEntry(path, depth, posed, ids, pixels, world)
 
 
 def _relative(path: Path, root: Path) -> str:

@@ -87,6 +87,14 @@ def draw_textures(folder: Path, rng: np.random.Generator, count: int = 5) -> lis
     return [reduce_image(read_image(folder / name, color=True), 768) for name in names]
 
 
+def write_rendered_scene(root: Path, number: int, textures: Path, key: str) -> str:
+    """Add a scene to a dataset, unless it is there. Returns its name, which holds the textures' `key`."""
+    name, rng = f"rendered_{key[:6]}_{number:03d}", np.random.default_rng([REVISION, number])
+    if not (root / "scene_info" / f"{name}.npz").exists():
+        write_scene(root, name, render_scene(draw_textures(textures, rng, 9), rng, 5, solids=10))
+    return name
+
+
 def write_scene(root: Path, name: str, views: Sequence[DepthView]) -> None:
     """Write images, depth maps and the index, in which corners stand for triangulated keypoints."""
     world = np.vstack([view.lift(find_corners(view.image)) for view in views])
