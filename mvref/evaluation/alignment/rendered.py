@@ -154,7 +154,8 @@ def _photograph(
         cv2.line(path, (reach, reach), (round(x), round(y)), (1,))
         path += path[::-1, ::-1]
         image = cv2.GaussianBlur(cv2.filter2D(image, -1, path / path.sum()), (0, 0), rng.uniform(0.5, 2))
-    image = 255 * (cv2.GaussianBlur(image, (0, 0), rng.uniform(0.3, 0.6)) / 255) ** rng.uniform(0.8, 1.2)
+    image = cv2.GaussianBlur(image, (0, 0), rng.uniform(0.3, 0.6)).clip(0)
+    image = 255 * (image / 255) ** rng.uniform(0.8, 1.2)
     image += rng.uniform(1, 2) * (3 if night or blur else 1) * rng.standard_normal(image.shape, np.float32)
     quality = [cv2.IMWRITE_JPEG_QUALITY, int(rng.integers(60, 95))]
     stored = cv2.imencode(".jpg", image[..., ::-1].clip(0, 255).round().astype(np.uint8), quality)[1]

@@ -1,0 +1,190 @@
+"""Finding the pairs of every kind of data that has a truth for single matches."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mvref.errors import InputError
+from mvref.evaluation.alignment import rendered
+from mvref.evaluation.alignment.pairs import TruePair
+from mvref.evaluation.context import Context
+from mvref.evaluation.datasets.layouts import subfolders
+from mvref.evaluation.datasets.sequences import find_sequences, read_sequence
+from mvref.geometry.cameras import PosedCamera
+from mvref.geometry.depth import DepthTest, DepthView, transfer
+from mvref.io.cameras.depth_maps import read_depth_map
+from mvref.io.cameras.transforms import read_transforms
+from mvref.io.colmap.model import posed_cameras
+from mvref.io.images.image_set import ImageSet, find_image, list_images, read_image
+from mvref.io.megadepth.layouts import find_indices
+from mvref.io.megadepth.scenes import read_scene
+from mvref.io.outputs.cache import digest
+
+LAYOUT = """\
+    <group>/NAME.0.jpg, NAME.1.jpg, NAME.npy      rows of x0, y0, x1, y1 and the true x1, y1
+or <sequence>/1.ppm ... 6.ppm, H_1_2 ... H_1_6    as in HPatches
+or <scene>/transforms.json                        as `mvref export --depth` writes it
+or MegaDepth, in any layout that training reads.
+Or leave data_root out, and the task renders its own pairs."""
+RENDERED_PAIRS = 8  # of each kind
+DRAWN_PAIRS = 20  # of each scene with depth
+_LEAST_OVERLAP = 0.1
+_MOST_DEGREES = 60  # between the rays of a pair of an export
+
+# Nothing is read until it is called, so that a bad pair or group fails alone, under its name.
+Pairs = Iterator[tuple[str, Callable[[], TruePair]]]
+Group = Callable[[Context, int | None], Pairs]  # given the most pairs that are wanted, or None for its usual
+
+
+def find_groups(root: Path | None) -> dict[str, Group]:
+    """The kinds of difficulty, the sequences or the scenes in `root`; without it, those that are rendered."""
+    if root is None:
+        return {kind: partial(_rendered, kind) for kind in rendered.KINDS}
+    groups: dict[str, Group] = {one.name: partial(_listed, one) for one in _holding(root, _match_files)}
+    exports = _holding(root, lambda folder: (folder / "transforms.json").is_file())
+    groups |= {one.name: partial(_exported, one) for one in exports}
+    groups |= {one.name: partial(_sequence, one) for one in find_sequences(root)}
+    try:
+        indices = {} if groups else find_indices(root)
+    except InputError as error:
+        raise InputError(f"{str(error).splitlines()[0]} This task reads:\n{LAYOUT}") from error
+    return groups | {name: partial(_megadepth, root, name, files) for name, files in indices.items()}
+
+
+def has_matches(root: Path | None) -> bool:
+    """Whether the data brings its matches, so that no feature or matcher runs."""
+    return root is None or bool(_holding(root, _match_files))
+
+
+def _holding(root: Path, test: Callable[[Path], object]) -> list[Path]:
+    return [root] if test(root) else [folder for folder in subfolders(root) if test(folder)]
+
+
+def _match_files(folder: Path) -> list[Path]:
+    return sorted(folder.glob("[!.]*.npy")) if any(folder.glob("*.[01].*")) else []
+
+
+def _rendered(kind: str, context: Context, most: int | None) -> Pairs:
+    def load(number: int) -> TruePair:
+        key = digest(rendered.VERSION, kind, number)
+        arrays = context.cache.arrays(
+            "alignment", key, lambda: rendered.benchmark_pair(kind, number).arrays()
+        )
+        return TruePair(f"{kind}/{number}", kind, **arrays)
+
+    return ((f"{kind}/{number}", partial(load, number)) for number in range(most or RENDERED_PAIRS))
+
+
+def _listed(folder: Path, context: Context, most: int | None) -> Pairs:
+    photos = {name.rpartition(".")[0]: folder / name for name in list_images(folder)}
+
+    def load(name: str, path: Path) -> TruePair:
+        try:
+            rows = np.asarray(np.load(path, allow_pickle=False), float)
+        except (OSError, ValueError, TypeError, EOFError) as error:
+            raise InputError(f"{path}: not an array of numbers: {error}") from error
+        if rows.ndim != 2 or rows.shape[1] != 6 or not np.isfinite(rows[:, :4]).all():
+            raise InputError(
+                f"{path}: expected rows of x0, y0, x1, y1, which are finite, and the true x1, y1"
+            )
+        stems = [f"{path.stem}.{side}" for side in (0, 1)]
+        images = [read_image(photos.get(stem, folder / f"{stem}.jpg"), color=True) for stem in stems]
+        return TruePair.from_truth(name, folder.name, images, [rows[:, :2], rows[:, 2:4]], rows[:, 4:])
+
+    for path in _match_files(folder)[:most]:
+        yield (name := f"{folder.name}/{path.stem}"), partial(load, name, path)
+
+
+def _sequence(folder: Path, context: Context, most: int | None) -> Pairs:
+    sequence = read_sequence(folder)
+
+    def load(name: str, other: str) -> TruePair:
+        points = _match(context, folder, {key: sequence.images.sources[key] for key in ("1", other)})
+        images = [sequence.images.read(key, color=True) for key in ("1", other)]
+        mapped = np.column_stack([points[0], np.ones(len(points[0]))]) @ sequence.homographies[other].T
+        with np.errstate(all="ignore"):
+            truth = mapped[:, :2] / mapped[:, 2:]
+        return TruePair.from_truth(name, folder.name, images, points, truth)
+
+    for other in islice(sequence.homographies, most):
+        yield (name := f"{folder.name}/1-{other}"), partial(load, name, other)
+
+
+def _megadepth(root: Path, group: str, indices: list[Path], context: Context, most: int | None) -> Pairs:
+    scene = read_scene(root, group, indices, _LEAST_OVERLAP)
+    pairs = np.random.default_rng(context.seed).permutation(np.unique(np.sort(scene.pairs), axis=0))
+    for keys in map(scene.pair_keys, pairs[: most or DRAWN_PAIRS]):
+        photos = {key: scene.frames[key].image for key in keys}
+        yield _with_depth(context, root, group, photos, lambda key: scene.frames[key].load())
+
+
+def _exported(folder: Path, context: Context, most: int | None) -> Pairs:
+    """Photos in a random order, each with a random one that sees enough of its depth map."""
+    source = read_transforms(folder / "transforms.json")
+    cameras, frames = posed_cameras(source.model), zip(source.names, source.document["frames"], strict=True)
+    depths = {name: path for name, frame in frames if (path := source.file(frame, "depth_file_path"))}
+    if len(depths) < 2:
+        raise InputError(f"{source.path} names fewer than two depth maps; `mvref export --depth` makes them")
+
+    def view(name: str) -> DepthView:
+        image, depth = read_image(find_image(source.folder, name), color=True), read_depth_map(depths[name])
+        if len({*(sizes := (cameras[name].camera.size, image.shape[1::-1], depth.shape[::-1]))}) > 1:
+            raise InputError("{}: the sizes differ: camera {}, image {}, depth map {}".format(name, *sizes))
+        return DepthView(image, depth, cameras[name])
+
+    rng, taken = np.random.default_rng(context.seed), set[frozenset[str]]()
+    for name in rng.permutation(list(depths))[: most or DRAWN_PAIRS].tolist():
+        others = [
+            one for one in rng.permutation(list(depths)).tolist() if {name, one} not in [*taken, {name}]
+        ]
+        try:
+            other = _partner(view(name), {one: cameras[one] for one in others}, view)
+        except InputError as error:
+            context.fail(f"{folder.name}/{name}", error)
+            continue
+        if other:
+            taken.add(frozenset((name, other)))
+            photos = {key: find_image(source.folder, key) for key in (name, other)}
+            yield _with_depth(context, folder, folder.name, photos, view)
+
+
+def _partner(
+    first: DepthView, cameras: dict[str, PosedCamera], view: Callable[[str], DepthView]
+) -> str | None:
+    """The first camera whose depth confirms an overlap. Failing that, one that should, to be refused."""
+    pixels = np.argwhere(first.depth[::16, ::16] > 0)[:, ::-1] * 16.0
+    world, unconfirmed = first.lift(pixels), None
+    for name, posed in cameras.items():
+        ray0, ray1 = world - first.camera.centre, world - posed.centre
+        cosines = (ray0 * ray1).sum(axis=1) / np.linalg.norm(ray0, axis=1) / np.linalg.norm(ray1, axis=1)
+        faced = posed.camera.shows(posed.project(world)) & (cosines > np.cos(np.radians(_MOST_DEGREES)))
+        if faced.sum() > 3 * _LEAST_OVERLAP * len(pixels):
+            with suppress(InputError):  # it is refused in its own turn
+                if transfer(first, view(name), pixels, DepthTest(0.02, True))[1].mean() > _LEAST_OVERLAP:
+                    return name
+            unconfirmed = unconfirmed or name
+    return unconfirmed
+
+
+def _with_depth(
+    context: Context, folder: Path, group: str, photos: dict[str, Path], view: Callable[[str], DepthView]
+) -> tuple[str, Callable[[], TruePair]]:
+    name = f"{group}/{' and '.join(Path(key).name for key in photos)}"
+    return name, lambda: TruePair.from_depth(
+        name, group, [*map(view, photos)], _match(context, folder, photos)
+    )
+
+
+def _match(context: Context, folder: Path, photos: Mapping[str, Any]) -> list[np.ndarray]:
+    """Both sides of the matches of two photos, with no ratio or similarity test."""
+    first, second = photos
+    keypoints, _, found = context.correspond(ImageSet(photos), folder, [(first, second)], filtered=False)
+    if (first, second) not in found:
+        raise InputError("there are no precomputed matches for it")
+    sides = zip(photos, found[first, second].indices.T, strict=True)
+    return [keypoints[name][rows].astype(float) for name, rows in sides]
