@@ -1,3 +1,3 @@
 _target_: mvref_example.correlation.Correlation
-window: 15
-reach: 4
+reach: 7
+least_score: 0.5
