@@ -1,4 +1,3 @@
-import json
 import shutil
 from dataclasses import replace
 
@@ -14,10 +13,10 @@ from mvref.evaluation.alignment import rendered
 from mvref.evaluation.alignment.pairs import TruePair, crops
 from mvref.evaluation.alignment.scores import Aligned, measure, score
 from mvref.evaluation.job import evaluate
-from mvref.io.cameras.depth_maps import write_depth_map
+from mvref.io.cameras.depth_maps import list_depth_maps, write_depth_maps
 from mvref.io.cameras.transforms import transforms_text
 from mvref.io.colmap.model import model_of
-from tests.evaluation.worlds import configured, rows, run, texture, views, write_sequence
+from tests.evaluation.worlds import SIZE, configured, rows, run, texture, views, write_sequence
 
 FEW = "feature=opencv_sift", "feature.max_keypoints=250"
 
@@ -132,25 +131,29 @@ def test_a_sequence_with_one_wrong_homography(tmp_path):
     assert not rows(outcome, "alignment_edge")
 
 
-def write_export(folder, cameras):
+def write_export(folder, cameras, suffix):
+    """Depth maps of floats are smaller than their photos, as those of large photos are."""
     (folder / "images").mkdir(parents=True)
-    named = {f"{number}.png": camera for number, camera in enumerate(cameras)}
-    document = json.loads(transforms_text(model_of(named), folder / "transforms.json", folder / "images"))
-    for number, frame in enumerate(document["frames"]):
-        frame["depth_file_path"] = f"depths/{number}.depth.png"
-        Image.fromarray(views()[number].image).save(folder / frame["file_path"])
-        write_depth_map(views()[number].depth, folder / frame["depth_file_path"])
-    (folder / "transforms.json").write_text(json.dumps(document))
+    model, path = (
+        model_of({f"{n}.png": camera for n, camera in enumerate(cameras)}),
+        folder / "transforms.json",
+    )
+    path.write_text(transforms_text(model, path, folder / "images"))
+    for number, view in enumerate(views()[: len(cameras)]):
+        Image.fromarray(view.image).save(folder / f"images/{number}.png")
+        write_depth_maps(view.depth, folder, f"{number}{suffix}", SIZE, (), edge=300)
+    list_depth_maps(folder, suffix)
 
 
 def test_exports_with_depth(tmp_path):
     first, second, third = (view.camera for view in views()[:3])
-    write_export(tmp_path / "sets/good", [first, second])
-    write_export(tmp_path / "sets/misplaced", [first, third])
+    write_export(tmp_path / "sets/good", [first, second], ".depth.png")
+    write_export(tmp_path / "sets/reduced", [first, second], ".depth.npy")
+    write_export(tmp_path / "sets/misplaced", [first, third], ".depth.png")
     outcome = run("alignment", tmp_path / "sets", tmp_path, *FEW)
     assert [name.split("/")[0] for name in outcome.failures] == ["misplaced"]
     refined = rows(outcome, "alignment")["all but 1 refused", "refined"]
-    assert refined["pairs"] == 1 and refined["median_px"] < 0.15
+    assert refined["pairs"] == 2 and refined["median_px"] < 0.15
 
 
 def test_megadepth(tmp_path):

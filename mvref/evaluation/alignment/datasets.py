@@ -7,6 +7,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import cv2
 import numpy as np
 
 from mvref.errors import InputError
@@ -133,8 +134,11 @@ def _exported(folder: Path, context: Context, most: int | None) -> Pairs:
 
     def view(name: str) -> DepthView:
         image, depth = read_image(find_image(source.folder, name), color=True), read_depth_map(depths[name])
-        if len({*(sizes := (cameras[name].camera.size, image.shape[1::-1], depth.shape[::-1]))}) > 1:
-            raise InputError("{}: the sizes differ: camera {}, image {}, depth map {}".format(name, *sizes))
+        sizes = cameras[name].camera.size, image.shape[1::-1], depth.shape[::-1]
+        if sizes[0] != sizes[1] or np.ptp(np.log(np.divide(sizes[2], sizes[1]))) > 0.02:
+            raise InputError("{}: the sizes do not fit: camera {}, image {}, depth {}".format(name, *sizes))
+        if sizes[2] != sizes[1]:  # inverse depth is linear on a plane
+            depth = np.nan_to_num(1 / cv2.resize(1 / np.where(depth > 0, depth, np.nan), sizes[1]))
         return DepthView(image, depth, cameras[name])
 
     rng, taken = np.random.default_rng(context.seed), set[frozenset[str]]()

@@ -34,7 +34,7 @@ def worst_match(pair: TruePair, aligned: Aligned) -> list[Example]:
     row, size = rows[errors[rows].argmax()], 2 * _REACH + 1
     source = crops(pair.image0, pair.points0[[row]], np.linalg.pinv(pair.shapes[row]), size)
     patches = np.array(source + crops(pair.image1, pair.truth[[row]], np.eye(2), size))
-    title = f"{pair.name[-48:]}\n{errors[row]:.1f} px off, with confidence {aligned.confidence[row]:.2f}"
+    title = f"{pair.name[-48:]}\n{errors[row]:.1f} px off, with confidence {aligned.confidence[row]:.2g}"
     points = np.array([pair.points1[row], aligned.points[row]]) - pair.truth[row]
     return [Example(errors[row], title, patches, points)]
 
