@@ -4,7 +4,7 @@ defaults:
   - task: refine
   - feature: sift
   - matcher: nearest
-  - pairs: exhaustive
+  - pairs: auto
   - aligner: null  # a config that takes the place of refine.aligner
   - ablation: null
   - logger: null
@@ -25,6 +25,7 @@ variant: refined  # what tables call the refined keypoints
 precomputed:  # hloc's files, in place of feature and matcher; a relative path is looked for in each scene first
   features: null  # not needed if each pair of the match file has keypoints0 and keypoints1
   matches: null
+  check: true  # that the points fit the photos
 
 refine:
   device: ${device}

@@ -22,7 +22,7 @@ from mvref.evaluation.weights import identify, weights_of
 from mvref.features import Feature
 from mvref.features.cached import ImageFeatures
 from mvref.features.matchers import Matcher
-from mvref.features.pairs import Exhaustive, Listed, Retrieval, nearest_pairs
+from mvref.features.pairs import Auto, Exhaustive, Listed, Retrieval, nearest_pairs
 from mvref.flow import Flows
 from mvref.graph import Pair, build_graph
 from mvref.io.images.image_set import ImageSet
@@ -33,6 +33,9 @@ from mvref.keypoints.method import Result, refine_keypoints
 from mvref.keypoints.multiview import solve_graph
 from mvref.options import Options
 from mvref.progress import with_progress
+from mvref.sfm.pairs import global_descriptors
+
+MATCH_LIST = "match-list.txt"  # in a scene's folder, as the paper's authors give their pairs
 
 Item = TypeVar("Item")
 Data = TypeVar("Data")
@@ -62,7 +65,7 @@ class Tentative:
 class Context:
     feature: Feature
     matcher: Matcher
-    pairs: Exhaustive | Listed | Retrieval
+    pairs: Auto | Exhaustive | Listed | Retrieval
     options: Options
     variant: str  # what the refined rows are called
     seed: int
@@ -201,12 +204,21 @@ class Context:
         return self.cache.arrays("located", key, compute)["points"]
 
     def select_pairs(self, scene: Scene) -> list[Pair]:
-        if isinstance(self.pairs, Exhaustive):
-            return self.pairs.select(scene.names)
-        if isinstance(self.pairs, Listed):
-            listed = self.pairs.select([*scene.names, *scene.skipped], scene.folder)
+        choice = self._pairs_for(scene)
+        if isinstance(choice, Exhaustive):
+            return choice.select(scene.names)
+        if isinstance(choice, Listed):
+            listed = choice.select([*scene.names, *scene.skipped], scene.folder)
             return [pair for pair in listed if not scene.skipped.keys() & pair]
-        retrieval, identity = self.pairs, digest(code_digest(type(self.pairs)), self.pairs.identity())
+        if isinstance(choice, Auto):
+            self.warn(
+                f"{scene.name}: each image is matched with its {choice.neighbours} nearest by VLAD; "
+                "the paper has pairs=netvlad."
+            )
+            features = ImageFeatures(scene.images, self.front_end[0], self.cache, self.options.progress)
+            signatures = global_descriptors(scene.names, lambda name: features.load(name).descriptors)
+            return nearest_pairs(scene.names, signatures, choice.neighbours)
+        retrieval, identity = choice, digest(code_digest(type(choice)), choice.identity())
         self.note_weights(weights_of("pairs", retrieval))
 
         def describe(name: str) -> np.ndarray:
@@ -216,6 +228,23 @@ class Context:
 
         vectors = [describe(name) for name in with_progress(scene.names, "Retrieval", self.options.progress)]
         return nearest_pairs(scene.names, np.stack(vectors), retrieval.neighbours)
+
+    def published_as(self, scene: Scene) -> str | None:
+        """The paper's name for a scene, if it has the paper's images and pairs."""
+        choice = self._pairs_for(scene)
+        if len(scene.names) <= Auto.exhaustive_up_to:
+            return scene.published_as if isinstance(choice, Exhaustive) else None
+        is_netvlad = type(choice).__name__ == "NetVlad" and vars(choice)["neighbours"] == Auto.neighbours
+        return scene.published_as if is_netvlad or choice == Listed(MATCH_LIST) else None
+
+    def _pairs_for(self, scene: Scene) -> Auto | Exhaustive | Listed | Retrieval:
+        if isinstance(self.pairs, Auto) and (scene.folder / MATCH_LIST).is_file():
+            return Listed(MATCH_LIST)
+        if isinstance(self.pairs, Auto) and (
+            self.precomputed or len(scene.names) <= self.pairs.exhaustive_up_to
+        ):
+            return Exhaustive()
+        return self.pairs
 
     def refine(self, scene: Scene, found: Tentative) -> Result:
         """Refine a scene, and record how long its graph took to solve."""

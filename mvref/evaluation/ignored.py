@@ -16,7 +16,7 @@ MULTIVIEW = tuple(
     for name in ("rounds", "partition", "intra_scale", "inter_scale", "constant_flow", "solver", "slurm")
 )
 MATCH_FILTER = ("feature.max_ratio", "feature.min_similarity")
-_DEFAULT_CHOICES = {"feature": "sift", "matcher": "nearest", "pairs": "exhaustive"}
+_DEFAULT_CHOICES = {"feature": "sift", "matcher": "nearest", "pairs": "auto"}
 
 
 def is_among(key: str, keys: Iterable[str]) -> bool:
@@ -28,7 +28,7 @@ def ignored_settings(
     config: dict[str, Any], options: dict[str, Any], ignores: Collection[str]
 ) -> dict[str, Any]:
     """Those of `ignores` that are not at their defaults. `options` holds the defaults of `refine`."""
-    defaults: dict[str, Any] = {"seed": 0, "refine": options, "precomputed": {}}
+    defaults: dict[str, Any] = {"seed": 0, "refine": options, "precomputed": {"check": True}}
     changed = {}
     for group, choice in _DEFAULT_CHOICES.items():
         chosen, defaults[group] = config[group], find_config(group, choice)

@@ -52,6 +52,6 @@ class ImageFeatures:
                 return vars(matcher.match(self.load(name0), self.load(name1), *sizes))
 
             key = digest(identity, self.keys[name0], self.keys[name1])
-            return Matches(**self.cache.arrays("matches", key, compute))
+            return Matches(**self.cache.arrays(f"matches/{key[:2]}", key, compute))  # no folder gets too full
 
         return {pair: one(*pair) for pair in with_progress(pairs, "Matching", self.shown)}

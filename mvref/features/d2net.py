@@ -12,6 +12,8 @@ from mvref.models.sources import OFFICIAL
 PREPROCESSING = ("caffe", "imagenet")
 CAFFE_MEAN = (103.939, 116.779, 123.68)  # blue, green, red
 MAX_EDGE_RESPONSE = 7.2  # the Hessian's squared trace over its determinant
+# The first biases of conv4_3 in torchvision's VGG16. Training D2-Net changes that layer.
+IMAGENET_BIASES = (0.0531, 0.0105, 0.2303, 0.0376, 0.0864, -0.0534)
 
 
 def vgg_trunk() -> nn.Sequential:
@@ -45,6 +47,12 @@ class D2Net(NetworkFeature):
 
     def build(self) -> nn.Module:
         return nn.ModuleDict({"dense_feature_extraction": nn.ModuleDict({"model": vgg_trunk()})})
+
+    @property
+    def is_stand_in(self) -> bool:
+        """Whether the weights are plain VGG16's, whatever their file is called."""
+        biases = self.network.dense_feature_extraction.model[-2].bias.detach()[: len(IMAGENET_BIASES)]
+        return torch.allclose(biases, biases.new_tensor(IMAGENET_BIASES), atol=2e-4)
 
     def run(self, image: Tensor) -> Detections:
         if self.preprocessing == "caffe":

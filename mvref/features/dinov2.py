@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import cv2
@@ -48,6 +49,12 @@ class Dinov2(Retrieval):
         with torch.inference_mode(), running_on(device):
             token = self.network(imagenet_normalized(image_tensor(resized, device) / 255)).pooler_output[0]
             return F.normalize(token, dim=0).cpu().numpy()
+
+    def weights_files(self) -> list[Path]:
+        from transformers.utils import cached_file
+
+        revision = COMMITS.get(self.model, "main")
+        return [Path(str(cached_file(self.model, "model.safetensors", revision=revision)))]
 
     def identity(self) -> dict[str, Any]:
         parameters = [value.cpu().numpy() for value in self.network.state_dict().values()]

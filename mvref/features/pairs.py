@@ -21,6 +21,19 @@ class Exhaustive:
 
 
 @dataclass(frozen=True)
+class Auto:
+    """A scene's `match-list.txt`, or all pairs of a small scene, or else the most alike by their features."""
+
+    exhaustive_up_to: int = 200
+    neighbours: int = 20
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if type(value) is not int or value < 1:
+                raise InputError(f"pairs.{name} must be a positive whole number, not {value!r}")
+
+
+@dataclass(frozen=True)
 class Listed:
     path: str  # two image names a line
 
@@ -28,7 +41,9 @@ class Listed:
         """A relative path is looked for in `folder` first, so that each scene can have its own list."""
         path = Path(str(self.path)).expanduser()
         path = folder / path if (folder / path).exists() else path
-        return distinct_pairs(read_pairs(path, names))
+        if not (pairs := distinct_pairs(read_pairs(path, names))):
+            raise InputError(f"{path}: it lists no pair of images")
+        return pairs
 
 
 @dataclass(kw_only=True)

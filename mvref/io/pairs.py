@@ -1,6 +1,5 @@
 """Lists of image pairs: two names a line, with no quoting, so that names must be known to be told apart."""
 
-import codecs
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -9,14 +8,9 @@ from pathlib import Path
 from mvref.errors import InputError
 from mvref.graph import Pair
 from mvref.io.outputs.destinations import input_file
+from mvref.io.text import read_text
 
 _LONGEST_LINE = 8192  # characters: two paths
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16's mark, which it starts with
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def plain_name(name: str) -> str:
@@ -29,8 +23,8 @@ def read_pairs(path: Path, names: Iterable[str]) -> list[Pair]:
     known = list(names)
     spellings = {plain_name(name): name for name in known} | {name: name for name in known}
     pairs: dict[frozenset[str], Pair] = {}
-    for number, raw in enumerate(re.split("\r\n|\r|\n", _text(path)), 1):
-        line = raw.lstrip("\ufeff").strip().rstrip("\x1a")  # joined files repeat the mark; DOS ends with ^Z
+    for number, raw in enumerate(re.split("\r\n|\r|\n", read_text(input_file(path, "pair list"))), 1):
+        line = raw.strip()
         if len(line) > _LONGEST_LINE:
             raise InputError(f"{path}, line {number}: too long to be two image names")
         readings = _readings(line, spellings)
@@ -41,19 +35,6 @@ def read_pairs(path: Path, names: Iterable[str]) -> list[Pair]:
         elif line and not line.startswith("#"):
             raise InputError(f"{path}, line {number}: {_fault(line, spellings)}")
     return [pair for pair in pairs.values() if pair[0] != pair[1]]
-
-
-def _text(path: Path) -> str:
-    data = input_file(path, "pair list").read_bytes()
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data:  # UTF-16 with no mark
-        encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
-    try:
-        return data.decode(encoding)
-    except UnicodeDecodeError as error:
-        if encoding == "utf-8":  # a wrong guess at the code page gives unknown names, which are refused
-            return data.decode("cp1252", errors="replace")
-        raise InputError(f"{path}: not a text file, or a truncated one ({error})") from error
 
 
 def _readings(line: str, spellings: dict[str, str]) -> list[Pair]:

@@ -15,9 +15,10 @@ from scipy.spatial.transform import Rotation
 from mvref.aligners.base import UNRECORDED
 from mvref.aligners.network import shipped_weights
 from mvref.errors import InputError
-from mvref.evaluation.datasets.posed_pairs import read_pair_set
+from mvref.evaluation.datasets.posed_pairs import find_pair_sets, read_pair_set
 from mvref.evaluation.metrics.curves import error_auc
 from mvref.evaluation.metrics.two_view import ESTIMATORS, estimate_pose, homography_error, pose_error
+from mvref.io.hloc.matches import read_matched_points
 from mvref.models.storage import read_weights, write_weights
 from tests.evaluation.coarse import COARSE
 from tests.evaluation.worlds import SIZE, pose, rows, run, unproject, views, write_eth3d
@@ -49,6 +50,12 @@ def write_pairs(folder, layout="glue-factory"):
             "pair_infos": [(np.array(pair), 0.5, None) for pair in (*PAIRS, (0, 4))],
         }
         (folder / "0015_0.1_0.3.npz").write_bytes(pickle.dumps(index))
+        return folder
+    if layout == "views":
+        cameras = [f"PINHOLE {SIZE[0]} {SIZE[1]} {k[0, 0]} {k[1, 1]} {k[0, 2]} {k[1, 2]}" for k in matrices]
+        poses = [" ".join(map(str, [*square(n)[:3, :3].flat, *square(n)[:3, 3]])) for n in range(3)]
+        (folder / "views.txt").write_text("\n".join(map(" ".join, zip(NAMES, poses, cameras, strict=True))))
+        (folder / "pairs.txt").write_text("".join(f"{NAMES[i]} {NAMES[j]}\n" for i, j in PAIRS))
         return folder
     lines = []
     for i, j in PAIRS:
@@ -117,13 +124,61 @@ def test_the_corner_error_is_in_pixels_at_480():
     assert homography_error(np.eye(3), points[:3], points[:3], sizes, 0) == np.inf
 
 
-@pytest.mark.parametrize("layout", ["glue-factory", "superglue", "loftr"])
+@pytest.mark.parametrize("layout", ["glue-factory", "views", "superglue", "loftr"])
 def test_every_layout_gives_the_true_cameras(tmp_path, layout):
     found = read_pair_set(write_pairs(tmp_path, layout))
     assert (found.absent, found.megadepth_scenes) == (layout == "loftr", {"0015"})
     for pair, (i, j) in zip(found.pairs, PAIRS, strict=True):
         np.testing.assert_allclose(pair.cam1_from_cam0, relative(i, j)[:3], atol=1e-6)
         np.testing.assert_allclose(pair.cameras[1].matrix, views()[j].intrinsics)
+
+
+@pytest.mark.parametrize("below", ["", "scannet_test_1500"])
+def test_loftrs_scannet_gives_the_true_cameras_from_its_indices_or_from_its_scenes(tmp_path, below):
+    scene, matrix = tmp_path / below / "scene0707_00", views()[0].intrinsics
+    for part in ("color", "pose", "intrinsic"):
+        (scene / part).mkdir(parents=True)
+    for number in range(2):
+        Image.fromarray(views()[number].image).save(scene / f"color/{15 * number}.jpg")
+        np.savetxt(scene / f"pose/{15 * number}.txt", np.linalg.inv(square(number)))
+    with pytest.raises(InputError, match="assets/scannet_test_1500"):
+        read_pair_set(tmp_path)
+    names = np.uint16([[707, 0, 0, 15], [708, 0, 0, 15]])
+    if below:
+        np.savez(tmp_path / "test.npz", name=names)
+        np.savetxt(scene / "intrinsic/intrinsic_color.txt", np.pad(matrix, (0, 1)))
+    else:
+        np.savez(tmp_path / "test.npz", name=names, rel_pose=[relative(0, 1)[:3].ravel()] * 2)
+        np.savez(
+            tmp_path / "intrinsics.npz", scene0707_00=np.diag([640 / SIZE[0], 480 / SIZE[1], 1]) @ matrix
+        )
+    found = read_pair_set(*find_pair_sets(tmp_path))
+    assert (len(found.pairs), found.absent) == (1, 1)
+    np.testing.assert_allclose(found.pairs[0].cam1_from_cam0, relative(0, 1)[:3], atol=1e-6)
+    np.testing.assert_allclose(found.pairs[0].cameras[1].matrix, matrix)
+
+
+def test_an_empty_list_of_pairs_is_refused(scene, tmp_path):
+    (write_pairs(tmp_path / "set") / "pairs_calibrated.txt").write_text("\n")
+    assert "has no pairs" in run("relative_pose", tmp_path / "set", tmp_path).failures["set"]
+    outcome = run("sfm", scene, tmp_path, "pairs=list", f"pairs.path='{tmp_path}/set/pairs_calibrated.txt'")
+    assert not outcome.rows and "lists no pair" in outcome.failures["rendered"]
+
+
+def test_glue_factorys_predictions_are_joined_by_matches0(tmp_path):
+    points0, points1 = true_matches(0, 1)
+    order = np.random.default_rng(0).permutation(150)[:140]
+    matches0 = np.full(150, -1)
+    matches0[order] = np.arange(140)
+    with h5py.File(tmp_path / "predictions.h5", "w") as file:
+        group = file.create_group("a-0.jpg/a-1.jpg")
+        group["keypoints0"], group["keypoints1"], group["matches0"] = (
+            points0 + 0.5,
+            points1[order] + 0.5,
+            matches0,
+        )
+    (found,) = read_matched_points(tmp_path / "predictions.h5", [("a/1.jpg", "a/0.jpg")]).values()
+    np.testing.assert_allclose(found, [points1[matches0 >= 0], points0[matches0 >= 0]], atol=1e-4)
 
 
 @pytest.mark.parametrize(

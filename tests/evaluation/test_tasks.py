@@ -1,24 +1,30 @@
+import importlib
 import json
 import shutil
+from pathlib import Path
 from unittest.mock import Mock
 
 import h5py
 import numpy as np
 import pytest
+from PIL import Image
 
 from mvref.aligners.affine import AffineAligner
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
+from mvref.evaluation.context import Context
 from mvref.evaluation.datasets.scenes import read_scene
 from mvref.evaluation.metrics.models import registered, restricted
 from mvref.evaluation.report.tables import make_tables
 from mvref.evaluation.tasks import colmap
 from mvref.evaluation.tasks.localization import most_covisible
+from mvref.evaluation.tasks.sfm import Sfm
 from mvref.evaluation.tasks.subsets import SubsetRefiner
 from mvref.features import Feature
 from mvref.geometry.cameras import PosedCamera
 from mvref.geometry.pose_errors import pose_errors
 from mvref.keypoints.method import refine_keypoints
+from tests.evaluation import coarse
 from tests.evaluation.coarse import COARSE
 from tests.evaluation.worlds import rows, run, write_eth3d
 
@@ -76,6 +82,16 @@ def test_a_failing_sequence_is_named_in_the_mean(sequences, tmp_path):
     assert {dataset for dataset, _ in rows(outcome, "hpatches")} == {"illumination", "all, without v_b"}
 
 
+def test_homographies_that_are_singular_or_of_other_images_are_refused(sequences, tmp_path):
+    root = shutil.copytree(sequences, tmp_path / "data")
+    np.savetxt(root / "i_a" / "H_1_3", np.zeros((3, 3)))
+    for number in range(2, 7):
+        Image.open(root / f"v_b/{number}.png").resize((320, 240)).save(root / f"v_b/{number}.png")
+    outcome = run("hpatches", root, tmp_path, "scenes=[i_a,v_b]")
+    assert not outcome.rows and "H_1_3: not a homography" in outcome.failures["i_a"]
+    assert "does not fit its images" in outcome.failures["v_b"]
+
+
 @pytest.mark.parametrize(
     ("error", "is_a_bug"),
     [
@@ -102,6 +118,8 @@ def test_triangulation_and_a_sweep_over_solver_settings(scene, tmp_path, monkeyp
     assert refined["reprojection_px"] < raw["reprojection_px"] / 3
 
     forbid(monkeypatch, *FRONT_END)
+    for points in (tmp_path / "cache").glob("*/models/*/points3D.bin"):
+        points.write_bytes(bytes(points.stat().st_size))
     for name in ("intra", "constant_flow"):
         ablated = rows(run("triangulation", scene, tmp_path, COARSE, f"ablation={name}"), "triangulation")
         assert ablated["rendered", "raw"] == raw
@@ -214,6 +232,50 @@ def test_refine_saves_databases_and_keypoints_for_listed_pairs(scene, tmp_path):
             < np.abs(db.read_keypoints(db.read_image_with_name("DSC_0001.png").image_id) - points).max()
             < 17
         )
+
+
+def test_a_scene_is_matched_by_its_list_or_if_it_is_large_by_retrieval(scene, tmp_path, monkeypatch):
+    def pairs(*overrides):
+        monkeypatch.setattr(
+            Sfm, "evaluate", lambda _, context, scene: chosen.append(context.select_pairs(scene))
+        )
+        monkeypatch.setattr(Context, "compare_scenes", Mock())
+        run("sfm", folder, tmp_path, *overrides)
+        return chosen[-1]
+
+    chosen, folder = [], shutil.copytree(scene / "images" / "dslr_images_undistorted", tmp_path / "photos")
+    assert len(pairs()) == 21
+    assert 4 <= len(pairs("pairs.exhaustive_up_to=6", "pairs.neighbours=1")) <= 7
+    (folder / "match-list.txt").write_text("DSC_0001.png DSC_0000.png\n")
+    assert pairs() == [("DSC_0000.png", "DSC_0001.png")] and len(pairs("pairs=exhaustive")) == 21
+
+
+def test_colmaps_database_is_never_in_the_cache(scene, tmp_path, monkeypatch):
+    monkeypatch.setattr(colmap, "count_verified", counted := Mock(wraps=colmap.count_verified))
+    for task in ("refine", "triangulation"):
+        run(task, scene, tmp_path, "feature.peak_threshold=1")
+    assert counted.called and not any(tmp_path in call.args[0].parents for call in counted.call_args_list)
+
+
+def test_the_cache_follows_a_plug_ins_code_and_not_its_module(sequences, tmp_path, monkeypatch):
+    calls, extract = [], Feature.extract
+    monkeypatch.setattr(Feature, "extract", lambda self, image: calls.append(1) or extract(self, image))
+    monkeypatch.setattr(Context, "locate", lambda *arguments: arguments[-1])
+    monkeypatch.syspath_prepend(tmp_path)
+    source, counts = Path(coarse.__file__).read_text(), []
+    for name, text in {"first": source, "moved": source, "edited": source.replace("/ 3", "/ 3.01")}.items():
+        (tmp_path / f"{name}_feature.py").write_text(text)
+        importlib.invalidate_caches()
+        run("match_filtering", sequences / "v_b", tmp_path, f"feature._target_={name}_feature.Coarse")
+        counts.append(len(calls))
+    assert counts == [6, 6, 12]
+
+
+def test_a_stand_in_is_labelled_whatever_its_file_is_called(real_data, sequences, tmp_path, monkeypatch):
+    (tmp_path / "d2_tf.pth").symlink_to(real_data / "weights/d2_standin.pth")
+    monkeypatch.setenv("MVREF_WEIGHTS", str(tmp_path))
+    outcome = run("match_filtering", sequences / "v_b", tmp_path, "feature=d2net", "feature.max_edge=48")
+    assert all(row[1].startswith("d2net (stand-in d2_tf.pth ") for row in make_tables([outcome])[0].rows)
 
 
 def test_the_cache_follows_pixels_and_settings_and_survives_damage(sequences, tmp_path, monkeypatch):

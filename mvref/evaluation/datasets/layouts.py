@@ -24,7 +24,8 @@ from https://www.eth3d.net/datasets""",
     <scene>/start/      a COLMAP model of the cameras to refine, or <scene>/transforms.json
 One of the two is enough: without a start, the ground truth is disturbed.""",
     "pairs": """\
-    <set>/pairs_calibrated.txt, images/*      MegaDepth-1500 or ScanNet-1500, as glue-factory keeps them
+    <set>/views.txt and pairs.txt, or pairs_calibrated.txt, and images/*      as glue-factory keeps them
+or <set>/test.npz, intrinsics.npz, scene*/color/*      LoFTR's scannet_test_1500
 or <set>/*pairs_with_gt.txt, images/*         as SuperGlue lists ScanNet-1500
 or <set>/*.npz, Undistorted_SfM/*             as LoFTR indexes MegaDepth-1500
 or <scene>/images/*, with a COLMAP model in <scene>/truth or with <scene>/cameras/<image>.camera.

@@ -47,4 +47,7 @@ def read_sequence(folder: Path) -> Sequence:
     if lacking := [k for k in "123456" if k not in files]:
         raise InputError(f"{folder}: there is no image numbered {', '.join(lacking)}")
     homographies = {k: read_numbers(folder / f"H_1_{k}", "a homography", 9).reshape(3, 3) for k in "23456"}
+    for k, homography in homographies.items():
+        if np.linalg.matrix_rank(homography) < 3:
+            raise InputError(f"{folder / f'H_1_{k}'}: not a homography: the matrix is singular")
     return Sequence(folder, ImageSet({k: files[k] for k in "123456"}), homographies)

@@ -37,12 +37,11 @@ def _follows_paper(run: Outcome, is_internet: bool) -> bool:
         return False
     if any(one.role != "aligner" for one in run.named_weights) or run.leaked:
         return False
-    pairs = "netvlad" if is_internet else "exhaustive"
     return all(
         run.settings[group].get(key) == value
-        for group, choice in {"task": run.task, "feature": name, "matcher": "nearest", "pairs": pairs}.items()
+        for group, choice in {"task": run.task, "feature": name, "matcher": "nearest"}.items()
         for key, value in _shipped(group, choice).items()
-        if not key.endswith(("weights", "device")) and not is_among(f"{group}.{key}", run.ignored)
+        if not key.endswith("weights") and not is_among(f"{group}.{key}", run.ignored)
     )
 
 

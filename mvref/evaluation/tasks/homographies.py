@@ -4,14 +4,19 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
+import cv2
 import numpy as np
 
+from mvref.errors import InputError
 from mvref.evaluation.context import Context
 from mvref.evaluation.datasets.sequences import PROTOCOL_SIZE, Sequence, find_sequences, read_sequence
 from mvref.evaluation.metrics.curves import transfer_errors
 from mvref.evaluation.metrics.two_view import homography_error
 from mvref.features import Matches
 from mvref.resolution import Size
+
+_LEAST_SUPPORT = 50  # matches that agree on a homography, so that it is no accident
+_TRUTH_PX = 8.0  # HPatches' own homographies are a few pixels off at worst
 
 
 @dataclass(frozen=True)
@@ -63,9 +68,23 @@ def _score(context: Context, sequence: Sequence) -> list[ScoredPair]:
     for pair in pairs:
         matches = found.get(pair, Matches.none())
         points0, points1 = (keypoints[name][rows] for name, rows in zip(pair, matches.indices.T, strict=True))
+        _check_homography(sequence, pair[1], points0, points1)
         variants = context.variants(points1, context.locate(images, pair, points0, points1))
         sizes = images.size(pair[0]), images.size(pair[1])
         scored.append(
             ScoredPair(count, matches, sequence.homographies[pair[1]], sizes, points0, variants, context.seed)
         )
     return scored
+
+
+def _check_homography(sequence: Sequence, name: str, points0: np.ndarray, points1: np.ndarray) -> None:
+    """Refuse a homography that explains few of the matches when another explains many."""
+    explained = np.count_nonzero(transfer_errors(sequence.homographies[name], points0, points1) < _TRUTH_PX)
+    if len(points0) < max(_LEAST_SUPPORT, 4 * explained):
+        return
+    support = np.count_nonzero(cv2.findHomography(points0, points1, cv2.USAC_DEFAULT, 3.0)[1])
+    if support >= max(_LEAST_SUPPORT, 4 * explained, len(points0) / 5):
+        raise InputError(
+            f"{sequence.folder / f'H_1_{name}'} does not fit its images: it explains {explained} matches, "
+            f"and another homography explains {support}. Were the images resized or cropped?"
+        )

@@ -74,7 +74,7 @@ class Localization(Task):
             )
             errors.append(localiser.errors(query, raw, refined))
         _compare(context, scene.name, np.array(errors))
-        return np.array(errors), scene.published_as
+        return np.array(errors), context.published_as(scene)
 
 
 def seen_points(context: Context, scene: Scene, found: Tentative) -> dict[str, set[int]]:

@@ -56,8 +56,12 @@ class Sfm(Task):
                 shared_metrics |= camera_errors(
                     shared, {n: scene.cameras[n] for n in common & scene.cameras.keys()}
                 )
-            context.outcome.add("sfm_each_model", scene.name, variant, own_metrics, scene.published_as)
-            context.outcome.add("sfm_common_images", scene.name, variant, shared_metrics, scene.published_as)
+            context.outcome.add(
+                "sfm_each_model", scene.name, variant, own_metrics, context.published_as(scene)
+            )
+            context.outcome.add(
+                "sfm_common_images", scene.name, variant, shared_metrics, context.published_as(scene)
+            )
             with context.record.output(f"scenes/{scene.name}/{RAW if built is raw else 'refined'}") as folder:
                 folder.mkdir()
                 built.model.write(folder)

@@ -37,7 +37,9 @@ class Triangulation(Task):
         for group, members in ETH3D_GROUPS.items():
             scanned = [name for name in members if name in scenes and scenes[name].scan]
             name = group + f" ({len(scanned)} of {len(members)} scenes)" * (len(scanned) < len(members))
-            is_whole = len(scanned) == len(members) and all(scenes[one].published_as for one in scanned)
+            is_whole = len(scanned) == len(members) and all(
+                context.published_as(scenes[one]) for one in scanned
+            )
             name = context.outcome.without_failures(name, members)
             context.compare_scenes("triangulation", name, scanned, group if is_whole else None)
         context.compare_scenes("triangulation", context.outcome.without_failures("mean"), scenes)
@@ -53,7 +55,7 @@ class Triangulation(Task):
             del metrics["observations_per_image"]
             if model is refined:
                 metrics["solve_seconds"] = result._details.seconds["solve"]
-            context.outcome.add("triangulation", scene.name, variant, metrics, scene.published_as)
+            context.outcome.add("triangulation", scene.name, variant, metrics, context.published_as(scene))
         if not scans:
             context.outcome.notes.append(f"{scene.name} has no scan, so no accuracy or completeness.")
         add_cloud_picture(context, scene, raw, refined, align=False)

@@ -60,12 +60,17 @@ def read_matches(
 
 
 def read_matched_points(path: Path, pairs: list[Pair]) -> dict[Pair, tuple[np.ndarray, np.ndarray]]:
-    """Both (M, 2) ends of the matches of those `pairs` that a dense matcher stored, as they come from it."""
+    """Both (M, 2) ends of the matches of those `pairs` whose groups hold their points.
+
+    A dense matcher's are paired row by row. glue-factory's are all the keypoints, which `matches0` joins.
+    """
     found, total = {}, 0
     with hdf5.opened(path) as root:
-        groups = [
-            name for name, _, own in hdf5.walk(root, path) if {"keypoints0", "keypoints1"} <= own.keys()
-        ]
+        groups = {
+            name: set(members)
+            for name, _, members in hdf5.walk(root, path)
+            if {"keypoints0", "keypoints1"} <= members.keys()
+        }
         if not groups:
             raise InputError(f"{path}: no pair has keypoints0 and keypoints1, so it needs its feature file")
         spelt = _by_spelling(groups)
@@ -73,17 +78,31 @@ def read_matched_points(path: Path, pairs: list[Pair]) -> dict[Pair, tuple[np.nd
             for order in (1, -1):
                 if key := spelt.get("/".join(map(_flat, pair[::order]))):
                     where = f"{path}: matches of {pair[0]} and {pair[1]}"
-                    ends = [hdf5.member(root, f"{key}/keypoints{side}") for side in "01"[::order]]
-                    if ends[0].shape != ends[1].shape or (ends[0].shape or ())[1:] != (2,):
+                    # hloc's dense groups have `scores`, and a `matches0` into the feature file's keypoints.
+                    is_joined = "matches0" in groups[key] and "scores" not in groups[key]
+                    ends = [hdf5.member(root, f"{key}/keypoints{side}") for side in "01"]
+                    if any((end.shape or ())[1:] != (2,) for end in ends) or not (
+                        is_joined or ends[0].shape == ends[1].shape
+                    ):
                         raise InputError(f"{where}: keypoints0 and keypoints1 must both have shape (M, 2)")
-                    total += ends[0].shape[0]
+                    total += max(end.shape[0] for end in ends)
                     limits.check_limit(total, limits.MAX_MATCHES, "matches", path)
-                    points0, points1 = (
-                        hdf5.read_numbers(end, path, where).astype(np.float32) for end in ends
-                    )
-                    found[pair] = points0, points1
+                    points = [hdf5.read_numbers(end, path, where).astype(np.float32) for end in ends]
+                    if is_joined:
+                        points = _joined(hdf5.member(root, f"{key}/matches0"), points, path, where)
+                    found[pair] = points[::order][0], points[::order][1]
                     break
     return found
+
+
+def _joined(dataset: DatasetID, points: list[np.ndarray], path: Path, where: str) -> list[np.ndarray]:
+    """glue-factory has the first pixel's centre at (0.5, 0.5)."""
+    sides = ("keypoints0", "keypoints1")
+    indices, _ = _matched_indices(dataset, sides, dict(zip(sides, points, strict=True)), path, where)
+    if (indices >= len(points[1])).any():
+        raise InputError(f"{where}: matches0 points beyond the {len(points[1])} rows of keypoints1")
+    rows = np.flatnonzero(indices >= 0)
+    return [points[0][rows] - 0.5, points[1][indices[rows]] - 0.5]
 
 
 def _matched_indices(
