@@ -15,7 +15,7 @@ import numpy as np
 
 from mvref.aligners import create_aligner
 from mvref.aligners.locate import locate_points
-from mvref.api.photo_check import refuse_other_photos, without_other_photos
+from mvref.api.photo_check import refuse_other_photos, warn_of_mismatch, without_other_photos
 from mvref.errors import InputError
 from mvref.io.arrays import as_image, as_points, read_arrays
 from mvref.io.colmap.database import Database
@@ -62,10 +62,13 @@ def refine(
     return replace(result, keypoints={name: result.keypoints[str(name)] for name in keypoints})
 
 
-def refine_pair(image0: Any, image1: Any, points0: Any, points1: Any, **options: Any) -> np.ndarray:
+def refine_pair(
+    image0: Any, image1: Any, points0: Any, points1: Any, *, check_photos: bool = True, **options: Any
+) -> np.ndarray:
     """Where each of `points0` (N, 2) lies in `image1`, starting from `points1` (N, 2).
 
-    A point that cannot be located with confidence comes back as it was given.
+    A point that cannot be located with confidence comes back as it was given. With `check_photos`, so do
+    all of them if they are in another frame than the images, and the cause is logged.
     """
     settings = Options.of(**options)
     start0, start1 = as_points(points0, "points0"), as_points(points1, "points1")
@@ -80,6 +83,10 @@ def refine_pair(image0: Any, image1: Any, points0: Any, points1: Any, **options:
             "; ".join(f"cannot read {images.sources[name]}: {cause}" for name, cause in causes.items())
         )
     pixels0, pixels1 = (images.read(name, aligner.color) for name in images.sources)
+    decoded, rows = ImageSet({"image0": pixels0, "image1": pixels1}), np.c_[: len(start0), : len(start0)]
+    scene = MatchedKeypoints({"image0": start0, "image1": start1}, {("image0", "image1"): rows})
+    if check_photos and warn_of_mismatch(decoded, scene, settings, {}):
+        return start1
     located, confidence = locate_points(aligner, pixels0, pixels1, start0, start1)
     start1[confidence > 0] = located[confidence > 0]
     return start1

@@ -1,52 +1,56 @@
-"""Noticing photos that are not the ones the keypoints were found in.
+"""Noticing keypoints that are not in the frame of their photos, or photos that are not theirs.
 
-Matches that agree on a geometry can be aligned in the right photos. In others, a few align by chance. So a
-sample is aligned twice, as given and with one side turned about the photo's centre, and the shares compared.
+A detector's keypoints show their frame by themselves. Other points are judged by their matches: those that
+agree with their neighbours can be aligned in the right photos, and in others only by chance. So a sample is
+aligned twice, as given and with one side rotated about the photo's centre, and the shares are compared.
 """
 
 import logging
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import islice
+from typing import NamedTuple
 
-import cv2
 import numpy as np
 
 from mvref.aligners import create_aligner
 from mvref.aligners.base import PairMatches
+from mvref.aligners.locate import PreparedImage, prepare_image
 from mvref.errors import InputError
 from mvref.graph import Pair
 from mvref.io.images.image_set import ImageSet
 from mvref.io.scene import MatchedKeypoints, name_some
+from mvref.keypoints.frames import EDGE, LEAST_RESCALING, Frame, find_frame
 from mvref.keypoints.method import Result
 from mvref.options import Options
+from mvref.patches.neighbours import NEIGHBOURS, local_warps, nearest
 from mvref.resolution import reduction, rescale_points
 
+_PHOTOS = 24  # whose frame is examined, at most
 _PAIRS = 8  # aligned at most
-_CANDIDATES = 40  # pairs tried for a geometry
+_CANDIDATES = 40  # pairs searched for consistent matches
 _SAMPLE = 100  # matches of a pair
-_FEWEST = 40  # matches that say anything
-_LEAST_INLIER_RATIO = 0.2  # random matches agree on a geometry less often
+_FEWEST = 20  # matches that say anything
+_AGREEING = 4  # of a match's neighbours, which random matches do not reach
 _CLEARLY_RIGHT = 0.7  # a share that chance does not reach
-_LEAST_GAIN = 0.2  # over the share that aligns by chance
+_LEAST_GAIN = 0.15  # over the share that aligns by chance
+_LEAST_NEAR = 0.04  # of the matches
 _SUSPICIOUS = 0.4  # a photo's best share in the whole refinement
-_CORNER = 0.67  # of each edge
-_NEAR = 4.0  # working pixels
+_NEAR = 1.5  # working pixels
+
+Prepared = dict[str, PreparedImage]  # photos as the affine aligner prepares them, by name
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class _Evidence:
+class _Evidence(NamedTuple):
+    """Counts of sampled matches."""
+
     matches: int = 0
     aligned: int = 0
     by_chance: int = 0
-
-    def __add__(self, other: "_Evidence") -> "_Evidence":
-        return _Evidence(
-            self.matches + other.matches, self.aligned + other.aligned, self.by_chance + other.by_chance
-        )
+    near: int = 0  # aligned within `_NEAR` of where they were given
+    near_by_chance: int = 0
 
     @property
     def clearly_right(self) -> bool:
@@ -54,31 +58,74 @@ class _Evidence:
 
     @property
     def wrong(self) -> bool:
+        """Few matches of a hard pair align, but those that do stay where they were, unlike chance ones."""
+        is_hard = self.near > max(_LEAST_NEAR * self.matches, 3 * self.near_by_chance, self.aligned / 3)
         gain = self.aligned - self.by_chance
-        return self.matches >= _FEWEST and gain < _LEAST_GAIN * self.matches and not self.clearly_right
+        return (
+            self.matches >= _FEWEST
+            and gain < _LEAST_GAIN * self.matches
+            and not (self.clearly_right or is_hard)
+        )
+
+
+def frame_mismatch(
+    images: ImageSet,
+    scene: MatchedKeypoints,
+    options: Options,
+    most_photos: int = _PHOTOS,
+    prepared: Prepared | None = None,
+) -> str | None:
+    """Sentences on why the keypoints do not fit the photos, if they do not. Unreadable photos are skipped."""
+    unreadable = images.unreadable(matched := set(scene.matched_names()))
+    names = [name for name in scene.keypoints if name in matched and name not in unreadable]
+    # A matcher treats photos of one size and orientation alike, so one of each kind comes first.
+    kinds = {(images.size(name), images.exif(name).orientation): name for name in reversed(names)}
+    unsure = []
+    for name in islice(dict.fromkeys([*names[:1], *kinds.values(), *names]), most_photos):
+        if (frame := _frame(images, scene, name)).cause:
+            return f"The points of {name} {frame.cause}."
+        unsure += [] if frame.fits else [name]
+    if not unsure:
+        return None
+    pairs = [pair for pair in _largest_first(scene) if not unreadable.keys() & pair]
+    evidence, factor = _examine(
+        images, scene, _spread(pairs), _PAIRS, options, {} if prepared is None else prepared
+    )
+    if factor and len(unsure) == min(len(names), most_photos):
+        resolution = "lower" if factor > 1 else "higher"
+        return f"They fit once they are scaled by {factor:.2f}: were they found at a {resolution} resolution?"
+    if evidence.wrong:
+        return (
+            f"Only {evidence.aligned / evidence.matches:.0%} of {evidence.matches} sampled verified matches "
+            f"could be aligned, and {evidence.by_chance / evidence.matches:.0%} align by chance. Are these "
+            "other photos, or were the points found at a higher or lower resolution, or in rotated, cropped "
+            "or undistorted copies?"
+        )
+    if not evidence.clearly_right and all(_many_outside(scene.keypoints[n], images.size(n)) for n in names):
+        return "Many points lie outside every photo. Were the photos resized or rotated since?"
+    return None
 
 
 def refuse_other_photos(images: ImageSet, scene: MatchedKeypoints, options: Options, source: object) -> None:
-    """Raise if the best matched pairs do not fit their photos. The first pair usually settles it."""
-    unreadable = images.unreadable(names := scene.matched_names())
-    if unreadable and not options.skip_unreadable:  # the refinement names them
+    """Raise if the keypoints do not fit the photos."""
+    if images.unreadable(scene.matched_names()) and not options.skip_unreadable:  # the refinement names them
         return
-    pairs = [pair for pair in _largest_first(scene) if not unreadable.keys() & pair]
-    # Between similar views, keypoints of a smaller copy can be aligned, but only far from where they were.
-    cornered = all(_in_corner(scene.keypoints[n], images.size(n)) for n in names if n not in unreadable)
-    evidence = _examine(images, scene, _spread(pairs), _PAIRS, options, _NEAR if cornered else np.inf)
-    if evidence.wrong:
-        hint = (
-            "All keypoints lie in the top left of their photos: were they found at a lower resolution?"
-            if cornered
-            else "Are these other photos, or were they resized, cropped or undistorted since?"
-        )
+    if cause := frame_mismatch(images, scene, options):
         raise InputError(
-            f"{source}: the keypoints do not fit the photos. Only {evidence.aligned / evidence.matches:.0%} "
-            f"of {evidence.matches} sampled verified matches could be aligned, and "
-            f"{evidence.by_chance / evidence.matches:.0%} align by chance. {hint} "
+            f"{source}: the keypoints do not fit the photos. {cause} "
             "--no-photo-check (check_photos=False) refines them all the same."
         )
+
+
+def warn_of_mismatch(images: ImageSet, scene: MatchedKeypoints, options: Options, prepared: Prepared) -> bool:
+    """Whether the points of the first photo, or their matches, do not fit; the cause is then logged.
+
+    Photos that the check prepares are left in `prepared`, if the aligner of `options` can use them.
+    """
+    is_affine = options.aligner == "affine" and not options.aligner_settings
+    if cause := frame_mismatch(images, scene, options, 2, prepared if is_affine else None):
+        log.warning("The points do not fit the photos, and come back as they were given. %s", cause)
+    return cause is not None
 
 
 def without_other_photos(
@@ -97,7 +144,13 @@ def without_other_photos(
         for name in suspects.keys() & pair:
             if not images.unreadable(pair):
                 suspects[name].append(pair)
-    others = [name for name, pairs in suspects.items() if _examine(images, scene, pairs, 2, options).wrong]
+    frames = {name: _frame(images, scene, name) for name in suspects}
+    others = [
+        name
+        for name, frame in frames.items()
+        if frame.cause
+        or (not frame.fits and _examine(images, scene, suspects[name], 2, options, {})[0].wrong)
+    ]
     if not others:
         return result
     log.warning("Leaving the keypoints alone in photos that they do not fit: %s", name_some(others))
@@ -137,8 +190,12 @@ def _spread(pairs: list[Pair]) -> Iterator[Pair]:
     yield from later
 
 
-def _in_corner(points: np.ndarray, size: tuple[int, int]) -> bool:
-    return not (points > np.multiply(size, _CORNER)).any()
+def _frame(images: ImageSet, scene: MatchedKeypoints, name: str) -> Frame:
+    return find_frame(images.read(name, False, EDGE), images.size(name), scene.keypoints[name])
+
+
+def _many_outside(points: np.ndarray, size: tuple[int, int]) -> bool:
+    return len(points) >= _FEWEST and (points > np.multiply(size, 1.02)).any(axis=1).mean() > 0.1
 
 
 def _examine(
@@ -147,60 +204,90 @@ def _examine(
     pairs: Iterable[Pair],
     most: int,
     options: Options,
-    reach: float = np.inf,
-) -> _Evidence:
-    """The evidence of `most` pairs, or of the first one that clearly fits its photos."""
+    prepared: Prepared,
+) -> tuple[_Evidence, float | None]:
+    """The evidence of `most` pairs or of the first that settles it, and a factor by which they fit better."""
     total = _Evidence()
     for pair in islice(pairs, _CANDIDATES):
         factors = [reduction(images.size(name), options.max_edge) for name in pair]
         points = [scene.keypoints[name][rows] for name, rows in zip(pair, scene.matches[pair].T, strict=True)]
-        if (rows := _verified_sample(*map(rescale_points, points, factors))) is None:
+        points = [rescale_points(side.astype(float), f) for side, f in zip(points, factors, strict=True)]
+        if (rows := _verified_sample(*points)) is None:
             continue
-        evidence = _align_sample(
-            images, pair, [side[rows].astype(np.float64) for side in points], options, reach
-        )
-        if evidence.clearly_right:
-            return evidence
-        total += evidence
+        evidence, factor = _align_sample(images, pair, points[0][rows], points[1][rows], options, prepared)
+        if evidence.clearly_right or factor:
+            return evidence, factor
+        total = _Evidence(*np.add(total, evidence).tolist())
         if not (most := most - 1):
             break
-    return total
+    return total, None
 
 
 def _verified_sample(points0: np.ndarray, points1: np.ndarray) -> np.ndarray | None:
-    """Rows of matches that agree on a geometry, or None if too few do."""
+    """Rows of matches whose local warp also takes several neighbours to theirs, or None if too few do."""
     usable = np.flatnonzero((np.abs(np.c_[points0, points1]) < 1e6).all(axis=1))
-    rows = np.random.default_rng(0).permutation(usable)[: 5 * _SAMPLE]
+    rows = np.random.default_rng(0).permutation(usable)[: 20 * _SAMPLE]
     if len(rows) < _FEWEST:
         return None
-    matrix, inliers = cv2.findFundamentalMat(points0[rows], points1[rows], cv2.FM_RANSAC, 4.0, 0.99, 1000)
-    if matrix is None or np.count_nonzero(inliers) < max(_FEWEST, _LEAST_INLIER_RATIO * len(rows)):
-        return None
-    return rows[inliers.ravel() > 0][:_SAMPLE]
+    around = rows[nearest(points0[rows], points0[rows], NEIGHBOURS + 1)]
+    steps0, steps1 = (points[around] - points[rows, None] for points in (points0, points1))
+    errors = np.linalg.norm(steps0 @ local_warps(points0[rows], points1[rows]).mT - steps1, axis=2)
+    lengths = np.linalg.norm(steps1, axis=2)
+    rows = rows[((errors < 3 + 0.1 * lengths) & (lengths > 6)).sum(axis=1) >= _AGREEING]
+    return rows[:_SAMPLE] if len(rows) >= _FEWEST else None
 
 
 def _align_sample(
-    images: ImageSet, pair: Pair, points: list[np.ndarray], options: Options, reach: float
-) -> _Evidence:
+    images: ImageSet,
+    pair: Pair,
+    points0: np.ndarray,
+    points1: np.ndarray,
+    options: Options,
+    prepared: Prepared,
+) -> tuple[_Evidence, float | None]:
+    """As `_examine`, for (M, 2) points in working pixels."""
     # Whatever the refinement uses: this aligner is quick, and says when it fails.
     aligner = create_aligner(replace(options, aligner="affine", weights=None, aligner_settings=None))
-    with ThreadPoolExecutor(min(2, options.workers)) as pool:
-        photos = list(pool.map(lambda name: images.read(name, aligner.color), pair))
-        view0, view1 = pool.map(aligner.prepare, photos)
-    telling = ~(_on_flat_patch(photos[0], points[0]) | _on_flat_patch(photos[1], points[1]))
-    factors = [reduction(images.size(name), options.max_edge) for name in pair]
-
-    def count_aligned(points1: np.ndarray) -> int:
-        starts = map(rescale_points, (points[0][telling], points1[telling]), factors)
-        offsets, confidence = aligner.locate(view0, view1, PairMatches(*starts))
-        return int(((confidence > 0) & (np.linalg.norm(offsets, axis=1) < reach)).sum())
-
+    originals = {name: images.read(name, False) for name in pair}
+    prepared |= {name: prepare_image(aligner, originals[name]) for name in pair if name not in prepared}
+    photos, (view0, view1) = (
+        [*map(aligner.reduce, originals.values())],
+        (prepared[name].view for name in pair),
+    )
+    telling = ~(_on_flat_patch(photos[0], points0) | _on_flat_patch(photos[1], points1))
     if not telling.any():
-        return _Evidence()
-    evidence = _Evidence(int(telling.sum()), count_aligned(points[1]))
-    if evidence.clearly_right:
-        return evidence
-    return replace(evidence, by_chance=count_aligned(np.subtract(images.size(pair[1]), 1) - points[1]))
+        return _Evidence(), None
+    points0, points1 = points0[telling], points1[telling]
+
+    def offsets_from(*points: np.ndarray) -> np.ndarray:
+        """(M, 2), and NaN where a match does not align."""
+        offsets, confidence = aligner.locate(view0, view1, PairMatches(*points))
+        return np.where(confidence[:, None] > 0, offsets, np.nan)
+
+    offsets = offsets_from(points0, points1)
+    evidence = _Evidence(len(offsets), _count(offsets), near=_count(offsets, _NEAR))
+    if not evidence.clearly_right:
+        chance = offsets_from(points0, np.subtract(photos[1].shape[::-1], 1) - points1)
+        evidence = evidence._replace(by_chance=_count(chance), near_by_chance=_count(chance, _NEAR))
+    # Points that lack a factor f are off by (f - 1) (p1 - A p0), where A is the local warp from 0 to 1.
+    levers = points1 - np.einsum("nij,nj->ni", local_warps(points0, points1), points0)
+    ratios = (offsets * levers).sum(axis=1) / ((levers**2).sum(axis=1) + 1e-9)
+    if np.isfinite(ratios).sum() > 4 and abs((factor := 1 + np.nanmedian(ratios)) - 1) > LEAST_RESCALING:
+        rescaled = offsets_from(*(rescale_points(points, factor) for points in (points0, points1)))
+        shifted = offsets - np.nanmedian(offsets, axis=0)  # a guess may well be off by a constant
+        if _count(rescaled) >= max(_FEWEST, 0.9 * evidence.aligned) and (
+            min(_median_length(offsets), _median_length(shifted)) > max(2 * _median_length(rescaled), 0.5)
+        ):
+            return evidence, float(factor)
+    return evidence, None
+
+
+def _count(offsets: np.ndarray, reach: float = np.inf) -> int:
+    return int((np.linalg.norm(offsets, axis=1) < reach).sum())
+
+
+def _median_length(offsets: np.ndarray) -> float:
+    return float(np.nanmedian(np.linalg.norm(offsets, axis=1)))
 
 
 def _on_flat_patch(photo: np.ndarray, points: np.ndarray, radius: int = 12) -> np.ndarray:

@@ -7,13 +7,14 @@ import numpy as np
 
 from mvref.aligners import create_aligner
 from mvref.aligners.locate import Observations, PreparedImage, locate_in_query, prepare_image
+from mvref.api.photo_check import warn_of_mismatch
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.geometry.cameras import PosedCamera
 from mvref.io.arrays import as_image, read_arrays
 from mvref.io.colmap.model import as_model, posed_images
 from mvref.io.images.image_set import ImageSet, StrPath
-from mvref.io.scene import name_some
+from mvref.io.scene import MatchedKeypoints, name_some
 from mvref.keypoints.multiview.query import Correspondences, Votes, lift_matches, reliable_points
 from mvref.options import Options
 from mvref.resolution import reduction
@@ -29,6 +30,8 @@ def refine_query(
     images: StrPath | Mapping[str, Any],
     matches: Mapping[str, Any],
     scores: Mapping[str, Any] | None = None,
+    *,
+    check_photos: bool = True,
     **options: Any,
 ) -> Correspondences:
     """2D-3D correspondences, each placed where the query shows its 3D point. The model is not changed.
@@ -39,6 +42,8 @@ def refine_query(
     images     the folder of the model's images, or {name: path or array}
     matches    {name: (M, 2)}: the query keypoint's index, and the 2D point's index in that image of the model
     scores     {name: (M,)}; higher is more similar
+
+    With `check_photos`, keypoints in another frame than the query's come back as given, and none is reliable.
     """
     settings, model = Options.of(**options), as_model(model)
     if not isinstance(matches, Mapping) or not isinstance(scores, Mapping | None):
@@ -59,11 +64,15 @@ def refine_query(
     rows = {name: given.matches[QUERY, name] for name in views}
     found, votes = lift_matches(given.keypoints[QUERY], model, rows)
     votes = _usable(votes, image_set, views, settings)
+    prepared: dict[str, PreparedImage] = {}
+    if check_photos and warn_of_mismatch(image_set, _as_scene(found, votes, model), settings, prepared):
+        found.reliable[:] = False
+        return found
 
     aligner = create_aligner(settings)
 
     def prepare(name: str) -> PreparedImage:
-        return prepare_image(aligner, image_set.read(name, aligner.color))
+        return prepared.pop(name, None) or prepare_image(aligner, image_set.read(name, aligner.color))
 
     similarities = {name: values for (_, name), values in given.scores.items()}
     references = reproject_points(found, votes, model, similarities, prepare)
@@ -91,6 +100,15 @@ def reproject_points(
             weights = np.where(np.isfinite(similarity), relative, 0)
         reprojections = PosedCamera.from_colmap(views[vote.name]).project(found.points3d[vote.rows])
         yield Observations(prepare(vote.name), reprojections, vote.rows, weights)
+
+
+def _as_scene(found: Correspondences, votes: list[Votes], model: pycolmap.Reconstruction) -> MatchedKeypoints:
+    """The query's points, matched to the reprojections of their 3D points."""
+    scene, views = MatchedKeypoints({QUERY: found.points2d}, {}), posed_images(model)
+    for name, rows in ((vote.name, vote.rows) for vote in votes):
+        scene.keypoints[name] = PosedCamera.from_colmap(views[name]).project(found.points3d[rows])
+        scene.matches[name, QUERY] = np.column_stack([np.arange(len(rows)), rows])
+    return scene
 
 
 def _usable(

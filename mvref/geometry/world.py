@@ -85,11 +85,6 @@ class World:
         notes = (*self.notes, note.format(*shift))
         return replace(self, translation=self.translation - shift, notes=notes, place=place)
 
-    def record(self) -> dict[str, object]:
-        """Keys for a transforms.json. nerfstudio undoes `applied_transform` when it exports."""
-        keys = {} if self.is_kept else {"applied_transform": self.matrix.tolist()}
-        return {**keys, **({"georeference": dict(self.place)} if self.place else {})}
-
     def residual_record(self) -> dict[str, object]:
         """A key for a JSON file, if there are residuals."""
         return (

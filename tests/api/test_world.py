@@ -161,7 +161,7 @@ def test_control_points_set_the_world_and_each_residual_is_reported(tmp_path, ca
     np.testing.assert_allclose(
         found + keys["georeference"]["offset"], survey.move(given_points), rtol=0, atol=1e-5
     )
-    matrix = np.array(keys["applied_transform"])
+    matrix = np.array(keys["dataset_from_model"])
     np.testing.assert_allclose(given_points @ matrix[:, :3].T + matrix[:, 3], found, atol=1e-9)
 
 

@@ -21,15 +21,16 @@ from mvref.io.scene import MatchedKeypoints, informative, similarity_shapes
 @dataclass(frozen=True)
 class Contents:
     scene: MatchedKeypoints
-    sizes: dict[str, tuple[int, int]]  # (width, height), of the images that record it
+    sizes: dict[str, np.ndarray]  # (2,) floats, in hloc width and height, of the images that record it
     places: dict[str, str]  # the name of each image's keypoints in the file
     retyped: set[str]  # the images whose keypoints are stored in another type than they are held in
     notes: list[str]  # for the user
+    is_tiled: bool = False  # whether it has deep-image-matching's tile_idx
 
 
 def read_files(features: Path, matches: Path, pairs: Path | None) -> Contents:
     keypoints, shapes, sizes, places = {}, {}, {}, {}
-    described, retyped, bare, total = set(), set(), [], 0
+    described, retyped, bare, total, is_tiled = set(), set(), [], 0, False
 
     def add(name: str, place: str, dataset: DatasetID) -> None:
         nonlocal total
@@ -49,6 +50,7 @@ def read_files(features: Path, matches: Path, pairs: Path | None) -> Contents:
             shape = _shapes(datasets, len(keypoints[name]), features, where)
             if shape is not None and informative(shape):
                 shapes[name] = shape
+            is_tiled |= "tile_idx" in datasets
             if "image_size" in datasets:
                 sizes[name] = _size(datasets["image_size"], features, f"{where}/image_size")
             if "descriptors" in datasets and len(keypoints[name]):
@@ -74,7 +76,9 @@ def read_files(features: Path, matches: Path, pairs: Path | None) -> Contents:
             )
 
         scores = descriptor_cosines(rows, load)
-    return Contents(MatchedKeypoints(keypoints, rows, scores, shapes), sizes, places, retyped, notes)
+    return Contents(
+        MatchedKeypoints(keypoints, rows, scores, shapes), sizes, places, retyped, notes, is_tiled
+    )
 
 
 def _are_points(shape: tuple[int, ...] | None) -> bool:
@@ -89,11 +93,11 @@ def _keypoints(dataset: DatasetID, path: Path, where: str) -> np.ndarray:
     return points.astype(np.float64 if points.dtype.itemsize > 4 else np.float32)
 
 
-def _size(dataset: DatasetID, path: Path, where: str) -> tuple[int, int]:
+def _size(dataset: DatasetID, path: Path, where: str) -> np.ndarray:
     size = hdf5.read_numbers(dataset, path, where).ravel()
     if len(size) != 2 or not np.isfinite(size).all():
         raise InputError(f"{where}: expected a width and a height")
-    return int(size[0]), int(size[1])
+    return size.astype(np.float16 if size.dtype.kind == "f" and size.itemsize == 2 else np.float64)
 
 
 def _shapes(datasets: hdf5.Datasets, count: int, path: Path, where: str) -> np.ndarray | None:

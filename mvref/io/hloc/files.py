@@ -32,14 +32,6 @@ def read(folder: Path, features: Path, matches: Path, pairs: Path | None) -> tup
             name_some(upright),
         )
         images = ImageSet(images.sources, upright)
-    if astray := [
-        name for name in readable if _many_outside(contents.scene.keypoints[name], images.size(name))
-    ]:
-        log.warning(
-            "%s: many keypoints lie outside %s. Were the images resized or rotated?",
-            features,
-            name_some(astray),
-        )
     return images, contents
 
 
@@ -66,15 +58,21 @@ def _find_images(folder: Path, needed: list[str], names: Iterable[str]) -> Image
 def _made_upright(images: ImageSet, names: list[str], contents: Contents, features: Path) -> list[str]:
     """The images that were turned as EXIF says before extraction. Refuses sizes that fit neither frame."""
     turned, unturned, undecided, wrong = [], [], [], []
-    for name in names:
-        stored, recorded = images.size(name), contents.sizes.get(name)
-        orientation = exif_orientation(str(images.sources[name]))
+    orientations = {name: exif_orientation(str(images.sources[name])) for name in names}
+    order = -1 if _has_height_first(images, orientations, contents) else 1
+    for name, orientation in orientations.items():
+        stored, recorded = (
+            images.size(name),
+            contents.sizes[name][::order] if name in contents.sizes else None,
+        )
         swaps = orientation in (5, 6, 7, 8) and stored[0] != stored[1]
-        if swaps and recorded == stored[::-1]:
+        if swaps and _is_size(recorded, stored[::-1]):
             turned.append(name)
-        elif recorded not in (None, stored):
-            wrong.append("{} is {} x {} but its image_size is {} x {}".format(name, *stored, *recorded or ()))
-        elif swaps and recorded:
+        elif recorded is not None and not _is_size(recorded, stored):
+            wrong.append(
+                "{} is {} x {} but its image_size is {:.0f} x {:.0f}".format(name, *stored, *recorded)
+            )
+        elif swaps and recorded is not None:
             unturned.append(name)
         elif orientation in range(2, 9):
             undecided.append(name)
@@ -86,5 +84,18 @@ def _made_upright(images: ImageSet, names: list[str], contents: Contents, featur
     return sorted(turned + undecided) if turned and not unturned else turned
 
 
-def _many_outside(points: np.ndarray, size: tuple[int, int]) -> bool:
-    return bool((points > np.multiply(size, 1.02)).any(axis=1).mean() > 0.1)
+def _has_height_first(images: ImageSet, orientations: Mapping[str, int], contents: Contents) -> bool:
+    """Whether image_size is height and then width, as deep-image-matching writes it."""
+    plain = [name for name, orientation in orientations.items() if orientation < 5 and name in contents.sizes]
+    return contents.is_tiled or (
+        any(images.size(name)[0] != images.size(name)[1] for name in plain)
+        and all(_is_size(contents.sizes[name], images.size(name)[::-1]) for name in plain)
+        and all((contents.scene.keypoints[n] > images.size(n)).any(axis=1).mean() < 0.05 for n in plain)
+    )
+
+
+def _is_size(recorded: np.ndarray | None, size: tuple[int, int]) -> bool:
+    """Up to the rounding of its type: float16 holds only every second number from 2,048 on."""
+    return recorded is not None and bool(
+        (np.abs(recorded - np.array(size)) <= np.spacing(recorded) / 2).all()
+    )
