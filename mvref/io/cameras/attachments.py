@@ -89,5 +89,5 @@ def read_attachments(path: Path) -> Attachments:
 
 
 def is_our_attachments(path: Path) -> bool:
-    """Whether a file of that name is this format, even if it is damaged further on."""
-    return path.is_file() and f'"{_FORMAT}"' in read_text(path)[:200]
+    """Whether a file of that name is this format, even if it is damaged."""
+    return path.is_file() and f'"{_FORMAT}"' in read_text(path)

@@ -80,7 +80,7 @@ def read_depth_map(path: Path, unit: float = UNIT) -> np.ndarray:
     stored = _stored(path).squeeze()
     if stored.ndim != 2 or not stored.size or stored.dtype.kind not in "uif" or stored.itemsize < 2:
         raise InputError(f"{path}: a depth map has one channel of 16 bits or of floats")
-    return np.nan_to_num(np.array(stored, np.float32), posinf=0).clip(0) * np.float32(unit)
+    return np.nan_to_num(np.array(stored, np.float32) * np.float32(unit), posinf=0).clip(0)
 
 
 def _stored(path: Path) -> np.ndarray:

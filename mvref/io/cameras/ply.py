@@ -2,7 +2,7 @@
 
 import logging
 from pathlib import Path
-from typing import BinaryIO, Literal
+from typing import Literal, TextIO
 
 import numpy as np
 
@@ -76,14 +76,14 @@ def read_points(path: Path) -> tuple[np.ndarray, np.ndarray]:
 def read_vertices(path: Path) -> np.ndarray:
     """The vertices as records, with at least x, y and z. A binary file is mapped, not read."""
     try:
-        with path.open("rb") as file:
-            layout, count, record = _read_header(file)
+        with path.open(encoding="latin-1", newline="") as file:  # a character for each byte
+            layout, start, count, record = _read_header(file)
             if count > (length := path.stat().st_size):
                 raise ValueError(f"it declares {count:,} points, which {length:,} bytes cannot hold")
             if not count:
                 return np.empty(0, record)
             if layout != "ascii":
-                return np.memmap(path, record, "r", file.tell(), (count,))
+                return np.memmap(path, record, "r", start, (count,))
             return np.loadtxt(file, record, max_rows=count, ndmin=1).reshape(count)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
@@ -91,12 +91,14 @@ def read_vertices(path: Path) -> np.ndarray:
         raise InputError(f"{path}: not a whole PLY file of points: {error}") from error
 
 
-def _read_header(file: BinaryIO) -> tuple[str, int, np.dtype]:
-    if file.readline(16).removeprefix(b"\xef\xbb\xbf").strip() != b"ply":
+def _read_header(file: TextIO) -> tuple[str, int, int, np.dtype]:
+    """The layout, the header's length in bytes, the number of vertices and their type."""
+    if not (first := file.readline(16)).strip().endswith("ply"):
         raise ValueError("it does not start with a line that says ply")
-    layout, elements, properties = "", [], []
+    layout, length, elements, properties = "", len(first), [], []
     for line in file:
-        match line.decode("latin-1").split():
+        length += len(line)
+        match line.split():
             case ["format", name, _]:
                 layout = name
             case ["element", name, count]:
@@ -107,5 +109,5 @@ def _read_header(file: BinaryIO) -> tuple[str, int, np.dtype]:
             case ["end_header"]:
                 if not {*_AXES} <= dict(properties).keys() or elements[0][0] != "vertex":
                     raise ValueError("its first element must be vertices with x, y and z")
-                return layout, elements[0][1], np.dtype(properties)
+                return layout, length, elements[0][1], np.dtype(properties)
     raise ValueError("its header does not end")

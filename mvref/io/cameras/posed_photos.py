@@ -20,7 +20,7 @@ from mvref.io.cameras.network_size import NETWORK_EDGES, at_photo_size
 from mvref.io.cameras.realityscan import RealityScan
 from mvref.io.cameras.scanner_app import ScannerApp
 from mvref.io.cameras.source import CameraSource, is_photo, photos_in
-from mvref.io.cameras.transforms import Transforms
+from mvref.io.cameras.transforms import Transforms, listed_attachments
 from mvref.io.colmap.model import ModelFiles, check_model, find_model, look_for_model, posed_images
 from mvref.io.images.image_set import ImageSet, find_image, image_folder
 from mvref.io.images.mask_search import find_masks
@@ -196,11 +196,12 @@ def _attachments(source: Source, folder: Path | None, remembered: Attachments) -
     if isinstance(source, CameraSource):
         return remembered.filled_from(source.attachments())
     for place in () if folder is None else (folder, folder.absolute().parent):
-        with suppress(InputError):  # it is not what the user asked for, so a broken one lists nothing
-            if (
-                listed := Transforms.read(place / "transforms.json", None)
-            ).folder.resolve() == folder.resolve():
-                return remembered.filled_from(listed.attachments())
+        with suppress(
+            InputError, OSError
+        ):  # it is not what the user asked for, so a broken one lists nothing
+            listed = listed_attachments(place / "transforms.json")
+            if listed.folder and folder and listed.folder.samefile(folder):
+                return remembered.filled_from(listed)
     return remembered
 
 

@@ -78,30 +78,10 @@ class Transforms(CameraSource):
         return read_transforms(path, images)
 
     def files(self) -> list[Path]:
-        return [file for file in (self.path, self.file(self.document, "ply_file_path")) if file]
-
-    def file(self, keys: Mapping[str, object], key: str) -> Path | None:
-        """The file that `key` names, in the document or in one of its frames."""
-        value = keys.get(key)
-        return find_image(self.path.parent, value) if isinstance(value, str) and value else None
+        return [file for file in (self.path, _file(self.path, self.document, "ply_file_path")) if file]
 
     def attachments(self) -> Attachments:
-        """`depth_file_path` is nerfstudio's, and `depth_path` with its unit instant-ngp's."""
-        masks, depths, names = {}, {}, {}
-        with refusing(self.path):
-            unit = number(self.document.get("integer_depth_scale"), "integer_depth_scale", UNIT)
-        for name, frame in zip(self.names, self.document["frames"], strict=True):
-            names[_plain(frame["file_path"])] = name
-            if path := self.file(frame, "mask_path"):
-                masks[name] = path
-            if path := self.file(frame, "depth_path") or self.file(frame, "depth_file_path"):
-                depths[name] = DepthFile(path, unit if "depth_path" in frame and unit > 0 else UNIT)
-        splits = {}
-        for split, key in SPLIT_KEYS.items():
-            if isinstance(listed := self.document.get(key), list):
-                paths = matched_photos((_plain(str(entry)) for entry in listed), names, f"{self.path}: {key}")
-                splits[split] = [names[path] for path in paths.values()]
-        return Attachments(self.folder, masks, depths, splits)
+        return _attachments(self.path, self.document, self.folder, self.names)
 
 
 def read_transforms(path: Path, images: Images = None) -> Transforms:
@@ -135,6 +115,36 @@ def read_transforms(path: Path, images: Images = None) -> Transforms:
             raise InputError(f"{path}: frame {index} ({frame['file_path']}): {error}") from error
     model = model_of(cameras, _points(path, document.get("ply_file_path")))
     return Transforms(path=path, folder=folder, model=model, document=document, names=names)
+
+
+def listed_attachments(path: Path) -> Attachments:
+    """What the file lists for its photos, without reading its cameras or its points."""
+    document = _load(path)
+    return _attachments(path, document, *_name_photos(path, document["frames"], None))
+
+
+def _attachments(path: Path, document: Json, folder: Path, names: list[str]) -> Attachments:
+    """`depth_file_path` is nerfstudio's, and `depth_path` with its unit instant-ngp's."""
+    masks, depths, splits, by_path = {}, {}, {}, {}
+    with refusing(path):
+        unit = number(document.get("integer_depth_scale"), "integer_depth_scale", UNIT)
+    for name, frame in zip(names, document["frames"], strict=True):
+        by_path[_plain(frame["file_path"])] = name
+        if file := _file(path, frame, "mask_path"):
+            masks[name] = file
+        if file := _file(path, frame, "depth_path") or _file(path, frame, "depth_file_path"):
+            depths[name] = DepthFile(file, unit if "depth_path" in frame and unit > 0 else UNIT)
+    for split, key in SPLIT_KEYS.items():
+        if isinstance(listed := document.get(key), list):
+            paths = matched_photos((_plain(str(entry)) for entry in listed), by_path, f"{path}: {key}")
+            splits[split] = [by_path[spelling] for spelling in paths.values()]
+    return Attachments(folder, masks, depths, splits)
+
+
+def _file(path: Path, keys: Mapping[str, object], key: str) -> Path | None:
+    """The file that `key` names, in the document at `path` or in one of its frames."""
+    value = keys.get(key)
+    return find_image(path.parent, value) if isinstance(value, str) and value else None
 
 
 def _load(path: Path) -> Json:
@@ -313,7 +323,9 @@ def _moved(like: Transforms, path: Path) -> Json:
     """A copy of the document whose paths resolve from `path`."""
 
     def with_moved_paths(keys: Json) -> Json:
-        files = {key: like.file(keys, key) for key in keys if key.endswith("_path") and key != "file_path"}
+        files = {
+            key: _file(like.path, keys, key) for key in keys if key.endswith("_path") and key != "file_path"
+        }
         return keys | {key: relative_path(file, path, keys[key]) for key, file in files.items() if file}
 
     document = with_moved_paths(like.document)

@@ -30,13 +30,14 @@ def test_colmap_reads_our_cloud(tmp_path):
 
 
 @pytest.mark.parametrize("layout", ["ascii", "binary_big_endian"])
-def test_other_layouts_are_read_and_cut_files_refused(tmp_path, layout):
+@pytest.mark.parametrize("newline", ["\r\n", "\r"])
+def test_other_layouts_are_read_and_cut_files_refused(tmp_path, layout, newline):
     rows = np.array([[9, 1, 2, 3, 1, 0, 0.2], [9, 4, 5, 6, 0, 1, 0]])
     properties = "".join(
         f"property float {name}\r\n" for name in ("nx", "x", "y", "z", "red", "green", "blue")
     )
-    text = "\n".join(" ".join(map(str, row)) for row in rows).encode()
-    data = HEADER.format(layout, properties).encode() + (
+    text = newline.join(" ".join(map(str, row)) for row in rows).encode()
+    data = HEADER.format(layout, properties).replace("\r\n", newline).encode() + (
         text if layout == "ascii" else rows.astype(">f4").tobytes()
     )
     (tmp_path / "a.ply").write_bytes(data)
