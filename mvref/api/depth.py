@@ -40,11 +40,8 @@ def add_depth(folder: Path, options: Options) -> list[str]:
     if len(names) < 2 or not len(depths):
         return ["Stereo found no depth: it needs two photos, and points that they see."]
     given = [find_depth_map(folder / "depths", name) for name in names]
-    suffix = (
-        "".join(given[0].suffixes)
-        if given[0]
-        else suffix_for(*np.quantile(depths, (0.01, 0.99)) * (0.8, 1.5))
-    )
+    nearest, furthest = np.quantile(depths, (0.01, 0.99)) * (0.8, 1.5)
+    suffix = "".join(given[0].suffixes) if given[0] else suffix_for(nearest, furthest)
     photos = ImageSet.in_folder(folder / "images", names)
     factors = [int(path.name.partition("_")[2]) for path in folder.glob("images_*")]
 

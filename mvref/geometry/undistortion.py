@@ -44,15 +44,15 @@ class Undistortion:
 
     def with_room_for(self, straightenings: Iterable[Straightening], multiple: int) -> "Undistortion":
         """Cropped until none of these photos would show a blank pixel. `multiple` divides the new edges."""
-        lens, edges = self, np.array(self.target.size) // multiple * multiple
+        cropped, edges = self, np.array(self.target.size) // multiple * multiple
         for straightening in straightenings:
             while not replace(
-                lens := self._with_edges(self.source, edges), straightening=straightening
+                cropped := self._with_edges(self.source, edges), straightening=straightening
             )._fits():
                 edges -= multiple
                 if (2 * edges < self.target.size).any():
                     raise ValueError("its rolling shutter moved it by a quarter of its size")
-        return lens
+        return cropped
 
     @classmethod
     def _with_edges(cls, source: Camera, edges: np.ndarray) -> "Undistortion":

@@ -81,14 +81,14 @@ class DepthMaps:
             * (1 + self._poses[:, 2, :3] @ self._poses[image, 2, :3])
         )
         tried = np.union1d(np.argsort(-facing, kind="stable")[:_CANDIDATES], image)
-        own, poses = int(np.searchsorted(tried, image)), self._poses[tried]
+        row, poses = int(np.searchsorted(tried, image)), self._poses[tried]
         local = points @ poses[:, :, :3].transpose(0, 2, 1) + poses[:, None, :, 3]
         shown = (np.abs(local[..., :2]) < self._half_views[tried, None] * local[..., 2:]).all(axis=2)
         rays = points - self._centres[tried, None]
         lengths = np.linalg.norm(rays, axis=2)
-        angles = np.arccos(np.clip((rays * rays[own]).sum(axis=2) / (lengths * lengths[own]), -1, 1))
+        angles = np.arccos(np.clip((rays * rays[row]).sum(axis=2) / (lengths * lengths[row]), -1, 1))
         footprints = lengths / self._focal_lengths[tried, None]
-        zooms = np.log(footprints / footprints[own])
+        zooms = np.log(footprints / footprints[row])
         worth = np.minimum(angles / _BEST_ANGLE, 1) * np.exp(
             -((angles / (4 * _BEST_ANGLE)) ** 2) - 2 * zooms**2
         )
@@ -100,7 +100,7 @@ class DepthMaps:
         return tried[chosen].tolist()
 
     def _level(self, image: int, edge: int, spacing: int) -> Level:
-        own, neighbours = self.cameras[image], self._neighbours[image][:_MATCHED]
+        reference, neighbours = self.cameras[image], self._neighbours[image][:_MATCHED]
         greys = [_resized(self._load("grey", other)[..., 0], edge) for other in (image, *neighbours)]
         sizes = np.array([grey.shape[::-1] for grey in greys[1:]], np.float32)
         others = np.zeros((len(neighbours), *sizes.max(axis=0)[::-1].astype(int)), np.float32)
@@ -108,10 +108,12 @@ class DepthMaps:
         for view, (other, grey) in enumerate(zip(neighbours, greys[1:], strict=True)):
             others[view, : grey.shape[0], : grey.shape[1]] = grey
             camera = self.cameras[other]
-            relative = np.column_stack([camera.rotation @ own.rotation.T, camera.to_camera(own.centre)])
+            relative = np.column_stack(
+                [camera.rotation @ reference.rotation.T, camera.to_camera(reference.centre)]
+            )
             projections[view] = camera.camera.resized(grey.shape[::-1]).matrix @ relative
-        lens = own.camera.resized(greys[0].shape[::-1]).matrix[[0, 1, 0, 1], [0, 1, 2, 2]]
-        return Level(greys[0], lens.astype(np.float32), others, sizes, projections, spacing)
+        pinhole = reference.camera.resized(greys[0].shape[::-1]).matrix[[0, 1, 0, 1], [0, 1, 2, 2]]
+        return Level(greys[0], pinhole.astype(np.float32), others, sizes, projections, spacing)
 
     def _match(self, image: int) -> Arrays:
         """Each cell's plane and cost."""
@@ -216,17 +218,17 @@ class DepthMaps:
         with np.errstate(all="ignore"):
             inverse = (self._load(kind, image)[..., :3] * rays).sum(axis=2).ravel()
             points = camera.to_world(rays.reshape(-1, 3) / inverse[:, None])
-            own = points - camera.centre
-            own /= np.linalg.norm(own, axis=1, keepdims=True)
+            bearings = points - camera.centre
+            bearings /= np.linalg.norm(bearings, axis=1, keepdims=True)
             witnesses, ratios = np.zeros(len(points)), np.ones(len(points))
             for other in self._neighbours[image]:
                 view, planes = self.cameras[other], self._load(kind, other)[..., :3]
-                local, lens = view.to_camera(points), view.camera.resized(planes.shape[1::-1])
-                pixels = np.rint(local @ lens.matrix[:2].T / local[:, 2:])
-                rows = np.flatnonzero(lens.shows(pixels) & (local[:, 2] > 0) & (inverse > 0))
+                local, pinhole = view.to_camera(points), view.camera.resized(planes.shape[1::-1])
+                pixels = np.rint(local @ pinhole.matrix[:2].T / local[:, 2:])
+                rows = np.flatnonzero(pinhole.shows(pixels) & (local[:, 2] > 0) & (inverse > 0))
                 x, y = pixels[rows].astype(int).T
                 ratio = 1 / np.einsum("ni,ni->n", planes[y, x], local[rows])  # of its depth to the point's
-                cosines = np.einsum("ni,ni->n", own[rows] @ view.rotation.T, local[rows])
+                cosines = np.einsum("ni,ni->n", bearings[rows] @ view.rotation.T, local[rows])
                 is_apart = cosines < np.cos(_LEAST_ANGLE) * np.linalg.norm(local[rows], axis=1)
                 agrees = (np.abs(ratio - 1) < _AGREEMENT) & is_apart
                 witnesses[rows[agrees]] += 1

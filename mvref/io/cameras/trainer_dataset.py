@@ -49,9 +49,7 @@ _NO_PLACE = (
     "The dataset does not record the model's origin, which may tell the place. --keep-metadata adds it."
 )
 _SMALL_EDGE = 2400  # px; a quarter of less is too little to train on
-_NGP_DISTANCE = (
-    4 / 3
-)  # from the cameras to the scene, in instant-ngp's unit cube, as its own converter has it
+_NGP_DISTANCE = 4 / 3  # from the cameras to the scene, in instant-ngp's unit cube, as its converter has it
 _LINKED_POINTS, _FEWEST_LINKS = 50_000, 10  # the most points that are tried in a photo; the least it gets
 _POINTS_PER_CELL, _SAME_SURFACE = 16, 1.05  # a point within this ratio of its cell's least depth is seen
 
@@ -98,7 +96,7 @@ def write_dataset(
     depths = GivenDepths(
         {name: file for name, file in attachments.depths.items() if name in views},
         photos,
-        lambda name: (views[name].lens.source, _seen_points(records, images[name])),
+        lambda name: (views[name].undistortion.source, _seen_points(records, images[name])),
         world.scale,
         skip_unreadable,
     )
@@ -166,14 +164,14 @@ def _views(records: ModelRecords, photos: ImageSet, motions: Motions) -> dict[st
             if image.name in motions
         }
         try:  # gsplat's intrinsics are exact only where its factor divides the edges
-            lens = Undistortion.of(camera, GSPLAT_FACTOR).with_room_for(rolling.values(), GSPLAT_FACTOR)
-            if max(*camera.size, *lens.target.size) > _LONGEST_EDGE:
+            shared = Undistortion.of(camera, GSPLAT_FACTOR).with_room_for(rolling.values(), GSPLAT_FACTOR)
+            if max(*camera.size, *shared.target.size) > _LONGEST_EDGE:
                 raise ValueError(f"an edge is longer than {_LONGEST_EDGE:,} px")
         except ValueError as error:
             raise InputError(f"cannot undistort {images[0].name}: {error}") from error
         for name in (image.name for image in images):
-            own = replace(lens, straightening=rolling[name]) if name in rolling else lens
-            views[name] = View(own, photos.exif(name).orientation)
+            undistortion = replace(shared, straightening=rolling[name]) if name in rolling else shared
+            views[name] = View(undistortion, photos.exif(name).orientation)
     return views
 
 
@@ -222,12 +220,12 @@ def _pinhole_records(
     images = []
     for image in records.images:
         view, given = views[image.name], records.cameras[image.camera_id]
-        pixels = given.resize_pixels(image.pixels - PIXEL_CENTRE, view.lens.source.size)
+        pixels = given.resize_pixels(image.pixels - PIXEL_CENTRE, view.undistortion.source.size)
         pixels = np.nan_to_num(view.move(pixels) + PIXEL_CENTRE, nan=-1)
         inside = ((pixels >= 0) & (pixels <= view.camera.size)).all(axis=1)
         camera_id = camera_ids.setdefault(view.camera, len(camera_ids) + 1)
         pose = image.pose
-        if view.turns or not world.is_kept:
+        if view.quarter_turns or not world.is_kept:
             pose = pose_numbers(view.rotation @ world.move_pose(image.cam_from_world))
         point_ids = np.where(inside, image.point_ids, -1)
         images.append(ImageRecord(image.image_id, files[image.name], camera_id, pose, pixels, point_ids))
@@ -299,15 +297,15 @@ def _instant_ngp_keys(records: ModelRecords) -> dict[str, object]:
 
 def _describe(records: ModelRecords, views: Collection[View]) -> list[str]:
     lines = [f"The dataset has {len(records.images):,} photos and {len(records.points.ids):,} points."]
-    if changed := [view.lens for view in views if not view.lens.changes_nothing]:
+    if changed := [view.undistortion for view in views if not view.undistortion.changes_nothing]:
         old, new = changed[0].source.size, changed[0].target.size
         sizes = "" if old == new else ", the first from {} x {} to {} x {}".format(*old, *new)
         lines.append(
             f"Resampled {len(changed):,} photos to remove distortion and centre the principal point{sizes}."
         )
-    if straightened := sum(view.lens.straightening is not None for view in views):
+    if straightened := sum(view.undistortion.straightening is not None for view in views):
         lines.append(f"Straightened {straightened:,} photos, which had a rolling shutter.")
-    if turned := sum(view.turns > 0 for view in views):
+    if turned := sum(view.quarter_turns > 0 for view in views):
         lines.append(f"Turned {turned:,} photos upright, as their EXIF says, and their cameras with them.")
     if mirrored := sum(view.orientation in (2, 4, 5, 7) for view in views):
         lines.append(f"Did not mirror {mirrored:,} photos as their EXIF asks: no camera would fit them then.")

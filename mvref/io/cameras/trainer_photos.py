@@ -38,11 +38,11 @@ def upright_rotation(orientation: int) -> np.ndarray:
 class View:
     """How the dataset shows a photo."""
 
-    lens: Undistortion
+    undistortion: Undistortion
     orientation: int  # EXIF's
 
     @property
-    def turns(self) -> int:
+    def quarter_turns(self) -> int:
         return _QUARTER_TURNS.get(self.orientation, 0)
 
     @property
@@ -52,14 +52,14 @@ class View:
 
     @property
     def camera(self) -> Camera:
-        if self.turns % 2 == 0:
-            return self.lens.target
-        (width, height), (fx, fy, cx, cy) = self.lens.target.size, self.lens.target.params
+        if self.quarter_turns % 2 == 0:
+            return self.undistortion.target
+        (width, height), (fx, fy, cx, cy) = self.undistortion.target.size, self.undistortion.target.params
         return Camera("PINHOLE", (height, width), (fy, fx, cy, cx))
 
     def move(self, pixels: np.ndarray) -> np.ndarray:
         """Pixels (N, 2) of the photo as those of `camera`."""
-        central = self.lens.move(pixels) + PIXEL_CENTRE - np.divide(self.lens.target.size, 2)
+        central = self.undistortion.move(pixels) + PIXEL_CENTRE - np.divide(self.undistortion.target.size, 2)
         return central @ self.rotation[:2, :2].T + np.divide(self.camera.size, 2) - PIXEL_CENTRE
 
 
@@ -106,14 +106,14 @@ class PhotoWriter:
         pixels = self._resampled(pixels, view, resample)
         if self.masks:  # nerfstudio wants one for every photo, or none
             mask = self.masks.read(name) if self.masks.has(name) else None
-            mask = np.ones(view.lens.source.size[::-1], bool) if mask is None else mask
+            mask = np.ones(view.undistortion.source.size[::-1], bool) if mask is None else mask
             mask = self._resampled(mask * np.uint8(255), view, _nearest)
             pixels[..., 3] &= mask
             for factor in (1, *self.factors):
                 _save((_reduced(mask, factor) == 255) * np.uint8(255), self.mask_path(stem, factor))
 
         source = self.photos.sources[name]
-        is_copy = is_plain and view.lens.changes_nothing and not (self.masks and self.masks.has(name))
+        is_copy = is_plain and view.undistortion.changes_nothing and not (self.masks and self.masks.has(name))
         if is_copy and not isinstance(source, np.ndarray):
             content = Path(source).read_bytes()
             content = content if self.keep_metadata else stripped(content, metadata.get("exif", b""))
@@ -129,7 +129,9 @@ class PhotoWriter:
     def _write_depth(self, name: str, stem: str, view: View) -> None:
         """A photo that came without gets an empty map: nerfstudio wants one for every photo, or none."""
         given = self.depths.read(name) if name in self.depths.files else np.zeros((1, 1), np.float32)
-        depths = np.rot90(self.depths.resampled(name, given, self._lookup(view.lens)), -view.turns)
+        depths = np.rot90(
+            self.depths.resampled(name, given, self._lookup(view.undistortion)), -view.quarter_turns
+        )
         file, edge = stem + self.depths.suffix, max(FLOAT_EDGE, *given.shape)
         write_depth_maps(depths, self.folder, file, view.camera.size, self.factors, edge)
 
@@ -145,7 +147,7 @@ class PhotoWriter:
             metadata, is_plain = {}, False
             with suppress(Exception):  # Pillow raises many kinds on damaged tags, and the pixels matter more
                 metadata["exif"] = dataset_exif(
-                    file.tags(), view.lens.source.size, view.camera.size, self.keep_metadata
+                    file.tags(), view.undistortion.source.size, view.camera.size, self.keep_metadata
                 )
             if file.plugin in ("Jpeg", "Png") and file.image.mode in ("RGB", "RGBA"):
                 metadata["icc_profile"] = file.image.info.get("icc_profile")
@@ -158,9 +160,9 @@ class PhotoWriter:
     def _resampled(
         self, pixels: np.ndarray, view: View, how: Callable[[np.ndarray, np.ndarray], np.ndarray]
     ) -> np.ndarray:
-        if not view.lens.changes_nothing:
-            pixels = how(pixels, self._lookup(view.lens))
-        return np.ascontiguousarray(np.rot90(pixels, -view.turns))
+        if not view.undistortion.changes_nothing:
+            pixels = how(pixels, self._lookup(view.undistortion))
+        return np.ascontiguousarray(np.rot90(pixels, -view.quarter_turns))
 
 
 def _nearest(mask: np.ndarray, lookup: np.ndarray) -> np.ndarray:

@@ -35,7 +35,7 @@ from mvref.io.cameras.source import (
     read_json,
     refusing,
 )
-from mvref.io.cameras.transforms_lens import lens_entries, lens_keys, lens_miss, read_lens
+from mvref.io.cameras.transforms_lens import intrinsics_error, lens_entries, lens_keys, read_lens
 from mvref.io.colmap.model import model_of, posed_images
 from mvref.io.colmap.model_records import PointRecords
 from mvref.io.images.image_set import EXTENSIONS, ImageSet, find_image
@@ -222,27 +222,25 @@ def _points(path: Path, cloud: object) -> PointRecords:
 def check_expressible(model: pycolmap.Reconstruction, path: Path, like: Transforms | None = None) -> None:
     """Refuse cameras that trainers would misread from the file."""
     images = posed_images(model)
-    given = dict(zip(like.names, _given_lenses(like.document), strict=True)) if like else {}
+    given = dict(zip(like.names, _given_intrinsics(like.document), strict=True)) if like else {}
     kinds = set()
     for name, image in images.items():
         camera = Camera.from_colmap(model.cameras[image.camera_id])
         try:
-            miss = lens_miss(camera, given.get(name, {}))
+            error = intrinsics_error(camera, given.get(name, {}))
         except ValueError:
-            miss = np.inf
-        if miss > TOLERANCE:
+            error = np.inf
+        if error > TOLERANCE:
             raise InputError(
                 f"{path}: a transforms.json cannot describe the {camera.model} camera of {name} so that "
                 f"trainers read it. {_AS_COLMAP}"
             )
         kinds.add(lens_keys(camera, given.get(name))["camera_model"])
     if len(kinds) > 1 and like is None:
-        raise InputError(
-            f"{path}: nerfstudio reads one camera model for all frames, and these differ. {_AS_COLMAP}"
-        )
+        raise InputError(f"{path}: nerfstudio cannot read frames of different camera models. {_AS_COLMAP}")
 
 
-def _given_lenses(document: Json) -> list[Json]:
+def _given_intrinsics(document: Json) -> list[Json]:
     top = lens_entries(document)
     return [top | {k: v for k, v in lens_entries(f).items() if v is not None} for f in document["frames"]]
 
@@ -280,7 +278,7 @@ def transforms_text(
         _set_pose(frame, camera, is_rolling="rolling_shutter" in frame or "rolling_shutter" in document)
         if masks:
             frame["mask_path"] = relative_path(masks[name], path)
-    _set_lenses(document, [camera.camera for camera in cameras])
+    _set_intrinsics(document, [camera.camera for camera in cameras])
     if cloud is not None:
         document["ply_file_path"] = relative_path(cloud, path)
     document |= keys or {}
@@ -302,21 +300,21 @@ def _set_pose(frame: Json, camera: PosedCamera, is_rolling: bool) -> None:
         frame.update({key: frame[_POSE] for key in _MOTION if key in frame})
 
 
-def _set_lenses(document: Json, cameras: list[Camera]) -> None:
+def _set_intrinsics(document: Json, cameras: list[Camera]) -> None:
     """At the top or in every frame, never in both: trainers disagree on which comes first."""
-    frames, given = document["frames"], _given_lenses(document)
+    frames, given = document["frames"], _given_intrinsics(document)
     in_frames = any(map(lens_entries, frames))
-    lenses = [lens_keys(camera, like) for camera, like in zip(cameras, given, strict=True)]
+    intrinsics = [lens_keys(camera, like) for camera, like in zip(cameras, given, strict=True)]
     for keys in (document, *frames):
         for key in lens_entries(keys):
             del keys[key]
     if len(set(cameras)) == 1 and not in_frames:
-        document.update(lenses[0])
+        document.update(intrinsics[0])
         return
-    if len({lens["camera_model"] for lens in lenses}) == 1:  # nerfstudio reads the model only at the top
-        document["camera_model"] = lenses[0]["camera_model"]
-    for frame, lens in zip(frames, lenses, strict=True):
-        frame.update({key: value for key, value in lens.items() if key not in document})
+    if len(models := {entries["camera_model"] for entries in intrinsics}) == 1:
+        document["camera_model"] = models.pop()  # nerfstudio reads it only at the top
+    for frame, entries in zip(frames, intrinsics, strict=True):
+        frame.update({key: value for key, value in entries.items() if key not in document})
 
 
 def _moved(like: Transforms, path: Path) -> Json:

@@ -140,8 +140,8 @@ def _stated_model(keys: Mapping[str, object]) -> str:
     return "OPENCV_FISHEYE" if is_set("is_fisheye") else stated
 
 
-def lens_miss(camera: Camera, like: Mapping[str, object]) -> float:
-    """The most, in px, by which `lens_keys` misses the lens. Infinite for a model that the format lacks."""
+def intrinsics_error(camera: Camera, like: Mapping[str, object]) -> float:
+    """The most, in px, by which `lens_keys` is off. Infinite for a model that the format lacks."""
     if camera.model in PERSPECTIVE_MODELS:
         return BrownLens.nearest(camera, _radial_terms(like))[1]
     return 0.0 if camera.model in _MODELS else math.inf

@@ -195,8 +195,8 @@ def model_of(
     for image_id, (name, posed) in enumerate(sorted(cameras.items()), start=1):
         camera_id = camera_ids.setdefault(posed.camera, len(camera_ids) + 1)
         images.append(ImageRecord(image_id, name, camera_id, pose_numbers(posed.cam_from_world)))
-    lenses = {camera_id: camera for camera, camera_id in camera_ids.items()}
-    return build_model(ModelRecords(lenses, images, points or PointRecords.none()))
+    intrinsics = {camera_id: camera for camera, camera_id in camera_ids.items()}
+    return build_model(ModelRecords(intrinsics, images, points or PointRecords.none()))
 
 
 def build_model(records: ModelRecords) -> pycolmap.Reconstruction:

@@ -220,12 +220,11 @@ def boxes(stream: BinaryIO, position: int, end: int) -> Iterator[tuple[bytes, in
 @contextmanager
 def quiet_opencv() -> Iterator[None]:
     """Its complaints name no file, and what they mean is reported otherwise."""
-    opencv_log = getattr(cv2.utils, "logging", cv2)  # OpenCV 4.10 has its functions at the top
-    level = opencv_log.setLogLevel(0)
+    level = cv2.utils.logging.setLogLevel(0)
     try:
         yield
     finally:
-        opencv_log.setLogLevel(level)
+        cv2.utils.logging.setLogLevel(level)
 
 
 class _Ppm(ImageFile):

@@ -37,7 +37,7 @@ def find_masks(
     files = {} if given else {name: path for name, path in (listed or {}).items() if name in photos.sources}
     taken = {_absolute(path) for path in photos.sources.values() if isinstance(path, str | os.PathLike)}
     for name in photos.sources:
-        candidates = (path for own in (name, (videos or {}).get(name)) if own for path in search.all(own))
+        candidates = (path for key in (name, (videos or {}).get(name)) if key for path in search.all(key))
         is_there = name in files and os.path.lexists(files[name])
         if not is_there and (path := next((p for p in candidates if _absolute(p) not in taken), None)):
             files[name] = path
@@ -114,7 +114,7 @@ class _Listing:
     def named_for(self, photo: str, among_photos: bool) -> Iterator[Path]:
         """Beside `a.jpg`, `a.png` may be another photo. In a folder of masks it is the mask."""
         stem = PurePosixPath(photo).stem
-        marked = [mark.format(own) for mark in _MARKS for own in (photo, stem)]
+        marked = [mark.format(name) for mark in _MARKS for name in (photo, stem)]
         for spelling in (photo, *(() if among_photos else (stem,)), *marked):
             found = self.pictures.get(_key(spelling), [])
             yield from sorted(found, key=lambda path: path.stem != spelling)

@@ -66,6 +66,8 @@ class Footage:
 
 def unreadable(path: Path) -> str | None:
     """The cause, if not even one frame can be read."""
+    if opencv_version() < (4, 13):
+        return f"OpenCV {cv2.__version__} gives wrong colours for videos{_upgrade_advice()}"
     try:
         with opened_video(path) as video:
             if next(video.frames(), None) is not None:
@@ -112,13 +114,11 @@ def survey_video(path: Path, progress: bool = False) -> Footage:
                 motion += [speed] * untracked
             bar.update()
     motion += [speed] * (len(sharpness) - len(motion))
-    if advice := _upgrade_advice():
-        # Where versions 4.13 to 5.0 cannot convert an interlaced frame, they hand out an untouched buffer.
-        if repeats > 0.9 * len(times[1:]) and opencv_version() >= (4, 13):
-            raise UnreadableVideo(
-                path, f"OpenCV {cv2.__version__} gives the same picture for most frames{advice}"
-            )
-        log.warning("OpenCV %s may give wrong colours or frames for %s%s", cv2.__version__, path, advice)
+    # Where versions before 5.1 cannot convert an interlaced frame, they hand out an untouched buffer.
+    if (advice := _upgrade_advice()) and repeats > 0.9 * len(times[1:]):
+        raise UnreadableVideo(
+            path, f"OpenCV {cv2.__version__} gives the same picture for most frames{advice}"
+        )
     _report_losses(video, np.array(times))
     if fields.interlaced:
         log.info("%s is interlaced, so one field of each frame is used", path)

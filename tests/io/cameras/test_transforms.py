@@ -260,3 +260,11 @@ def test_files_of_real_programs_are_written_back(tmp_path, real_data, name):
     for old, new in [(original, back), *zip(original["frames"], back["frames"], strict=True)]:
         for key in old.keys() - {"frames", "file_path", "ply_file_path"}:
             assert new[key] == (pytest.approx(old[key]) if "angle" in key else old[key])
+
+
+def test_frames_of_different_camera_models_are_not_written(tmp_path):
+    records = posed.records()
+    records.cameras[2] = Camera("OPENCV_FISHEYE", posed.SIZE, (110, 110, 160, 120, 0, 0, 0, 0))
+    records.images[0].camera_id = 2
+    with pytest.raises(InputError, match=r"different camera models.*Give a folder"):
+        transforms_text(build_model(records), tmp_path / "transforms.json", tmp_path)

@@ -75,7 +75,7 @@ def test_thermal_frames_are_stretched_together_and_a_stranger_alone():
         *("interlaced-wide-pixels.mts", "hlg.mp4"),
     ],
 )
-def test_a_video_has_its_true_colours_and_shape_or_the_message_names_opencv(name, tmp_path, caplog):
+def test_a_video_has_its_true_colours_and_shape_or_the_message_names_opencv(name, tmp_path):
     try:
         if name == "hlg.mp4":  # each pass takes seconds
             with video.opened_video(CLIPS / name) as file:
@@ -87,11 +87,14 @@ def test_a_video_has_its_true_colours_and_shape_or_the_message_names_opencv(name
         return
     assert frame.shape == (64, 96, 3)
     error = np.abs(frame[16::32, 16::32] - (BLOCKS[:, ::-1] if "mirrored" in name else BLOCKS))
-    if video.opencv_version() >= (4, 13):
-        # Tone mapping keeps greys, and takes some saturation from pure colours.
-        assert error[1, 1].max() <= 4 and error.max() <= (35 if name == "hlg.mp4" else 4)
-    elif name != "hlg.mp4":
-        assert f"OpenCV {cv2.__version__}" in caplog.text
+    # Tone mapping keeps greys, and takes some saturation from pure colours.
+    assert error[1, 1].max() <= 4 and error.max() <= (35 if name == "hlg.mp4" else 4)
+
+
+def test_an_old_opencv_that_has_replaced_ours_is_refused(monkeypatch):
+    monkeypatch.setattr(cv2, "__version__", "4.10.0")
+    with pytest.raises(InputError, match=r"OpenCV 4\.10\.0 gives wrong colours.*install"):
+        find_capture(CLIPS / "bt709.mp4", None, skip_unreadable=False)
 
 
 def test_checking_a_video_converts_no_frame(monkeypatch):
