@@ -1,11 +1,9 @@
 """Sub-pixel keypoints and cameras. Names load on first use, so importing is instant."""
 
-import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from mvref.errors import BadModelError, InputError, needs_torch
-from mvref.moved import MovedModules
 
 if TYPE_CHECKING:
     from mvref.aligners.affine import AffineAligner
@@ -27,8 +25,6 @@ if TYPE_CHECKING:
     from mvref.models.patches import guess_shapes as guess_shapes
     from mvref.options import Options
     from mvref.training.samples.data import DataModule as DataModule
-
-sys.meta_path.insert(0, MovedModules())
 
 # The other names of _MODULES are public too. They need torch, which `from mvref import *` must not.
 __all__ = [

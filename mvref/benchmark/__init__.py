@@ -14,9 +14,7 @@ _RUNS = {
     "scene": ("scene", "compare"),
     "growth": ("scene", "growth"),
     "graph": ("graph", "measure"),
-    "cameras": ("cameras", "compare"),
     "reconstruct": ("reconstruct", "compare"),
-    "walk": ("reconstruct", "walk"),
     "survey": ("survey", "commands"),
     "adjustment": ("survey", "adjustment"),
 }
@@ -45,8 +43,6 @@ def _count(text: str) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    from mvref.benchmark import cameras  # here, since that module also runs as a program
-
     parser = argparse.ArgumentParser("mvref benchmark", description="Measure speed and memory.")
     kinds = parser.add_subparsers(dest="kind", required=True)
     scene = kinds.add_parser("scene", help="refine --database and its stages, beside COLMAP")
@@ -67,7 +63,6 @@ def _parser() -> argparse.ArgumentParser:
     growth.add_argument("--copies", type=_count, default=10, help="default: %(default)s")
     graph.add_argument("--views", type=_count, default=1500, help="default: %(default)s")
     graph.add_argument("--tracks", type=_count, default=1_000_000, help="default: %(default)s")
-    cameras.add_to(kinds)
     reconstruct = kinds.add_parser("reconstruct", help="mvref reconstruct beside COLMAP")
     reconstruct.add_argument(
         "--scene",
@@ -77,8 +72,6 @@ def _parser() -> argparse.ArgumentParser:
         help="a video, a folder of photos, or a folder with images/ and its true cameras",
     )
     reconstruct.add_argument("--seeds", metavar="N", type=_count, default=3, help="default: %(default)s")
-    walk = kinds.add_parser("walk", help="reconstruct a rendered walk, against a tenth of it")
-    walk.add_argument("--frames", metavar="N", type=_count, default=1000, help="default: %(default)s")
     survey = kinds.add_parser("survey", help="a command's stages on large rendered photos")
     survey.add_argument("--command", choices=("refine", "reconstruct"), default="refine")
     survey.add_argument("--shape", choices=("grid", "dome"), default="grid")

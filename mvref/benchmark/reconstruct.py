@@ -1,4 +1,4 @@
-"""`mvref reconstruct` as users type it: beside pycolmap's defaults, and on ten times the frames.
+"""`mvref reconstruct` as users type it, beside pycolmap's defaults.
 
 Run as `python -m mvref.benchmark.reconstruct`, this is a process of that baseline.
 """
@@ -14,9 +14,8 @@ from pathlib import Path
 import numpy as np
 
 from mvref.benchmark.measure import Row, whole_process
-from mvref.benchmark.walk import neighbour_rotation_error, write_walk
+from mvref.benchmark.terrain import write_survey
 from mvref.colmap_api import pycolmap
-from mvref.errors import InputError
 from mvref.geometry.cameras import PosedCamera
 from mvref.geometry.pose_errors import MIN_CAMERAS, pose_errors
 from mvref.io.colmap.model import look_for_model, posed_cameras, read_model, write_model
@@ -24,8 +23,7 @@ from mvref.io.images.image_set import list_images
 from mvref.options import Options
 from mvref.sfm.mapping import incremental_options, run_mapper
 
-_WALK_SIZE = (200, 150)
-_WARM_UP_FRAMES = 6
+_WARM_UP = 6, (320, 240)  # photos, and their size
 
 Cameras = Mapping[str, PosedCamera]
 
@@ -52,7 +50,8 @@ def compare(scene: Path, seeds: int, threads: int | None) -> list[Row]:
     truth = _truth(scene)
     with tempfile.TemporaryDirectory(prefix="mvref-") as temporary:
         scratch = Path(temporary)
-        _reconstruct_walk(_WARM_UP_FRAMES, scratch / "warm-up", workers)  # the first run may compile
+        write_survey(scratch / "warm-up", "grid", *_WARM_UP, workers)  # the first run may compile
+        _reconstruct(scratch / "warm-up" / "images", scratch / "warm-up" / "out", workers)
         costs, ours = [], []
         for seed in range(seeds):
             costs.append(_reconstruct(source, scratch / "ours", workers, "--seed", seed, "--overwrite"))
@@ -77,20 +76,6 @@ def compare(scene: Path, seeds: int, threads: int | None) -> list[Row]:
     ]
 
 
-def walk(frames: int, threads: int | None) -> list[Row]:
-    if frames < 10 * _WARM_UP_FRAMES:
-        raise InputError(f"--frames must be at least {10 * _WARM_UP_FRAMES}")
-    workers = Options(threads=threads).workers
-    with tempfile.TemporaryDirectory(prefix="mvref-") as scratch:
-        _reconstruct_walk(_WARM_UP_FRAMES, Path(scratch) / "warm-up", workers)
-        short, short_note = _reconstruct_walk(frames // 10, Path(scratch) / "short", workers)
-        long, long_note = _reconstruct_walk(frames, Path(scratch) / "long", workers)
-    return [
-        short.row(f"{frames // 10:,} frames", short_note),
-        long.row(f"{frames:,} frames", long_note, long.against(short)),
-    ]
-
-
 def _process(*arguments: object, module: str = "mvref") -> _Cost:
     before = os.times()
     seconds, megabytes = whole_process(*arguments, module=module)
@@ -101,14 +86,6 @@ def _process(*arguments: object, module: str = "mvref") -> _Cost:
 
 def _reconstruct(source: Path, output: Path, threads: int, *flags: object) -> _Cost:
     return _process("reconstruct", "--images", source, "--output", output, "--threads", threads, *flags)
-
-
-def _reconstruct_walk(count: int, folder: Path, threads: int) -> tuple[_Cost, str]:
-    truth = write_walk(folder, count, _WALK_SIZE)
-    cost = _reconstruct(folder / "images", folder / "out", threads, "--pairs", "sequential")
-    found = _cameras(folder / "out" / "sparse" / "0")
-    error = neighbour_rotation_error(found, {name: truth[name] for name in found})
-    return cost, f"placed {len(found):,}; rotation between neighbours off by {error:.4f} degrees"
 
 
 def _truth(scene: Path) -> Cameras:

@@ -3,7 +3,9 @@
 import re
 import tempfile
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -16,9 +18,10 @@ from mvref.adjustment.gauge import free_poses
 from mvref.adjustment.triangulation import refit_points
 from mvref.benchmark.measure import Row, logged_process, own_peak, timed
 from mvref.benchmark.terrain import ground_points, survey_cameras, write_survey
-from mvref.benchmark.walk import neighbour_rotation_error
 from mvref.cameras.intrinsics import Calibration
+from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
+from mvref.geometry.cameras import PosedCamera
 from mvref.geometry.disturbance import disturbed
 from mvref.geometry.pose_errors import pose_errors
 from mvref.io.colmap.model import posed_cameras, read_model
@@ -84,11 +87,19 @@ def _run(command: str, scene: Path, flags: list[str], threads: int, checkout: Pa
     truth = {
         name: posed for name, posed in posed_cameras(read_model(scene / "truth")).items() if name in found
     }
-    errors, between = pose_errors(found, truth), 1000 * neighbour_rotation_error(found, truth)
+    errors, between = pose_errors(found, truth), 1000 * _neighbour_rotation_error(found, truth)
     note = (
         f"{len(found):,} cameras, {errors.position_ppm:.0f} ppm and {1000 * errors.rotation_deg:.2f} mdeg off"
     )
     return Row(f"mvref {command}", seconds, megabytes, f"{note}, {between:.2f} between neighbours"), log
+
+
+def _neighbour_rotation_error(found: Mapping[str, PosedCamera], truth: Mapping[str, PosedCamera]) -> float:
+    """Mean, in degrees. Unlike the error in the world, it does not grow with the size of the survey."""
+    world_rotations = [truth[name].rotation.T @ found[name].rotation for name in sorted(truth)]
+    return float(
+        np.degrees(np.mean([pycolmap.Rotation3d(a @ b.T).angle() for a, b in pairwise(world_rotations)]))
+    )
 
 
 def _decoding(folder: Path, threads: int) -> float:
@@ -139,7 +150,7 @@ def adjustment(cameras: int, threads: int | None) -> list[Row]:
         )
         seconds = timed(lambda: results.append(adjust(start, tracks, problem, 1e3, workers)))
     found, _, summary = results[0]
-    error = neighbour_rotation_error({name: found[image] for image, name in enumerate(truth)}, truth)
+    error = _neighbour_rotation_error({name: found[image] for image, name in enumerate(truth)}, truth)
     note = f"{len(tracks.pixels):,} observations; {summary.termination} after {len(summary.costs) - 1} steps"
     return [
         Row(

@@ -1,7 +1,6 @@
 """Which code made a result, and keeping this machine's paths out of what people share."""
 
 import ast
-import json
 import os
 import re
 import subprocess
@@ -21,32 +20,21 @@ _FOLDERS = re.compile(r"""(?<![\w./\\~)\]}-])(?<!:(?=//))(?:~|[A-Za-z]:)?[/\\](?
 
 def provenance() -> dict[str, str | None]:
     """mvref's `version`, and its `commit`: with `-dirty` if edited, and None where it cannot be known."""
-    return {"version": metadata.version("mvref"), "commit": _commit()}
+    note = Path(__file__).parents[1] / "COMMIT"  # see stamp.py
+    commit = note.read_text(encoding="ascii") if note.is_file() else checkout_commit()
+    return {"version": metadata.version("mvref"), "commit": commit}
 
 
 @cache
-def _commit() -> str | None:
+def checkout_commit() -> str | None:
     root = Path(__file__).parents[2]
-    if (root / ".git").exists():
-        with suppress(OSError, subprocess.SubprocessError):
-            command = [
-                "git",
-                "--no-optional-locks",
-                "describe",
-                "--always",
-                "--dirty",
-                "--abbrev=40",
-                "--exclude=*",
-            ]
+    command = ["git", "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]
+    with suppress(OSError, subprocess.SubprocessError):
+        if (root / ".git").exists():  # and not a repository that the environment happens to be in
             return subprocess.run(
                 command, cwd=root, capture_output=True, text=True, check=True
             ).stdout.strip()
-    with suppress(OSError):
-        return (
-            (root / "mvref" / "COMMIT").read_text(encoding="ascii").strip()
-        )  # written when the wheel was built
-    origin = json.loads(metadata.distribution("mvref").read_text("direct_url.json") or "{}")
-    return origin.get("vcs_info", {}).get("commit_id")
+    return None
 
 
 def without_paths(value: Any) -> Any:

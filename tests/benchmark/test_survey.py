@@ -24,13 +24,14 @@ def test_the_photos_agree_with_their_cameras(tmp_path, shape):
     assert len(points) > 300 and np.corrcoef(shades).min() > 0.98
 
 
-def test_the_stages_add_up_to_the_command_and_each_photo_is_decoded_twice_at_most(tmp_path, monkeypatch):
+def test_the_stages_fit_into_the_command_and_each_photo_is_decoded_twice_at_most(tmp_path, monkeypatch):
     run, figures = survey._run, tmp_path / "figures.json"
     monkeypatch.setattr(survey, "_run", lambda *arguments: arguments[2] and run(*arguments))  # no warming up
     flags = "--photos=9", "--width=640", "--flags=--patches 100", "--threads=1", f"--json={figures}"
     assert main(["benchmark", "survey", *flags]) == 0
     _, whole, *stages = json.loads(figures.read_text())["rows"]
-    assert sum(stage["seconds"] for stage in stages) == pytest.approx(whole["seconds"])
+    assert stages[-1]["name"] == "- starting, reading and writing" and len(stages) > 4
+    assert stages[-1]["seconds"] > 0  # the rest: the stages that the log names do not overlap
     decodings = {stage["name"]: float(stage["note"].split(", ")[-1].split()[0]) for stage in stages}
     assert decodings.pop("- evidence") == 1 and 0 < decodings.pop("- check") <= 1  # grey, and then colours
     assert not any(decodings.values())

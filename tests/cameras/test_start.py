@@ -7,11 +7,11 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import mvref
-from mvref.benchmark.walk import write_walk
 from mvref.geometry.cameras import PosedCamera
 from mvref.geometry.disturbance import disturbed
 from mvref.geometry.pose_errors import pose_errors
 from mvref.io.colmap.model import model_of, posed_cameras
+from tests.cameras.walk import write_walk
 
 
 @pytest.fixture(scope="module")

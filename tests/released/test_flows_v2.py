@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mvref.shards import ShardStore
+from mvref.keypoints.shards.store import ShardStore
 
 
 def read(version, tmp_path):

@@ -3,7 +3,7 @@
 import pytest
 
 from mvref.errors import InputError
-from mvref.io.output_folder import output_folder
+from mvref.io.outputs.folder import output_folder
 
 RECORD = """{"version": 1, "files":
 {"sparse/0/cameras.txt": "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad"}}"""

@@ -3,9 +3,7 @@
 The wall is a row of upright panels that never hide each other. Each has a texture of its own.
 """
 
-from collections.abc import Mapping
 from functools import lru_cache
-from itertools import pairwise
 from pathlib import Path
 
 import cv2
@@ -38,14 +36,6 @@ def write_walk(folder: Path, count: int, size: Size = (800, 600)) -> dict[str, P
         Image.fromarray(_render(truth[name])).save(folder / "images" / name, quality=92)
     write_model(model_of(disturbed(truth, _START_DEGREES, radius=_DISTANCE)), folder / "start")
     return truth
-
-
-def neighbour_rotation_error(found: Mapping[str, PosedCamera], truth: Mapping[str, PosedCamera]) -> float:
-    """Mean, in degrees. Unlike the error in the world, it does not grow with the length of the walk."""
-    world_rotations = [truth[name].rotation.T @ found[name].rotation for name in sorted(truth)]
-    return float(
-        np.degrees(np.mean([pycolmap.Rotation3d(a @ b.T).angle() for a, b in pairwise(world_rotations)]))
-    )
 
 
 def _render(posed: PosedCamera) -> np.ndarray:
