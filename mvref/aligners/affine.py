@@ -5,15 +5,15 @@ import numpy as np
 from mvref.aligners.base import Aligner, PairMatches
 from mvref.flow import GRID, LEAST_VARIANCE, Flows
 from mvref.options import MultiviewDefaults
-from mvref.patches.contrast import Contrast, from_stored, normalise, to_stored
+from mvref.patches.contrast import CONTRAST, from_stored, normalise, to_stored
 from mvref.patches.neighbours import guess_shapes
 from mvref.patches.pyramid import Pyramid, build_pyramid, pyramid_bytes
 from mvref.patches.search import Fit, Search
 from mvref.patches.window import LEAST_CORRELATION, Window
 from mvref.resolution import Size, rescale_points
 
-CONTRAST = Contrast(sigma=2.5, floor=2.0)
 _ONE_SURFACE_CORRELATION = 0.95  # above it, a narrower window has nothing to gain
+_CONVINCING = 0.8  # a correlation that stands, whatever the neighbours say
 _MOST_DISAGREEMENT = 4.0  # working pixels between the two directions
 # An alignment's squared error is about these shares of its fit's covariance and of the squared disagreement.
 _FIT_SHARE = 0.1
@@ -28,7 +28,7 @@ class AffineAligner(Aligner[Pyramid]):
     """
 
     threaded = True
-    revision = 3
+    revision = 4
     shard_matches = 100_000
     multiview = MultiviewDefaults(partition="loose", intra_scale=1.0)
 
@@ -82,11 +82,12 @@ class AffineAligner(Aligner[Pyramid]):
         hints = None if matches.warps is None else matches.warps * (zooms[1][:, None] / zooms[0])
         fine = self.fine_stage(zooms.min())
         there, back = Search(view0, view1, fine), Search(view1, view0, fine)
-        forward = there.find(*points, self.start(view0, view1, *points), hints)
+        forward, prior = there.find(*points, self.start(view0, view1, *points), hints)
         scales = np.zeros(len(matches)) if matches.scales is None else matches.scales * zooms[0, 0]
         levels = there.widen(*points, forward, scales)
 
-        rows = np.flatnonzero(forward.correlation > LEAST_CORRELATION)
+        vetoed = (forward.correlation < _CONVINCING) & prior.contradicts(forward.points, there.zoom)
+        rows = np.flatnonzero((forward.correlation > LEAST_CORRELATION) & ~vetoed)
         points, levels = (points[0][rows], points[1][rows]), levels[rows]
         forward = Fit(*(column[rows] for column in forward))
         imperfect = (forward.correlation < _ONE_SURFACE_CORRELATION) & (levels == 0)

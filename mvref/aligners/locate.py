@@ -28,13 +28,19 @@ class Observations(NamedTuple):
     weights: np.ndarray  # (V,) at most 1
 
 
-def prepare_image(aligner: Aligner[Any], image: np.ndarray) -> PreparedImage:
+def prepare_image(aligner: Aligner[Any], image: np.ndarray | PreparedImage) -> PreparedImage:
+    if isinstance(image, PreparedImage):
+        return image
     factors = reduction((image.shape[1], image.shape[0]), aligner.options.max_edge)
     return PreparedImage(aligner.prepare(to_uint8(image, aligner.color)), factors)
 
 
 def locate_points(
-    aligner: Aligner[Any], image0: np.ndarray, image1: np.ndarray, points0: np.ndarray, points1: np.ndarray
+    aligner: Aligner[Any],
+    image0: np.ndarray | PreparedImage,
+    image1: np.ndarray | PreparedImage,
+    points0: np.ndarray,
+    points1: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Move each of `points1` to where its point of image 0 lies. Returns them, and their confidences."""
     refined, confidence = np.array(points1, np.float64), np.zeros(len(points1))

@@ -29,6 +29,9 @@ class Contrast(NamedTuple):
         return (taps / taps.sum()).astype(np.float32)
 
 
+CONTRAST = Contrast(sigma=2.5, floor=2.0)  # of the pyramids that keypoints are aligned on
+
+
 class Rows(NamedTuple):
     """The rows that one blur spans. In the three rings, row y is kept at y modulo their length."""
 

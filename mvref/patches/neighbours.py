@@ -1,20 +1,25 @@
-"""Guessing a match's local 2 x 2 warp from the matches around it.
+"""Guessing a match's local warp from the matches around it, of which most may be wrong.
 
-This is what copes with rotation and scale when keypoints have no shape. Only the warp is guessed here.
-Positions always come from the pixels.
+This is what copes with rotation and scale when keypoints have no shape. A guess only says where to look:
+positions always come from the pixels.
 """
 
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 
 from mvref.compiled import inner_kernel, step
+from mvref.patches.sampling import Warp
 
 NEIGHBOURS = 12
-_TOLERANCE = 2.0  # pixels by which a neighbour may miss
+_TOLERANCE = 2.0  # pixels by which a neighbour may disagree
 _TOLERANCE_PER_PIXEL = 0.24  # and how that grows with its distance
-
-Shape = tuple[float, float, float, float]  # a 2 x 2 matrix, row by row
+_TRUSTED_VOTES = 2.5  # wrong matches seldom gather so many
+_SURE_VOTES = 7.0  # with so many, a second opinion adds nothing
+_CONSENSUS_TOLERANCE = 0.02  # of the points' extent
+_CONSENSUS_SAMPLE = 1500
+_LEAST_CONSENSUS = 6
 
 
 class Neighbours(NamedTuple):
@@ -27,6 +32,14 @@ class Neighbours(NamedTuple):
     precision: np.ndarray  # 1 / tolerance^2
 
 
+class Guess(NamedTuple):
+    """What the neighbours say of each match. It is NaN where too few of them agree."""
+
+    warps: np.ndarray  # (M, 2, 3): the shape, and the position in the second image
+    votes: np.ndarray  # (M,) about how many agree; 0 if too few
+    spread: np.ndarray  # (M,) their own typical distance from the warp, in pixels
+
+
 def nearest(points: np.ndarray, queries: np.ndarray, count: int) -> np.ndarray:
     """(Q, min(count, N)) indices of the points nearest to each query, the nearest first."""
     order = np.argsort(points[:, 1], kind="stable")
@@ -37,12 +50,31 @@ def nearest(points: np.ndarray, queries: np.ndarray, count: int) -> np.ndarray:
     return order[found]
 
 
+def ask_neighbours(
+    points0: np.ndarray, points1: np.ndarray, rows: np.ndarray, voters: np.ndarray, locate: bool = False
+) -> Guess:
+    """Robust fits for the matches `rows`, each to the nearest others among the matches `voters`.
+
+    A warp passes through its match. With `locate`, it goes where the neighbours put it instead.
+    """
+    guess = Guess(np.full((len(rows), 2, 3), np.nan), np.zeros(len(rows)), np.full(len(rows), np.nan))
+    around = voters[nearest(points0[voters], points0[rows], NEIGHBOURS + 1)]
+    near = Neighbours(*np.empty((5, NEIGHBOURS + 1)))
+    _fit_all(np.hstack([points0, points1]), rows, around, locate, guess, near)
+    return guess
+
+
 def local_warps(points0: np.ndarray, points1: np.ndarray) -> np.ndarray:
-    """(M, 2, 2) robust fits to each match's neighbours; NaN where too few of them agree."""
-    warps = np.full((len(points0), 2, 2), np.nan)
-    around = nearest(points0, points0, NEIGHBOURS + 1)
-    _fit_all(points0, points1, around, warps, Neighbours(*np.empty((5, NEIGHBOURS + 1))))
-    return warps
+    """(M, 2, 2) shapes; NaN where too few neighbours agree. Doubtful matches ask only the trusted ones."""
+    everyone = np.arange(len(points0))
+    first = ask_neighbours(points0, points1, everyone, everyone)
+    trusted, doubtful = first.votes >= _TRUSTED_VOTES, np.flatnonzero(first.votes < _SURE_VOTES)
+    if 4 * trusted.sum() < len(trusted):
+        trusted |= _consensus(points0, points1)
+    second = ask_neighbours(points0, points1, doubtful, np.flatnonzero(trusted))
+    taken = second.votes > first.votes[doubtful]
+    first.warps[doubtful[taken]] = second.warps[taken]
+    return first.warps[:, :, :2].copy()
 
 
 def guess_shapes(points0: np.ndarray, points1: np.ndarray) -> np.ndarray:
@@ -51,6 +83,21 @@ def guess_shapes(points0: np.ndarray, points1: np.ndarray) -> np.ndarray:
     guessed = np.isfinite(shapes[:, 0, 0])
     shapes[~guessed] = np.median(shapes[guessed], axis=0) if guessed.any() else np.eye(2)
     return shapes
+
+
+def _consensus(points0: np.ndarray, points1: np.ndarray) -> np.ndarray:
+    """(M,) bool: the matches that roughly fit the pair's commonest similarity, if it has one."""
+    if len(points0) < 2 * _LEAST_CONSENSUS:
+        return np.zeros(len(points0), bool)
+    tolerance = _CONSENSUS_TOLERANCE * np.ptp(np.percentile(points1, (2, 98), axis=0), axis=0).max()
+    sample = (
+        points[:: len(points0) // _CONSENSUS_SAMPLE + 1].astype(np.float32) for points in (points0, points1)
+    )
+    similarity, _ = cv2.estimateAffinePartial2D(*sample, None, cv2.RANSAC, tolerance, 3000, 0.95, 0)
+    if similarity is None:
+        return np.zeros(len(points0), bool)
+    fits = np.hypot(*(points0 @ similarity[:, :2].T + similarity[:, 2] - points1).T) < 1.5 * tolerance
+    return fits & (fits.sum() >= _LEAST_CONSENSUS)
 
 
 @inner_kernel
@@ -80,60 +127,93 @@ def _sweep(
 
 
 @step
-def _agreement(near: Neighbours, n: int, shape: Shape) -> float:
-    """From 1 if the shape takes neighbour n to its match, down to 0."""
-    a, b, c, d = shape
-    dx, dy = a * near.x[n] + b * near.y[n] - near.u[n], c * near.x[n] + d * near.y[n] - near.v[n]
-    return max(0.0, 1 - (dx * dx + dy * dy) * near.precision[n])
+def _squared_residual(near: Neighbours, n: int, warp: Warp) -> float:
+    dx = warp.a * near.x[n] + warp.b * near.y[n] + warp.x - near.u[n]
+    dy = warp.c * near.x[n] + warp.d * near.y[n] + warp.y - near.v[n]
+    return dx * dx + dy * dy
 
 
 @step
-def _refit(near: Neighbours, count: int, shape: Shape) -> Shape:
-    """Least squares over the neighbours that agree with a shape, held gently to that shape."""
-    a, b, c, d = shape
-    xx, xy, yy = 4.0, 0.0, 4.0
-    ux, uy, vx, vy = xx * a, yy * b, xx * c, yy * d
+def _agreement(near: Neighbours, n: int, warp: Warp, strictness: float) -> float:
+    """From 1 if the warp takes neighbour n to its match, down to 0."""
+    return max(0.0, 1 - _squared_residual(near, n, warp) * near.precision[n] * strictness)
+
+
+@step
+def _refit(near: Neighbours, count: int, warp: Warp, strictness: float, hold: float) -> Warp:
+    """Least squares over the neighbours that agree with a warp, held gently to its shape.
+
+    `hold` is the weight of its position.
+    """
+    total, sx, sy, su, sv = hold, 0.0, 0.0, hold * warp.x, hold * warp.y
+    xx, xy, yy = 4.0 / strictness**2, 0.0, 4.0 / strictness**2
+    ux, uy, vx, vy = xx * warp.a, yy * warp.b, xx * warp.c, yy * warp.d
     for n in range(count):
-        w = _agreement(near, n, shape) * near.precision[n]
+        w = _agreement(near, n, warp, strictness) * near.precision[n]
         x, y, u, v = near.x[n], near.y[n], near.u[n], near.v[n]
+        total, sx, sy, su, sv = total + w, sx + w * x, sy + w * y, su + w * u, sv + w * v
         xx, xy, yy = xx + w * x * x, xy + w * x * y, yy + w * y * y
         ux, uy, vx, vy = ux + w * u * x, uy + w * u * y, vx + w * v * x, vy + w * v * y
+    x, y = sx / total, sy / total
+    xx, xy, yy = xx - sx * x, xy - sx * y, yy - sy * y
+    ux, uy, vx, vy = ux - su * x, uy - su * y, vx - sv * x, vy - sv * y
     inverse = 1 / (xx * yy - xy * xy)
-    return (
-        (ux * yy - uy * xy) * inverse,
-        (uy * xx - ux * xy) * inverse,
-        (vx * yy - vy * xy) * inverse,
-        (vy * xx - vx * xy) * inverse,
-    )
+    a, b = (ux * yy - uy * xy) * inverse, (uy * xx - ux * xy) * inverse
+    c, d = (vx * yy - vy * xy) * inverse, (vy * xx - vx * xy) * inverse
+    return Warp(a, b, su / total - a * x - b * y, c, d, sv / total - c * x - d * y)
+
+
+@step
+def _vote(near: Neighbours, count: int) -> tuple[Warp, float]:
+    """Each neighbour proposes a rotation and scale, which the others bend into an affine map and vote on."""
+    best, most_votes = Warp(np.nan, np.nan, np.nan, np.nan, np.nan, np.nan), 1.5 if count > 1 else 0.0
+    for n in range(count - 1, -1, -1):
+        x, y, u, v = near.x[n], near.y[n], near.u[n], near.v[n]
+        cos, sin = (x * u + y * v) / (x * x + y * y), (x * v - y * u) / (x * x + y * y)
+        warp, votes = Warp(cos, -sin, 0.0, sin, cos, 0.0), 0.0
+        for refits in range(4):
+            if refits:
+                warp = _refit(near, count, warp, 1.0, 1e12)
+            votes = 0.0
+            for k in range(count):
+                votes += _agreement(near, k, warp, 1.0)
+            if votes < 1.001:  # nobody seconds it
+                break
+        if votes > most_votes and warp.a * warp.d > warp.b * warp.c:
+            best, most_votes = warp, votes
+        if most_votes > 0.7 * count:
+            break
+    return best, 0.0 if np.isnan(best.a) else most_votes
+
+
+@step
+def _locate(near: Neighbours, count: int, warp: Warp) -> tuple[Warp, float]:
+    """Free the position, and listen to ever closer agreement. Returns the spread too."""
+    for strictness in (1.0, 1.0, 3.0, 8.0, 20.0):
+        warp = _refit(near, count, warp, strictness, 1e-5)
+    total = distances = 0.0
+    for n in range(count):
+        w = _agreement(near, n, warp, 1.0)
+        total, distances = total + w, distances + w * np.sqrt(_squared_residual(near, n, warp))
+    return warp, distances / max(total - 3, 0.1)  # three neighbours fit any warp
 
 
 @inner_kernel
 def _fit_all(
-    points0: np.ndarray, points1: np.ndarray, around: np.ndarray, warps: np.ndarray, near: Neighbours
+    matches: np.ndarray, rows: np.ndarray, around: np.ndarray, locate: bool, guess: Guess, near: Neighbours
 ) -> None:
-    """Each neighbour proposes a rotation and scale, which the others bend into an affine map and vote on."""
-    for m in range(len(points0)):
-        count = 0
-        for n in around[m]:
-            x, y = points0[n, 0] - points0[m, 0], points0[n, 1] - points0[m, 1]
-            u, v = points1[n, 0] - points1[m, 0], points1[n, 1] - points1[m, 1]
+    for row in range(len(rows)):
+        count, match = 0, matches[rows[row]]
+        for n in around[row]:
+            x, y = matches[n, 0] - match[0], matches[n, 1] - match[1]
+            u, v = matches[n, 2] - match[2], matches[n, 3] - match[3]
             if 1 / 64 < (u * u + v * v) / (x * x + y * y) < 64:
                 near.x[count], near.y[count], near.u[count], near.v[count] = x, y, u, v
                 near.precision[count] = 1 / (_TOLERANCE + _TOLERANCE_PER_PIXEL * np.sqrt(u * u + v * v)) ** 2
                 count += 1
-        most_votes = 1.5 if count > 1 else 0.0
-        for n in range(count - 1, -1, -1):
-            x, y, u, v = near.x[n], near.y[n], near.u[n], near.v[n]
-            cos, sin = (x * u + y * v) / (x * x + y * y), (x * v - y * u) / (x * x + y * y)
-            shape = cos, -sin, sin, cos
-            for _ in range(3):
-                shape = _refit(near, count, shape)
-            votes = 0.0
-            for k in range(count):
-                votes += _agreement(near, k, shape)
-            a, b, c, d = shape
-            if votes > most_votes and a * d > b * c:
-                most_votes = votes
-                warps[m, 0, 0], warps[m, 0, 1], warps[m, 1, 0], warps[m, 1, 1] = shape
-            if most_votes > 0.8 * count:
-                break
+        warp, guess.votes[row] = _vote(near, count)
+        if locate and guess.votes[row]:
+            warp, guess.spread[row] = _locate(near, count, warp)
+        first, second = guess.warps[row, 0], guess.warps[row, 1]
+        first[0], first[1], first[2] = warp.a, warp.b, warp.x + match[2]
+        second[0], second[1], second[2] = warp.c, warp.d, warp.y + match[3]

@@ -6,18 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mvref.patches.correlation import batches, correlate_grey
 from mvref.patches.gauss_newton import align_level
-from mvref.patches.neighbours import nearest
+from mvref.patches.prior import REACH, Prior, consult_neighbours, squared_distance
 from mvref.patches.pyramid import Pyramid
 from mvref.patches.window import Window
 
 COARSE = Window(side=16, sigma=5.0, stiffness=20.0, iterations=8, tolerance=0.1)
-REACH = 10.0  # working pixels; an alignment that ends further from the keypoint has found something else
 
 # The search. A fit's merit is its correlation, less a penalty for ending far from the keypoint.
 _DISTANCE_PENALTY = 0.012  # for each squared working pixel, so that of two poor alignments the nearer wins
-_GOOD_MERIT = 0.7  # ends the search, and makes a fit's shape a start for its neighbours
-_GOOD_NEIGHBOURS = 5  # how many such shapes are combined
+GOOD_MERIT = 0.7  # ends the search, and gives a match a say in its neighbours' starts
+SURE_MERIT = 0.9  # needs no opinion from them
+_DEVIATION_PENALTY = 0.5  # for ending far from where they put it
+_PEAK_DISTANCE_PENALTY, _PEAK_DEVIATION_PENALTY = 0.002, 0.25  # the same two, for choosing a start
+_PROMISING = 0.4  # the correlation on the coarse level for which a further start is followed up
 _FEW_MATCHES = 32  # with no more than this, neighbours are too far away to rely on
 _GOOD_MERIT_OF_FEW = 0.9  # is then asked for, since a wrong rotation can pass for good
 _ROTATIONS = 12
@@ -60,49 +63,96 @@ class Search:
     target: Pyramid
     fine: Window
 
-    def descend(self, points0: np.ndarray, points1: np.ndarray, shapes: np.ndarray, top: int) -> Fit:
-        """Align on each level from `top` down, starting at `points1` with the given (M, 2, 2) shapes."""
-        warps = np.concatenate([shapes, points1[:, :, None]], axis=2).reshape(-1, 6)
-        for level in range(top, -1, -1):
-            window = COARSE if level else self.fine
-            warps, quality = align_level(self.source, self.target, points0, warps, level, window)
+    @property
+    def zoom(self) -> float:
+        return self.target.zoom[0]
+
+    @property
+    def working_level(self) -> int:
+        """The level whose pixels are nearest in size to working pixels."""
+        return round(math.log2(self.zoom))
+
+    def descend(self, points0: np.ndarray, warps: np.ndarray, top: int, least: float = -np.inf) -> Fit:
+        """Align (M, 2, 3) warps on each level from `top` down. A correlation of `least` on level 1 fails."""
+        warps, quality = np.array(warps).reshape(-1, 6), np.zeros((len(warps), 4))
+        for level in range(top, 0, -1):
+            warps, quality = align_level(self.source, self.target, points0, warps, level, COARSE)
+        rows = np.flatnonzero(quality[:, 0] > least)
+        quality[:, 0] = -1
+        warps[rows], quality[rows] = align_level(
+            self.source, self.target, points0[rows], warps[rows], 0, self.fine
+        )
         return Fit(warps.reshape(-1, 2, 3), quality[:, 0], quality[:, 1:])
 
     def find(
         self, points0: np.ndarray, points1: np.ndarray, start: np.ndarray, hints: np.ndarray | None
-    ) -> Fit:
+    ) -> tuple[Fit, Prior]:
         """The best of several starts. `hints` are shapes that the keypoints themselves suggest."""
-        shapes = np.array(start[:, :, :2])
-        best = self.descend(points0, start[:, :, 2], shapes, top=1)
-        merit, few = self._merit(best, points1), len(points0) <= _FEW_MATCHES
+        best = self.descend(points0, start, top=1)
+        merit, few = self.merit(best, points1), len(points0) <= _FEW_MATCHES
 
-        def retry(shapes: np.ndarray, top: int = 1, least: float | np.ndarray = -1.0) -> None:
-            """Start the poor alignments again, from one (2, 2) shape or from each one's own."""
-            rows = np.flatnonzero(merit < (_GOOD_MERIT_OF_FEW if few else _GOOD_MERIT))
-            starts = np.broadcast_to(shapes, best.shapes.shape)[rows]
-            fit = self.descend(points0[rows], points1[rows], starts, top)
-            new = self._merit(fit, points1[rows])
-            better = new > np.maximum(merit, least)[rows]
-            for kept, found in zip((*best, merit), (*fit, new), strict=True):
+        def poor() -> np.ndarray:
+            return np.flatnonzero(merit < (_GOOD_MERIT_OF_FEW if few else GOOD_MERIT))
+
+        def offer(rows: np.ndarray, fit: Fit, merits: np.ndarray, least: float = -np.inf) -> None:
+            better = merits > np.maximum(merit[rows], least)
+            for kept, found in zip((*best, merit), (*fit, merits), strict=True):
                 kept[rows[better]] = found[better]
 
+        def retry(shapes: np.ndarray, least: float) -> None:
+            """Start the poor alignments again, from one (2, 2) shape or from each one's own."""
+            rows = poor()
+            warps = np.dstack([np.broadcast_to(shapes, best.shapes.shape)[rows], points1[rows]])
+            fit = self.descend(points0[rows], warps, 1, _PROMISING)
+            offer(rows, fit, self.merit(fit, points1[rows]), least)
+
         if hints is not None:
-            retry(hints, least=-1 if len(points0) < 3 else _LEAST_MERIT_OF_GUESS)
+            retry(hints, -1 if len(points0) < 3 else _LEAST_MERIT_OF_GUESS)
         if few:
             for angle in np.arange(_ROTATIONS) * (2 * np.pi / _ROTATIONS):
                 rotation = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
-                retry(np.array(rotation), least=_LEAST_MERIT_OF_GUESS)
+                retry(np.array(rotation), _LEAST_MERIT_OF_GUESS)
             for scale in _SCALES:
-                retry(scale * shapes, least=_LEAST_MERIT_OF_GUESS)
-            retry(best.shapes)  # a shape is held near its start, so it may have further to go
-        rows, good = np.flatnonzero(merit < _GOOD_MERIT), np.flatnonzero(merit >= _GOOD_MERIT)
-        if len(good) >= _GOOD_NEIGHBOURS:
-            shapes[rows] = np.median(
-                best.shapes[good[nearest(points0[good], points0[rows], _GOOD_NEIGHBOURS)]], axis=1
+                retry(scale * start[:, :, :2], _LEAST_MERIT_OF_GUESS)
+            retry(best.shapes, -1)  # a shape is held near its start, so it may have further to go
+
+        # The second pass, for which the matches that aligned well are the neighbours.
+        good, doubtful = merit >= GOOD_MERIT, np.flatnonzero(merit < SURE_MERIT)
+        warps = np.where(good[:, None, None], best.warps, start)
+        prior = consult_neighbours(points0, points1, warps, good, doubtful, self.zoom)
+
+        def judged(rows: np.ndarray, fit: Fit) -> np.ndarray:
+            penalty = _DEVIATION_PENALTY * prior.deviation(rows, fit.points) * (1.1 - fit.correlation)
+            merits = self.merit(fit, points1[rows])
+            return np.where(merits > 0, merits - penalty, -2)
+
+        merit[:] = judged(np.arange(len(merit)), best)
+        rows = np.flatnonzero((merit < GOOD_MERIT) & np.isfinite(prior.spread))
+        fit = self.descend(points0[rows], self._peaks(points0, prior, rows), self.working_level)
+        offer(rows, fit, judged(rows, fit))
+        rows = poor()
+        fit = self.descend(
+            points0[rows], np.dstack([prior.typical_shapes[rows], points1[rows]]), 2, _PROMISING
+        )
+        offer(rows, fit, judged(rows, fit))
+        best.correlation[merit == -2] = -1
+        return best, prior
+
+    def _peaks(self, points0: np.ndarray, prior: Prior, rows: np.ndarray) -> np.ndarray:
+        """(N, 2, 3) starts for `rows`: of the shifts that the prior favours, that which correlates best."""
+        warps = np.dstack([prior.shapes[rows], (prior.keypoints[rows] + prior.predicted[rows]) / 2])
+        for part in batches(len(rows)):
+            some = rows[part]
+            pairs, scores = correlate_grey(
+                self.source, self.target, points0[some], warps[part], self.working_level
             )
-        retry(shapes, top=2)
-        best.correlation[merit <= 0] = -1
-        return best
+            places = pairs.places
+            scores -= (
+                _PEAK_DISTANCE_PENALTY / self.zoom**2 * squared_distance(places, prior.keypoints[some, None])
+            )
+            scores -= _PEAK_DEVIATION_PENALTY * prior.deviation(some[:, None], places)
+            warps[part, :, 2] = places[np.arange(len(some)), scores.argmax(axis=1)]
+        return warps
 
     def widen(self, points0: np.ndarray, points1: np.ndarray, fit: Fit, scales: np.ndarray) -> np.ndarray:
         """Align again on coarser levels, where the window covers more, and return each match's level.
@@ -122,7 +172,7 @@ class Search:
             if not len(rows):
                 break
             coarser = self.on_levels(points0[rows], fit.warps[rows], level)
-            coarser.correlation[self._merit(coarser, points1[rows]) <= 0] = -1
+            coarser.correlation[self.merit(coarser, points1[rows]) <= 0] = -1
             taken = blurred | (
                 _misfit_ratio(fit.correlation[rows], coarser.correlation) > _NOISY_MISFIT_RATIO
             )
@@ -166,7 +216,7 @@ class Search:
         window = Window(8 * math.ceil(3.5 * sigma / 8), sigma, self.fine.stiffness, 4, self.fine.tolerance)
         return replace(self, fine=window).on_levels(points0, warps, 0)
 
-    def _merit(self, fit: Fit, points1: np.ndarray) -> np.ndarray:
+    def merit(self, fit: Fit, points1: np.ndarray) -> np.ndarray:
         squared = np.square((fit.points - points1) / self.target.zoom).sum(axis=1)
         merit = fit.correlation - _DISTANCE_PENALTY * squared * (1.1 - fit.correlation)
         return np.where(squared < REACH**2, merit, -1.0)
@@ -183,6 +233,6 @@ def _misfit_ratio(correlation: np.ndarray, coarser: np.ndarray) -> np.ndarray:
 
 def _is_blurred(correlation: np.ndarray, coarser: np.ndarray) -> bool:
     """From the correlations of the same matches on one level and on the next."""
-    right = np.maximum(correlation, coarser) > _GOOD_MERIT
+    right = np.maximum(correlation, coarser) > GOOD_MERIT
     ratios = _misfit_ratio(correlation[right], coarser[right])
     return len(ratios) >= _LEAST_SHARPNESS_SAMPLE and bool(np.median(ratios) > _NOISY_MISFIT_RATIO)

@@ -11,7 +11,7 @@ from mvref.compiled import inner_kernel
 from mvref.patches import gauss_newton, sampling
 from mvref.patches.contrast import UNIT, ZERO, Contrast, normalise
 from mvref.patches.gauss_newton import align_level
-from mvref.patches.neighbours import local_warps, nearest
+from mvref.patches.neighbours import ask_neighbours, local_warps, nearest
 from mvref.patches.pyramid import build_pyramid
 from mvref.patches.window import GAIN_FLOOR, NOISE_FLOOR, POSITION_PRIOR, Window
 from tests.jacobians import assert_jacobian
@@ -195,11 +195,13 @@ def plain_local_warp(offsets0, offsets1):
     for ratio in (offsets1 @ [1, 1j] / (offsets0 @ [1, 1j]))[::-1]:
         warp = np.array([[ratio.real, -ratio.imag], [ratio.imag, ratio.real]])
         for _ in range(3):
+            if agreement(warp).sum() < 1.001:
+                break
             weighted = offsets0 * (agreement(warp) * precision)[:, None]
             warp = (4 * warp + offsets1.T @ weighted) @ np.linalg.inv(4 * np.eye(2) + offsets0.T @ weighted)
         if agreement(warp).sum() > most_votes and np.linalg.det(warp) > 0:
             best, most_votes = warp, agreement(warp).sum()
-        if most_votes > 0.8 * len(offsets0):
+        if most_votes > 0.7 * len(offsets0):
             break
     return best
 
@@ -209,7 +211,8 @@ def plain_local_warp(offsets0, offsets1):
 def test_local_warps_are_those_of_the_plain_vote(rng, count):
     points0 = rng.uniform(0, 200, (count, 2))
     points1 = points0 @ rng.normal(np.eye(2), 0.2) + rng.normal(0, 4, points0.shape)
-    for m, found in enumerate(local_warps(points0, points1)):
+    everyone = np.arange(count)
+    for m, found in enumerate(ask_neighbours(points0, points1, everyone, everyone).warps[:, :, :2]):
         near = np.argsort(np.linalg.norm(points0 - points0[m], axis=1))[1:13]
         wanted = plain_local_warp(points0[near] - points0[m], points1[near] - points1[m])
         np.testing.assert_allclose(found, wanted, atol=1e-6)
