@@ -109,15 +109,20 @@ class GivenModel:
     def move_points(
         self, records: ModelRecords, moved: Tracks, errors: np.ndarray, fitting: np.ndarray
     ) -> None:
-        """Give the records the points of `tracks()`, since moved, with only the `fitting` observations."""
+        """Give the records the points of `tracks()`, since moved, with only the `fitting` observations.
+
+        Points that never had a track, as those of a LiDAR cloud, stay where they are in the world.
+        """
         old, lengths = records.points, np.bincount(moved.point_of[fitting], minlength=len(moved))
-        alive = lengths >= 2
+        trackless = old.track_lengths == 0
+        alive = (lengths >= 2) | trackless
         rows = fitting & alive[moved.point_of]
+        mean_errors = np.bincount(moved.point_of[rows], errors[rows], len(moved)) / np.maximum(lengths, 1)
         records.points = PointRecords(
             old.ids[alive],
-            moved.points[alive] * self.unit + self._origin,
+            np.where(trackless[:, None], old.positions, moved.points * self.unit + self._origin)[alive],
             old.colours[alive],
-            np.bincount(moved.point_of[rows], errors[rows], len(moved))[alive] / lengths[alive],
+            np.where(trackless, old.errors, mean_errors)[alive],
             lengths[alive],
             old.tracks[rows],
         )

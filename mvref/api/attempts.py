@@ -60,9 +60,7 @@ class Attempts:
         try:
             # A flag may settle the lens's model. Its values are the mapper's guess, and never to be held.
             free = frozenset(("focal", "radial", "radial2") if self.options.intrinsics == "focal" else ())
-            result = refine_cameras(
-                mapped[0], self.photos, self.options, self.masks, also_global=True, free_terms=free
-            )
+            result = refine_cameras(mapped[0], self.photos, self.options, self.masks, free_terms=free)
             return Attempt(mapped, result)
         except InputError as error:
             check = judge_models([GivenModel(mapped[0])], self.photos, self.masks, self.options)

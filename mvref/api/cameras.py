@@ -14,18 +14,27 @@ from mvref.aligners import ALIGNERS, aligner_class
 from mvref.cameras.method import refine_cameras
 from mvref.cameras.options import CameraOptions
 from mvref.cameras.result import CameraResult
+from mvref.cameras.shutter import describe_layout
 from mvref.check.fixed import write_masks
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
-from mvref.io.cameras.motion import is_our_motion, motion_path, motion_text
+from mvref.io.cameras.attachments import attachments_path, is_our_attachments
+from mvref.io.cameras.motion import (
+    RollingModel,
+    is_our_motion,
+    motion_path,
+    motion_text,
+    rolling_folder,
+    write_rolling,
+)
 from mvref.io.cameras.ply import is_our_cloud, write_points
 from mvref.io.cameras.posed_photos import PosedPhotos, read_posed_photos
 from mvref.io.cameras.transforms import Transforms, check_expressible, holds_foreign_cameras, transforms_text
 from mvref.io.colmap.model import ModelFiles, posed_images, write_model
 from mvref.io.images.image_set import StrPath
 from mvref.io.outputs.destinations import as_folder, as_path
-from mvref.io.outputs.file import output_file, report_file
-from mvref.io.outputs.folder import output_folder
+from mvref.io.outputs.file import Keep, output_file, report_file
+from mvref.io.outputs.folder import check_replaceable, output_folder
 
 
 def refine_model(
@@ -46,6 +55,9 @@ def refine_model(
              .xml or .sfm for a copy of Metashape's or Meshroom's file
     masks    a folder with `<photo's name>.png`, in which zero marks what to ignore
     report   a page for judging the result by eye
+
+    With a rolling shutter, the result's `model` has the true poses and `motions` the motions. They are
+    written to `rolling/`, and the output itself gets `global_model`, unless `shutter` is "rolling".
     """
     start = time.perf_counter()
     settings = CameraOptions.of(**options)
@@ -54,7 +66,7 @@ def refine_model(
     target = None if output is None else as_path(output, "output")
     page = None if report is None else as_path(report, "report")
     is_json = target is not None and target.suffix.lower() == ".json"
-    given = read_posed_photos(images, model, masks, settings.skip_unreadable, prefer_json=is_json)
+    given = read_posed_photos(images, model, masks, settings.skip_unreadable, is_json)
     if len(given.photos.sources) < 2:
         raise InputError(f"{given.label}: it has only one photo, and cameras are refined against each other")
     inputs = given.files() + ([Path(settings.weights)] if settings.weights else [])
@@ -74,14 +86,24 @@ def refine_model(
             draft = stack.enter_context(output_folder(target, overwrite, inputs))
             write = _colmap_writer(draft, given)
             page = page and _page_in_draft(page, target, draft)
-        motion_file = motion_draft = None
         if target is not None:
-            motion_file = motion_path(target, is_folder=draft is not None)
-            if draft is not None:
-                motion_draft = motion_path(draft, True)
-            elif settings.shutter != "global":
-                motion_draft = stack.enter_context(output_file(motion_file, True, inputs, keep=is_our_motion))
-                inputs.append(motion_file)
+            is_folder = draft is not None
+
+            def beside(path: Path, keep: Keep) -> Path:
+                """The draft of a file that goes with the model."""
+                return (
+                    draft / path.name if draft else stack.enter_context(output_file(path, True, inputs, keep))
+                )
+
+            def folder_beside(path: Path) -> Path:
+                return draft / path.name if draft else stack.enter_context(output_folder(path, True, inputs))
+
+            motion_file, rolling = motion_path(target, is_folder), rolling_folder(target, is_folder)
+            motion_draft, memory = beside(motion_file, is_our_motion), attachments_path(target, is_folder)
+            if (text := given.attachments_text(memory, is_json)) is not None:
+                beside(memory, is_our_attachments).write_text(text, encoding="utf-8")
+            if not is_folder and settings.shutter == "auto":
+                check_replaceable(rolling, overwrite=True)
         if page is not None:
             page = stack.enter_context(report_file(page, overwrite, inputs))
 
@@ -101,23 +123,29 @@ def refine_model(
             raise InputError(f"{given.label}: {error}") from error
         result = replace(result, notes=(*given.notes, *result.notes), seconds=time.perf_counter() - start)
 
-        if write is not None:
-            result = replace(result, notes=(*result.notes, *write(result.model)))
-        if motion_draft is not None and result.motions:
-            motion_draft.write_text(motion_text(result.motions, result.model), encoding="utf-8")
-            note = f"The photos' motions are in {motion_file}. `mvref export` straightens the photos by them."
-            result = replace(result, notes=(*result.notes, note))
-        if target is not None and (hiding := result.check._masks) is not None:
-            folder = target / "masks" if draft else target.with_name(f"{target.stem}_masks")
-            write_masks(
-                hiding, draft / "masks" if draft else stack.enter_context(output_folder(folder, True, inputs))
-            )
-            result = replace(result, notes=(*result.notes, f"Masks for the fixed parts are in {folder}."))
+        if target is not None and write is not None:
+            notes = write(result.global_model)
+            if result._global is not None:
+                folder, memory = folder_beside(rolling), attachments_path(rolling, True)
+                is_text = isinstance(given.source, ModelFiles) and given.source.is_text
+                write_rolling(folder, result.model, result.motions, result.global_model, is_text)
+                (folder / memory.name).write_text(given.attachments.text(memory), encoding="utf-8")
+                notes.append(describe_layout(rolling, target))
+            elif result.motions:
+                motion_draft.write_text(motion_text(result.motions, result.model), encoding="utf-8")
+                notes.append(
+                    f"The motions are in {motion_file}; `mvref export` straightens the photos by them."
+                )
+            if (hiding := result.check._masks) is not None:
+                folder = target / "masks" if draft else target.with_name(f"{target.stem}_masks")
+                write_masks(hiding, folder_beside(folder))
+                notes.append(f"Masks for the fixed parts are in {folder}.")
+            result = replace(result, notes=(*result.notes, *notes))
         if page is not None:
             from mvref.report.cameras import write_report
 
             write_report(page, given.photos, given.model, result)
-    return result
+    return replace(result, model=RollingModel(result.model, result.motions)) if result.motions else result
 
 
 Writer = Callable[[pycolmap.Reconstruction], list[str]]  # returns sentences for the summary
@@ -157,7 +185,8 @@ def _page_in_draft(page: Path, target: Path, draft: Path) -> Path:
     real, folder = Path(os.path.realpath(page)), Path(os.path.realpath(target))
     if not real.is_relative_to(folder):
         return page
-    if real == folder or real.suffix in (".bin", ".txt") or real == motion_path(folder, True):
+    taken = folder, motion_path(folder, True), attachments_path(folder, True), rolling_folder(folder, True)
+    if real.suffix in (".bin", ".txt") or real in taken:
         raise InputError(f"{page}: the model is written there; choose another name for the report")
     return draft / real.relative_to(folder)
 

@@ -1,7 +1,7 @@
 """Which parameters of the lenses are adjusted. `auto` frees one only if that helps held-out tracks."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -34,8 +34,8 @@ _TERMS = {
     "tangential": {"p0": 0.01, "p1": 0.01, "p2": 0.01},
 }
 _NEEDS = {"radial2": ("radial",)}
-# About a wrong principal point, the right distortion may not help. So that gets a second turn.
-_AUTO_ORDER = ("focal", "aspect", "radial", "radial2", "centre", "radial2", "tangential")
+_AUTO_ORDER = ("focal", "aspect", "radial", "radial2", "centre", "tangential")
+_ITERATIONS = 30  # of a candidate's adjustment; most converge in a fifth of them
 # The lenses that may turn into one another, from the simplest, with the terms that each has.
 _PINHOLE_FAMILY = {
     "SIMPLE_PINHOLE": set(),
@@ -74,6 +74,13 @@ class Calibration:
         """
         lenses = Lenses(self.free, np.sqrt(_DEVIATION_COST * len(tracks.pixels)) * scale / 2)
         return Problem((lenses,), (lenses,)) if self.free else Problem()
+
+    def widest(self) -> "Calibration":
+        """The same cameras with every term free, even the principal point of a single photo.
+
+        Optical stabilisation moves that, which a rolling shutter's motions would otherwise stand in for.
+        """
+        return replace(self, terms=frozenset(_AUTO_ORDER), mode="all")
 
     def _terms(self, number: int) -> frozenset[str]:
         cautious = self.mode == "auto" and (self.lens_of == number).sum() < _DELICATE_PHOTOS
@@ -133,12 +140,16 @@ class Calibrator:
 
         def attempt(calibration: Calibration, start: _Trial) -> _Trial:
             fitted, problem = calibration.apply(start.cameras), poses + calibration.problem(tracks, scale)
-            fitted, moved, _ = adjust(fitted, start.tracks, problem, scale, self.threads)
+            fitted, moved, _ = adjust(fitted, start.tracks, problem, scale, self.threads, _ITERATIONS)
             verdict = judge(fitted, start.verdict.tracks, scale)
             log.debug("Held-out cost %.6g with %s free", verdict.costs.sum(), sorted(calibration.terms))
             return _Trial(calibration, fitted, moved, verdict)
 
-        def extended(best: _Trial, terms: Iterable[str] = _AUTO_ORDER) -> _Trial:
+        def beats(trial: _Trial, simpler: _Trial) -> bool:
+            is_delicate = (trial.calibration.terms - simpler.calibration.terms) & _DELICATE_TERMS
+            return trial.verdict.beats(simpler.verdict, settings.delicate_margin if is_delicate else margin)
+
+        def extended(best: _Trial, terms: Sequence[str] = _AUTO_ORDER) -> _Trial:
             """Free each term in turn, and keep those that help. Any frees the focal length; k2 frees k1."""
             tried = set()
             for term in terms:
@@ -146,10 +157,19 @@ class Calibrator:
                 wider = replace(now, terms=now.terms | {"focal", term, *_NEEDS.get(term, ())})
                 if _free_count(wider) > _free_count(now) and wider.terms not in tried:
                     tried.add(wider.terms)
-                    trial = attempt(wider, best)
-                    least = settings.delicate_margin if term in _DELICATE_TERMS else margin
-                    best = trial if trial.verdict.beats(best.verdict, least) else best
-            return best
+                    best = trial if beats(trial := attempt(wider, best), best) else best
+            # Some help only together, as a principal point and the distortion about it do.
+            now = best.calibration
+            wider = replace(now, terms=now.terms.union(terms))
+            if wider.terms in tried or _free_count(wider) == _free_count(now):
+                return best
+            if not beats(joint := attempt(wider, best), best):
+                return best
+            for term in [term for term in reversed(terms) if term not in {"focal", *now.terms}]:
+                fewer = replace(now, terms=joint.calibration.terms - {term})
+                if not any(term in _NEEDS.get(other, ()) for other in fewer.terms):
+                    joint = joint if beats(joint, trial := attempt(fewer, joint)) else trial
+            return joint if beats(joint, best) else best
 
         if given.mode == "focal":
             best = extended(attempt(replace(given, terms=given.terms | {"focal"}), first), ["aspect"])

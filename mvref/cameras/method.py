@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -12,12 +12,19 @@ from mvref.adjustment.bundle import CameraSet, Tracks
 from mvref.adjustment.model import GivenModel
 from mvref.cameras.intrinsics import Calibration, Calibrator
 from mvref.cameras.options import CameraOptions
-from mvref.cameras.outcome import NO_EVIDENCE, can_be_judged, conclude, judge_given, keep_given
+from mvref.cameras.outcome import (
+    NO_EVIDENCE,
+    NONE_BETTER,
+    Refinement,
+    can_be_judged,
+    conclude,
+    judge_given,
+    keep_given,
+)
 from mvref.cameras.result import CameraResult
 from mvref.cameras.rounds import Rounds
 from mvref.cameras.shutter import Timeline, describe_shutter
 from mvref.cameras.start import find_start
-from mvref.check.fit import Fit
 from mvref.check.judge import Judge
 from mvref.check.verdict import BAD, BETTER, assess, compare
 from mvref.colmap_api import pycolmap
@@ -44,7 +51,7 @@ def refine_cameras(
     *,
     times: Mapping[str, float] | None = None,
     motions: Mapping[str, PhotoMotion] | None = None,
-    also_global: bool = False,
+    global_model: pycolmap.Reconstruction | None = None,
     free_terms: frozenset[str] = frozenset(),
 ) -> CameraResult:
     """`model` is left untouched. Images that are not among `images` move with their neighbours.
@@ -54,10 +61,10 @@ def refine_cameras(
     free_terms    and those that always may
     times         of the photos, in seconds; by default their EXIF's
     motions       of the given cameras, if they have a rolling shutter
-    also_global   whether a result with a rolling shutter brings the best one without
+    global_model  the cameras that were given beside those, for programs that know none
     """
     began, threads = time.perf_counter(), Threads(options.workers, options.progress)
-    given = GivenModel(model, None if options.shutter == "global" else motions)
+    given = GivenModel(model, motions)
     lenses = Calibration(
         given.cameras.lenses, given.cameras.lens_of, free_terms, options.intrinsics, held_terms
     )
@@ -70,28 +77,36 @@ def refine_cameras(
             judge = Judge(given.names, images, masks or Masks(images), given.cameras, options)
             observer, before = _observer(judge.photos, options), judge_given(judge, given.cameras)
         if not can_be_judged(before):
-            return keep_given(given, judge, before, NO_EVIDENCE, Tracks.empty())
+            result = keep_given(given, judge, before, NO_EVIDENCE, Tracks.empty())
+            return replace(result, _global=global_model and replace(result, model=global_model, motions={}))
         # 1. Points, and cameras within a pixel or so of them.
         with stage("start"):
-            start = find_start(
-                given.cameras, given.tracks(), judge.matching, calibrator, options.tuning.start
-            )
-        rounds = Rounds(start, calibrator, timeline, options)
-        for level in rounds:
+            cameras = replace(given.cameras, shutter=None) if options.shutter == "global" else given.cameras
+            start = find_start(cameras, given.tracks(), judge.matching, calibrator, options.tuning.start)
+
+        def observe(rounds: Rounds, level: int) -> Tracks:
             # 2. The views in which each photo's patches should show.
             with stage("views"):
                 most = math.ceil(options.views / 2**level)
                 views = choose_views(rounds.cameras, rounds.seeds(), judge.photos.present, most)
             # 3. Patches, aligned into those views.
             with stage("patches"):
-                patches = observer.observe(views, level, options)
+                return observer.observe(views, level, options)
+
+        rounds = Rounds(start, calibrator, timeline, options)
+        for level in rounds:
+            patches = observe(rounds, level)
             # 4. The adjustment.
             with stage("adjustment"):
                 rounds.adjust(patches)
+        refinement, still, notes = _with_and_without_motions(rounds, judge, observe)
         # 5. The check, which hands back the given cameras unless ours are better.
         with stage("check"):
-            result = _checked(given, rounds, judge, before, also_global)
-    return replace(result, seconds=time.perf_counter() - began)
+            result = conclude(given, refinement, judge, before)
+            if result.motions and options.shutter == "auto":
+                result = replace(result, _global=_global_result(model, global_model, still, judge))
+    notes = [*result.notes, *describe_shutter(result.motions), *notes]
+    return replace(result, notes=tuple(notes), seconds=time.perf_counter() - began)
 
 
 def _observer(photos: Photos, options: CameraOptions) -> Observer:
@@ -104,23 +119,38 @@ def _observer(photos: Photos, options: CameraOptions) -> Observer:
     return Observer(photos, options.patches, options.relief, options.tuning.patches, network)
 
 
-def _checked(given: GivenModel, rounds: Rounds, judge: Judge, before: Fit, also_global: bool) -> CameraResult:
-    """`auto` keeps a rolling shutter only if the judge, too, prefers it to the best global one."""
-    shutter, refinement, still = rounds.options.shutter, rounds.refinement, None
-    if rounds.motions and (shutter == "auto" or also_global):
-        still = rounds.with_global_shutter()
-        if shutter == "auto" and not _is_preferred(judge, refinement.cameras, still.cameras):
-            refinement, still = still, None
-    unmodelled = shutter == "global" and rounds.seems_to_roll()
-    if unmodelled and rounds.calibration.free:
-        refinement = rounds.with_global_shutter()
-    result = conclude(given, refinement, judge, before)
-    if still and also_global and result.motions:
-        result = replace(result, _global=conclude(given, still, judge, before))
-    notes = describe_shutter(result.motions)
-    if unmodelled:
-        notes.append("These photos seem to have a rolling shutter. `--shutter auto` models it.")
-    return replace(result, notes=(*result.notes, *notes))
+def _with_and_without_motions(
+    rounds: Rounds, judge: Judge, observe: Callable[[Rounds, int], Tracks]
+) -> tuple[Refinement, Refinement, list[str]]:
+    """The cameras to hand back, the best with a global shutter, and sentences.
+
+    `auto` keeps a rolling shutter only if the judge, too, prefers it to the best global one.
+    """
+    shutter, refinement = rounds.options.shutter, rounds.refinement
+    if shutter == "auto" and rounds.motions:
+        still = rounds.with_global_shutter(observe)
+        return refinement if _is_preferred(judge, refinement.cameras, still.cameras) else still, still, []
+    if shutter == "global" and rounds.seems_to_roll():
+        still = rounds.with_global_shutter() if rounds.calibration.free else refinement
+        return still, still, ["These photos seem to have a rolling shutter. `--shutter auto` models it."]
+    return refinement, refinement, []
+
+
+def _global_result(
+    model: pycolmap.Reconstruction,
+    global_model: pycolmap.Reconstruction | None,
+    still: Refinement,
+    judge: Judge,
+) -> CameraResult:
+    """The cameras for programs that know no motions. These, too, are never worse than the given ones."""
+    given = GivenModel(model)
+    result = conclude(given, still, judge, judge.fit(given.cameras))
+    if global_model is None:
+        return result
+    given = GivenModel(global_model)
+    if compare(result.check._fits[0], before := judge.fit(given.cameras)).verdict == BETTER:
+        return result
+    return keep_given(given, judge, before, NONE_BETTER, Tracks.empty())
 
 
 def _is_preferred(judge: Judge, rolling: CameraSet, still: CameraSet) -> bool:

@@ -31,6 +31,7 @@ class IntrinsicsSettings:
     margin: float = 0.01
     early_margin: float = 0.04  # before the last round
     delicate_margin: float = 0.05  # for the principal point and tangential distortion
+    bending_margin: float = 0.15  # for taking up a part of a rolling shutter that is not modelled
     split_margin: float = 0.08  # for giving each photo of one camera its own focal lengths
 
 
@@ -67,7 +68,7 @@ class Tuning:
 @dataclass(frozen=True, kw_only=True)
 class CameraOptions(Options):
     intrinsics: str = "auto"
-    shutter: str = "global"
+    shutter: str = "auto"
     patches: int | None = None  # cut from each photo; by default 500 to 1,100, and fewer in large sets
     views: int = 20  # the most other photos that a patch is looked for in
     relief: bool = True  # whether a patch may be curved

@@ -31,6 +31,7 @@ from mvref.threads import Threads
 _MUCH_WORSE = 1.5  # times the error of a photo's given camera, and of the typical new one
 _JUSTIFIED_TURN = 5.0  # times the given cameras' error, by which new ones that are still bad may differ
 NO_EVIDENCE = "the photos give too little evidence to judge others by"
+NONE_BETTER = "no others fit the photos clearly better"
 _NO_PHOTO = "they have no photo"
 _POINT_ERROR = 2.0  # pixels of a reduced photo, or COLMAP's 4 of a full one, up to which an observation stays
 _LEAST_PARALLAX = np.radians(1.0)  # of a new point
@@ -130,7 +131,7 @@ def _why_not(judge: Judge, before: Fit, after: Fit) -> str | None:
     if comparison.dispute:
         return f"new cameras would {comparison.dispute}"
     if comparison.verdict != BETTER:
-        return "no others fit the photos clearly better"
+        return NONE_BETTER
     # Wrong cameras can fit better than nearly right ones: a wreck has to be paid for with a good fit.
     focal = np.median([lens.focal_length / max(lens.size) for lens in after.cameras.lenses])
     miss = before.error / (focal * np.median(before.evidence.sizes.max(axis=1)))

@@ -23,7 +23,7 @@ class PhotoChange:
 
 @dataclass(frozen=True)
 class CameraResult:
-    model: pycolmap.Reconstruction  # in the given world, with the given ids and names
+    model: pycolmap.Reconstruction  # in the given world, with the given ids and names; see `motions`
     improved: bool  # if not, `model` has the given cameras
     error_before: float  # the judge's median, in pixels; NaN if it has no evidence
     error_after: float
@@ -33,7 +33,12 @@ class CameraResult:
     check: CheckResult  # the verdict on `model`; against the given cameras, if it improves on them
     _photos: dict[str, PhotoChange] = field(repr=False)  # for every posed image
     motions: dict[str, PhotoMotion] = field(default_factory=dict, repr=False)  # with a rolling shutter
-    _global: "CameraResult | None" = field(default=None, repr=False)  # then the best without, if asked for
+    _global: "CameraResult | None" = field(default=None, repr=False)  # then the best without, for `auto`
+
+    @property
+    def global_model(self) -> pycolmap.Reconstruction:
+        """The cameras for programs that know no rolling shutter: `model`, unless `auto` has found one."""
+        return (self._global or self).model
 
     def summary(self) -> str:
         lines = []

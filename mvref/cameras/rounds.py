@@ -1,7 +1,7 @@
 """Adjusting the cameras to each round's patches, and deciding how many rounds there are."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
 
@@ -11,7 +11,7 @@ from mvref.adjustment.adjust import adjust, fit_points, residual_lengths
 from mvref.adjustment.bundle import Tracks
 from mvref.adjustment.gauge import frame_rotation_angles, free_poses, keep_world
 from mvref.adjustment.triangulation import refit_points
-from mvref.cameras.held_out import hold_out
+from mvref.cameras.held_out import hold_out, judge
 from mvref.cameras.intrinsics import Calibration, Calibrator
 from mvref.cameras.options import CameraOptions
 from mvref.cameras.outcome import Refinement
@@ -21,7 +21,6 @@ from mvref.cameras.start import Start
 _ROUNDS, _EXTRA_ROUNDS = 2, 2
 _LOOSE_SCALE = 3.0  # standard deviations, before any residual is known
 _PRIOR_DEGREES_OF_FREEDOM = 4  # with which a track is taken to fit as well as is usual
-_TRIAL_TERMS = frozenset({"focal", "radial", "radial2", "centre"})
 
 log = logging.getLogger(__name__)
 
@@ -70,7 +69,11 @@ class Rounds:
         if not len(patches):
             return
         self.patches, held_out = hold_out(fit_points(self.cameras, patches, _LOOSE_SCALE, 2, self.threads))
-        if self.options.shutter != "global" and (self.motions is None or self.is_final):
+        if self.cameras.shutter is None and self.options.shutter != "rolling":
+            self._fit(held_out)  # a rolling shutter has to beat the best global one
+            if self.options.shutter == "global" or not self._shutter_trial(held_out, quick=True)[1]:
+                return
+        if self.motions is None or self.is_final:
             self._choose_shutter(held_out)
         self._fit(held_out)
 
@@ -85,29 +88,41 @@ class Rounds:
 
     def seems_to_roll(self) -> bool:
         """Whether a rolling shutter would fit much better."""
-        return len(self.patches) > 0 and self._shutter_trial(self.refinement.held_out, quick=True)[1]
+        trials = (self._shutter_trial(self.refinement.held_out, quick)[1] for quick in (True, False))
+        return len(self.patches) > 0 and all(trials)
 
-    def with_global_shutter(self) -> Refinement:
-        """The best poses for the photos as they are, from the last round's patches.
+    def with_global_shutter(self, observe: Callable[["Rounds", int], Tracks] | None = None) -> Refinement:
+        """The best cameras for the photos as they are. `observe` aligns the patches for them anew.
 
-        The lenses are found with the shutter rolling, and then held. Free, they would take up a part of its
-        effect, and bend the model to match.
+        Free intrinsics take up a part of a rolling shutter's effect, and bend the model to match. So those
+        that were found with the shutter rolling are held, unless free ones fit much better.
         """
-        still = copy(self)
-        if still.motions is None:
-            still._switch_to(still._shutter_trial(self.refinement.held_out)[0])
-            still._calibrate(self.refinement.held_out)
-            still._adjust(still.patches)
-        still.calibration = Calibration(still.cameras.lenses, still.cameras.lens_of, mode="fixed")
-        still.options = replace(self.options, intrinsics="fixed")
-        still._switch_to(None)
-        still._fit(self.refinement.held_out)
-        return still.refinement
+        held = copy(self)
+        if held.motions is None:
+            held._switch_to(held._shutter_trial(self.refinement.held_out)[0])
+            held._calibrate(self.refinement.held_out)
+            held._adjust(held.patches)
+        held.calibration = Calibration(held.cameras.lenses, held.cameras.lens_of, mode="fixed")
+        held.options = replace(self.options, intrinsics="fixed", shutter="global")
+        held._switch_to(None)
+        held._fit(self.refinement.held_out)
+        if observe is not None:
+            held.adjust(observe(held, 0))
+        if self.options.intrinsics == "fixed":
+            return held.refinement
+        free = copy(held if self.motions else self)
+        if self.motions:
+            free.options = self.options
+            free._fit(held.refinement.held_out)
+        held_out, scale = held.refinement.held_out, free.refinement.scale
+        verdicts = judge(free.cameras, held_out, scale), judge(held.cameras, held_out, scale)
+        is_better = verdicts[0].beats(verdicts[1], self.calibrator.settings.bending_margin)
+        return free.refinement if is_better else held.refinement
 
     def _shutter_trial(self, held_out: Tracks, quick: bool = False) -> tuple[MotionModel, bool]:
         """Motions can also make up for a wrong lens, so both kinds of shutter get a generous one."""
         tracks, scale = self._with_keypoints(self.patches)
-        lenses = replace(self.calibration, terms=self.calibration.terms | _TRIAL_TERMS)
+        lenses = self.calibration.widest()
         problem = free_poses(self.start.anchors, self.cameras, tracks) + lenses.problem(tracks, scale)
         return self.shutter.trial(lenses.apply(self.cameras), tracks, held_out, problem, scale, quick)
 

@@ -25,6 +25,7 @@ _BLOCKS = Problem((Motions(), Trends()))
 _LEAST_RESTART = 0.05  # a spread that has shrunk to nothing could not grow again
 _PHOTOS_OF_A_SENSOR = 3  # on average; with fewer to a lens, photos of one size are taken for one sensor's
 _MEDIAN_LENGTH = 1.177  # of a standard normal residual in two dimensions
+_ITERATIONS = 20  # in which either kind of shutter converges
 _LOOSE = 10  # times the scale of the loss
 _HOPELESS = 0.25  # of the margin; a smaller gain in the linearised cost is not followed up
 # Shares of a degree of freedom, for a readout that is three and five times its standard deviation.
@@ -126,6 +127,7 @@ class ShutterFit(NamedTuple):
         """The better direction for a rolling shutter, and whether the held-out tracks clearly prefer one.
 
         A `quick` trial takes fewer tracks, and one direction: even the wrong one explains much of the motion.
+        It only says whether a full one is worth its time.
         """
         count, sample = (
             self.settings.observations // (3 if quick else 1) + 1,
@@ -138,7 +140,7 @@ class ShutterFit(NamedTuple):
         if cameras.shutter is not None:  # to the loss that suits the motions, all would be outliers without
             still, tracks, _ = adjust(still, tracks, problem, _LOOSE * scale, self.threads, 3)
             scale = max(scale, 2 * float(np.median(residual_lengths(still, tracks))))
-        still, tracks, summary = adjust(still, tracks, problem, scale, self.threads, 4)
+        still, tracks, summary = adjust(still, tracks, problem, scale, self.threads, _ITERATIONS)
         landscape = np.greater_equal(*np.transpose(cameras.sizes))
         # A sensor's rows run along the longer edge of its photos, unless those were cropped.
         directions = [landscape] if quick else [landscape, ~landscape]
@@ -153,14 +155,13 @@ class ShutterFit(NamedTuple):
         is_hopeless = best.contradicts_path or -best.score < _HOPELESS * margin * summary.costs[-1]
         if sample.sum() < self.settings.least_photos or is_hopeless:
             return best, False
-        rolling = adjust(
-            replace(still, shutter=best.shutter), tracks, problem + best.problem, scale, self.threads, 3
-        )
+        start = replace(still, shutter=best.shutter)
+        rolling = adjust(start, tracks, problem + best.problem, scale, self.threads, _ITERATIONS)
         before = judge(still, held_out, scale)
         after = judge(rolling.cameras, before.tracks, scale)
         costs = before.costs.sum(), after.costs.sum()
         log.debug("Held-out cost %.6g with a global shutter, and %.6g with a rolling one", *costs)
-        return best, after.beats(before, margin)
+        return best, after.beats(before, margin / 2 if quick else margin)
 
     def _sample(self, tracks: Tracks, images: int) -> np.ndarray:
         """(I,) the images that see points or, to bound the time, a covisible group of them."""
@@ -174,6 +175,13 @@ class ShutterFit(NamedTuple):
         for _ in range(self.settings.most_photos - 1):
             chosen[np.where(chosen, -1, covisibility @ chosen.astype(float)).argmax()] = True
         return chosen
+
+
+def describe_layout(rolling: object, plain: object) -> str:
+    return (
+        f"Those cameras are in {rolling}, where mvref's commands find them. For other programs, {plain} has "
+        "the best cameras for the photos as they are, and a dataset has straightened photos."
+    )
 
 
 def describe_shutter(motions: Mapping[str, PhotoMotion]) -> list[str]:

@@ -148,6 +148,11 @@ def _lens_readings(cameras: CameraSet) -> Iterator[Reading]:
             "Give it in pixels, and see that the file is not cut short.",
             changed(_centred),
         )
+        yield Reading(
+            f"The intrinsics are those of a picture of {2 * x:.0f} x {2 * y:.0f}, not of the cameras' size",
+            "Scale the focal length and the principal point to the photos.",
+            changed(lambda lens: _centred(lens.zoomed(lens.size[0] / max(2 * lens.matrix[0, 2] + 1, 1)))),
+        )
     for factor in _FOCAL_FACTORS:
         cause = f"The focal length is about {1 / factor:.2g} times what it should be"
         yield Reading(cause, _REFINE, changed(lambda lens: lens.zoomed(factor)), refinable=True)  # noqa: B023

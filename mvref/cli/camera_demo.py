@@ -19,11 +19,11 @@ from mvref.geometry.cameras import PosedCamera
 from mvref.geometry.depth import DepthView
 from mvref.geometry.disturbance import disturbed
 from mvref.geometry.pose_errors import pose_errors
+from mvref.geometry.rendering.planes import Surface, render_view
 from mvref.io.colmap.model import model_of, posed_cameras
 from mvref.io.images.image_set import ImageSet
 from mvref.report.cameras import write_report
 from mvref.resolution import reduce_image
-from mvref.training.samples.render import DISTANCE, Surface, render_view
 
 _SIZE = (560, 380)
 _FOCAL_LENGTH = 600.0
@@ -93,7 +93,7 @@ def _sign() -> np.ndarray:
 def _photograph(surfaces: list[Surface], sideways: float, up: float) -> DepthView:
     (width, height), cam_from_world = _SIZE, np.eye(4)
     cam_from_world[:3, :3] = Rotation.from_euler("yx", (sideways, up), degrees=True).as_matrix()
-    cam_from_world[2, 3] = DISTANCE
+    cam_from_world[2, 3] = 5.0  # from the wall
     matrix = np.array([[_FOCAL_LENGTH, 0, (width - 1) / 2], [0, _FOCAL_LENGTH, (height - 1) / 2], [0, 0, 1]])
     return render_view(surfaces, np.ones((len(surfaces), 3)), matrix, cam_from_world, _SIZE)
 

@@ -61,8 +61,8 @@ def add_to(commands: Commands) -> None:
     cameras.add_argument(
         "--shutter",
         choices=SHUTTERS,
-        help="with a rolling one, poses are the middle row's and a file beside them holds the motions; "
-        f"auto goes by the evidence (default: {CameraOptions.shutter})",
+        help="auto goes by the evidence, and puts a rolling one's poses and motions into rolling/; "
+        f"rolling puts them at the top (default: {CameraOptions.shutter})",
     )
     cameras.add_argument(
         "--patches",

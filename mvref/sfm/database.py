@@ -8,13 +8,12 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
-from PIL.ExifTags import GPS, IFD
 
 from mvref.colmap_api import COLMAP_4, pycolmap
 from mvref.features import Features
 from mvref.geometry.cameras import PIXEL_CENTRE
 from mvref.graph import Pair
+from mvref.io.cameras.positions import gps_position
 from mvref.io.colmap.database import PAIR_BASE, Database
 from mvref.io.images.image_set import ImageSet
 from mvref.sfm import verification
@@ -86,7 +85,8 @@ def write_database(
                 sql, "two_view_geometries", view.inliers.astype("<u4"), pair_id=pair_id, **_geometry(view)
             )
     set_cameras(path, cameras)
-    _add_positions(path, {ids[name]: position for name in ids if (position := _gps_position(photos, name))})
+    places = {ids[name]: gps_position(photos.exif(name)) for name in ids}
+    _add_positions(path, {i: at for i, at in places.items() if at is not None and np.isfinite(at).all()})
 
 
 def set_cameras(path: Path, cameras: Cameras) -> None:
@@ -140,27 +140,7 @@ def _geometry(view: TwoView) -> dict[str, object]:
     return {"config": (kind if view.is_inlier.any() else kinds.UNDEFINED).value, **blobs}
 
 
-def _gps_position(photos: ImageSet, name: str) -> tuple[float, float, float] | None:
-    """Latitude and longitude in degrees, and altitude in metres."""
-    tags = Image.Exif()
-    tags.load(photos.exif(name).encoded)
-    gps = tags.get_ifd(IFD.GPSInfo)
-    try:
-        latitude, longitude = (
-            float(np.array(gps[tag], float) @ (1, 1 / 60, 1 / 3600))
-            for tag in (GPS.GPSLatitude, GPS.GPSLongitude)
-        )
-        position = (
-            -latitude if gps.get(GPS.GPSLatitudeRef) == "S" else latitude,
-            -longitude if gps.get(GPS.GPSLongitudeRef) == "W" else longitude,
-            float(gps[GPS.GPSAltitude]) * (-1 if gps.get(GPS.GPSAltitudeRef) in (1, b"\x01") else 1),
-        )
-    except (KeyError, TypeError, ValueError, ZeroDivisionError):
-        return None
-    return position if np.isfinite(position).all() else None
-
-
-def _add_positions(path: Path, positions: Mapping[int, tuple[float, float, float]]) -> None:
+def _add_positions(path: Path, positions: Mapping[int, np.ndarray]) -> None:
     """Store them as pose priors, with which COLMAP's `model_aligner` can place a model on the earth."""
     with pycolmap.Database.open(path) as database:
         for image_id, position in positions.items():

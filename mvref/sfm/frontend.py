@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from itertools import chain, pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -86,8 +87,12 @@ def match_photos(
             )
         return found
 
+    def tuned(sift: OpenCVSift, **values: Any) -> OpenCVSift:
+        """With these values, but for those that the user has set."""
+        return replace(sift, **{k: v for k, v in values.items() if k not in (options.feature_settings or {})})
+
     if isinstance(feature, OpenCVSift) and (len(frames) == len(names) or options.pairs == "sequential"):
-        feature = replace(feature, max_keypoints=_FRAME_KEYPOINTS)
+        feature = tuned(feature, max_keypoints=_FRAME_KEYPOINTS)
     if (
         isinstance(feature, OpenCVSift)
         and len(names) >= settings.survey_photos
@@ -104,9 +109,7 @@ def match_photos(
     loose = pairs.loosely_tied(names, found.inlier_counts())
     if isinstance(feature, OpenCVSift) and len(loose) > settings.loose_share * len(names):
         log.info("%d of the photos have few matches; looking for fainter and finer keypoints", len(loose))
-        sift = replace(
-            feature, max_edge=1600, max_edge_sum=3200, max_keypoints=8192, contrast_threshold=0.005
-        )
+        sift = tuned(feature, max_edge=1600, max_edge_sum=3200, max_keypoints=8192, contrast_threshold=0.005)
         found = matched(sift, NearestNeighbours(sift), {})
     is_sift = feature.name in ("sift", "opencv_sift")
     write_database(database, photos, cameras, found.features, found.views, is_sift)

@@ -44,7 +44,7 @@ def test_the_output_mirrors_the_input(tmp_path, calls, capsys, text, rigs):
     for index, place in enumerate((".", "sparse", "sparse/0")):
         out = tmp_path / str(index)
         assert main(command(project / place, out, "--intrinsics", "focal")) == 0
-        assert names_in(out) - {".mvref"} == names_in(project / "sparse/0")
+        assert names_in(out) - {".mvref", "photos.json"} == names_in(project / "sparse/0")
         assert_same_cameras(pycolmap.Reconstruction(out), posed.truth())
         assert_same_cameras(calls[-1].model, posed.rough())
     assert calls[0].options.intrinsics == "focal" and calls[0].options.progress
@@ -213,7 +213,7 @@ def test_the_current_folder_can_be_the_output(project, tmp_path, calls, monkeypa
     for flags in ([], ["--overwrite"]):
         assert main(command(project, ".", *flags)) == 0
         assert_same_cameras(read_model("."), posed.truth())
-    assert len(names_in(tmp_path / "here")) == 6
+    assert len(names_in(tmp_path / "here")) == 7
 
 
 @pytest.mark.parametrize("name", ["out", "out.json"])

@@ -18,6 +18,7 @@ from mvref.io.colmap.model_records import (
     FrameRecord,
     ImageRecord,
     ModelRecords,
+    PointRecords,
     RigRecord,
     pose_numbers,
 )
@@ -144,6 +145,17 @@ def test_earth_centred_millimetres_give_the_same_cameras():
 
     found, wanted = posed_cameras(refine(far(disturbed(TRUTH))).model), far(posed_cameras(from_rough().model))
     assert max(np.linalg.norm(found[name].centre - wanted[name].centre) for name in TRUTH) < 0.5
+
+
+def test_points_without_tracks_stay_where_they_are():
+    rng, records = np.random.default_rng(0), records_of(disturbed(TRUTH))
+    cloud, colours = rng.normal(size=(500, 3)), rng.integers(0, 256, (500, 3), np.uint8)
+    records.points = PointRecords.without_tracks(cloud, colours)
+    result = mvref.refine_model(photos(), build_model(records), intrinsics="fixed", patches=100, threads=1)
+    kept = [result.model.points3D[number] for number in records.points.ids]
+    assert result.improved and result.model.num_points3D() > 600 and "Left out" not in result.summary()
+    np.testing.assert_array_equal([point.xyz for point in kept], cloud)
+    np.testing.assert_array_equal([point.color for point in kept], colours)
 
 
 def test_rigs_stay_rigid():
@@ -290,6 +302,16 @@ def test_accuracy_on_real_scenes(real_data, scene, degrees, rotation, position):
     truth = posed_cameras(read_model(real_data / scene / "truth"))
     found = errors(refine(disturbed(truth, degrees), real_data / scene / "images"), truth)
     assert found.rotation_deg < rotation and found.position_ppm < position
+
+
+@pytest.mark.parametrize(("scene", "gain", "focal"), [("fern", 2.5, 592), ("kitchen", 4.5, 806)])
+def test_real_captures_gain_and_get_no_rolling_shutter(real_data, scene, gain, focal):
+    """Both start from VGGT. Fern's phone moves its principal point from photo to photo."""
+    folder = real_data / "posed" / scene
+    result = mvref.refine_model(folder / "images", folder / "start", threads=1)
+    found = np.median([lens.mean_focal_length() for lens in result.model.cameras.values()])
+    assert result.check.against.gain_db > gain and found == pytest.approx(focal, rel=0.012)
+    assert result.check.verdict == "good" and "shutter" not in result.summary()
 
 
 def test_two_swapped_cameras_of_a_real_scene_are_placed_again(real_data):

@@ -1,17 +1,18 @@
-"""The file beside a model that says how each photo moved while its rolling shutter was open.
+"""The files beside a model that say how each photo moved while its rolling shutter was open.
 
     {"format": "mvref motion", "version": 1, "photos": {"00.jpg": {
         "lines": "rows", "turn": [x, y, z], "shift": [x, y, z], "bend": [x, y, z],
-        "readout_ms": 20.1, "cam_from_world": [[...], [...], [...]]}}}
+        "readout_ms": 20.1, "cam_from_world": [[...], [...], [...]], "global_cam_from_world": [...]}}}
 
-`mvref.geometry.shutter` defines the motion. The pose shows whether the model has changed since.
+`mvref.geometry.shutter` defines the motion. The pose shows whether the model has changed since. A model in
+`rolling/` also has the poses of the global-shutter model that it stands beside, for the same purpose.
 """
 
 import json
 from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,16 +20,47 @@ from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.geometry.cameras import PosedCamera
 from mvref.geometry.shutter import BEND, SHIFT, TURN, PhotoMotion
-from mvref.io.colmap.model import posed_cameras
+from mvref.io.colmap.model import find_model, posed_cameras, write_model
+from mvref.io.limits import check_limit
 
 VERSION = 1
 _FORMAT = "mvref motion"
 _PARTS = {"turn": TURN, "shift": SHIFT, "bend": BEND}
 _LINES = ("columns", "rows")
 _SAME_POSE = 1e-4  # in radians, and as a share of the cameras' spread; some formats round their numbers
+_NEAR_POSE = 0.2  # the same, where an earlier release did not record the global-shutter poses
 _WIDEST_TURN = 1.0  # radians in one readout
+_MAX_BYTES = 100_000_000  # enough for 100,000 photos
 
 Motions = Mapping[str, PhotoMotion]
+
+
+class RollingModel(pycolmap.Reconstruction):
+    """A copy of a model that carries its photos' motions, so that they are not lost when it is passed on."""
+
+    def __init__(self, model: pycolmap.Reconstruction, motions: Motions) -> None:
+        super().__init__(model)
+        self.motion_text = motion_text(motions, model)
+
+
+class TrueCameras(NamedTuple):
+    model: pycolmap.Reconstruction
+    motions: Motions
+    global_model: pycolmap.Reconstruction | None  # the given model, if that of `rolling/` took its place
+    files: list[Path]  # that were read
+    notes: list[str]
+
+
+class _Entry(NamedTuple):
+    name: str
+    motion: PhotoMotion
+    pose: np.ndarray  # (3, 4)
+    global_pose: np.ndarray | None
+
+
+def rolling_folder(model: Path, is_folder: bool) -> Path:
+    """In a model's folder, or beside its one file."""
+    return model / "rolling" if is_folder else model.with_name(f"{model.stem}_rolling")
 
 
 def motion_path(model: Path, is_folder: bool) -> Path:
@@ -36,8 +68,11 @@ def motion_path(model: Path, is_folder: bool) -> Path:
     return model / "motion.json" if is_folder else model.with_name(f"{model.stem}_motion.json")
 
 
-def motion_text(motions: Motions, model: pycolmap.Reconstruction) -> str:
+def motion_text(
+    motions: Motions, model: pycolmap.Reconstruction, global_model: pycolmap.Reconstruction | None = None
+) -> str:
     cameras, photos = posed_cameras(model), {}
+    beside = {} if global_model is None else posed_cameras(global_model)
     for name, (by_rows, motion, readout) in sorted(motions.items()):
         photos[name] = {
             "lines": _LINES[by_rows],
@@ -45,8 +80,21 @@ def motion_text(motions: Motions, model: pycolmap.Reconstruction) -> str:
             "readout_ms": None if readout is None else 1000 * readout,
             "cam_from_world": cameras[name].cam_from_world.tolist(),
         }
+        if name in beside:
+            photos[name]["global_cam_from_world"] = beside[name].cam_from_world.tolist()
     entries = ",\n".join(f"{json.dumps(name)}: {json.dumps(photo)}" for name, photo in photos.items())
     return f'{{"format": "{_FORMAT}", "version": {VERSION}, "photos": {{\n{entries}\n}}}}\n'
+
+
+def write_rolling(
+    folder: Path,
+    model: pycolmap.Reconstruction,
+    motions: Motions,
+    global_model: pycolmap.Reconstruction | None = None,
+    text: bool = False,
+) -> None:
+    write_model(model, folder, text)
+    motion_path(folder, True).write_text(motion_text(motions, model, global_model), encoding="utf-8")
 
 
 def is_our_motion(path: Path) -> bool:
@@ -58,41 +106,96 @@ def is_our_motion(path: Path) -> bool:
         return False
 
 
+def true_cameras(place: Path | None, model: pycolmap.Reconstruction, rolling: bool = True) -> TrueCameras:
+    """The model that was read from the file or folder `place`, with the motions that belong to it.
+
+    With `rolling`, the model in `rolling/` takes its place, unless it has changed since that was written.
+    """
+    if place is None:
+        entries = _entries(model.motion_text, "model") if isinstance(model, RollingModel) else []
+        motions, notes = _motions(entries, model, "the model")
+        return TrueCameras(model, motions, None, [], notes)
+    motions, notes = read_motion(file := motion_path(place, place.is_dir()), model)
+    # `reconstruct` numbers its models, and the first has the rolling one for a sibling.
+    places = [place, place.resolve().parent] if place.resolve().name == "0" else [place]
+    folders = [rolling_folder(where, place.is_dir()) for where in places]
+    folder = next((folder for folder in folders if is_our_motion(motion_path(folder, True))), None)
+    if motions or not rolling or folder is None:
+        return TrueCameras(model, motions, None, [file] if motions else [], notes)
+
+    entries, files = _read(file := motion_path(folder, True)), find_model(folder)
+    true_model, found = files.read(), _matched(entries, model, is_global=True)
+    motions = _motions(entries, true_model, file)[0]
+    if not motions or len(found) < len(entries) or true_model.num_reg_images() != model.num_reg_images():
+        return TrueCameras(model, {}, None, [], [*notes, _changed(folder)])
+    names = {entry.name: name for name, entry in found.items()}
+    for image in true_model.images.values():
+        image.name = names.get(image.name, image.name)
+    motions = {names[name]: motion for name, motion in motions.items() if name in names}
+    note = f"The photos have a rolling shutter, so their cameras and motions were read from {folder}."
+    return TrueCameras(true_model, motions, model, [file, *files.paths()], [*notes, note])
+
+
 def read_motion(path: Path, model: pycolmap.Reconstruction) -> tuple[dict[str, PhotoMotion], list[str]]:
     """The motions of the model's photos, and sentences. There are none without a file, or for other poses."""
-    if not is_our_motion(path):
+    return _motions(_read(path) if is_our_motion(path) else [], model, path)
+
+
+def _motions(
+    entries: list[_Entry], model: pycolmap.Reconstruction, where: object
+) -> tuple[dict[str, PhotoMotion], list[str]]:
+    if not entries:
         return {}, []
+    found = _matched(entries, model)
+    if not found or 2 * len(found) < min(len(entries), model.num_reg_images()):
+        return {}, [_changed(where)]
+    return {name: entry.motion for name, entry in found.items()}, []
+
+
+def _changed(where: object) -> str:
+    return f"Ignored the rolling shutter in {where}, because the model has changed since."
+
+
+def _matched(
+    entries: list[_Entry], model: pycolmap.Reconstruction, is_global: bool = False
+) -> dict[str, _Entry]:
+    """The entry of each photo whose pose is the recorded one."""
+    # A file of cameras may name its photos from another folder than the model that it was written from.
+    by_name, stored = {entry.name: [entry] for entry in entries}, defaultdict(list)
+    for entry in entries:
+        stored[PurePosixPath(entry.name).name].append(entry)
+    cameras, found = posed_cameras(model), {}
+    spread = np.sqrt(np.var([camera.centre for camera in cameras.values()], axis=0).sum())
+    for name, now in cameras.items():
+        for entry in by_name.get(name) or stored[PurePosixPath(name).name]:
+            pose = entry.global_pose if is_global else entry.pose
+            then = PosedCamera(now.camera, entry.pose if pose is None else pose)
+            limit = _NEAR_POSE if pose is None else _SAME_POSE
+            rotation = np.abs(now.rotation - then.rotation).max()
+            if rotation < limit and np.linalg.norm(now.centre - then.centre) < limit * spread + 1e-12:
+                found[name] = entry
+    return found
+
+
+def _read(path: Path) -> list[_Entry]:
+    check_limit(path.stat().st_size, _MAX_BYTES, "bytes", path)
+    return _entries(path.read_bytes(), path)
+
+
+def _entries(text: str | bytes, where: object) -> list[_Entry]:
     try:
-        content = json.loads(path.read_bytes())
+        content = json.loads(text)
         if content["version"] != VERSION:
-            raise InputError(f"{path}: this has version {content['version']!r}; update mvref to read it")
-        stored = defaultdict(list)
-        for name, photo in content["photos"].items():
-            stored[PurePosixPath(name).name].append(_parsed(photo))
+            raise InputError(f"{where}: this has version {content['version']!r}; update mvref to read it")
+        return [_entry(name, photo) for name, photo in content["photos"].items()]
     except InputError:
         raise
-    except (OSError, ValueError, LookupError, TypeError, AttributeError, OverflowError) as error:
-        raise InputError(f"{path}: the photos' motions are damaged ({error!r}); remove the file") from error
-
-    cameras = posed_cameras(model)
-    spread = np.sqrt(np.var([camera.centre for camera in cameras.values()], axis=0).sum())
-    motions = {}
-    for name, now in cameras.items():
-        # A file of cameras may name its photos from another folder than the model that it was written from.
-        for motion, pose in stored.get(PurePosixPath(name).name, ()):
-            then = PosedCamera(now.camera, pose)
-            turned, moved = (
-                np.abs(now.rotation - then.rotation).max(),
-                np.linalg.norm(now.centre - then.centre),
-            )
-            if turned < _SAME_POSE and moved < _SAME_POSE * spread + 1e-12:
-                motions[name] = motion
-    if not motions or 2 * len(motions) < min(len(content["photos"]), len(cameras)):
-        return {}, [f"Ignored the rolling shutter in {path}, because the model has changed since."]
-    return motions, []
+    except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError) as error:
+        cause = f"{error!r:.100}"
+        raise InputError(f"{where}: the photos' motions are damaged ({cause}); remove the file") from error
 
 
-def _parsed(photo: Mapping[str, Any]) -> tuple[PhotoMotion, np.ndarray]:
+def _entry(name: str, photo: Mapping[str, Any]) -> _Entry:
     motion = np.concatenate([np.array(photo[key], float).reshape(3) for key in _PARTS])
     pose, readout = np.array(photo["cam_from_world"], float).reshape(3, 4), photo.get("readout_ms")
     if (
@@ -100,5 +203,6 @@ def _parsed(photo: Mapping[str, Any]) -> tuple[PhotoMotion, np.ndarray]:
         or np.abs([motion[TURN], motion[BEND]]).max() > _WIDEST_TURN
     ):
         raise ValueError("a number is out of range")
-    by_rows = bool(_LINES.index(photo["lines"]))
-    return PhotoMotion(by_rows, motion, None if readout is None else float(readout) / 1000), pose
+    by_rows, beside = bool(_LINES.index(photo["lines"])), photo.get("global_cam_from_world")
+    exposure = PhotoMotion(by_rows, motion, None if readout is None else float(readout) / 1000)
+    return _Entry(name, exposure, pose, None if beside is None else np.array(beside, float).reshape(3, 4))

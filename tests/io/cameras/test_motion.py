@@ -52,6 +52,7 @@ def test_the_motions_of_other_poses_and_the_files_of_others_are_ignored(path):
         ("0.002", "NaN", "damaged"),
         ("rows", "r", "damaged"),
         ("}}\n", "", "damaged"),
+        pytest.param('"rows"', "[" * 100_000, "damaged", id="nested"),
     ],
 )
 def test_a_newer_or_damaged_file_is_named(path, old, new, cause):
