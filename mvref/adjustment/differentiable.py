@@ -36,9 +36,7 @@ def adjustment_step(
     seen, rotations = whitening.flatten(3).any(-1), poses[:, None, :, :, :3]
     local = (rotations @ points[:, :, None, :, None])[..., 0] + poses[:, None, :, :, 3]
     local = torch.where(seen[..., None], local, 1)
-    depth = (
-        local[..., 2].masked_fill(~seen, torch.nan).flatten(1).nanmedian(1)[0].nan_to_num(1)[:, None, None]
-    )
+    depth = _median(local[..., 2], seen)[:, None, None]
     local = local / depth[..., None]
     by_local = torch.cat(
         [_identity(2, local).expand(*seen.shape, 2, 2), -(local / local[..., 2:])[..., :2, None]], -1
@@ -56,7 +54,7 @@ def adjustment_step(
 
     with torch.no_grad():
         lengths = without_points(whitened, torch.ones_like(whitened)).norm(dim=-2, keepdim=True)
-        usual = lengths[..., 0, 0].masked_fill(~seen, torch.nan).flatten(1).nanmedian(1)[0].nan_to_num(1)
+        usual = _median(lengths[..., 0, 0], seen)
         robust = 1 / (1 + (lengths / (_LOSS_SCALE * usual + 1e-9).view(-1, 1, 1, 1, 1)) ** 2)
 
     views = seen.shape[2]
@@ -78,6 +76,12 @@ def adjustment_step(
 def _damped(hessians: Tensor, size: int) -> Tensor:
     level = hessians.detach().diagonal(0, -1, -2).mean(-1)[..., None, None]
     return hessians + (_DAMPING * level + 1e-9) * _identity(size, hessians)
+
+
+def _median(values: Tensor, seen: Tensor) -> Tensor:
+    """Of each sample's seen values, or 1. `nanmedian` has no deterministic form on CUDA."""
+    values = values.masked_fill(~seen, torch.nan).flatten(1)
+    return values.nanquantile(0.5, dim=1, interpolation="lower").nan_to_num(1)
 
 
 def _identity(size: int, like: Tensor) -> Tensor:
