@@ -1,38 +1,18 @@
 """What aligners with a trained model share."""
 
-import logging
 import sys
-from pathlib import Path
 from typing import Generic
+
+import torch
 
 from mvref.aligners.base import UNRECORDED, Aligner, Prepared
 from mvref.errors import InputError
 from mvref.models.devices import choose_device, effective_precision, explain_device
-from mvref.models.storage import AnyModel, load_model, read_weights
+from mvref.models.headers import chosen_weights as chosen_weights
+from mvref.models.headers import shipped_weights as shipped_weights
+from mvref.models.storage import AnyModel, load_model
 from mvref.models.weights import file_hash
 from mvref.options import Options
-
-_LEARNED = {"learned": "keypoints", "surfaces": "cameras"}
-
-
-def shipped_weights(name: str) -> Path:
-    return Path(__file__).parents[1] / "pretrained" / f"{name}.safetensors"
-
-
-def chosen_weights(name: str, options: Options) -> Path:
-    """The option `weights`, or else those shipped for the model `name`.
-
-    The aligner `learned` has one model for keypoints and one for cameras. A file replaces only its own.
-    """
-    if not options.weights:
-        return shipped_weights(name)
-    header = read_weights(options.weights)[0] if name in _LEARNED else None
-    given = str(header.get("model")) if isinstance(header, dict) else name
-    if given == name or given not in _LEARNED:
-        return Path(options.weights)
-    message = "%s: these weights are for %s, so %s get the shipped ones."
-    logging.getLogger(__name__).warning(message, options.weights, _LEARNED[given], _LEARNED[name])
-    return shipped_weights(name)
 
 
 class NetworkAligner(Aligner[Prepared], Generic[Prepared, AnyModel]):
@@ -56,6 +36,12 @@ class NetworkAligner(Aligner[Prepared], Generic[Prepared, AnyModel]):
         if self.model.seen_scenes is None:  # the shipped weights saw only photos
             return {UNRECORDED: []} if self.options.weights else {}
         return self.model.seen_scenes
+
+    def view_budget(self) -> int:
+        """Prepared images may be on the device, so they get no more than a quarter of its memory."""
+        if self.device.type != "cuda":
+            return super().view_budget()
+        return min(super().view_budget(), torch.cuda.get_device_properties(self.device).total_memory // 4)
 
     def fingerprint(self) -> str:
         return file_hash(self.path) + ("" if self.precision == "float32" else f" {self.precision}")

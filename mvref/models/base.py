@@ -2,6 +2,7 @@
 
 import inspect
 from abc import ABC, abstractmethod
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
 from torch import Tensor, nn
@@ -18,8 +19,8 @@ Batch = dict[str, Tensor]
 
 class Model(nn.Module, ABC):
     name: ClassVar[str]  # written into weight files, so that another model refuses them; else the class's
-    # The scalar of `loss` whose mean over the validation set picks best.ckpt. None takes the end-point error
-    # of `offset`, or without that the loss.
+    # The scalar of `loss` whose mean over the validation set picks best.ckpt. None takes the error rate of
+    # the model's aligner; without one, the end-point error of `offset`; and without that, the loss.
     metric: ClassVar[str | None] = None
     higher_is_better: ClassVar[bool] = False
 
@@ -51,8 +52,9 @@ class Model(nn.Module, ABC):
         settings = known | {name: given[name] for name in known if name in given} | keywords
         return {name: value for name, value in settings.items() if is_plain(value)}
 
-    def initialize(self) -> None:
-        """Set the starting weights of a new training run. A resumed run skips this."""
+    def initialize(self) -> list[Path] | None:
+        """Set the starting weights of a new run, and return any files that they came from, for its record."""
+        return None
 
     def backbone_parameters(self) -> list[nn.Parameter]:
         """The parameters that stay fixed during a schedule's frozen epochs."""

@@ -21,10 +21,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def export(checkpoint: Path, output: Path, overwrite: bool) -> None:
     with needs_torch("exporting weights"):
-        from mvref.models.storage import check_header, read_weights, write_weights
+        from mvref.models.headers import check_finite, check_header
+        from mvref.models.storage import read_weights, write_weights
 
     header, tensors = read_weights(checkpoint)
     check_header(header, None, checkpoint)
+    check_finite(tensors, checkpoint)
     with output_file(output, overwrite, [checkpoint], keep=Path.is_file) as draft:
         write_weights(header, tensors, draft)
 
