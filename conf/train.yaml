@@ -4,7 +4,9 @@ defaults:
   - model: patchflow
   - schedule: paper
   - trainer: default
+  - callbacks: default
   - logger: csv
+  - aligner: null  # that runs the model in validation and evaluation; null finds it
   - experiment: megadepth
 
 name: ${hydra:runtime.choices.experiment}
@@ -16,6 +18,17 @@ output_dir: ${hydra:runtime.output_dir}  # a run whose folder holds a last.ckpt 
 ckpt_path: null  # a checkpoint to resume from
 weights: null  # a checkpoint or exported weights to start a new run from
 threads: null  # of torch, in each process
+compile: false  # true gives the model's loss to torch.compile
+train: true  # false only validates: weights, ckpt_path, or else the folder's best.ckpt
+
+validation:  # the hard pairs on which the model runs as an aligner
+  pairs: 6  # real ones, and as many synthetic ones
+  matches: 200  # in each, at most
+
+evaluate:  # on the best weights, when the run ends
+  tasks: []  # as evaluate.py names them
+  overrides: []  # of evaluate.py, each in quotes
+  beside: []  # other aligners for the same table
 
 hydra:
   job:
@@ -24,6 +37,9 @@ hydra:
     dir: outputs/train/${oc.env:MVREF_RUN_NAME,${now:%Y-%m-%d_%H-%M-%S_%f}}
   sweep:
     dir: multirun/train/${oc.env:MVREF_RUN_NAME,${now:%Y-%m-%d_%H-%M-%S_%f}}
-  callbacks:
-    summary:
-      _target_: mvref.training.fit.sweep.SummariseSweep
+  # A run that is refused leaves its folder as it was. One that is accepted writes .hydra/ itself.
+  output_subdir: null
+  job_logging:
+    handlers:
+      file:
+        delay: true

@@ -7,5 +7,8 @@ defaults:
 schedule:
   epochs: 2
   frozen_epochs: 1
+validation:
+  pairs: 1
+  matches: 32
 trainer:
   log_every_n_steps: 1

@@ -3,5 +3,5 @@ save_dir: ${output_dir}
 project: mvref
 entity: null
 name: ${name}
-id: null  # null gives each run folder its own, so that a resumed run continues its curves
+id: null  # null gives each run its own, and a resumed run continues its curves
 offline: false

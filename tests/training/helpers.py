@@ -1,5 +1,6 @@
 """What the training tests share. The classes are named in configs, so they must be importable."""
 
+import csv
 import hashlib
 import json
 import os
@@ -114,6 +115,12 @@ def recorder(**arguments):
 
 def steps(folder, rank=0):
     return [json.loads(line) for line in (folder / f"steps{rank}.jsonl").read_text().splitlines()]
+
+
+def curves(folder, version=0):
+    """The rows that the CSV logger wrote, without their empty cells."""
+    with (folder / f"csv/version_{version}/metrics.csv").open() as file:
+        return [{key: float(cell) for key, cell in row.items() if cell} for row in csv.DictReader(file)]
 
 
 def configure(*overrides, **arguments):

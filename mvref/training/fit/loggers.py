@@ -1,14 +1,14 @@
 """A run's loggers, whose failures never cost the run."""
 
-import hashlib
 import logging
 import sys
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import pytorch_lightning as pl
 from hydra.utils import instantiate
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 from pytorch_lightning.loggers import CSVLogger, Logger, WandbLogger
 
 log = logging.getLogger(__name__)
@@ -16,22 +16,32 @@ log = logging.getLogger(__name__)
 _REPORTING_METHODS = ("log_metrics", "log_image", "log_graph", "save", "after_save_checkpoint", "finalize")
 
 
-def make_logger(config: DictConfig, output: Path) -> Logger | bool:
+def make_logger(config: DictConfig, run_id: str) -> Logger | bool:
+    """A resumed run has the `run_id` that it began with, and so continues its curves."""
     if not config.get("logger"):
         return False
     build = instantiate(config.logger, _partial_=True, _convert_="all")
-    if build.func is not WandbLogger:
-        return build()
-    output.mkdir(parents=True, exist_ok=True)  # or wandb 0.19 logs into the temporary folder
-    if build.keywords.get("id"):
-        return build()
-    # One id for each run folder, so that a resumed run continues its curves.
-    return build(id=hashlib.sha256(bytes(output.resolve())).hexdigest()[:16])
+    return build(id=build.keywords.get("id") or run_id) if build.func is WandbLogger else build()
 
 
-def start_loggers(trainer: pl.Trainer, config: DictConfig) -> None:
+@contextmanager
+def logging_run(trainer: pl.Trainer, settings: dict[str, Any]) -> Iterator[None]:
+    """Ends wandb's run as the block ends, or the next job of a sweep would log into it."""
+    _start_loggers(trainer, settings)
+    exit_code = 1
+    try:
+        yield
+        exit_code = 0
+    finally:
+        if "wandb" in sys.modules and any(isinstance(logger, WandbLogger) for logger in trainer.loggers):
+            try:
+                sys.modules["wandb"].finish(exit_code)
+            except Exception as error:
+                log.warning("wandb could not finish its run: %s", error)
+
+
+def _start_loggers(trainer: pl.Trainer, settings: dict[str, Any]) -> None:
     """Record the settings. A logger that cannot start, as on a node with no network, gives way to CSV."""
-    settings: Any = OmegaConf.to_container(config, resolve=True)
     started = []
     for logger in trainer.loggers:
         try:
@@ -44,15 +54,6 @@ def start_loggers(trainer: pl.Trainer, config: DictConfig) -> None:
                 setattr(logger, name, _WarnOnFailure(logger, name))
         started.append(logger)
     trainer.loggers = started
-
-
-def finish_loggers(trainer: pl.Trainer) -> None:
-    """Close wandb's run, or the next job of a sweep would log into it. Only the first process has one."""
-    if "wandb" in sys.modules and any(isinstance(logger, WandbLogger) for logger in trainer.loggers):
-        try:
-            sys.modules["wandb"].finish()
-        except Exception as error:
-            log.warning("wandb could not finish its run: %s", error)
 
 
 class FlushEachEpoch(pl.Callback):

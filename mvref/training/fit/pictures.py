@@ -7,10 +7,11 @@ import cv2
 import numpy as np
 import pytorch_lightning as pl
 from PIL import Image
-from pytorch_lightning.loggers import WandbLogger
+from pytorch_lightning.loggers import TensorBoardLogger, WandbLogger
 from torch import Tensor
 
 from mvref.models.base import Batch
+from mvref.training.fit.checkpoints import run_output
 
 PAIRS = 16
 COLUMNS = 4
@@ -19,10 +20,7 @@ TRUE, PREDICTED = (0, 255, 0), (255, 0, 255)
 
 
 class PairPictures(pl.Callback):
-    """Saves each epoch's first batch of training and of validation in `folder`, and sends it to wandb."""
-
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    """Saves each epoch's first batch of training and of validation in `pictures/`, and logs it."""
 
     def on_train_batch_end(
         self, trainer: pl.Trainer, pl_module: pl.LightningModule, outputs: Any, batch: Batch, batch_idx: int
@@ -43,14 +41,17 @@ class PairPictures(pl.Callback):
             self._log(trainer, "val", batch, outputs["offset"])
 
     def _log(self, trainer: pl.Trainer, stage: str, batch: Batch, predicted: Tensor) -> None:
-        if not trainer.is_global_zero:
+        if not trainer.is_global_zero or not {"source", "target", "offset"} <= batch.keys():
             return
         picture = draw_pairs(batch, predicted)
-        self.folder.mkdir(parents=True, exist_ok=True)
-        Image.fromarray(picture).save(self.folder / f"{stage}_{trainer.current_epoch:03d}.png")
+        name = f"{stage}_{trainer.current_epoch:03d}" if trainer.state.fn == "fit" else "validation"
+        with run_output(Path(trainer.default_root_dir), f"pictures/{name}.png") as draft:
+            Image.fromarray(picture).save(draft)
         for logger in trainer.loggers:
             if isinstance(logger, WandbLogger):
                 logger.log_image(f"{stage}/pairs", [picture], step=trainer.global_step)
+            elif isinstance(logger, TensorBoardLogger):
+                logger.experiment.add_image(f"{stage}/pairs", picture, trainer.global_step, dataformats="HWC")
 
 
 def draw_pairs(batch: Batch, predicted: Tensor) -> np.ndarray:

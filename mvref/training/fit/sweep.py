@@ -1,56 +1,55 @@
-"""The summary that ends a sweep of training runs."""
+"""What a training run comes to, and the tables that end a sweep of them."""
 
+import math
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from hydra.experimental.callback import Callback
-from omegaconf import OmegaConf
-
-from mvref.errors import InputError
-from mvref.io.outputs.atomic import atomic_output
+from mvref.io.outputs.record import Record
+from mvref.io.provenance import without_paths
+from mvref.io.sweeps import Job, by_seed, mean_and_spread
 from mvref.report import typeset
 
-HEADER = ["job", "settings", "metric", "best", "epoch"]
-
-Row = list[Any]  # as HEADER; the last two are None for a run without a best checkpoint
+HEADER = ["job", "settings", "metric", "best", "epoch", "spread", "error"]
 
 
-class SummariseSweep(Callback):
-    """Prints each job's best validation score, and writes the same to `results.csv`."""
+@dataclass
+class Result:
+    """The best validation, if there was one, and the outcomes of the evaluation tasks."""
 
-    def on_multirun_end(self, config: Any, **kwargs: Any) -> None:
-        folder = Path(config.hydra.sweep.dir)
-        if not (rows := read_jobs(folder)):
-            return
-        with atomic_output(folder / "results.csv") as draft:
-            draft.write_text(typeset.as_csv([HEADER, *rows]), encoding="utf-8")
-        cells = [[*row[:3], *("-" if one is None else f"{one:.5g}" for one in row[3:])] for row in rows]
-        print(f"\n{typeset.aligned([HEADER, *cells], 3)}\nThe sweep's summary: {folder / 'results.csv'}")
+    metric: str = "no best.ckpt"
+    score: float | None = None
+    epoch: int | None = None
+    outcomes: list[Any] = field(default_factory=list)
 
-
-def read_jobs(folder: Path) -> list[Row]:
-    """The settings are the overrides that not all jobs share."""
-    files = sorted(folder.glob("*/.hydra/overrides.yaml"), key=lambda path: (len(str(path)), path))
-    jobs: dict[Path, Any] = {file.parents[1]: OmegaConf.to_container(OmegaConf.load(file)) for file in files}
-    return [
-        [
-            job.name,
-            " ".join(one for one in own if not all(one in other for other in jobs.values())),
-            *_best(job),
-        ]
-        for job, own in jobs.items()
-    ]
+    def __float__(self) -> float:
+        """For sweepers that search."""
+        return math.nan if self.score is None else self.score
 
 
-def _best(job: Path) -> Row:
-    from mvref.models.weights import load_tensors  # imports torch
-    from mvref.training.fit.checkpoints import BEST
+def summarise(folder: Path, jobs: list[Job]) -> None:
+    """Jobs that differ only in `seed` share a row, with their mean and standard deviation."""
+    rows: list[list[Any]] = []
+    for settings, group in by_seed(jobs).items():
+        done = [job for job in group if not job.error]
+        rows += [_row(settings, done)] if done else []
+        for job in (job for job in group if job.error):
+            rows.append([str(job.number), " ".join(job.varied), "failed", None, "", None, job.error])
+    rows = without_paths(rows)
+    cells = [[f"{one:.5g}" if isinstance(one, float) else one or "-" for one in row[:-1]] for row in rows]
+    print(f"\n{typeset.aligned([HEADER[:-1], *cells], 3)}")
+    print("".join(f"Job {row[0]} failed: {row[-1]}\n" for row in rows if row[-1]), end="")
+    with Record(folder).output("results.csv") as draft:
+        draft.write_text(typeset.as_csv([HEADER, *rows]), encoding="utf-8")
+    print(f"The sweep's summary: {folder / 'results.csv'}")
+    if any(job.value.outcomes for job in jobs if not job.error):
+        from mvref.evaluation.trained import gather_trainings  # here, since most sweeps need none of it
 
-    try:
-        checkpoint = load_tensors(job / BEST)
-    except InputError:
-        return [f"no {BEST}", None, None]
-    state = next(
-        one for one in checkpoint["callbacks"].values() if str(one.get("best_model_path")).endswith(BEST)
-    )
-    return [state["monitor"], float(state["best_model_score"]), checkpoint["epoch"]]
+        gather_trainings(folder / "evaluation", jobs, lambda job: job.value.outcomes)
+
+
+def _row(settings: str, jobs: list[Job]) -> list[Any]:
+    scored = [job.value for job in jobs if job.value.score is not None]
+    mean, spread = mean_and_spread([one.score for one in scored]) if scored else (None, None)
+    numbers, epochs = " ".join(str(job.number) for job in jobs), " ".join(str(one.epoch) for one in scored)
+    return [numbers, settings, jobs[0].value.metric, mean, epochs.replace("None", ""), spread, ""]

@@ -1,4 +1,4 @@
-"""One training run, from its configuration to its exported weights."""
+"""One training run, from its configuration to its exported weights and their evaluation."""
 
 import logging
 import warnings
@@ -15,40 +15,55 @@ from omegaconf import DictConfig, OmegaConf
 from pytorch_lightning.utilities import rank_zero_info
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from mvref.aligners.base import UNRECORDED
 from mvref.errors import InputError
-from mvref.io.outputs.atomic import remove_leftovers
 from mvref.models.base import Model
-from mvref.models.storage import check_header, load_into, read_weights, scenes_in
-from mvref.models.weights import is_safetensors
+from mvref.models.storage import load_model, read_weights, write_weights
+from mvref.options import Options
 from mvref.training.fit import slurm
-from mvref.training.fit.checkpoints import LAST, AtomicCheckpointIO, checkpoint_callbacks
-from mvref.training.fit.loggers import FlushEachEpoch, finish_loggers, make_logger, start_loggers
-from mvref.training.fit.module import TrainingModule
-from mvref.training.fit.pictures import PairPictures
+from mvref.training.fit.checkpoints import (
+    BEST,
+    EXPORTED,
+    RecordedCheckpointIO,
+    best_score,
+    checkpoint_callbacks,
+    run_output,
+)
+from mvref.training.fit.loggers import FlushEachEpoch, logging_run, make_logger
+from mvref.training.fit.module import TrainingModule, finished_epochs
 from mvref.training.fit.processes import EndOnSigterm, check_processes, choose_accelerator, launch_arguments
-
-log = logging.getLogger(__name__)
+from mvref.training.fit.settings import recorded_settings
+from mvref.training.fit.start import Start, given_path, write_hydra_files
+from mvref.training.fit.sweep import Result
+from mvref.training.fit.validation import HardPairs, aligner_of
 
 _IRRELEVANT_WARNINGS = (
     "Checkpoint directory .* exists and is not empty",
+    "Be aware that when using `ckpt_path`, callbacks",
+    "You have overridden `transfer_batch_to_device`",
     "The `srun` command is available",
     ".*isinstance.treespec, LeafSpec",
     "Precision .* is not supported by the model summary",
     "Total length of `list` across ranks is zero",
 )
+_PRECISIONS = ("32-true", "bf16-mixed", "16-mixed", "64-true")
 
 
 def fit(config: DictConfig) -> float | None:
+    """Returns the best value of the metric that picks `best.ckpt`."""
+    return run(config).score
+
+
+def run(config: DictConfig) -> Result:
     for message in _IRRELEVANT_WARNINGS:
         warnings.filterwarnings("ignore", message)
     logging.getLogger("pytorch_lightning.utilities.rank_zero").addFilter(_is_no_advert)
-    output = Path(str(config.output_dir))
-    trainer = make_trainer(config, output)
-    check_processes(trainer)
+    folder = Path(str(config.output_dir))
     data = instantiate(config.data, _convert_="all")
     data.check()
     data.split_batch = _splits_batch(config)
+    start = Start(config, folder, data.fingerprint())
+    trainer = make_trainer(config, folder, start.id)
+    check_processes(trainer)
     if data.split_batch and data.batch_size < 2 * trainer.world_size:
         raise InputError(
             f"total_batch_size={data.batch_size} leaves fewer than 2 pairs for each of "
@@ -58,43 +73,117 @@ def fit(config: DictConfig) -> float | None:
         torch.set_num_threads(config.threads)
     cv2.setNumThreads(0)  # patches are too small for its threads, which also hang in forked workers
 
+    module = _make_module(config)
+    evaluations = _evaluations(config, module) if config.evaluate.tasks and trainer.is_global_zero else None
+    with slurm.ending_at_once_on_sigterm(), _quiet_unless_first(trainer):
+        if config.train:
+            _train(config, trainer, module, data, start)
+            weights = folder / (BEST if (folder / BEST).exists() else EXPORTED)
+            result = Result(**best_score(folder / BEST))
+        else:
+            weights = given_path(config.ckpt_path or config.weights) or folder / BEST
+            result = _validate(config, trainer, module, data, weights)
+    if evaluations and module.hard_pairs:
+        result.outcomes = evaluations.run(module.hard_pairs.options.aligner, weights, folder / "evaluation")
+    return result
+
+
+def _make_module(config: DictConfig) -> TrainingModule:
     pl.seed_everything(config.seed, verbose=False)
     model = instantiate(config.model, _convert_="all")
     if not isinstance(model, Model):
         raise InputError(f"{config.model._target_} does not derive from mvref.Model")
-    checkpoint = _start(model, config, output)
-    if data.split_batch and config.trainer.get("sync_batchnorm") is None and _on_several_gpus(trainer):
-        torch.nn.SyncBatchNorm.convert_sync_batchnorm(model)  # in place; norms should see the whole batch too
+    hard_pairs = None
+    if aligner := aligner_of(model, config.get("aligner") and OmegaConf.to_object(config.aligner)):
+        options = Options(aligner=aligner[0], aligner_settings=aligner[1] or None, threads=config.threads)
+        hard_pairs = HardPairs(options, Path(str(config.cache_dir)).expanduser(), **config.validation)
     schedule = instantiate(config.schedule, _convert_="all")
     del schedule["epochs"]  # the trainer's config takes it
-    module = TrainingModule(model, **schedule)
-    remove_leftovers(output)
-    try:
-        with slurm.ending_at_once_on_sigterm(), _quiet_unless_first(trainer):
-            start_loggers(trainer, config)
-            trainer.fit(module, datamodule=data, ckpt_path=checkpoint, weights_only=True)
-    finally:
-        finish_loggers(trainer)
-    score = trainer.callback_metrics.get(module.monitored(trainer.callback_metrics))
-    return None if score is None else float(score)
+    return TrainingModule(model, **schedule, seed=config.seed, compiled=config.compile, hard_pairs=hard_pairs)
 
 
-def make_trainer(config: DictConfig, output: Path) -> pl.Trainer:
+def _evaluations(config: DictConfig, module: TrainingModule) -> Any:
+    from mvref.evaluation.trained import Evaluations  # here, since most runs need none of it
+
+    if not module.hard_pairs:
+        raise InputError(
+            f"evaluate.tasks needs the aligner that runs the model {module.model.name}; set aligner"
+        )
+    given = {key: [one] if isinstance(one, str) else list(one) for key, one in config.evaluate.items()}
+    shared = [f"cache_dir='{config.cache_dir}'", f"threads={config.threads or 'null'}"]
+    evaluations = Evaluations(given["tasks"], [*shared, *given["overrides"]], given["beside"])
+    for settings in evaluations.configs:
+        settings["refine"]["aligner_settings"] = module.hard_pairs.options.aligner_settings
+    return evaluations
+
+
+def _train(config: DictConfig, trainer: pl.Trainer, module: TrainingModule, data: Any, start: Start) -> None:
+    module.run = start.initialize(module.model)
+    module.state = {"id": start.id, "contents": start.contents}
+    if start.path and _is_finished(trainer, start):
+        rank_zero_info(f"{start.path} has finished already, so nothing is trained")
+        if trainer.is_global_zero and not (start.folder / EXPORTED).exists():
+            with run_output(start.folder, EXPORTED) as draft:
+                write_weights(*read_weights(start.path), draft)
+        return
+    if data.split_batch and config.trainer.get("sync_batchnorm") is None and _on_several_gpus(trainer):
+        torch.nn.SyncBatchNorm.convert_sync_batchnorm(module.model)  # in place; norms see the whole batch too
+    if trainer.is_global_zero:
+        start.write()
+    if source := start.path or config.weights:
+        rank_zero_info(f"{'Resuming' if start.path else 'Starting'} from {source}")
+    with logging_run(trainer, start.settings):
+        trainer.fit(module, datamodule=data, ckpt_path=start.path, weights_only=True)
+
+
+def _is_finished(trainer: pl.Trainer, start: Start) -> bool:
+    epochs, asked = finished_epochs(start.checkpoint), trainer.max_epochs
+    if asked is not None and 0 <= asked < epochs:
+        raise InputError(f"{start.path} has had {epochs} epochs, more than the {asked} that are asked for")
+    return epochs == asked or 0 <= trainer.max_steps <= start.checkpoint["global_step"]
+
+
+def _validate(
+    config: DictConfig, trainer: pl.Trainer, module: TrainingModule, data: Any, weights: Path
+) -> Result:
+    if not weights.exists():
+        raise InputError(f"{weights}: there is no such file. With train=false, name one with weights=FILE")
+    module.model = load_model(type(module.model), weights)
+    folder = Path(trainer.default_root_dir)
+    if trainer.is_global_zero and not (folder / ".hydra").exists():
+        write_hydra_files(config, folder)
+    with logging_run(trainer, recorded_settings(config)):
+        scores = trainer.validate(module, datamodule=data)
+    if not scores:
+        raise InputError("there is nothing to validate on: the data have no validation samples")
+    return Result(metric := module.monitored(scores[0]), scores[0][metric])
+
+
+def make_trainer(config: DictConfig, output: Path, run_id: str = "") -> pl.Trainer:
     build = instantiate(config.trainer, _partial_=True, _convert_="all")
     settings = build.keywords
     accelerator, reason = choose_accelerator(settings)
-    callbacks = [Announce(reason), EndOnSigterm(), FlushEachEpoch(), PairPictures(output / "pictures")]
-    arguments = launch_arguments(settings, [AtomicCheckpointIO(), *(settings.get("plugins") or ())]) | {
+    chosen = instantiate(config.get("callbacks") or {}, _convert_="all").values()
+    callbacks = [Announce(reason), EndOnSigterm(), FlushEachEpoch(), *filter(None, chosen)]
+    arguments = launch_arguments(
+        settings, [RecordedCheckpointIO(output), *(settings.get("plugins") or ())]
+    ) | {
         "accelerator": accelerator,
         "sync_batchnorm": bool(settings.get("sync_batchnorm")),
+        "inference_mode": False,  # validation loads the model into an aligner
         "default_root_dir": output,
-        "logger": make_logger(config, output),
+        "logger": make_logger(config, run_id),
         "callbacks": [*callbacks, *checkpoint_callbacks(output), *(settings.get("callbacks") or ())],
     }
     try:
-        return build(**arguments)
+        trainer = build(**arguments)
     except (TypeError, ValueError, MisconfigurationException) as error:
         raise InputError(f"the trainer's settings: {error}") from error
+    if trainer.precision not in _PRECISIONS:
+        raise InputError(
+            f"trainer.precision={trainer.precision} would round the labels too. Use {', '.join(_PRECISIONS)}"
+        )
+    return trainer
 
 
 class Announce(pl.Callback):
@@ -136,27 +225,3 @@ def _quiet_unless_first(trainer: pl.Trainer) -> Iterator[None]:
 
 def _is_no_advert(record: logging.LogRecord) -> bool:
     return "Tip: " not in record.getMessage()
-
-
-def _start(model: Model, config: DictConfig, output: Path) -> Path | None:
-    """Give the model its starting weights. Returns the checkpoint to resume from, if there is one."""
-    checkpoint = Path(str(config.ckpt_path)).expanduser() if config.ckpt_path else None
-    # A requeued job repeats its command, and by then its own checkpoint is the newer one.
-    if (output / LAST).exists() and (checkpoint is None or slurm.was_requeued()):
-        checkpoint = output / LAST
-    elif slurm.was_requeued():
-        log.warning("This job was requeued, but there is no %s, so it starts again", output / LAST)
-    source = checkpoint or (config.weights and Path(str(config.weights)).expanduser())
-    if not source:
-        model.initialize()
-        model.seen_scenes = {}
-        return None
-    header, tensors = read_weights(source)
-    check_header(header, model.name, source)
-    load_into(model, tensors, source)
-    # Weights that do not say what they have seen leave a mark in all that start from them.
-    model.seen_scenes = {UNRECORDED: []} if (scenes := scenes_in(header)) is None else scenes
-    if checkpoint and is_safetensors(checkpoint):
-        raise InputError(f"{checkpoint}: exported weights cannot be resumed; start from them with weights=")
-    rank_zero_info(f"{'Resuming' if checkpoint else 'Starting'} from {source}")
-    return checkpoint

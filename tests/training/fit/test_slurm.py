@@ -10,11 +10,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 
 from mvref.io.megadepth.scenes import CAMERA_KEYS
 from mvref.io.scene_index import read_index
 from mvref.models.patchflow_start import VGG16_FILE
+from mvref.models.storage import read_weights
 from tests.training.helpers import (
     ENVIRONMENT,
     QUIET,
@@ -156,7 +158,7 @@ def test_the_papers_recipe_resumes_under_the_documented_script(
     options = ["--ntasks-per-node=2"]
     if not unbroken_weights:
         run = Job(tmp_path / "unbroken", documented_script(), *settings, options=options).finish()
-        unbroken_weights.append((run / "weights.safetensors").read_bytes())
+        unbroken_weights.append(read_weights(run / "weights.safetensors")[1])
 
     job = Job(tmp_path / "broken", documented_script(), *settings, recorder(wait_in=2), options=options)
     wait_for_epoch(job, job.folder / "outputs/train/*", 2)
@@ -170,7 +172,8 @@ def test_the_papers_recipe_resumes_under_the_documented_script(
         (3, 1),
     ]
     assert [len(steps(run, rank)[0]["samples"]) for rank in (0, 1)] == [16, 16]
-    assert (run / "weights.safetensors").read_bytes() == unbroken_weights[0]
+    weights = read_weights(run / "weights.safetensors")[1]
+    torch.testing.assert_close(weights, unbroken_weights[0], rtol=0, atol=0)
     assert "Scenes: 1 for training, 1 for validation" in job.log() and "Traceback" not in job.log()
 
 

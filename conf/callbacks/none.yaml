@@ -1,0 +1,1 @@
+# A run still saves its checkpoints and weights.

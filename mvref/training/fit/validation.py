@@ -1,0 +1,118 @@
+"""Validating a model as an aligner on fixed hard pairs, beside no refinement and `affine`."""
+
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cache
+from itertools import cycle, islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mvref.aligners import ALIGNERS, aligner_class, create_aligner, name_and_settings
+from mvref.aligners.base import Aligner
+from mvref.errors import InputError
+from mvref.evaluation.alignment import rendered
+from mvref.evaluation.alignment.pairs import TruePair
+from mvref.evaluation.alignment.scores import THRESHOLDS, score
+from mvref.io.outputs.cache import Cache, digest
+from mvref.models.base import Model
+from mvref.models.storage import export_model
+from mvref.options import Options
+from mvref.training.augmentation import check_range
+from mvref.training.samples.render import procedural_textures
+
+METRIC = "error_rate"  # the percentage of fixable matches that end beyond a threshold, averaged over those
+_STREAM = 0x76616C69  # of the random numbers, apart from training's and the benchmark's
+_MEASURES = (*(f"within_{limit}px" for limit in THRESHOLDS), "median_px", "worse", "left_alone")
+
+
+def aligner_of(model: Model, config: Any) -> tuple[str, dict[str, Any]] | None:
+    """The name and settings in a config of the group `aligner`, or else of the aligner that runs `model`."""
+    if config:
+        name, settings = name_and_settings(config)
+        if model.name not in _model_names(aligner_class(name)):
+            raise InputError(f"the aligner {name} does not run the model {model.name}")
+        return name, settings
+    kinds = [*map(aligner_class, ALIGNERS), *subclasses(Aligner)]
+    exact = (kind for kind in kinds if getattr(kind, "model_class", None) is type(model))
+    kind = next(exact, None) or next((kind for kind in kinds if model.name in _model_names(kind)), None)
+    return kind and name_and_settings({"_target_": f"{kind.__module__}.{kind.__name__}"})
+
+
+def _model_names(aligner: Any) -> tuple[str, ...]:
+    """An aligner that is no `NetworkAligner` may list the models whose weights it takes."""
+    return (
+        (aligner.model_class.name,)
+        if hasattr(aligner, "model_class")
+        else getattr(aligner, "model_names", ())
+    )
+
+
+@dataclass
+class HardPairs:
+    """`pairs` of each kind, real and synthetic, with up to `matches` in each. No seed changes them."""
+
+    options: Options  # which name the aligner
+    cache_dir: Path
+    pairs: int
+    matches: int
+    _sets: dict[str, list[TruePair]] = field(default_factory=dict)
+    _baselines: dict[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_range("validation.pairs", self.pairs, 1, whole=True)
+        check_range("validation.matches", self.matches, 16, 4000, whole=True)
+
+    def measure(self, model: Model, data: Any, device: str) -> dict[str, float]:
+        if not self._sets:
+            sets = {"real": self._real(data), "synthetic": self._synthetic()}
+            usable = {kind: [one for one in pairs if one.fixable.any()] for kind, pairs in sets.items()}
+            self._sets = {kind: pairs for kind, pairs in usable.items() if pairs}
+            if not self._sets:
+                raise InputError("no match of the validation pairs can be scored; raise validation.matches")
+            affine = create_aligner(Options(threads=self.options.threads))
+            self._baselines = self._scores(None, "_raw") | self._scores(affine, "_affine")
+        with tempfile.TemporaryDirectory() as folder:  # so that it is validated just as it will be used
+            export_model(model, weights := Path(folder, "weights.safetensors"))
+            aligner = create_aligner(replace(self.options, weights=weights, device=device))
+            return self._scores(aligner, "") | self._baselines
+
+    def _scores(self, aligner: Any, suffix: str) -> dict[str, float]:
+        scores = {}
+        for kind, pairs in self._sets.items():
+            measures = score(aligner, pairs)
+            scores |= {f"{kind}/{name}{suffix}": measures[name] for name in _MEASURES}
+            within = [measures[f"within_{limit}px"] for limit in THRESHOLDS]
+            scores[f"{kind}/{METRIC}{suffix}"] = 100 - float(np.mean(within))
+        mean = np.mean([scores[f"{kind}/{METRIC}{suffix}"] for kind in self._sets])
+        return scores | {METRIC + suffix: float(mean)}
+
+    def _real(self, data: Any) -> list[TruePair]:
+        rng = np.random.default_rng(_STREAM)
+        views = data.validation_views(self.pairs)
+        return [rendered.matched(name, "real", both, rng, self.matches) for name, *both in views]
+
+    def _synthetic(self) -> list[TruePair]:
+        """The images grow with the matches, which then have neighbours as near as in the benchmark."""
+        step = max(round(8 * self.matches**0.5), 48)
+        textures = cache(lambda: procedural_textures(np.random.default_rng(_STREAM)))
+        store, pairs = Cache(self.cache_dir), []
+        for seed, kind in enumerate(islice(cycle(rendered.KINDS), self.pairs), _STREAM):
+
+            def render(kind: str = kind, seed: int = seed) -> dict[str, np.ndarray]:
+                return rendered.render_pair(
+                    kind, textures(), seed, (4 * step, 3 * step), self.matches
+                ).arrays()
+
+            key = digest(rendered.VERSION, kind, seed, self.matches)
+            pairs.append(TruePair(f"{kind}/{seed}", kind, **store.arrays("validation", key, render)))
+        return pairs
+
+
+def subclasses(base: type) -> Iterator[Any]:
+    """Those that have been imported, each before its own subclasses."""
+    for kind in base.__subclasses__():
+        yield kind
+        yield from subclasses(kind)

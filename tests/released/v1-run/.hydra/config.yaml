@@ -1,0 +1,101 @@
+name: ${hydra:runtime.choices.experiment}
+seed: 0
+total_batch_size: 32
+data_root: data/megadepth
+cache_dir: outputs/cache
+output_dir: ${hydra:runtime.output_dir}
+ckpt_path: null
+weights: null
+threads: null
+data:
+  root: ${cache_dir}/rendered
+  cache_dir: ${cache_dir}
+  seed: ${seed}
+  patch_size: 33
+  batch_size: 2
+  num_workers: 0
+  synthetic_share: 0.5
+  edge_share: null
+  augmentation:
+    _target_: mvref.training.augmentation.Augmentation
+    offset: 12.0
+    offset_power: 0.5
+    rotation: 30.0
+    scale: 1.5
+    tilt: 1.5
+    perspective: 0.004
+    real_warp: 0.5
+    spin: 0.0
+    shrink: 1.0
+    enlarged: 0.0
+    relight: 0.0
+    shadows: 0.0
+    night: 0.0
+    grey: 0.0
+    blur: 0.0
+    noise: 0.0
+    jpeg: 0.0
+    jpeg_quality: 40
+  _target_: mvref.training.rendered.RenderedDataModule
+  index_dir: null
+  scenes: null
+  excluded_scenes: []
+  validation_scenes:
+  - '0002'
+  pairs_per_scene: 2
+  stored_pairs: 128
+  validation_pairs_per_scene: 16
+  min_overlap: 0.1
+  depth_tolerance: 0.01
+  relative_depth: false
+  views: null
+  patches: 128
+  scene_count: 3
+  solids: 0
+  textures: null
+model:
+  _target_: tests.training.helpers.Tiny
+schedule:
+  epochs: 2
+  frozen_epochs: 1
+  fixed_norms_from: null
+  optimizer:
+    _target_: torch.optim.Adam
+    _partial_: true
+    lr: 0.001
+  rate:
+    _target_: mvref.training.schedules.StepDecay
+    start: ${..frozen_epochs}
+    every: 10
+    factor: 0.1
+trainer:
+  _target_: pytorch_lightning.Trainer
+  max_epochs: ${schedule.epochs}
+  min_epochs: null
+  max_steps: 3
+  max_time: 00:01:00:00
+  accelerator: auto
+  devices: 1
+  num_nodes: 1
+  strategy: auto
+  precision: 32-true
+  sync_batchnorm: null
+  accumulate_grad_batches: 1
+  gradient_clip_val: null
+  deterministic: null
+  benchmark: null
+  detect_anomaly: false
+  profiler: null
+  fast_dev_run: false
+  limit_train_batches: null
+  limit_val_batches: null
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: 0
+  log_every_n_steps: 1
+  enable_progress_bar: false
+  enable_model_summary: true
+logger:
+  _target_: pytorch_lightning.loggers.CSVLogger
+  save_dir: ${output_dir}
+  name: csv

@@ -1,0 +1,10 @@
+- experiment=smoke
+- model._target_=tests.training.helpers.Tiny
+- ~model.pretrained
+- ~model.robust
+- ~model.matching_weight
+- data.batch_size=2
+- data.pairs_per_scene=2
+- trainer.max_steps=3
+- trainer.max_time=00:01:00:00
+- trainer.enable_progress_bar=false
