@@ -15,7 +15,7 @@ from mvref.io.cameras.attachments import Attachments, attachments_path, read_att
 from mvref.io.cameras.llff import Llff
 from mvref.io.cameras.meshroom import Meshroom
 from mvref.io.cameras.metashape import Metashape
-from mvref.io.cameras.motion import Motions, motion_path, read_motion
+from mvref.io.cameras.motion import Motions, true_cameras
 from mvref.io.cameras.network_size import NETWORK_EDGES, at_photo_size
 from mvref.io.cameras.realityscan import RealityScan
 from mvref.io.cameras.scanner_app import ScannerApp
@@ -60,6 +60,8 @@ class PosedPhotos:
     without_camera: list[str] = field(default_factory=list)  # photos in `folder` that the model lacks
     motions: Motions = field(default_factory=dict)  # of the photos that had a rolling shutter
     attachments: Attachments = field(default_factory=Attachments)
+    global_model: pycolmap.Reconstruction | None = None  # the one that was named, if `model` is of `rolling/`
+    motion_files: list[Path] = field(default_factory=list)
 
     @property
     def label(self) -> str:
@@ -116,7 +118,7 @@ class PosedPhotos:
             found += self.source.paths()
         elif self.source is not None:
             found += self.source.files()
-        found += [_motion_file(self.source)] if self.motions else []
+        found += self.motion_files
         return [Path(path) for path in found if isinstance(path, str | os.PathLike)]
 
 
@@ -127,11 +129,12 @@ def read_posed_photos(
     skip_unreadable: bool = False,
     prefer_json: bool = False,
     exclude: object = None,
+    rolling: bool = True,
 ) -> PosedPhotos:
     """`images` is a folder, {name: path or array}, or None where the layout says where they are.
 
     `prefer_json` decides for a project that has its cameras in both formats. `exclude` is as `named_photos`
-    takes it.
+    takes it. With `rolling`, the cameras in `rolling/` take the place of those that they stand beside.
     """
     given: Path | ImageSet | None = None
     if isinstance(images, Mapping):
@@ -140,7 +143,7 @@ def read_posed_photos(
         given = image_folder(as_path(images, "images"))
 
     source: Source = None
-    remembered = Attachments()
+    remembered, place = Attachments(), None
     if isinstance(model, pycolmap.Reconstruction):
         check_model(cameras := model)
     elif not isinstance(model, str | os.PathLike):
@@ -156,6 +159,7 @@ def read_posed_photos(
             source = found[0].read(found[1], given or (remembered.folder if is_there else None))
             cameras = source.model
         remembered = remembered.for_photos(posed_images(cameras), memory)
+    cameras, motions, global_model, motion_files, remarks = true_cameras(place, cameras, rolling)
 
     names = list(posed_images(cameras))
     if isinstance(given, ImageSet):
@@ -185,9 +189,20 @@ def read_posed_photos(
     mask_set = find_masks(photos, folder, mask_folder, attached.masks, unused=unused)
     mask_set.check()
     attached = replace(attached, folder=folder, masks=mask_set.files)
-    motions, remarks = read_motion(file, cameras) if (file := _motion_file(source)) else ({}, [])
+    notes += remarks
     return PosedPhotos(
-        cameras, source, folder, photos, mask_set, notes + remarks, excluded, others, motions, attached
+        cameras,
+        source,
+        folder,
+        photos,
+        mask_set,
+        notes,
+        excluded,
+        others,
+        motions,
+        attached,
+        global_model,
+        motion_files,
     )
 
 
@@ -235,13 +250,6 @@ def find_cameras(path: Path, prefer_json: bool = False) -> ModelFiles | tuple[ty
         return find_model(path)
     except InputError as error:
         raise InputError(f"{error} Nor has it the cameras of {_PROGRAMS}.") from error
-
-
-def _motion_file(source: Source) -> Path | None:
-    if source is None:
-        return None
-    place = source.folder if isinstance(source, ModelFiles) else source.path
-    return motion_path(place, place.is_dir())
 
 
 def _label(source: Source) -> str:
