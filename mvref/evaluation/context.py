@@ -159,7 +159,7 @@ class Context:
     ) -> Found:
         """Precomputed matches may lack some of `pairs`. `folder` is the scene's."""
         if self.precomputed:
-            return self.precomputed.read(images, folder, pairs)
+            return self.precomputed.read(images, folder, pairs, self.options)
         feature, matcher = self.front_end
         features = ImageFeatures(images, feature, self.cache, self.options.progress)
         matches = features.match(pairs, matcher if filtered else matcher.unfiltered())

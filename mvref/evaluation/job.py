@@ -93,7 +93,8 @@ def _outcome(
     feature_name, label = feature.name, "" if "feature" in ignores else _label(feature.name, config)
     if "precomputed" not in ignores and (stored := _precomputed(config)):
         ignores += ["feature", "matcher"]
-        feature_name, label = "precomputed", Path(str(stored.matches)).stem
+        file = Path(str(stored.matches)).expanduser()  # other programs give all their files one name
+        feature_name, label = "precomputed", f"{file.parent.name}/" * file.is_absolute() + file.stem
     ignored = ignored_settings(config, asdict(type(options)()), ignores)
     if ignored:
         listed = ", ".join(f"{key}={value}" for key, value in ignored.items())
@@ -116,7 +117,11 @@ def _precomputed(config: dict[str, Any]) -> Precomputed | None:
     files = config.get("precomputed") or {}
     if files.get("features") and not files.get("matches"):
         raise InputError("precomputed.features needs precomputed.matches")
-    return Precomputed(files["matches"], files.get("features")) if files.get("matches") else None
+    return (
+        Precomputed(files["matches"], files.get("features"), files.get("check", True))
+        if files.get("matches")
+        else None
+    )
 
 
 def _with_aligner(config: dict[str, Any]) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mvref.api.photo_check import frame_mismatch
 from mvref.errors import InputError
 from mvref.features import Matches
 from mvref.graph import Pair
@@ -14,6 +15,8 @@ from mvref.io.hloc.features import read_files
 from mvref.io.hloc.isolation import isolated
 from mvref.io.hloc.matches import read_matched_points
 from mvref.io.images.image_set import ImageSet
+from mvref.io.scene import MatchedKeypoints
+from mvref.options import Options
 
 Arrays = dict[str, np.ndarray]
 Found = tuple[Arrays, Arrays, dict[Pair, Matches]]  # keypoints, shapes, and the matches of the stored pairs
@@ -25,12 +28,13 @@ class Precomputed:
 
     matches: str
     features: str | None  # None for a dense matcher's file, in which each pair has its own points
+    check: bool = True  # that the points are in the photos' frame
 
     def __post_init__(self) -> None:
         self._read_files = lru_cache(1)(lambda *files: isolated(read_files, *files, None))
         self._owners: dict[tuple[Path, str], Path] = {}
 
-    def read(self, images: ImageSet, folder: Path, pairs: Sequence[Pair]) -> Found:
+    def read(self, images: ImageSet, folder: Path, pairs: Sequence[Pair], options: Options) -> Found:
         file = _locate(self.matches, folder)
         spellings = {name: _spellings(name, Path(str(path)), folder) for name, path in images.sources.items()}
         if self.features is None:
@@ -40,6 +44,12 @@ class Precomputed:
         if not found[2]:
             example = " or ".join(next(iter(spellings.values()))[-2:])
             raise InputError(f"{file} has no pair of the images of {folder}, under names such as {example}")
+        matched = MatchedKeypoints(found[0], {pair: one.indices for pair, one in found[2].items()})
+        if self.check and (cause := frame_mismatch(images, matched, options)):
+            raise InputError(
+                f"{file}: the keypoints do not fit the photos of {folder}. {cause} "
+                "precomputed.check=false scores them all the same."
+            )
         return found
 
     def _indexed(

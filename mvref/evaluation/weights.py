@@ -10,7 +10,6 @@ from mvref.io.outputs.cache import file_digest
 from mvref.models.sources import OFFICIAL
 
 _SHIPPED = Path(__file__).parents[1] / "pretrained"
-_OWNERS = {"patchflow": "patchflow", "learned": "learned", "surfaces": "learned"}  # of our models
 
 
 def weights_of(role: str, part: Any) -> list[Weights]:
@@ -35,7 +34,7 @@ def identify(role: str, file: Path, is_stand_in: bool = False) -> Weights:
 
 def owner_of(weights: str) -> str | None:
     """The aligner of ours that these weights are for."""
-    return _OWNERS.get(_model_name(weights))
+    return next((name for name in ALIGNERS if takes(name, weights)), None) if _model_name(weights) else None
 
 
 def takes(aligner: str, weights: str) -> bool:
@@ -44,7 +43,7 @@ def takes(aligner: str, weights: str) -> bool:
     if not kind.takes_weights or not hasattr(kind, "model_class"):
         return bool(kind.takes_weights)
     model = _model_name(weights)
-    return model in ("", kind.model_class.name) or (aligner in ALIGNERS and _OWNERS.get(model) == aligner)
+    return model in ("", kind.model_class.name) or (aligner, model) == ("learned", "surfaces")
 
 
 def _model_name(weights: str) -> str:

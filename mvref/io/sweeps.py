@@ -2,11 +2,11 @@
 
 import logging
 import math
+import os
 import statistics
 import sys
 import traceback
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,13 +16,15 @@ import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
 from hydra.core.utils import JobReturn, JobStatus, filter_overrides
-from hydra.errors import InstantiationException
+from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from mvref.errors import InputError
 from mvref.io.config import register_classes
+
+_BAD_INPUT = (InputError, OSError, HydraException, OmegaConfBaseException)
 
 
 @dataclass
@@ -59,14 +61,17 @@ def run_jobs(
     try:
         register_classes(sys.argv[1:])
         # Hydra's callbacks learn neither a sweep's jobs nor, once one is killed, that the sweep has ended.
-        with patch.object(Plugins, "instantiate_launcher", recording_launcher):
+        with (
+            patch.object(Plugins, "instantiate_launcher", recording_launcher),
+            patch.dict(os.environ, HYDRA_FULL_ERROR="1"),  # it raises its errors, instead of exiting
+        ):
             hydra.main(config_path="pkg://mvref.conf", config_name=config_name, version_base="1.3")(job)()
         if sweep:
             for one in jobs:
                 one.varied = [text for text in one.overrides if any(text not in j.overrides for j in jobs)]
             summarise(sweep[0], jobs)
-    except (InputError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
+    except _BAD_INPUT as error:
+        print(f"error: {_cause(error)}", file=sys.stderr)
         sys.exit(2)
     return jobs
 
@@ -96,16 +101,25 @@ def _attempt(work: Callable[[DictConfig], Any], config: DictConfig) -> Job:
     folder = Path(HydraConfig.get().runtime.output_dir)
     try:
         return Job(work(config), folder=folder)
-    except (InputError, OSError, InstantiationException, OmegaConfBaseException) as error:
-        cause = str(error.__cause__ if isinstance(error.__cause__, InputError) else error)
-        cause = cause if isinstance(error, InputError) else " ".join(cause.split())
+    except _BAD_INPUT as error:
+        cause = f"{folder}: " * (isinstance(error, OSError) and not error.filename) + _cause(error)
         print(f"error: {cause}", file=sys.stderr)
-        return Job(error=cause or type(error).__name__, folder=folder)
+        return Job(error=cause, folder=folder)
     except Exception as error:
         if HydraConfig.get().mode == RunMode.RUN:
             raise
         traceback.print_exc()
         return Job(error=f"{type(error).__name__}: {error}", folder=folder)
+
+
+def _cause(error: BaseException) -> str:
+    error = error.__cause__ if isinstance(error.__cause__, InputError) else error
+    text = (
+        str(error)
+        if isinstance(error, InputError)
+        else " ".join(str(error).partition("\nConfig search")[0].split())
+    )
+    return text or type(error).__name__
 
 
 @dataclass
@@ -116,29 +130,32 @@ class _Launcher:
     jobs: list[Job]
 
     def launch(self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int) -> list[JobReturn]:
-        with _surviving_killed_jobs() if "submitit" in type(self.launcher).__module__ else nullcontext():
+        if "submitit" in type(self.launcher).__module__:
+            returns = self._submit(job_overrides, initial_job_idx)
+        else:
             returns = self.launcher.launch(job_overrides, initial_job_idx=initial_job_idx)
         for overrides, returned in zip(job_overrides, returns, strict=True):
-            try:
-                job = returned.return_value
-            except Exception as error:
-                job = Job(error=" ".join(str(error).strip().splitlines()[:1]) or type(error).__name__)
+            job = returned.return_value
             job.number, job.overrides = len(self.jobs), list(filter_overrides(overrides))
             self.jobs.append(job)
-            returned.status, returned.return_value = JobStatus.COMPLETED, math.nan if job.error else job.value
+            returned.return_value = math.nan if job.error else job.value
         return returns
 
+    def _submit(self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int) -> list[JobReturn]:
+        """submitit's launcher would leave at the first job that is killed, while the others still run."""
+        import submitit
 
-def _surviving_killed_jobs() -> AbstractContextManager[Any]:
-    """submitit's launcher would leave at the first job that is killed, while the others still run."""
-    import submitit
+        results = submitit.Job.results
 
-    results = submitit.Job.results
+        def results_or_loss(job: Any) -> list[Any]:
+            try:
+                return results(job)
+            except RuntimeError:
+                lost = Job(error=f"it was killed or lost, and its log is {job.paths.stderr}")
+                return [JobReturn(status=JobStatus.COMPLETED, _return_value=lost)]
 
-    def results_or_loss(job: Any) -> list[Any]:
         try:
-            return results(job)
+            with patch.object(submitit.Job, "results", results_or_loss):
+                return self.launcher.launch(job_overrides, initial_job_idx=initial_job_idx)
         except RuntimeError as error:
-            return [JobReturn(status=JobStatus.FAILED, _return_value=error)]
-
-    return patch.object(submitit.Job, "results", results_or_loss)
+            raise InputError(f"no job could be submitted: {_cause(error)}") from error

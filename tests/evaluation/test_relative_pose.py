@@ -225,6 +225,14 @@ def test_a_dense_matchers_points_are_taken_and_absent_pairs_fail(tmp_path):
     assert any("1 of 3 pairs have no precomputed matches" in note for note in outcome.notes)
 
 
+def test_precomputed_points_at_another_size_are_refused(tmp_path):
+    folder = write_pairs(tmp_path / "listed")
+    with h5py.File(write_dense(folder / "dense.h5", NAMES), "r+") as file:
+        file.visititems(lambda _, item: item.write_direct(0.8 * item[:]) if hasattr(item, "shape") else None)
+    outcome = run("relative_pose", folder, tmp_path, "precomputed.matches=dense.h5")
+    assert not outcome.rows and "dense.h5: the keypoints do not fit the photos" in outcome.failures["listed"]
+
+
 def test_hloc_files_serve_a_scene_and_are_not_taken_for_another(tmp_path):
     shutil.copytree(write_eth3d(tmp_path / "data/a", 3, scan=False), tmp_path / "data/b")
     names = [f"dslr_images_undistorted/DSC_{number:04d}.png" for number in range(3)]

@@ -69,6 +69,7 @@ def test_a_sweep_runs_on_and_has_a_row_for_each_of_its_jobs_and_no_other(evaluat
     ]
     assert "KeyError: 'a bug'" in capsys.readouterr().err
     assert [bool(run.rows) for run in gather.read_runs([tmp_path / "out"])] == [False, False, True, True]
+    assert evaluate("-m", "typo=1") == 2 and "typo" in capsys.readouterr().err
     assert evaluate("-m", "task.mood=bad") == 2 and len(table(tmp_path / "out")) == 1
 
 

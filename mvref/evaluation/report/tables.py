@@ -15,7 +15,7 @@ SEEDS = "A row of several seeds has their mean, and their standard deviation in 
 IGNORED = "The settings under `ignored` had no effect: those rows do not measure them."
 # Settings that say where or how fast a run happens, or that the table's own columns show.
 UNREMARKABLE = {"data_root", "data_dir", "scenes", "cache_dir", "label", "variant", "threads", "device"}
-UNREMARKABLE |= {"work_dir", "progress", "slurm", "slurm_options", "download", "allow_seen"}
+UNREMARKABLE |= {"work_dir", "progress", "slurm", "slurm_options", "download", "allow_seen", "training_seed"}
 DIGITS = {"rotation_deg": 4, "focal_percent": 3, "reprojection_px": 3, "threshold": 3, "position_ppm": 0}
 DIGITS |= {"rotation_mdeg": 1, "held_out_px": 3, "epipolar_px": 3, "seconds": 1, "median_deg": 3}
 

@@ -16,6 +16,7 @@ from mvref.evaluation.context import Context
 from mvref.evaluation.datasets.layouts import LAYOUTS
 from mvref.evaluation.datasets.scenes import Scene
 from mvref.evaluation.task import Task
+from mvref.evaluation.weights import identify
 from mvref.geometry.cameras import PosedCamera
 from mvref.geometry.disturbance import disturbed
 from mvref.geometry.pose_errors import MIN_CAMERAS, pose_errors
@@ -63,6 +64,10 @@ class Cameras(Task):
             raise InputError(f"variant names the refined cameras, so it cannot be {context.variant}")
         context.outcome.notes.append(_NOTE)
         scenes = context.each_scene(lambda scene: self.evaluate(context, scene))
+        if context.options.aligner == "learned":  # whose model for cameras is not that for keypoints
+            from mvref.aligners.network import chosen_weights
+
+            context.outcome.weights = [identify("aligner", chosen_weights("surfaces", context.options))]
         start = COLMAP if self.after_colmap else GIVEN
         context.compare_scenes("cameras", context.outcome.without_failures("mean"), scenes, baseline=start)
 
