@@ -14,7 +14,7 @@ from typing import Any, Literal
 import numpy as np
 
 from mvref.aligners import create_aligner
-from mvref.aligners.locate import locate_points
+from mvref.aligners.locate import PreparedImage, locate_points
 from mvref.api.photo_check import refuse_other_photos, warn_of_mismatch, without_other_photos
 from mvref.errors import InputError
 from mvref.io.arrays import as_image, as_points, read_arrays
@@ -85,9 +85,12 @@ def refine_pair(
     pixels0, pixels1 = (images.read(name, aligner.color) for name in images.sources)
     decoded, rows = ImageSet({"image0": pixels0, "image1": pixels1}), np.c_[: len(start0), : len(start0)]
     scene = MatchedKeypoints({"image0": start0, "image1": start1}, {("image0", "image1"): rows})
-    if check_photos and warn_of_mismatch(decoded, scene, settings, {}):
+    prepared: dict[str, PreparedImage] = {}
+    if check_photos and warn_of_mismatch(decoded, scene, settings, prepared):
         return start1
-    located, confidence = locate_points(aligner, pixels0, pixels1, start0, start1)
+    located, confidence = locate_points(
+        aligner, prepared.get("image0", pixels0), prepared.get("image1", pixels1), start0, start1
+    )
     start1[confidence > 0] = located[confidence > 0]
     return start1
 

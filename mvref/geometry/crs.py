@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyproj
+from scipy.spatial.transform import Rotation
+
+from mvref.geometry.world import World
 
 _LOCAL = re.compile(r"local(?: grid| coordinates)?\W*(mm|cm|m|ft|met(?:re|er)s|feet|inches)?\W*", re.I)
 _CODE = re.compile(r"EPSG\W*(\d+(?:\+(?:EPSG:)?\d+)?)", re.I)
@@ -84,16 +87,26 @@ class CoordinateSystem:
 
 def east_north_up(places: np.ndarray, origin: np.ndarray) -> np.ndarray:
     """Metres (N, 3) from the place `origin`. Up is NaN where the height is."""
-    topocentric = pyproj.Transformer.from_pipeline(
-        "+proj=pipeline +ellps=WGS84 +step +proj=cart +step +proj=topocentric "
-        "+lat_0={:.17g} +lon_0={:.17g} +h_0={:.17g}".format(*origin)
-    )
+    topocentric = _topocentric(origin, "+step +proj=cart")
     latitudes, longitudes, heights = places.T
     found = np.column_stack(
         topocentric.transform(longitudes, latitudes, np.nan_to_num(heights, nan=origin[2]))
     )
     found[np.isnan(heights), 2] = np.nan
     return found
+
+
+def geocentric_to_local(point: np.ndarray) -> World:
+    """The change from Earth-centred metres to east, north and up from about `point`, and where that is."""
+    origin = np.round(pyproj.Transformer.from_crs("EPSG:4978", "EPSG:4979").transform(*point), 7)
+    steps = np.column_stack(_topocentric(origin, "").transform(*(point + np.eye(4, 3, -1)).T))
+    rotation = Rotation.from_matrix((steps[1:] - steps[0]).T).as_matrix()
+    return World(rotation, steps[0] - rotation @ point, place=local_georeference(origin))
+
+
+def _topocentric(origin: np.ndarray, first_step: str) -> pyproj.Transformer:
+    last_step = "+step +proj=topocentric +lat_0={:.17g} +lon_0={:.17g} +h_0={:.17g}".format(*origin)
+    return pyproj.Transformer.from_pipeline(f"+proj=pipeline +ellps=WGS84 {first_step} {last_step}")
 
 
 def local_georeference(origin: np.ndarray) -> dict[str, object]:

@@ -12,7 +12,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-_ASSUMED_MEMORY = 8 << 30  # where the system does not say, as on Windows
 _PARENT = "MVREF_CAPPED"  # in a child's environment, the id of the process that watches it
 # Each thread of BLAS, and each arena of glibc's allocator, reserves tens of megabytes that it seldom uses.
 _THRIFT = {"OPENBLAS_NUM_THREADS": "1", "MALLOC_ARENA_MAX": "1"}
@@ -40,11 +39,9 @@ def cache_bytes(gigabytes: float | None) -> int:
 
 def available_memory() -> int:
     """Bytes: the least of what the system has left, a container's or job's limit, and `memory_cap`."""
-    limits, total = [memory_cap()], _ASSUMED_MEMORY
-    with suppress(AttributeError, ValueError, OSError):
-        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    with suppress(OSError, IndexError):
-        total = 1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
+    import psutil
+
+    limits = [memory_cap()]
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             group = Path(line.split(":", 2)[-1].lstrip("/"))
@@ -52,7 +49,7 @@ def available_memory() -> int:
                 for file in (place / "memory.max", "memory" / place / "memory.limit_in_bytes"):
                     with suppress(OSError, ValueError):
                         limits.append(int(("/sys/fs/cgroup" / file).read_text()))
-    return min(total, *filter(None, limits), sys.maxsize)
+    return min([psutil.virtual_memory().available, *filter(None, limits)])
 
 
 def is_out_of_memory(error: BaseException | None) -> bool:

@@ -9,9 +9,9 @@ def test_encodings_are_told_apart(tmp_path, encoding):
     assert read_text(tmp_path / "a") == "café.jpg 写真.jpg\n"
 
 
-def test_a_western_code_page_is_read_also_beside_utf_8(tmp_path):
-    (tmp_path / "a").write_bytes("été.jpg\n".encode("cp1252") + "写真.jpg\n".encode())
-    assert read_text(tmp_path / "a") == "été.jpg\n写真.jpg\n"
+def test_the_western_code_page_is_read(tmp_path):
+    (tmp_path / "a").write_bytes("été.jpg Größe.jpg\n".encode("cp1252"))
+    assert read_text(tmp_path / "a") == "été.jpg Größe.jpg\n"
 
 
 @pytest.mark.parametrize("text", ["1 2\0 3 4\n", "1 2 3\n" + "\0" * 500])

@@ -3,8 +3,9 @@
 COLMAP has no polynomial beyond k3, and few other programs have its rational lens. One is fitted to the other.
 """
 
+import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
@@ -15,11 +16,14 @@ from mvref.resolution import Size
 
 PERSPECTIVE_MODELS = ("SIMPLE_PINHOLE", "PINHOLE", "SIMPLE_RADIAL", "RADIAL", "OPENCV", "FULL_OPENCV")
 TOLERANCE = 0.1  # px, anywhere in the photo, by which a lens may miss the one that it stands for
+_USABLE = 0.35  # px; a lens that comes this near is used, with a warning
 _CLOSE = 0.01  # px; a simpler lens that comes this near is preferred
 _SAMPLES = 200
 _REACH = 3  # times the corner's radius: how far out its ray is looked for
 
 Factor = Callable[[np.ndarray], np.ndarray]  # by which a lens moves a ray outwards, given its squared radius
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -68,15 +72,34 @@ class BrownLens:
         tangential = (values.get("p1", 0.0), values.get("p2", 0.0))
         return cls(camera.size, focal, centre, tuple(radial), tangential), miss * max(focal)
 
+    def equisolid_camera(self) -> Camera:
+        """COLMAP's nearest fisheye, if this distortion acts on 2 sin(angle / 2)."""
+
+        def factor(squares: np.ndarray) -> np.ndarray:
+            shrinkage = np.sinc(np.sqrt(squares) / (2 * np.pi))
+            return shrinkage * polyval(squares * shrinkage**2, (1, *self.radial))
+
+        lens_camera("PINHOLE", self.size, self.values)
+        angles = np.linspace(0, min(self._sampled(factor)[0][-1], np.pi / 2), _SAMPLES)
+        radial, _, error = _fit(angles, factor(angles**2), 4, 0)
+        chords = (2 * np.sin(angles / 2)) ** 2  # the tangential terms grow as these, and COLMAP's as angles^2
+        share = np.average(chords[1:] / angles[1:] ** 2, weights=angles[1:] ** 4)
+        error += 3 * np.hypot(*self.tangential) * np.abs(share * angles**2 - chords).max()
+        remedy = "In Metashape, make the camera type an equidistant fisheye and optimise the cameras"
+        refuse_beyond(error * max(self.focal), "equisolid distortion", remedy)
+        p1, p2 = self.tangential
+        return replace(self, radial=tuple(radial), tangential=(share * p1, share * p2)).fisheye_camera()
+
+    def fisheye_camera(self) -> Camera:
+        """COLMAP's fisheye, if this distortion acts on the angle from the axis."""
+        model = "THIN_PRISM_FISHEYE" if any(self.tangential) else "OPENCV_FISHEYE"
+        return lens_camera(model, self.size, self.values)
+
     def _rational(self) -> dict[str, float]:
         samples = self._sampled(lambda squares: polyval(squares, (1, *self.radial)))
         fits = [_fit(*samples, 3, degree) for degree in range(4)]
         above, below, miss = min(fits, key=lambda fit: max(fit[2] * max(self.focal), _CLOSE))
-        if not miss * max(self.focal) <= TOLERANCE:
-            raise ValueError(
-                f"no lens of COLMAP's comes within {TOLERANCE} px of its distortion. "
-                "Have the program that made it undistort the photos"
-            )
+        refuse_beyond(miss * max(self.focal), "k4", "Have the program that made it undistort the photos")
         return {f"k{n}": value for n, value in enumerate([*above, *below], start=1)}
 
     def _sampled(self, factor: Factor) -> tuple[np.ndarray, np.ndarray]:
@@ -110,10 +133,12 @@ def _fit(
     return top, bottom, float(np.abs(misses).max())
 
 
-def refuse_beyond(miss: float, terms: str, remedy: str) -> None:
-    """For terms that have to be dropped, and that move a pixel by up to `miss`."""
-    if not miss <= TOLERANCE:
-        raise ValueError(f"its {terms} cannot be expressed, and would be missed by {miss:.2g} px. {remedy}")
+def refuse_beyond(error: float, terms: str, remedy: str) -> None:
+    """Raise ValueError, or warn, if COLMAP's camera models miss these terms by up to `error` px."""
+    if not error <= _USABLE:
+        raise ValueError(f"its {terms} cannot be expressed, and would be missed by {error:.2g} px. {remedy}")
+    if error > TOLERANCE:
+        log.warning("COLMAP's camera models fit a calibration's %s only to %.2f px.", terms, error)
 
 
 def lens_camera(model: str, size: Size, values: dict[str, float]) -> Camera:

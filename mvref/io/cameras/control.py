@@ -10,6 +10,7 @@ import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -115,12 +116,14 @@ def _count_numbers(row: list[str]) -> int:
 
 def _system(path: Path, lines: dict[int, tuple[str, list[str]]]) -> CoordinateSystem:
     """The one that a line names, among titles and headers. A comment counts only if no other line does."""
-    found: dict[bool, list[CoordinateSystem]] = defaultdict(list)
-    for line, row in list(lines.values())[:50]:
-        spellings = (line.strip('#\t;|, "'), " ".join(filter(None, row)))
-        if system := next(filter(None, map(CoordinateSystem.named, spellings)), None):
-            found[row[0].startswith("#")].append(system)
-    systems = found[False] or found[True]
+    systems: list[CoordinateSystem] = []
+    for is_comment in (False, True):
+        # PROJ takes a tenth of a second to find that a text names no system.
+        for line, row in [entry for entry in lines.values() if (entry[1][0][:1] == "#") == is_comment][:9]:
+            spellings = dict.fromkeys([line.strip('#\t;|, "'), " ".join(filter(None, row)).lstrip("# ")])
+            systems += islice(filter(None, map(CoordinateSystem.named, spellings)), 1)
+        if systems:
+            break
     if any(system.crs != systems[0].crs for system in systems):
         raise InputError(f"{path}: it names several coordinate systems: {name_some(s.name for s in systems)}")
     if not systems:

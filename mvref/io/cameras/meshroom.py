@@ -6,7 +6,6 @@ point is not shifted, as in AliceVision's own export to COLMAP.
 
 import copy
 import json
-import logging
 import os
 from collections import defaultdict
 from contextlib import suppress
@@ -56,8 +55,6 @@ _DISTORTIONS = {
     "fisheye1": (("omega",), "fisheye1"),
 }
 _FISHEYES = {"fisheye": "OPENCV_FISHEYE", "fisheye1": "FOV"}
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -203,11 +200,12 @@ def _distortion(intrinsic: Json) -> str:
     return str(stated)
 
 
-def _millimetre(intrinsic: Json) -> float:
-    """In pixels."""
+def _millimetre(intrinsic: Json, version: Version) -> float:
+    """In pixels. From version 1.2.11 on, the sensor's width is that of the photo's longer edge."""
     if (sensor := number(intrinsic.get("sensorWidth"), "sensorWidth", 36.0)) <= 0:
         raise ValueError(f"its sensorWidth is {sensor:g}")
-    return number(intrinsic.get("width"), "width") / sensor
+    edges = ("width", "height") if version >= (1, 2, 11) else ("width",)
+    return max(number(intrinsic.get(edge), edge) for edge in edges) / sensor
 
 
 def _focal_lengths(intrinsic: Json, version: Version) -> tuple[float, float]:
@@ -215,7 +213,7 @@ def _focal_lengths(intrinsic: Json, version: Version) -> tuple[float, float]:
         stated = intrinsic["pxFocalLength"]
         found = numbers(stated, 2 if isinstance(stated, list) else 1, "pxFocalLength").tolist()
         return found[0], found[-1]
-    focal = number(intrinsic.get("focalLength"), "focalLength") * _millimetre(intrinsic)
+    focal = number(intrinsic.get("focalLength"), "focalLength") * _millimetre(intrinsic, version)
     if (ratio := number(intrinsic.get("pixelRatio"), "pixelRatio", 1.0)) <= 0:
         raise ValueError(f"its pixelRatio is {ratio:g}")
     if version >= (1, 2, 11):
@@ -259,10 +257,12 @@ def _set_lens(intrinsic: Json, camera: Camera, version: Version) -> None:
     if isinstance(intrinsic.get("pxFocalLength"), list):
         intrinsic["pxFocalLength"] = spelt([fx, fy])
     elif "pxFocalLength" in intrinsic:
-        if (miss := abs(fx / fy - 1) * max(camera.size) / 4) > TOLERANCE:
-            log.warning("This version of Meshroom has one focal length, which is up to %.2f px off.", miss)
+        if abs(fx / fy - 1) * max(camera.size) / 4 > TOLERANCE:
+            raise InputError(
+                "this version of Meshroom has only one focal length. Give a folder as the output."
+            )
         (intrinsic["pxFocalLength"],) = spelt([(fx + fy) / 2])
     else:
-        focal = (fy if version >= (1, 2, 11) else fx) / _millimetre(intrinsic)
+        focal = (fy if version >= (1, 2, 11) else fx) / _millimetre(intrinsic, version)
         ratio = fy / fx if version >= (1, 2, 5) else fx / fy
         intrinsic["focalLength"], intrinsic["pixelRatio"] = spelt([focal, ratio])

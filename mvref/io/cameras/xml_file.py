@@ -3,45 +3,42 @@
 from pathlib import Path
 from xml.dom import minidom
 from xml.dom.minidom import Document, Element
-from xml.parsers import expat
+from xml.parsers.expat import ExpatError
+
+from defusedxml import DTDForbidden
+from defusedxml.minidom import parseString
 
 from mvref.errors import InputError
+from mvref.io.limits import check_limit
 from mvref.io.text import read_text
 
+_MAX_BYTES, _MAX_MARKUP = 64_000_000, 1_500_000  # Metashape's file for 50,000 photos is within both
 _DEEPEST = 100  # levels of elements; minidom walks them by recursion
 
 
 def read_xml(path: Path) -> Document:
+    check_limit(path.stat().st_size, _MAX_BYTES, "bytes of XML", path)
+    text = read_text(path).strip()
+    check_limit(text.count("<") + text.count("="), _MAX_MARKUP, "tags and attributes", path)
     try:
-        try:
-            return parse_xml(path.read_bytes())
-        except (expat.ExpatError, LookupError):  # an editor may have changed the encoding that it declares
-            return parse_xml(read_text(path).strip())
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from error
-    except expat.ExpatError as error:
+        document: Document = parseString(text, forbid_dtd=True)
+    except ExpatError as error:
         raise InputError(f"{path}: cut short, or not XML: {error}") from error
-    except ValueError as error:
-        raise InputError(f"{path}: {error}") from error
+    except DTDForbidden as error:
+        raise InputError(
+            f"{path}: no file of cameras needs a DOCTYPE. Entities are never expanded"
+        ) from error
+    nodes = list(document.childNodes)
+    for _ in range(_DEEPEST):
+        nodes = [inner for node in nodes for inner in node.childNodes]  # type: ignore[misc]
+    if nodes:
+        raise InputError(f"{path}: its elements are nested more than {_DEEPEST} deep")
+    return document
 
 
-def parse_xml(content: bytes | str) -> Document:
-    """A first pass stops at a document type, before any entity of it is declared."""
-    depth = 0
-
-    def refuse(*_: object) -> None:
-        raise ValueError("it has a DOCTYPE, which no file of cameras needs. Entities are never expanded")
-
-    def nest(step: int) -> None:
-        nonlocal depth
-        if (depth := depth + step) > _DEEPEST:
-            raise ValueError(f"its elements are nested more than {_DEEPEST} deep")
-
-    parser = expat.ParserCreate()
-    parser.StartDoctypeDeclHandler = refuse
-    parser.StartElementHandler, parser.EndElementHandler = lambda *_: nest(1), lambda *_: nest(-1)
-    parser.Parse(content, True)
-    return minidom.parseString(content)
+def parse_xml(content: bytes) -> Document:
+    """The document that `xml_bytes` wrote."""
+    return parseString(content)
 
 
 def xml_bytes(document: Document, declared: bool = True) -> bytes:

@@ -1,7 +1,8 @@
 """Running file code in a child process.
 
 The HDF5 library can crash or spin on a damaged file, and crashes when a disk fills up. In a child, that
-becomes an error which names the file.
+becomes an error which names the file. The children of `concurrent.futures` would not do: they import the
+user's script again, which then runs twice unless it is guarded.
 """
 
 import faulthandler

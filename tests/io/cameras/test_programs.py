@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 from dataclasses import replace
 from functools import partial
@@ -13,8 +14,9 @@ from mvref.api.export import export_model
 from mvref.cli import main
 from mvref.errors import InputError
 from mvref.geometry.cameras import Camera
+from mvref.io.cameras.brown import BrownLens
 from mvref.io.cameras.posed_photos import find_cameras, read_posed_photos
-from mvref.io.colmap.model import build_model, posed_cameras, read_model
+from mvref.io.colmap.model import build_model, model_of, posed_cameras, read_model
 from mvref.io.images.image_set import ImageSet
 from tests.io import posed
 from tests.io.cameras.programs import (
@@ -157,6 +159,89 @@ def test_metashapes_components_are_not_mixed(project, poses):
     assert "4.png" not in posed_cameras(source.model) and "other components than most: 4." in source.notes[1]
 
 
+@pytest.mark.parametrize("radial", [(0, 0, 0, 0), (0.053, 0.044, -0.012, 0)])
+def test_metashapes_equisolid_fisheye_is_read_and_written_back(project, poses, radial):
+    path = metashape(project, poses, lens := Lens(100, 2, -3, radial, -3.6e-4, -1.3e-4))
+    edit(path, 'type="frame"', 'type="equisolid_fisheye"')
+    rays = RAYS[1:] * (3, 3, 1)
+    radii = np.hypot(*rays[:, :2].T)[:, None]
+    chords = np.column_stack([rays[:, :2] / radii * 2 * np.sin(np.arctan(radii) / 2), np.ones(3)])
+    camera = posed_cameras((source := read(path)).model)["0.png"].camera
+    np.testing.assert_allclose(camera.project(rays), lens.pixels(chords), atol=0.02)
+    zoomed = {
+        name: replace(view, camera=camera.zoomed(1.1)) for name, view in posed_cameras(source.model).items()
+    }
+    path.write_bytes(source.rewritten(model_of(zoomed)))
+    assert_same_cameras(read(path).model, model_of(zoomed), 1e-9)
+
+
+def test_a_calibration_that_colmap_fits_to_a_tenth_of_a_pixel_is_used(caplog):
+    """The distortion of a Mavic 3M, on a sensor with 1.6 times its resolution."""
+    radial = (-0.157623, -0.164323, 0.430423, -0.499188)
+    lens = BrownLens((8448, 6330), (7614, 7614), (4247.7, 3160.3), radial)
+    square = 0.5**2 + 0.4**2
+    expected = np.array([0.5, 0.4]) * 7614 * np.polyval([*radial[::-1], 1], square) + lens.centre - 0.5
+    np.testing.assert_allclose(lens.camera().project(np.array([[0.5, 0.4, 1]]))[0], expected, atol=0.12)
+    assert "only to 0.12 px" in caplog.text
+
+
+def test_the_slaves_of_a_metashape_rig_are_placed_by_their_sensor(project, poses):
+    content = (path := metashape(project, poses, Lens())).read_text(encoding="utf-8")
+    offset = np.linalg.inv(poses["0.png"]) @ poses["1.png"]  # the chunk's unit is 2.5
+    sensor = re.search(r"<sensor id=.*?</sensor>", content, re.DOTALL)[0]
+    tags = f"<rotation>{text(offset[:3, :3])}</rotation><location>{text(offset[:3, 3] / 2.5)}</location>"
+    edit(
+        path,
+        sensor,
+        sensor + sensor.replace('id="0"', 'id="1" master_id="0"').replace("</sensor", f"{tags}</sensor"),
+    )
+    camera = re.search(r'<camera id="1".*?</camera>', content, re.DOTALL)[0]
+    edit(path, camera, '<camera id="1" sensor_id="1" master_id="0" label="1"/>')
+    assert_same_cameras((found := read_posed_photos(None, path)).model, posed.truth(), 1e-10)
+    with pytest.raises(InputError, match="rigs are not written back"):
+        found.rewriter(project / "back.xml")
+
+
+def test_metashapes_cameras_of_one_label_take_the_photos_of_that_name(project, poses):
+    names = ("first/a.png", "second/a.png", "b.png", "c.png", "d.png", "e.png")
+    write_images(project / "shoot", posed.photos(names))
+    path = metashape(project, dict(zip(names, poses.values(), strict=True)), Lens())
+    edit(path, "first/", "")
+    edit(path, "second/", "")
+    assert_same_cameras(read(path, project / "shoot").model, posed.truth(names), 1e-10)
+    with pytest.raises(InputError, match=r"2 cameras and 1 photos of that name\. Give the folder"):
+        read(path, project / "shoot" / "first")
+
+
+def test_an_earth_centred_chunk_becomes_east_north_and_up(project, poses):
+    """On the equator at 90 degrees east, east is -x, north is z and up is y."""
+    earth = np.array([[-1, 0, 0, 0], [0, 0, 1, 6_378_237], [0, 1, 0, 0], [0, 0, 0, 1]])
+    path = metashape(project, poses, Lens())
+    rotation = np.array(
+        re.search('"true">([^<]*)</rotation>', path.read_text(encoding="utf-8"))[1].split(), float
+    )
+    edit(path, text(rotation), text(earth[:3, :3] @ rotation.reshape(3, 3)))
+    edit(path, "5.0 60.0 -7.0", text(earth[:3, 3]))
+    source = read(path)
+    assert "latitude 0.0, longitude 90.0, height 100.000 m" in source.notes[0]
+    for name, pose in world_from_cameras(source.model).items():
+        np.testing.assert_allclose(pose[:3, :3], poses[name][:3, :3], atol=1e-7)
+        np.testing.assert_allclose(pose[:3, 3], poses[name][:3, 3] - (5, 60, -7), atol=1e-6)
+
+
+@pytest.mark.parametrize(("version", "edge"), [((1, 2, 10), 320), ((1, 2, 11), 480)])
+def test_meshrooms_sensor_width_is_that_of_a_portraits_longer_edge(project, poses, version, edge):
+    edit(path := meshroom(project, poses, Lens(), version), '"height": "240"', '"height": "480"')
+    assert posed_cameras(read(path).model)["0.png"].camera.focal_length == pytest.approx(edge)
+
+
+@pytest.mark.parametrize(("filling", "cause"), [("<a/>", "tags"), (" " * 33, "bytes")])
+def test_huge_xml_is_refused_unparsed(project, poses, filling, cause):
+    edit(path := metashape(project, poses, Lens()), "</document>", filling * 2_000_000)
+    with pytest.raises(InputError, match=f"{cause}.*over the limit"):
+        read(path)
+
+
 def test_meshrooms_rigs_are_read_and_not_written(project, poses):
     path = meshroom(project, poses, Lens())
     document, relative = json.loads(path.read_text()), np.linalg.inv(poses["0.png"]) @ poses["1.png"]
@@ -186,6 +271,7 @@ def test_photos_of_one_name_are_told_apart_by_their_folders(project, poses):
     assert {"left/a.png", "right/a.png"} < posed_cameras(read(path, project / "shoot").model).keys()
 
 
+SHUTTER = "<rolling_shutter><translation>0.01 0 0</translation></rolling_shutter>"
 BOMB = '<!DOCTYPE document [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;&a;"><!ENTITY c SYSTEM "other.xml">]>'
 
 
@@ -194,12 +280,14 @@ BOMB = '<!DOCTYPE document [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;&a;"><!ENTITY c 
     [
         (metashape, "<document", BOMB + "<document", "Entities are never expanded"),
         (realityscan, "<x:xmpmeta", BOMB + "<x:xmpmeta", "Entities are never expanded"),
-        (metashape, "<cameras>", "<cameras>" + "<group>" * 5000, "nested more than"),
+        (metashape, "<cameras>", "<cameras>" + "<group>" * 5000 + "</group>" * 5000, "nested more than"),
         (metashape, "</document>", "", "cut short"),
         (metashape, "<f>320.0</f>", "<f>320</f><b2>2</b2>", "b2 cannot be expressed"),
         (metashape, "<f>320.0</f>", "<f>320,5</f>", "its f is '320,5'"),
         (metashape, "<f>320.0</f>", "<f>0</f>", "must be positive"),
         (metashape, 'type="frame"', 'type="cylindrical"', "cylindrical sensor"),
+        (metashape, "<f>320.0</f>", "<fx>320</fx>", "old fx. Open the project"),
+        (metashape, 'label="3">', f'label="3">{SHUTTER}', "rolling shutter compensation.*Disable it"),
         (metashape, "<scale>2.5", "<scale>-1", "scale of -1"),
         (metashape, 'label="3"', 'label="2"', "2.png more than once"),
         (realityscan, "</x:xmpmeta>", "", "cut short"),
