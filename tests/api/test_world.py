@@ -334,6 +334,7 @@ def test_two_control_points_give_the_scale_alone(tmp_path):
         ("EPSG:999999\n1 2 3 4 5 0.png", "knows no coordinate system 'EPSG:999999'"),
         ("Amersfoort survey\n1 2 3 4 5 0.png", "knows no coordinate system 'Amersfoort survey'"),
         ("local\n1,234 2 3 4 5 0.png", "line 2: its x of 1,234 may be 1234 or 1.234"),
+        ("local\n#REF! 2 3 4 5 0.png", "line 2: its x is '#REF!'"),
         ("local\n1 2 3x 4 5 0.png", "line 2: its z is"),
         ("local\n1 2 3 4 0.png", "line 2: it is not x, y, z"),
         ("local\n1 2 3 4 5 0.png A\n1 2 3 9 9 0.png A", "marks A a second time"),

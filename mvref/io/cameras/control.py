@@ -35,6 +35,8 @@ _COLUMNS = {  # what a header may call each
     "photo": "(im|img|image|photo|file)(name)?",
     "name": "(gcp|point|marker)(name|id|label)?|name|label",
 }
+# Comments, but not a spreadsheet's errors; and systems whose definition is full of numbers.
+_NO_MARK = r"\W*(#(?!N/A|[A-Z/0]+[!?])|\+proj|[A-Z]+\[)"
 _NO_HEIGHT = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
 
 
@@ -72,8 +74,7 @@ def read_control(path: Path, photos: Collection[str], check_points: Collection[s
     marks = {
         n: row
         for n, row in table.items()
-        if not re.match(r"\W*(#|\+proj|[A-Z]+\[)", lines[n])
-        and max(_count_numbers(rows[n]) for rows in tables) > 3
+        if not re.match(_NO_MARK, lines[n]) and max(_count_numbers(rows[n]) for rows in tables) > 3
     }
     others = {n: row for n, row in table.items() if n not in marks and any(row)}
     for n, row in others.items():
@@ -143,7 +144,7 @@ def _in_usual_order(marks: Rows, others: Iterable[list[str]]) -> Rows:
             next((i for i, word in enumerate(words) if re.fullmatch(names, word)), -1)
             for names in _COLUMNS.values()
         ]
-        if min(found[:6]) >= 0 and found[:6] != list(range(6)):
+        if min(found[:6]) >= 0 and found not in ([*range(6), 6], [*range(6), -1]):
             rest = [i for i in (*range(len(words)), -1) if i not in found[:6]]
             order = [*found[:6], found[6] if found[6] >= 0 else rest[0]]
             return {n: [cells[i] if 0 <= i < len(cells) else "" for i in order] for n, cells in marks.items()}
