@@ -84,7 +84,8 @@ class PatchFlow(Model):
 
     def spectra(self) -> list[Tensor]:
         """The head's first kernels as `regress` uses them on a CPU. Keep them while the weights are fixed."""
-        if self.linear.weight.device.type != "cpu":
+        # In 16 bits a direct convolution is quicker than transforming the kernels at every step.
+        if self.linear.weight.device.type != "cpu" or (self.training and torch.is_autocast_enabled("cpu")):
             return []
         return [
             spectral.kernel_spectrum(layer.get_parameter("weight"), side=CELLS - number * (KERNEL - 1))
