@@ -7,7 +7,7 @@ aligned twice, as given and with one side rotated about the photo's centre, and 
 
 import logging
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -61,21 +61,81 @@ class _Evidence(NamedTuple):
         """Few matches of a hard pair align, but those that do stay where they were, unlike chance ones."""
         is_hard = self.near > max(_LEAST_NEAR * self.matches, 3 * self.near_by_chance, self.aligned / 3)
         gain = self.aligned - self.by_chance
-        return (
-            self.matches >= _FEWEST
-            and gain < _LEAST_GAIN * self.matches
-            and not (self.clearly_right or is_hard)
-        )
+        is_right = self.clearly_right or is_hard or gain >= _LEAST_GAIN * self.matches
+        return self.matches >= _FEWEST and not is_right
 
 
-def frame_mismatch(
-    images: ImageSet,
-    scene: MatchedKeypoints,
-    options: Options,
-    most_photos: int = _PHOTOS,
-    prepared: Prepared | None = None,
-) -> str | None:
+@dataclass(frozen=True)
+class _Sampler:
+    """Aligns samples of a scene's matches."""
+
+    images: ImageSet
+    scene: MatchedKeypoints
+    options: Options
+    prepared: Prepared = field(default_factory=dict)
+
+    def examine(self, pairs: Iterable[Pair], most: int) -> tuple[_Evidence, float | None]:
+        """The evidence of `most` pairs or of the first that settles it, and a factor that fits better."""
+        total = _Evidence()
+        for pair in islice(pairs, _CANDIDATES):
+            factors = [reduction(self.images.size(name), self.options.max_edge) for name in pair]
+            sides = zip(pair, self.scene.matches[pair].T, factors, strict=True)
+            points = [rescale_points(self.scene.keypoints[name][rows], f) for name, rows, f in sides]
+            if (rows := _verified_sample(*points)) is None:
+                continue
+            evidence, factor = self._align(pair, points[0][rows], points[1][rows])
+            if evidence.clearly_right or factor:
+                return evidence, factor
+            total = _Evidence(*np.add(total, evidence).tolist())
+            if not (most := most - 1):
+                break
+        return total, None
+
+    def _align(self, pair: Pair, points0: np.ndarray, points1: np.ndarray) -> tuple[_Evidence, float | None]:
+        """As `examine`, for (M, 2) points in working pixels."""
+        # Whatever the refinement uses: this aligner is quick, and says when it fails.
+        aligner = create_aligner(replace(self.options, aligner="affine", weights=None, aligner_settings=None))
+        photos = []
+        for name in pair:
+            photos.append(aligner.reduce(photo := self.images.read(name, False)))
+            if name not in self.prepared:
+                self.prepared[name] = prepare_image(aligner, photo)
+        view0, view1 = (self.prepared[name].view for name in pair)
+        telling = ~(_on_flat_patch(photos[0], points0) | _on_flat_patch(photos[1], points1))
+        if not telling.any():
+            return _Evidence(), None
+        points0, points1 = points0[telling], points1[telling]
+
+        def offsets_from(*points: np.ndarray) -> np.ndarray:
+            """(M, 2), and NaN where a match does not align."""
+            offsets, confidence = aligner.locate(view0, view1, PairMatches(*points))
+            return np.where(confidence[:, None] > 0, offsets, np.nan)
+
+        offsets = offsets_from(points0, points1)
+        evidence = _Evidence(len(offsets), _count(offsets), near=_count(offsets, _NEAR))
+        if not evidence.clearly_right:
+            chance = offsets_from(points0, np.subtract(photos[1].shape[::-1], 1) - points1)
+            evidence = evidence._replace(by_chance=_count(chance), near_by_chance=_count(chance, _NEAR))
+        # Points that lack a factor f are off by (f - 1) (p1 - A p0), where A is the local warp from 0 to 1.
+        levers = points1 - np.einsum("nij,nj->ni", local_warps(points0, points1), points0)
+        ratios = (offsets * levers).sum(axis=1) / ((levers**2).sum(axis=1) + 1e-9)
+        if np.isfinite(ratios).sum() > 4 and abs((factor := 1 + np.nanmedian(ratios)) - 1) > LEAST_RESCALING:
+            rescaled = offsets_from(*(rescale_points(points, factor) for points in (points0, points1)))
+            shifted = offsets - np.nanmedian(offsets, axis=0)  # a guess may well be off by a constant
+            if _count(rescaled) >= max(_FEWEST, 0.9 * evidence.aligned) and (
+                min(_median_length(offsets), _median_length(shifted)) > max(2 * _median_length(rescaled), 0.5)
+            ):
+                return evidence, float(factor)
+        return evidence, None
+
+
+def frame_mismatch(images: ImageSet, scene: MatchedKeypoints, options: Options) -> str | None:
     """Sentences on why the keypoints do not fit the photos, if they do not. Unreadable photos are skipped."""
+    return _mismatch(_Sampler(images, scene, options), _PHOTOS)
+
+
+def _mismatch(sampler: _Sampler, most_photos: int) -> str | None:
+    images, scene = sampler.images, sampler.scene
     unreadable = images.unreadable(matched := set(scene.matched_names()))
     names = [name for name in scene.keypoints if name in matched and name not in unreadable]
     # A matcher treats photos of one size and orientation alike, so one of each kind comes first.
@@ -88,9 +148,7 @@ def frame_mismatch(
     if not unsure:
         return None
     pairs = [pair for pair in _largest_first(scene) if not unreadable.keys() & pair]
-    evidence, factor = _examine(
-        images, scene, _spread(pairs), _PAIRS, options, {} if prepared is None else prepared
-    )
+    evidence, factor = sampler.examine(_spread(pairs), _PAIRS)
     if factor and len(unsure) == min(len(names), most_photos):
         resolution = "lower" if factor > 1 else "higher"
         return f"They fit once they are scaled by {factor:.2f}: were they found at a {resolution} resolution?"
@@ -123,7 +181,7 @@ def warn_of_mismatch(images: ImageSet, scene: MatchedKeypoints, options: Options
     Photos that the check prepares are left in `prepared`, if the aligner of `options` can use them.
     """
     is_affine = options.aligner == "affine" and not options.aligner_settings
-    if cause := frame_mismatch(images, scene, options, 2, prepared if is_affine else None):
+    if cause := _mismatch(_Sampler(images, scene, options, prepared if is_affine else {}), most_photos=2):
         log.warning("The points do not fit the photos, and come back as they were given. %s", cause)
     return cause is not None
 
@@ -149,7 +207,7 @@ def without_other_photos(
         name
         for name, frame in frames.items()
         if frame.cause
-        or (not frame.fits and _examine(images, scene, suspects[name], 2, options, {})[0].wrong)
+        or (not frame.fits and _Sampler(images, scene, options).examine(suspects[name], 2)[0].wrong)
     ]
     if not others:
         return result
@@ -198,31 +256,6 @@ def _many_outside(points: np.ndarray, size: tuple[int, int]) -> bool:
     return len(points) >= _FEWEST and (points > np.multiply(size, 1.02)).any(axis=1).mean() > 0.1
 
 
-def _examine(
-    images: ImageSet,
-    scene: MatchedKeypoints,
-    pairs: Iterable[Pair],
-    most: int,
-    options: Options,
-    prepared: Prepared,
-) -> tuple[_Evidence, float | None]:
-    """The evidence of `most` pairs or of the first that settles it, and a factor by which they fit better."""
-    total = _Evidence()
-    for pair in islice(pairs, _CANDIDATES):
-        factors = [reduction(images.size(name), options.max_edge) for name in pair]
-        points = [scene.keypoints[name][rows] for name, rows in zip(pair, scene.matches[pair].T, strict=True)]
-        points = [rescale_points(side.astype(float), f) for side, f in zip(points, factors, strict=True)]
-        if (rows := _verified_sample(*points)) is None:
-            continue
-        evidence, factor = _align_sample(images, pair, points[0][rows], points[1][rows], options, prepared)
-        if evidence.clearly_right or factor:
-            return evidence, factor
-        total = _Evidence(*np.add(total, evidence).tolist())
-        if not (most := most - 1):
-            break
-    return total, None
-
-
 def _verified_sample(points0: np.ndarray, points1: np.ndarray) -> np.ndarray | None:
     """Rows of matches whose local warp also takes several neighbours to theirs, or None if too few do."""
     usable = np.flatnonzero((np.abs(np.c_[points0, points1]) < 1e6).all(axis=1))
@@ -235,51 +268,6 @@ def _verified_sample(points0: np.ndarray, points1: np.ndarray) -> np.ndarray | N
     lengths = np.linalg.norm(steps1, axis=2)
     rows = rows[((errors < 3 + 0.1 * lengths) & (lengths > 6)).sum(axis=1) >= _AGREEING]
     return rows[:_SAMPLE] if len(rows) >= _FEWEST else None
-
-
-def _align_sample(
-    images: ImageSet,
-    pair: Pair,
-    points0: np.ndarray,
-    points1: np.ndarray,
-    options: Options,
-    prepared: Prepared,
-) -> tuple[_Evidence, float | None]:
-    """As `_examine`, for (M, 2) points in working pixels."""
-    # Whatever the refinement uses: this aligner is quick, and says when it fails.
-    aligner = create_aligner(replace(options, aligner="affine", weights=None, aligner_settings=None))
-    originals = {name: images.read(name, False) for name in pair}
-    prepared |= {name: prepare_image(aligner, originals[name]) for name in pair if name not in prepared}
-    photos, (view0, view1) = (
-        [*map(aligner.reduce, originals.values())],
-        (prepared[name].view for name in pair),
-    )
-    telling = ~(_on_flat_patch(photos[0], points0) | _on_flat_patch(photos[1], points1))
-    if not telling.any():
-        return _Evidence(), None
-    points0, points1 = points0[telling], points1[telling]
-
-    def offsets_from(*points: np.ndarray) -> np.ndarray:
-        """(M, 2), and NaN where a match does not align."""
-        offsets, confidence = aligner.locate(view0, view1, PairMatches(*points))
-        return np.where(confidence[:, None] > 0, offsets, np.nan)
-
-    offsets = offsets_from(points0, points1)
-    evidence = _Evidence(len(offsets), _count(offsets), near=_count(offsets, _NEAR))
-    if not evidence.clearly_right:
-        chance = offsets_from(points0, np.subtract(photos[1].shape[::-1], 1) - points1)
-        evidence = evidence._replace(by_chance=_count(chance), near_by_chance=_count(chance, _NEAR))
-    # Points that lack a factor f are off by (f - 1) (p1 - A p0), where A is the local warp from 0 to 1.
-    levers = points1 - np.einsum("nij,nj->ni", local_warps(points0, points1), points0)
-    ratios = (offsets * levers).sum(axis=1) / ((levers**2).sum(axis=1) + 1e-9)
-    if np.isfinite(ratios).sum() > 4 and abs((factor := 1 + np.nanmedian(ratios)) - 1) > LEAST_RESCALING:
-        rescaled = offsets_from(*(rescale_points(points, factor) for points in (points0, points1)))
-        shifted = offsets - np.nanmedian(offsets, axis=0)  # a guess may well be off by a constant
-        if _count(rescaled) >= max(_FEWEST, 0.9 * evidence.aligned) and (
-            min(_median_length(offsets), _median_length(shifted)) > max(2 * _median_length(rescaled), 0.5)
-        ):
-            return evidence, float(factor)
-    return evidence, None
 
 
 def _count(offsets: np.ndarray, reach: float = np.inf) -> int:

@@ -1,21 +1,22 @@
 """Reading the small text files of datasets, whichever editor or system saved them last."""
 
+import json
 from pathlib import Path
-
-from charset_normalizer import from_bytes
 
 from mvref.errors import InputError
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
-
 
 def read_text(path: Path) -> str:
-    """The text, without byte-order marks, which joined files repeat, and without DOS's final ^Z."""
+    """Unicode or Windows' Western text, without byte-order marks, which joined files repeat, or DOS's ^Z."""
+    from bs4.dammit import UnicodeDammit
+
     try:
-        # Tables of numbers and file names are no language, so no reading is dropped for being messy.
-        text = from_bytes(path.read_bytes(), cp_isolation=_ENCODINGS, threshold=100).best()
+        data = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
-    if text is None:
+    text = UnicodeDammit(data, user_encodings=[json.detect_encoding(data), "cp1252"])
+    if text.contains_replacement_characters or not (text.original_encoding or "utf").startswith(
+        ("utf", "cp1252")
+    ):
         raise InputError(f"{path}: not a text file, or a truncated one; save it as UTF-8")
-    return str(text).replace("\ufeff", "").rstrip("\x1a")
+    return (text.unicode_markup or "").replace("\ufeff", "").rstrip("\x1a")

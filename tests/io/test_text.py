@@ -1,4 +1,6 @@
 import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
 
 from mvref.io.text import read_text
 
@@ -9,9 +11,16 @@ def test_encodings_are_told_apart(tmp_path, encoding):
     assert read_text(tmp_path / "a") == "café.jpg 写真.jpg\n"
 
 
-def test_the_western_code_page_is_read(tmp_path):
-    (tmp_path / "a").write_bytes("été.jpg Größe.jpg\n".encode("cp1252"))
-    assert read_text(tmp_path / "a") == "été.jpg Größe.jpg\n"
+@given(
+    st.text("a1 .\né°ßñ", max_size=12).map("P1{}".format),
+    st.sampled_from(["utf-8", "utf-16-le", "utf-16-be", "utf-32-be", "cp1252"]),
+    st.sampled_from(["", "\ufeff"]),
+)
+def test_short_names_are_read_in_every_encoding(tmp_path_factory, text, encoding, mark):
+    data = (text if encoding == "cp1252" else mark + text).encode(encoding)
+    assume(encoding != "cp1252" or "\ufffd" in data.decode(errors="replace"))  # or else it is UTF-8 too
+    (path := tmp_path_factory.getbasetemp() / "names.txt").write_bytes(data)
+    assert read_text(path) == text
 
 
 @pytest.mark.parametrize("text", ["1 2\0 3 4\n", "1 2 3\n" + "\0" * 500])
