@@ -66,7 +66,9 @@ def refine_model(
     target = None if output is None else as_path(output, "output")
     page = None if report is None else as_path(report, "report")
     is_json = target is not None and target.suffix.lower() == ".json"
-    given = read_posed_photos(images, model, masks, settings.skip_unreadable, is_json)
+    given = read_posed_photos(
+        images, model, masks, settings.skip_unreadable, is_json, rolling=settings.shutter != "global"
+    )
     if len(given.photos.sources) < 2:
         raise InputError(f"{given.label}: it has only one photo, and cameras are refined against each other")
     inputs = given.files() + ([Path(settings.weights)] if settings.weights else [])
@@ -118,6 +120,7 @@ def refine_model(
                 held,
                 times=given.times,
                 motions=given.motions,
+                global_model=given.global_model,
             )
         except InputError as error:
             raise InputError(f"{given.label}: {error}") from error

@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from mvref.cli.export import CONTROL_HELP
 from mvref.cli.flags import (
     MASKS_HELP,
     Commands,
     add_command,
+    add_dataset_flags,
     add_settings,
     add_shared_flags,
     add_strict,
@@ -15,6 +15,7 @@ from mvref.cli.flags import (
     warn_if_quiet,
     with_options,
 )
+from mvref.errors import BadModelError
 from mvref.sfm.options import CHOICES, ReconstructOptions
 
 
@@ -53,23 +54,9 @@ def add_to(commands: Commands) -> None:
     option("camera", "which photos share one; auto goes by EXIF, size and folder")
     option("camera_model", "a lens model of COLMAP's to keep to, such as OPENCV_FISHEYE", metavar="NAME")
     option("mapper", "COLMAP's mapper; each falls back on another if it leaves photos out")
-    option("shutter", "whether the dataset is straightened for a rolling one; auto goes by the evidence")
+    option("shutter", "auto puts a rolling one's cameras into sparse/rolling, and rolling into sparse/0")
     option("seed", "of the mapper's random choices", metavar="N", type=int)
-    parser.add_argument(
-        "--exclude", metavar="NAMES.txt", help="photos to leave out of the dataset, one a line"
-    )
-    parser.add_argument(
-        "--keep-bad", action="store_true", help="put photos with bad cameras in the dataset too"
-    )
-    parser.add_argument(
-        "--depth", action="store_true", help="add depth maps and a dense cloud to the dataset"
-    )
-    parser.add_argument(
-        "--world",
-        choices=("auto", "keep", "level", "gps"),
-        help="level is z up and centred, gps is east, north and up in metres (default: gps if it serves)",
-    )
-    parser.add_argument("--control", metavar="FILE", help=CONTROL_HELP)
+    add_dataset_flags(parser, "auto")
     add_strict(parser)
     add_shared_flags(parser)
 
@@ -84,5 +71,12 @@ def _reconstruct(strict: bool = False, **arguments: Any) -> int:
     warn_if_quiet(left_out)
     out = Path(arguments["output"])
     report = arguments.get("report", out / "report.html")
-    print(f"Wrote {out / 'sparse' / '0'}, {out / 'points.ply'}, {result.dataset} and {report}")
-    return conclude(result.verdict, result.doubts, strict)
+    written = out / "sparse" / "0", out / "points.ply", result.dataset
+    print(f"Wrote {', '.join(str(path) for path in written if path)} and {report}")
+    code = conclude(result.verdict, result.doubts, strict)
+    if result.dataset is None:
+        raise BadModelError(
+            f"no dataset was written, as the verdict is bad. {report} shows where the model fails. Add "
+            "photos in between and run this again, or try --feature aliked. --keep-bad writes it anyway."
+        )
+    return code

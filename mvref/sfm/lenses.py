@@ -146,9 +146,9 @@ def pixel_aspects(model: pycolmap.Reconstruction, threads: int) -> dict[Size, fl
     """fx / fy for each size of photo that was squeezed along one axis, if the model fits much better so."""
     images, cameras = posed_images(model), cameras_of(model)
     sizes = Counter(_size(camera) for camera in cameras.values() if camera.model.name in _ONE_FOCAL_LENGTH)
-    if not (tested := {size: 1.0 for size, count in sizes.items() if count >= 3}):
+    if not (tested := [size for size, count in sizes.items() if count >= 3]):
         return {}
-    freed = _adjusted_with(model, with_aspects(cameras, tested), threads)
+    freed = with_free_aspects(model, tested, threads)
     fitted, aspects = cameras_of(freed), {}
     zoomed = cache(lambda: _adjusted_with(model, separated(cameras, cameras), threads))
 
@@ -167,6 +167,13 @@ def pixel_aspects(model: pycolmap.Reconstruction, threads: int) -> dict[Size, fl
         if own < _BETTER_SHAPE * error(model, names) and own < error(zoomed(), names):
             aspects[size] = aspect
     return aspects
+
+
+def with_free_aspects(
+    model: pycolmap.Reconstruction, sizes: Iterable[Size], threads: int
+) -> pycolmap.Reconstruction:
+    """A copy that is adjusted with two focal lengths for the cameras of these sizes."""
+    return _adjusted_with(model, with_aspects(cameras_of(model), dict.fromkeys(sizes, 1.0)), threads)
 
 
 def with_aspects(cameras: Cameras, aspects: dict[Size, float]) -> Cameras:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mvref.colmap_api import COLMAP_4, pycolmap, require_colmap_4
+from mvref.errors import InputError
 from mvref.io.colmap.model import posed_images
 from mvref.io.scene import name_some
 from mvref.resolution import Size
@@ -169,12 +170,14 @@ def map_photos(
             widened = completed(attempt(first, lenses.with_aspects(given, aspects)))
             if widened.models and (square := lenses.square_if_aspect_is_open(widened.models[0], given)):
                 return max(attempt(first, square, held=square), best, key=lambda done: done.merit[0]).models
-            best = max(widened, best, key=lambda done: done.merit[0])
-            if best is widened:
-                log.warning("%s, so they get two focal lengths", _squeezed(aspects))
-                return best.models
-        if aspects:
-            log.warning("%s, which bends the model; try --camera-model OPENCV", _squeezed(aspects))
+            log.warning("%s, so they get two focal lengths", _squeezed(aspects))
+            if widened.merit[0] >= best.merit[0]:
+                return widened.models
+            return [lenses.with_free_aspects(best.models[0], aspects, threads), *best.models[1:]]
+        if aspects and not lenses.square_if_aspect_is_open(best.models[0], given):
+            raise InputError(
+                f"{_squeezed(aspects)}, which needs two focal lengths; use --camera-model OPENCV"
+            )
     return best.models
 
 

@@ -3,7 +3,7 @@ import os
 import shutil
 import sqlite3
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import cv2
@@ -14,10 +14,12 @@ from PIL import Image
 import mvref
 from mvref.aligners.affine import AffineAligner
 from mvref.api import reconstruct as api
+from mvref.api.stages import cameras, dataset, mapping
 from mvref.cli.commands import main
 from mvref.colmap_api import pycolmap
 from mvref.features.opencv_sift import OpenCVSift
 from mvref.geometry.pose_errors import pose_errors
+from mvref.io.cameras.posed_photos import read_posed_photos
 from mvref.io.colmap.model import posed_cameras, posed_images
 from mvref.sfm.options import ReconstructOptions
 from tests.io.posed import result_of
@@ -144,11 +146,11 @@ def test_added_photos_carry_on_from_what_is_there_and_keep_the_world(folder, ext
 
 
 def test_the_world_is_level_and_the_dataset_has_the_patches_points(finished):
-    model, dataset = model_in(finished), pycolmap.Reconstruction(finished / "out/dataset/sparse/0")
+    model, exported = model_in(finished), pycolmap.Reconstruction(finished / "out/dataset/sparse/0")
     assert all(view.rotation[1, 2] < -0.95 for view in posed_cameras(model).values())
-    assert dataset.num_points3D() > 1.1 * model.num_points3D()
-    assert np.abs(np.median([point.xyz for point in dataset.points3D.values()], axis=0)).max() < 0.2
-    centres = (sorted(view.centre.tolist() for view in posed_cameras(m).values()) for m in (model, dataset))
+    assert exported.num_points3D() > 1.1 * model.num_points3D()
+    assert np.abs(np.median([point.xyz for point in exported.points3D.values()], axis=0)).max() < 0.2
+    centres = (sorted(view.centre.tolist() for view in posed_cameras(m).values()) for m in (model, exported))
     np.testing.assert_allclose(*centres, atol=1e-6)
 
 
@@ -166,9 +168,11 @@ def test_control_points_move_a_finished_model_and_are_recorded(folder, capsys):
     (folder / "gcp.txt").write_text("\n".join(lines))
     assert_refused(command(folder, "--world", "gps"), folder, capsys, "fewer than 3 photos have a position")
     assert_refused(
-        command(folder, "--exclude", folder / "gcp.txt"), folder, capsys, "names none of the photos"
+        command(folder, "--exclude", folder / "gcp.txt"), folder, capsys, "none of the photos is called"
     )
     assert main(command(folder, "--control", folder / "gcp.txt")) == 0
+    assert "RMSE" in capsys.readouterr().out and ">RMSE<" in (folder / "out/report.html").read_text("utf-8")
+    assert len(json.loads((folder / "out/world.json").read_text())["residuals"]["control"]["points"]) == 4
     for name, view in posed_cameras(model_in(folder)).items():
         assert np.linalg.norm(view.centre - truth[name].centre) < 0.05 * np.linalg.norm(
             truth[name].centre - points[0]
@@ -177,9 +181,29 @@ def test_control_points_move_a_finished_model_and_are_recorded(folder, capsys):
         assert json.loads((folder / "out" / record).read_text())["georeference"] == {"system": "local"}
 
 
+def test_a_bad_model_is_kept_but_not_exported_unless_asked(folder, monkeypatch, capsys):
+    def bad(model, *_, **__):
+        return replace(result := result_of(model), check=replace(result.check, verdict="bad"))
+
+    monkeypatch.setattr("mvref.api.attempts.refine_cameras", bad)
+    monkeypatch.setattr("mvref.api.attempts.Attempts._other_ways", lambda *_: [])
+    out = folder / "out"
+    assert main(command(folder, "--world", "level")) == 3 and "--keep-bad" in capsys.readouterr().err
+    assert not (out / "dataset").exists() and "Verdict: bad" in (out / "report.html").read_text("utf-8")
+    result = mvref.reconstruct(folder / "photos", out, world="level")
+    assert (result.verdict, result.dataset, result.model.num_reg_images()) == ("bad", None, 4)
+    assert main(command(folder, "--world", "level", "--keep-bad")) == 0
+    assert '"verdict": "bad"' in (out / "dataset" / "transforms.json").read_text()
+
+
+def test_the_model_remembers_its_photos(folder):
+    assert read_posed_photos(None, folder / "out").folder.samefile(folder / "photos")
+
+
 def test_a_run_that_is_stopped_in_any_stage_resumes_there(tmp_path, monkeypatch, mapper_only, extractions):
     write_images(tmp_path / "photos", arc(3))
-    steps, calls = ("match_photos", "refine_colmap", "map_photos", "write_points", "write_dataset"), []
+    modules = dict.fromkeys(("match_photos", "refine_colmap", "map_photos"), mapping)
+    steps, calls = modules | {"write_points": cameras, "write_dataset": dataset}, []
 
     def stopping_once(name, step):
         def run(*arguments, **settings):
@@ -191,8 +215,8 @@ def test_a_run_that_is_stopped_in_any_stage_resumes_there(tmp_path, monkeypatch,
 
         return run
 
-    for name in steps:
-        monkeypatch.setattr(api, name, stopping_once(name, getattr(api, name)))
+    for name, module in steps.items():
+        monkeypatch.setattr(module, name, stopping_once(name, getattr(module, name)))
     assert [main(command(tmp_path)) for _ in range(6)] == [130] * 5 + [0]
     assert calls == [name for name in steps for _ in range(2)] and len(extractions) == 3
 

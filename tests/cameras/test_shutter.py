@@ -1,6 +1,7 @@
 """The method on rendered frames of a shaky video, with a rolling shutter and without."""
 
 import json
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -19,10 +20,12 @@ from mvref.geometry.cameras import PosedCamera
 from mvref.geometry.disturbance import disturbed
 from mvref.geometry.pose_errors import pose_errors
 from mvref.geometry.shutter import PhotoMotion
+from mvref.io.cameras.posed_photos import read_posed_photos
 from mvref.io.colmap.model import model_of, posed_cameras, read_model, write_model
 from mvref.io.images.image_set import ImageSet
 from mvref.io.images.masks import Masks
 from mvref.options import Options
+from tests.io.posed import assert_same_cameras, result_of
 from tests.io.samples import write_images
 from tests.sfm.scenes import camera, view
 
@@ -67,27 +70,60 @@ def straightness(dataset):
     return mvref.check_model(None, dataset, threads=1).error_px
 
 
-@pytest.mark.parametrize("output", ["model", "cameras.json"])
-def test_the_motions_are_written_beside_the_model_and_read_from_there(tmp_path, monkeypatch, output):
-    result, images, output = refined("auto", 0.03, True)[0], tmp_path / "images", tmp_path / output
+def written(tmp_path, monkeypatch, output, result, *flags):
+    """Run the command around a finished `result`. Returns the keywords of each call of the method."""
     calls = []
-    monkeypatch.setattr("mvref.api.cameras.refine_cameras", lambda *a, **k: calls.append((a[2], k)) or result)
-    write_images(images, video(0.03, True)[2])
+    monkeypatch.setattr("mvref.api.cameras.refine_cameras", lambda *_, **k: calls.append(k) or result)
+    write_images(tmp_path / "photos", video(0.03, True)[2])
     write_model(model_of(video(0.03, True)[0]), tmp_path / "given")
-    flags = ["--images", images, "--model", tmp_path / "given", "--output", output, "--shutter", "auto"]
-    assert main(["refine", *map(str, flags)]) == 0 and calls[0][0].shutter == "auto"
-    (file,) = tmp_path.rglob("*motion.json")
+    flags = "--images", tmp_path / "photos", "--model", tmp_path / "given", "--output", output, *flags
+    assert main(["refine", *map(str, flags)]) == 0
+    return calls
+
+
+@pytest.mark.parametrize(("name", "rolling"), [("model", "model/rolling"), ("new.json", "new_rolling")])
+def test_the_true_cameras_go_beside_the_global_ones_and_are_read_from_there(
+    tmp_path, monkeypatch, name, rolling
+):
+    result, output = refined("auto", 0.03, True)[0], tmp_path / name
+    calls = written(tmp_path, monkeypatch, output, result)
+    assert list(tmp_path.rglob("*motion.json")) == [file := tmp_path / rolling / "motion.json"]
     assert json.loads(file.read_text())["photos"]["03.png"]["readout_ms"] == pytest.approx(30, rel=0.1)
-    mvref.refine_model(images, output, shutter="rolling")
-    assert len(calls[1][1]["motions"]) == len(TIMES)
+    assert_same_cameras(read_posed_photos(None, output, rolling=False).model, result.global_model)
+    in_memory = mvref.refine_model(None, output).model
+    assert len(calls[1]["motions"]) == len(TIMES) and calls[1]["global_model"] is not None
+    for images, model in ((None, output), (None, tmp_path / rolling), (tmp_path / "photos", in_memory)):
+        given = read_posed_photos(images, model)
+        assert_same_cameras(given.model, result.model)
+        assert given.motions.keys() == given.photos.sources.keys() == TIMES.keys()
 
 
-def test_given_motions_stay_if_none_are_better():
+def test_export_straightens_by_the_true_cameras_unless_the_model_has_changed(tmp_path, monkeypatch):
+    result = refined("auto", 0.03, True)[0]
+    written(tmp_path, monkeypatch, tmp_path / "model", result)
+    mvref.export_model(None, tmp_path / "model", tmp_path / "dataset", threads=1)
+    assert 2 * straightness(tmp_path / "dataset") < result._global.error_after
+    write_model(model_of(disturbed(posed_cameras(result.global_model), 0.05)), tmp_path / "model")
+    given = read_posed_photos(None, tmp_path / "model")
+    assert not given.motions and "has changed since" in given.notes[-1]
+
+
+def test_a_shutter_that_is_said_to_roll_has_its_cameras_at_the_top(tmp_path, monkeypatch):
+    result = refined("rolling", 0.03, False)[0]
+    written(tmp_path, monkeypatch, tmp_path / "model", result, "--shutter", "rolling")
+    assert list(tmp_path.rglob("*motion.json")) == [tmp_path / "model" / "motion.json"]
+    assert_same_cameras(read_model(tmp_path / "model"), result.model)
+
+
+@pytest.mark.parametrize("shutter", ["auto", "global"])
+def test_given_motions_stay_if_none_are_better(shutter):
     result, frames = refined("auto", 0.03, True)[0], ImageSet(video(0.03, True)[2])
-    options = CameraOptions(shutter="auto", intrinsics="fixed", patches=100, rounds=1, threads=1)
-    again = refine_cameras(result.model, frames, options, motions=result.motions)
+    options = CameraOptions(shutter=shutter, intrinsics="fixed", patches=100, rounds=1, threads=1)
+    beside = result.global_model if shutter == "auto" else None
+    again = refine_cameras(result.model, frames, options, motions=result.motions, global_model=beside)
     assert not again.improved and again.motions.keys() == result.motions.keys()
     assert again.error_before == pytest.approx(result.error_after, rel=0.01)
+    assert_same_cameras(again.global_model, beside or result.model)
 
 
 def test_reconstruct_straightens_its_dataset_and_keeps_a_model_for_the_photos_as_they_are(tmp_path):
@@ -99,11 +135,24 @@ def test_reconstruct_straightens_its_dataset_and_keeps_a_model_for_the_photos_as
     assert rolling.position_ppm < plain.position_ppm / 5 and rolling.focal_percent < 1
     (lens,) = read_model(sparse / "0").cameras.values()  # an orbit about one axis leaves its aspect open
     assert lens.focal_length_y == pytest.approx(lens.focal_length_x, rel=0.05)
+    assert_same_cameras(result.model, read_model(sparse / "rolling"))
+    assert read_posed_photos(None, tmp_path / "out").motions.keys() == result.motions.keys() == truth.keys()
     (sparse / "rolling" / "motion.json").unlink()
     as_they_are, without_motions = (
         mvref.check_model(images, sparse / n, threads=1).error_px for n in ("0", "rolling")
     )
     assert 2 * straightness(result.dataset) < as_they_are < without_motions
+
+
+def test_reconstruct_puts_a_shutter_that_is_said_to_roll_at_the_top(tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        "mvref.api.attempts.refine_cameras",
+        lambda model, *_, **__: replace(result_of(model), motions=dict(list(video(0.001)[1].items())[:3])),
+    )
+    write_images(tmp_path / "images", dict(list(video(0.03, True)[2].items())[:3]))
+    result = mvref.reconstruct(tmp_path / "images", tmp_path / "out", shutter="rolling", threads=1)
+    assert list(tmp_path.rglob("motion.json")) == [tmp_path / "out/sparse/0/motion.json"]
+    assert len(result.motions) == 3
 
 
 def test_a_global_shutter_says_when_it_sees_a_rolling_one():
@@ -115,7 +164,7 @@ def test_an_unmodelled_rolling_shutter_does_not_bend_the_lens():
     truth, _, frames = video(0.03)
     options = CameraOptions(patches=200, threads=1)
     result = refine_cameras(model_of(disturbed(truth, 0.3)), ImageSet(frames), options, times=TIMES)
-    errors, held = pose_errors(posed_cameras(result.model), truth), refined("global", 0.03)[1]
+    errors, held = pose_errors(posed_cameras(result.global_model), truth), refined("global", 0.03)[1]
     assert errors.focal_percent < 0.5 and errors.position_ppm < 1.2 * held.position_ppm
 
 
@@ -153,6 +202,11 @@ def test_a_real_survey_of_flat_ground_gets_no_motions_that_contradict_its_path(r
     downwards = [-image.viewing_direction()[2] for image in result.model.images.values()]
     assert len(downwards) == 18 and np.degrees(np.arccos(downwards)).max() < 4.5
     assert not (tmp_path / "sparse" / "rolling").exists()
+    # Its place on the Earth is in none of the files that people share.
+    place = json.loads((tmp_path / "world.json").read_text())["georeference"]
+    for file in ("report.html", "dataset/transforms.json"):
+        assert "latitude" not in (text := (tmp_path / file).read_text("utf-8"))
+        assert str(place["latitude"])[:8] not in text
 
 
 def test_a_principal_point_that_is_off_centre_is_not_taken_for_a_rolling_shutter(real_data, tmp_path):

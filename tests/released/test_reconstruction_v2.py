@@ -23,8 +23,9 @@ def folder(tmp_path, monkeypatch):
 def test_a_finished_folder_is_taken_up_without_matching_or_mapping_again(folder, capsys):
     kept = {path: path.read_bytes() for path in [*folder.glob("out/*.db"), *folder.glob("out/*/mapped/0/*")]}
     assert len(kept) == 7
-    assert main(["reconstruct", "--images", "photos", "--output", "out"]) == 0
-    assert "Registered 3 of 3" in capsys.readouterr().out
+    assert main(["reconstruct", "--images", "photos", "--output", "out", "--strict"]) == 0
+    printed = capsys.readouterr().out
+    assert "Registered 3 of 3" in printed and "Verdict: good (photos: 3 good)." in printed
     assert kept == {path: path.read_bytes() for path in kept}
     assert pycolmap.Reconstruction("out/dataset/sparse/0").num_reg_images() == 3
 

@@ -11,6 +11,7 @@ from PIL import Image
 from PIL.ExifTags import GPS, IFD, Base
 
 from mvref.features import Feature, Features, load_feature
+from mvref.features.opencv_sift import OpenCVSift
 from mvref.io.images.image_set import ImageSet, list_images
 from mvref.sfm import pairs, upright
 from mvref.sfm.database import read_cameras
@@ -33,6 +34,17 @@ class UprightSift(Feature):
             for place, size in sorted({(k.pt, k.size) for k in sift.detect(image)})
         ]
         return Features(cv2.KeyPoint.convert(found), sift.compute(image, found)[1])
+
+
+@pytest.mark.parametrize("count", [20, 3000])
+def test_the_users_number_of_keypoints_holds_for_a_sequence(tmp_path, monkeypatch, count):
+    limits, detect = set(), OpenCVSift.detect
+    monkeypatch.setattr(
+        OpenCVSift, "detect", lambda s, image: limits.add(s.max_keypoints) or detect(s, image)
+    )
+    options = ReconstructOptions(pairs="sequential", feature_settings={"max_keypoints": count}, threads=1)
+    match_photos(tmp_path / "a.db", ImageSet(arc(3)), options, tmp_path)
+    assert limits == {count}
 
 
 def test_a_phone_held_four_ways_matches_with_a_feature_that_needs_them_upright(tmp_path):

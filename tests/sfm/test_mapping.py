@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from mvref.colmap_api import COLMAP_4, add_camera, add_image, pycolmap
+from mvref.errors import InputError
 from mvref.geometry.pose_errors import pose_errors
 from mvref.io.colmap.model import model_of, posed_cameras
 from mvref.io.images.image_set import ImageSet
@@ -58,8 +59,8 @@ def test_squeezed_photos_get_two_focal_lengths(size, tmp_path, caplog):
         assert lens.focal_length_x / lens.focal_length_y == pytest.approx(size[0] / size[1] * 3 / 4, rel=0.02)
         assert model.num_reg_images() == 5 and pose_errors(posed_cameras(model), TRUTH).rotation_deg < 0.3
         assert "they get two focal lengths" in caplog.text
-        model = map_photos(database, threads=1, keep_lens_model=True)[0]
-    assert model.cameras[1].model.name == "SIMPLE_RADIAL" and "try --camera-model OPENCV" in caplog.text
+        with pytest.raises(InputError, match=r"squeezed.*--camera-model OPENCV"):
+            map_photos(database, threads=1, keep_lens_model=True)
 
 
 @pytest.mark.parametrize(("relief", "apart"), [(0.05, set()), (1.0, {"2.png"})])
