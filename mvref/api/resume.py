@@ -1,6 +1,7 @@
 """What each stage of a reconstruction depends on, now and in the first release."""
 
 import sqlite3
+from collections.abc import Mapping
 from dataclasses import asdict, fields
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from mvref.io.images.capture import Capture
 from mvref.io.images.image_set import ImageSet
 from mvref.io.outputs.cache import digest
 from mvref.io.outputs.stages import Inputs, Stages
+from mvref.io.provenance import plugin_sources
 from mvref.sfm import frontend, mapping, matching
 from mvref.sfm.database import image_ids
 from mvref.sfm.options import ReconstructOptions
@@ -37,6 +39,7 @@ _OF_MATCHING = (
     "tuning",
 )
 _OF_MAPPING = ("mapper", "seed")
+_LAST_STAGES = ("camera refinement", "dataset")  # whose keys hold choices that need no `overwrite`
 # The options that version 1 of the record hashed. Its keys can only be made from exactly these.
 _VERSION_1_OPTIONS = (
     *("aligner", "max_edge", "rounds", "partition", "intra_scale", "inter_scale"),
@@ -79,9 +82,12 @@ def open_stages(
     }
     if not found.videos:
         del causes["choice of frames"]
-    keys, key = {}, digest(inputs.photos)
-    for stage, own in causes.items():
-        keys[stage] = key = digest(key, own)
+
+    def chained(kept: Mapping[str, str]) -> dict[str, str]:
+        keys, key = {}, digest(inputs.photos)
+        for stage, parts in causes.items():
+            keys[stage] = key = kept.get(stage) or digest(key, parts)
+        return keys
 
     def version_1() -> tuple[dict[str, str], set[str]]:
         raw = record.with_name("raw.db")
@@ -101,4 +107,14 @@ def open_stages(
         refinement = digest(matches, settings, aligner.fingerprint())
         return {"matching": matches, "refinement": refinement, "mapping": refinement}, set(hashes)
 
-    return Stages(record, keys, outputs, overwrite, inputs, version_1)
+    stages = Stages(record, chained({}), outputs, overwrite, inputs, version_1)
+    # A newer mvref replaces a finished model only when asked. A user's code and weights count as inputs.
+    is_users = any(plugin_sources(type(part)) for part in (aligner, feature, matcher)) or "weights" in (
+        *(options.feature_settings or ()),
+        *(options.matcher_settings or ()),
+    )
+    if "mapping" in stages.finished and stages._used == inputs and not (overwrite or is_users):
+        stages.keys = chained(
+            {name: key for name, key in stages.finished.items() if name not in _LAST_STAGES}
+        )
+    return stages

@@ -112,7 +112,7 @@ def test_a_rerun_skips_finished_stages(folder, capsys):
     assert stamps() == before and result.model.num_points3D() == model_in(folder).num_points3D() > 0
 
 
-def test_a_new_option_changes_nothing_and_a_new_aligner_refines_again(folder, capsys, monkeypatch):
+def test_a_new_release_changes_a_finished_folder_only_when_asked(folder, capsys, monkeypatch):
     @dataclass(frozen=True, kw_only=True)
     class Later(ReconstructOptions):
         novelty: int = 3
@@ -122,6 +122,8 @@ def test_a_new_option_changes_nothing_and_a_new_aligner_refines_again(folder, ca
     assert capsys.readouterr().err.count("Skipping") == 5
     monkeypatch.setattr(AffineAligner, "revision", AffineAligner.revision + 1)
     assert main(command(folder)) == 0
+    assert capsys.readouterr().err.count("Skipping") == 5
+    assert main(command(folder, "--overwrite")) == 0
     assert capsys.readouterr().err.count("Skipping") == 1
 
 
