@@ -53,7 +53,7 @@ class GivenDepths:
                 f"Left out the depth maps that are missing or unreadable: {name_some(lost, 3)}."
             )
         self.factor = scale * self._fitted_factor(np.log(np.concatenate(ratios)))
-        self.suffix = suffix_for(self.factor * nearest, np.float32(self.factor * furthest))
+        self.suffix = suffix_for(self.factor * nearest, round(self.factor * float(furthest), 4))
 
     def _fitted_factor(self, ratios: np.ndarray) -> float:
         """Files rarely state their unit, and a model from SfM has a scale of its own. 1 if the maps fit."""
