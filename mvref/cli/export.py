@@ -16,8 +16,6 @@ from mvref.cli.flags import (
     with_options,
 )
 
-CONTROL_HELP = "control points as in OpenDroneMap's gcp_list.txt; two give only the scale"
-
 
 def add_to(commands: Commands) -> None:
     export = add_command(
