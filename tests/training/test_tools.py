@@ -1,11 +1,16 @@
+import shutil
+from types import SimpleNamespace
+
+import cv2
 import h5py
 import numpy as np
 import pytest
 
 from mvref.colmap_api import pycolmap
+from mvref.io.megadepth.layouts import find_indices
 from mvref.io.megadepth.scenes import CAMERA_KEYS, PAIR_KEYS, read_scene
 from mvref.io.scene_index import read_index
-from mvref.training import build_index, loader_speed, prepare, scene_filter
+from mvref.training import build_index, build_scenes, loader_speed, prepare, scene_filter
 from tests.training.helpers import data_module
 
 DEPTHS = "phoenix/S6/zl548/MegaDepth_v1/0001/dense0/depths"
@@ -80,6 +85,50 @@ def test_the_filter_finds_the_scene_whose_depth_has_the_wrong_scale(dataset, cap
     _, good, bad, _, override = capsys.readouterr().out.splitlines()
     assert good.split() == ["0000", "600", "100.00%", "0.00"]
     assert float(bad.split()[2].rstrip("%")) < 50 and override == 'data.excluded_scenes=["0001"]'
+
+
+@pytest.fixture
+def reconstructed(dataset, tmp_path, monkeypatch):
+    """In place of `reconstruct`, each folder of photos gives scene 0001, and is named for its fault."""
+
+    def reconstruct(photos, output, **options):
+        if not output.exists():
+            shutil.copytree(dataset / "Undistorted_SfM/0001/images", output / "images")
+            for folder in ("sparse", "depths"):
+                (output / folder).mkdir()
+            write_model(dataset, output / "sparse/0")
+            for number, suffix in enumerate((".depth.npy", ".npy", ".depth.png")):
+                with h5py.File(dataset / DEPTHS / f"00{number}.h5") as file:
+                    depth = file["depth"][:] * (500 if photos.name == "shallow" else 1000)
+                path = output / "depths" / f"00{number}{suffix}"
+                np.save(path, depth) if "npy" in suffix else cv2.imwrite(str(path), np.uint16(depth.round()))
+        verdict = "doubtful" if photos.name == "folded" else "good"
+        return SimpleNamespace(verdict=verdict, doubts=["It is folded."], dataset=output)
+
+    monkeypatch.setattr(build_scenes, "reconstruct", reconstruct)
+    for name in ("church", "folded", "shallow"):
+        (tmp_path / name).mkdir()
+    return lambda *names: build_scenes.main(
+        [f"--data-root={tmp_path}/mine", *(f"{tmp_path}/{n}" for n in names)]
+    )
+
+
+@pytest.mark.parametrize(("edge", "median"), [(1200, 0.02), (160, 0.1)])
+def test_photos_become_scenes_but_for_those_whose_model_or_depth_is_bad(
+    reconstructed, tmp_path, monkeypatch, capsys, edge, median
+):
+    monkeypatch.setattr(build_scenes, "MAX_EDGE", edge)
+    assert reconstructed("folded", "church", "shallow") == reconstructed("church") == 0
+    said, root = capsys.readouterr().out, tmp_path / "mine"
+    assert (
+        "folded: left out. It is folded." in said and "shallow: left out. Its depth agrees with only" in said
+    )
+    indices = find_indices(root)
+    assert list(indices) == ["church"]
+    scene = read_scene(root, "church", indices["church"], 0.1)
+    assert [frame.load().image.shape[1] for frame in scene.frames.values()] == [min(edge, 320)] * 3
+    assert np.median(scene_filter.landing_errors(scene, 300, np.random.default_rng(0))) < median
+    assert reconstructed("folded") == reconstructed("church", "absent") == 2
 
 
 def test_patches_are_cut_ahead_with_progress(dataset, tmp_path, caplog, capsys):
