@@ -26,3 +26,10 @@ relative_depth: false  # true takes the tolerance as a share of the depth, for s
 views: null  # a number makes each sample a group of so many views with their cameras, in place of a pair
 patches: 128  # in such a sample
 num_workers: 2
+augmentation:  # the paper leaves these open; experiments/results/recipe.md has the runs that chose them
+  offset: 10.0
+  offset_power: 2.0
+  enlarged: 0.6
+  rotation: 15.0
+  scale: 1.25
+  tilt: 1.25
