@@ -54,7 +54,7 @@ class CoordinateSystem:
     def places(self, positions: np.ndarray) -> np.ndarray:
         """On WGS 84, and infinite where there is none. Heights are left as they are."""
         assert self.crs is not None
-        pyproj.network.set_network_enabled(False)  # type: ignore[attr-defined]
+        pyproj.network.set_network_enabled(False)
         transformer = pyproj.Transformer.from_crs(self.crs.to_2d(), "EPSG:4326", always_xy=True)
         longitudes, latitudes, _ = transformer.transform(*np.nan_to_num(positions).T)
         return np.column_stack([latitudes, longitudes, positions[:, 2]])

@@ -72,7 +72,7 @@ def _cornerness(photo: np.ndarray) -> np.ndarray:
 def _scores(corners: np.ndarray, points: np.ndarray, factors: np.ndarray | float = 1.0) -> np.ndarray:
     """(F,) t-statistics of the cornerness at `points * factors`, which broadcast to (F, N, 2)."""
     positions = points.astype(np.float32) * np.float32(factors) - 0.5
-    values = cv2.remap(corners, positions.reshape(-1, *points.shape[-2:]), None, cv2.INTER_LINEAR)  # type: ignore[call-overload]
+    values = cv2.remap(corners, positions.reshape(-1, *points.shape[-2:]), None, cv2.INTER_LINEAR)
     return values.mean(axis=1) * np.sqrt(values.shape[1]) / (values.std(axis=1) + 1e-6)
 
 

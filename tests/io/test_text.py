@@ -11,6 +11,12 @@ def test_encodings_are_told_apart(tmp_path, encoding):
     assert read_text(tmp_path / "a") == "café.jpg 写真.jpg\n"
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_an_empty_file_is_empty_text(tmp_path, encoding):
+    (tmp_path / "a").write_bytes("".encode(encoding))
+    assert read_text(tmp_path / "a") == ""
+
+
 @given(
     st.text("a1 .\né°ßñ", max_size=12).map("P1{}".format),
     st.sampled_from(["utf-8", "utf-16-le", "utf-16-be", "utf-32-be", "cp1252"]),

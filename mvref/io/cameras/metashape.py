@@ -154,7 +154,7 @@ def _entries(document: Document) -> tuple[list[_Entry], tuple[str, ...]]:
         local = geocentric_to_local(origin)
         for entry in entries:
             entry.worlds.append(local)
-        place = "latitude {latitude}, longitude {longitude}, height {height:.3f} m".format(**local.place)
+        place = "latitude {latitude}, longitude {longitude}, height {height} m".format(**local.place)
         notes += (f"The chunk's Earth-centred coordinates became metres east, north and up from {place}.",)
     unused = [camera.getAttribute("label") for camera in _cameras(chunk) if camera not in aligned]
     notes += left_out(unused, "they are not aligned or not enabled")
@@ -169,11 +169,11 @@ def _told_apart(
     The file has no paths. Cameras of one label take the photos of that name by size, by folders named as
     their group or sensor, and then in the order of the folders, in which Metashape adds photos.
     """
-    labels, namesakes = [entry.label for entry in entries], defaultdict(list)
+    labels, rows_of = [entry.label for entry in entries], defaultdict(list)
     for row, entry in enumerate(entries):
-        namesakes[_stem(entry.label)].append(row)
+        rows_of[_stem(entry.label)].append(row)
     namesakes = {
-        stem: rows for stem, rows in namesakes.items() if len({labels[row] for row in rows}) < len(rows)
+        stem: rows for stem, rows in rows_of.items() if len({labels[row] for row in rows}) < len(rows)
     }
     if not namesakes:
         return labels, [], ()
@@ -329,9 +329,9 @@ def _set_lens(sensor: Element, camera: Camera) -> None:
         values = BrownLens.nearest(camera, 4)[0].values
     elif camera.model not in ("OPENCV_FISHEYE", "THIN_PRISM_FISHEYE"):
         raise InputError(f"Metashape has no lens like COLMAP's {camera.model}")
-    for element in (sensor, *filter(None, [calibration])):
-        if element.getAttribute("type") == "equisolid_fisheye":
-            element.setAttribute("type", "equidistant_fisheye")
+    for typed in filter(None, (sensor, calibration)):
+        if typed.getAttribute("type") == "equisolid_fisheye":
+            typed.setAttribute("type", "equidistant_fisheye")
     terms = values | {
         "f": values["fy"],
         "b1": values["fx"] - values["fy"],

@@ -9,7 +9,6 @@ from PIL.ExifTags import GPS, IFD
 
 from mvref.errors import InputError
 from mvref.geometry.world import World
-from mvref.io.cameras.control import read_control as read_control
 from mvref.io.cameras.source import read_json
 from mvref.io.images.exif import Exif
 

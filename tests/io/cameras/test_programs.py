@@ -223,7 +223,7 @@ def test_an_earth_centred_chunk_becomes_east_north_and_up(project, poses):
     edit(path, text(rotation), text(earth[:3, :3] @ rotation.reshape(3, 3)))
     edit(path, "5.0 60.0 -7.0", text(earth[:3, 3]))
     source = read(path)
-    assert "latitude 0.0, longitude 90.0, height 100.000 m" in source.notes[0]
+    assert "latitude 0.0, longitude 90.0, height 100.0 m" in source.notes[0]
     for name, pose in world_from_cameras(source.model).items():
         np.testing.assert_allclose(pose[:3, :3], poses[name][:3, :3], atol=1e-7)
         np.testing.assert_allclose(pose[:3, 3], poses[name][:3, 3] - (5, 60, -7), atol=1e-6)
