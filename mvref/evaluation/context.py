@@ -218,16 +218,16 @@ class Context:
             features = ImageFeatures(scene.images, self.front_end[0], self.cache, self.options.progress)
             signatures = global_descriptors(scene.names, lambda name: features.load(name).descriptors)
             return nearest_pairs(scene.names, signatures, choice.neighbours)
-        retrieval, identity = choice, digest(code_digest(type(choice)), choice.identity())
-        self.note_weights(weights_of("pairs", retrieval))
+        identity = digest(code_digest(type(choice)), choice.identity())
+        self.note_weights(weights_of("pairs", choice))
 
         def describe(name: str) -> np.ndarray:
             key = digest(identity, scene.images.fingerprint(name))
-            compute = lambda: {"vector": retrieval.describe(scene.images.read(name, True))}  # noqa: E731
+            compute = lambda: {"vector": choice.describe(scene.images.read(name, True))}  # noqa: E731
             return self.cache.arrays("retrieval", key, compute)["vector"]
 
         vectors = [describe(name) for name in with_progress(scene.names, "Retrieval", self.options.progress)]
-        return nearest_pairs(scene.names, np.stack(vectors), retrieval.neighbours)
+        return nearest_pairs(scene.names, np.stack(vectors), choice.neighbours)
 
     def published_as(self, scene: Scene) -> str | None:
         """The paper's name for a scene, if it has the paper's images and pairs."""

@@ -140,9 +140,9 @@ def _migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
 
 def _from_content(content: dict[str, Any]) -> Outcome:
     kinds = {"rows": Row, "curves": Curve, "weights": Weights}
-    lists = {key: [kind(**one) for one in content.get(key, ())] for key, kind in kinds.items()}
-    plots = {key: Plot(**one) for key, one in content.get("plots", {}).items()}
-    return Outcome(**content | lists | {"plots": plots})
+    lists: Any = {key: [kind(**one) for one in content.get(key, ())] for key, kind in kinds.items()}
+    plots: Any = {key: Plot(**one) for key, one in content.get("plots", {}).items()}
+    return Outcome(**{**content, **lists, "plots": plots})
 
 
 def _number(value: Any) -> float | None:

@@ -52,7 +52,8 @@ def gather_trainings(
     folder: Path, jobs: Sequence[Job], outcomes_of: Callable[[Job], Sequence[Outcome]]
 ) -> None:
     """One table, in which trained weights go by their job's settings, and the other aligners stand once."""
-    runs, others = [], {}
+    runs = []
+    others: dict[str, Outcome] = {}
     for name, group in by_seed(jobs).items():
         for seed, job in enumerate(group):
             if job.error:

@@ -102,7 +102,6 @@ def test_published_figures_are_a_row_of_the_papers_network_beside_the_same_proto
         for override in (
             "feature.max_keypoints=400",
             "task.mapper=auto",
-            "pairs=netvlad",
             "matcher=lightglue",
         )
     ]

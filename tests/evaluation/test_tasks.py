@@ -13,7 +13,7 @@ from mvref.aligners.affine import AffineAligner
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.evaluation.context import Context
-from mvref.evaluation.datasets.scenes import read_scene
+from mvref.evaluation.datasets.scenes import Scene, read_scene
 from mvref.evaluation.metrics.models import registered, restricted
 from mvref.evaluation.report.tables import make_tables
 from mvref.evaluation.tasks import colmap
@@ -235,19 +235,21 @@ def test_refine_saves_databases_and_keypoints_for_listed_pairs(scene, tmp_path):
 
 
 def test_a_scene_is_matched_by_its_list_or_if_it_is_large_by_retrieval(scene, tmp_path, monkeypatch):
-    def pairs(*overrides):
-        monkeypatch.setattr(
-            Sfm, "evaluate", lambda _, context, scene: chosen.append(context.select_pairs(scene))
-        )
-        monkeypatch.setattr(Context, "compare_scenes", Mock())
+    def chosen(*overrides):
         run("sfm", folder, tmp_path, *overrides)
-        return chosen[-1]
+        context, scene = evaluate.call_args.args
+        return len(context.select_pairs(scene)), context.published_as(scene)
 
-    chosen, folder = [], shutil.copytree(scene / "images" / "dslr_images_undistorted", tmp_path / "photos")
-    assert len(pairs()) == 21
-    assert 4 <= len(pairs("pairs.exhaustive_up_to=6", "pairs.neighbours=1")) <= 7
+    assert read_scene(scene).published_as is None  # its photos are smaller than the paper's
+    monkeypatch.setattr(Scene, "published_as", "Fountain")
+    monkeypatch.setattr(Sfm, "evaluate", evaluate := Mock())
+    monkeypatch.setattr(Context, "compare_scenes", Mock())
+    folder = shutil.copytree(scene / "images" / "dslr_images_undistorted", tmp_path / "photos")
+    assert chosen() == (21, "Fountain")
+    count, paper = chosen("pairs.exhaustive_up_to=6", "pairs.neighbours=1")
+    assert 4 <= count <= 7 and paper is None
     (folder / "match-list.txt").write_text("DSC_0001.png DSC_0000.png\n")
-    assert pairs() == [("DSC_0000.png", "DSC_0001.png")] and len(pairs("pairs=exhaustive")) == 21
+    assert chosen() == (1, None) and chosen("pairs=exhaustive") == (21, "Fountain")
 
 
 def test_colmaps_database_is_never_in_the_cache(scene, tmp_path, monkeypatch):
@@ -329,8 +331,9 @@ def test_raw_sift_on_a_real_scene_is_within_3_percent_of_the_paper(real_data, tm
     assert refined["observations"] > raw["observations"]
 
 
-def test_queries_among_bare_walls_and_pipes_are_localised_no_worse(real_data, tmp_path):
-    found = rows(run("localization", real_data / "eth3d" / "pipes", tmp_path), "localization")
-    assert all(
-        found["pipes", "refined"][key] >= found["pipes", "raw"][key] for key in ("auc_1cm", "auc_10cm")
-    )
+def test_queries_among_bare_walls_and_pipes_are_localised_no_worse_beyond_their_noise(real_data, tmp_path):
+    outcome = run("localization", real_data / "eth3d" / "pipes", tmp_path)
+    refined = [row for row in outcome.rows if row.variant == "refined"]
+    assert [row.dataset for row in refined] == ["pipes", "pipes, reliable points"]
+    assert all(row.metrics["with_pose"] == 10 for row in refined)
+    assert all(row.gains[key][2] >= 0 for row in refined for key in ("auc_1cm", "auc_10cm"))

@@ -16,12 +16,16 @@ def read_numbers(path: Path, what: str, count: int) -> np.ndarray:
     words = " ".join(line.partition("#")[0] for line in read_text(path).splitlines()).split()
     if len(words) != count:
         raise InputError(f"{path}: not {what}: it holds {len(words)} numbers, not {count}")
+    return as_numbers(words, f"{path}: not {what}")
+
+
+def as_numbers(words: list[str], where: str) -> np.ndarray:
     try:
         values = np.array(words, float)
     except ValueError as error:
-        raise InputError(f"{path}: not {what}: {str(error)[:200]}") from error
+        raise InputError(f"{where}: {str(error)[:200]}") from error
     if not np.isfinite(values).all():
-        raise InputError(f"{path}: not {what}: a number is not finite")
+        raise InputError(f"{where}: a number is not finite")
     return values
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvref.errors import InputError
-from mvref.evaluation.datasets.cameras import read_numbers
+from mvref.evaluation.datasets.cameras import as_numbers, read_numbers
 from mvref.geometry.cameras import PIXEL_CENTRE, Camera
 from mvref.graph import Pair
 from mvref.io.colmap.model_records import parameter_names
@@ -35,7 +35,7 @@ def read_list(path: Path) -> Iterator[Entry]:
         if len(words) not in (32, 36, 38):
             raise InputError(f"{where}: expected two names, two K and a pose, in 32, 36 or 38 fields")
         is_superglue = len(words) == 38
-        values = _numbers(words[4 if is_superglue else 2 :], where)
+        values = as_numbers(words[4 if is_superglue else 2 :], where)
         matrices, pose = values[:18].reshape(2, 3, 3), values[18:]
         pose = pose.reshape(4, 4)[:3] if len(pose) == 16 else np.c_[pose[:9].reshape(3, 3), pose[9:]]
         yield Entry(
@@ -52,7 +52,7 @@ def read_views(path: Path) -> Iterator[Entry]:
             count = len(parameter_names(model))
         except (IndexError, ValueError) as error:
             raise InputError(f"{where}: expected a name, R, t and one of COLMAP's camera models") from error
-        values = _numbers([*words[1:13], *words[14:]], where)
+        values = as_numbers([*words[1:13], *words[14:]], where)
         if len(values) != 14 + count:
             raise InputError(f"{where}: {model} takes a width, a height and {count} parameters")
         poses[name] = np.c_[values[:9].reshape(3, 3), values[9:12]]
@@ -130,13 +130,3 @@ def _lines(path: Path) -> Iterator[tuple[list[str], str]]:
     for number, line in enumerate(read_text(path).splitlines(), start=1):
         if (words := line.split()) and not words[0].startswith("#"):
             yield words, f"{path}, line {number}"
-
-
-def _numbers(words: list[str], where: str) -> np.ndarray:
-    try:
-        values = np.array(words, float)
-    except ValueError as error:
-        raise InputError(f"{where}: {str(error)[:200]}") from error
-    if not np.isfinite(values).all():
-        raise InputError(f"{where}: a number is not finite")
-    return values

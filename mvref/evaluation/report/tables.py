@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from mvref.evaluation.ignored import is_among
-from mvref.evaluation.outcome import RAW, Outcome, Row, Weights
+from mvref.evaluation.outcome import RAW, Outcome, Row
 from mvref.evaluation.report.published import CREDIT, published
 from mvref.evaluation.report.seeds import merge_seeds
 
@@ -79,9 +79,7 @@ class Table:
         rows = []
         for line in self.lines:
             row, cells = line.row, {key: self._cell(line, key) for key in self.metrics}
-            rows.append(
-                self._row(line, line.names, cells | ({self.metrics[0]: "failed"} if line.cause else {}))
-            )
+            rows.append(self._row(line, line.names, {self.metrics[0]: "failed"} if line.cause else cells))
             if row.gains:
                 names = line.names._replace(variant=f"{line.names.variant} - {row.baseline} ({row.units})")
                 rows.append(self._row(line, names, {key: self._gain(row, key) for key in row.gains}))
@@ -116,12 +114,9 @@ class Table:
 def run_names(runs: Sequence[Outcome]) -> list[Names]:
     plain = [
         Names(
-            _with_weights(run.label, [one for one in run.named_weights if one.role != "aligner"]),
+            _with_weights(run.label, run, of_aligner=False),
             str(run.settings.get("variant", "refined")),
-            _with_weights(
-                run.aligner.rpartition(":")[2], [one for one in run.named_weights if one.role == "aligner"]
-            )
-            + f" (has seen {', '.join(run.leaked)})" * bool(run.leaked),
+            _with_weights(run.aligner.rpartition(":")[2], run, of_aligner=True),
             " ".join(f"{key}={value}" for key, value in run.ignored.items()),
         )
         for run in runs
@@ -151,9 +146,11 @@ def run_names(runs: Sequence[Outcome]) -> list[Names]:
     ]
 
 
-def _with_weights(name: str, weights: Sequence[Weights]) -> str:
+def _with_weights(name: str, run: Outcome, of_aligner: bool) -> str:
+    weights = [one for one in run.named_weights if (one.role == "aligner") == of_aligner]
     files = [f"{'stand-in ' * (one.origin == 'stand-in')}{one.file} {one.sha256[:8]}" for one in weights]
-    return f"{name} ({', '.join(files)})" if files else name
+    name += f" ({', '.join(files)})" if files else ""
+    return f"{name} (has seen {', '.join(run.leaked)})" if of_aligner and run.leaked else name
 
 
 def _column_of(key: str) -> str:
@@ -191,30 +188,25 @@ def make_tables(runs: Sequence[Outcome]) -> list[Table]:
             row.metrics
         )
     lines: dict[str, dict[str, list[Line]]] = {}
+
+    def add(line: Line) -> None:
+        known = lines.setdefault(line.row.table, {}).setdefault(line.dataset, [])
+        if all((other.names, other.row.metrics) != (line.names, line.row.metrics) for other in known):
+            known.append(line)
+
     for run, names, row in entries:
-        own = row_names(run, names, row.variant)
-        if own != names and any(other != row.metrics for other in figures[row.table, row.dataset, own]):
-            own = names._replace(variant=f"{row.variant} beside {names.variant}")
-        new = [Line(row.dataset, own, row)]
+        shown = row_names(run, names, row.variant)
+        if shown != names and any(other != row.metrics for other in figures[row.table, row.dataset, shown]):
+            shown = names._replace(variant=f"{row.variant} beside {names.variant}")
+        add(Line(row.dataset, shown, row))
         if paper := published(run, row):
-            credit = Names(
-                own.feature, f"{row.variant}, published", "the paper's network" * (row.variant != RAW), ""
-            )
-            new.append(Line(row.dataset, credit, Row(row.table, "", "", dict(paper)), is_published=True))
-        known = lines.setdefault(row.table, {}).setdefault(row.dataset, [])
-        known += [
-            line
-            for line in new
-            if all((one.names, one.row.metrics) != (line.names, line.row.metrics) for one in known)
-        ]
+            network = "" if row.variant == RAW else "the paper's network"
+            credit = Names(shown.feature, f"{row.variant}, published", network, "")
+            add(Line(row.dataset, credit, Row(row.table, "", "", dict(paper)), is_published=True))
     for run, names in zip(runs, run_names(runs), strict=True):
-        key = next(
-            (row.table for other, _, row in entries if run.task in ("", other.task)), run.task or "jobs"
-        )
+        key = next((row.table for other, _, row in entries if run.task in ("", other.task)), run.task)
         for name, cause in run.failures.items():
-            lines.setdefault(key, {}).setdefault(name, []).append(
-                Line(name, names, Row(key, "", "", {}), cause)
-            )
+            add(Line(name, names, Row(key or "jobs", "", "", {}), cause))
     titles = {key: title for run in runs for key, title in run.titles.items()}
     digits = DIGITS | {key: count for run in runs for key, count in run.digits.items()}
     return [

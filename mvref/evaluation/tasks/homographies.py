@@ -79,10 +79,10 @@ def _score(context: Context, sequence: Sequence) -> list[ScoredPair]:
 
 def _check_homography(sequence: Sequence, name: str, points0: np.ndarray, points1: np.ndarray) -> None:
     """Refuse a homography that explains few of the matches when another explains many."""
-    explained = np.count_nonzero(transfer_errors(sequence.homographies[name], points0, points1) < _TRUTH_PX)
+    explained = int((transfer_errors(sequence.homographies[name], points0, points1) < _TRUTH_PX).sum())
     if len(points0) < max(_LEAST_SUPPORT, 4 * explained):
         return
-    support = np.count_nonzero(cv2.findHomography(points0, points1, cv2.USAC_DEFAULT, 3.0)[1])
+    support = int(np.count_nonzero(cv2.findHomography(points0, points1, cv2.USAC_DEFAULT, 3.0)[1]))
     if support >= max(_LEAST_SUPPORT, 4 * explained, len(points0) / 5):
         raise InputError(
             f"{sequence.folder / f'H_1_{name}'} does not fit its images: it explains {explained} matches, "

@@ -67,7 +67,7 @@ class MatchFiltering(Task):
 
 def _summary(counts: np.ndarray) -> dict[str, float | None]:
     """From each pair's numbers of correct, correct but removed, wrong, and wrong and removed matches."""
-    metrics = {}
+    metrics: dict[str, float | None] = {}
     for kind, (count, removed) in zip(
         ("correct", "wrong"), counts.sum(axis=0).reshape(2, 2).tolist(), strict=True
     ):
