@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import shlex
 import shutil
 import subprocess
 import sys
@@ -21,13 +22,20 @@ from mvref.features import load_feature, load_matcher
 from mvref.features.matchers import NearestNeighbours
 from mvref.io.config import register_classes
 from mvref.models.storage import write_weights
-from tests.evaluation.worlds import quick, rows, run, write_sequence
+from tests.evaluation.worlds import quick, rows, run, texture, write_sequence
 from tests.io.samples import database_keypoints, sample, write_images
 from tests.sfm.scenes import arc
 from tests.test_install import OFFLINE, PIP, ROOT
+from tests.test_recipes import blocks_under
 from tests.training.helpers import QUIET
 
 SHIFT = f"{__name__}:Shift"
+BRIEFLY = (
+    "+data.pairs_per_epoch=64",
+    "+data.validation_pairs=8",
+    "validation.pairs=1",
+    "trainer.accelerator=cpu",
+)
 
 
 class Shift(mvref.Aligner):
@@ -82,8 +90,34 @@ def sweep(python, tmp_path_factory):
     """The folder and the output of a training sweep over the example's model."""
     folder = tmp_path_factory.mktemp("sweep")
     model = "model=mvref_example.correlation:Filters", "model.channels=2,3"
-    data = "experiment=smoke", "data.stored_pairs=32", "trainer.accelerator=cpu"
+    data = "experiment=filters", *BRIEFLY
     return folder, python(ROOT / "train.py", "-m", *data, *model, *QUIET, f"hydra.sweep.dir='{folder}'")
+
+
+def test_from_one_training_command_to_a_table(python, tmp_path):
+    """The commands of the docs, on one pair and after a few steps."""
+    commands = blocks_under("From training to a table", "plugins.md")[0][1].splitlines()
+    train, reach = (shlex.split(line.replace("=run", f"={tmp_path}/run"))[1:] for line in commands[1:3])
+    small = "evaluate.overrides=['task.pairs=1','scenes=[wide]']"
+    printed = python(ROOT / train[0], *train[1:], *BRIEFLY, *QUIET, small, "schedule.epochs=1")
+    outcomes = [Outcome.read(path) for path in (tmp_path / "run/evaluation").rglob("metrics.json")]
+    found = {outcome.aligner.rpartition(":")[2]: rows(outcome, "alignment") for outcome in outcomes}
+    assert found.keys() == {"Correlation", "affine", "patchflow"} and all(name in printed for name in found)
+    raw, refined = (found["Correlation"]["all", variant]["within_1px"] for variant in ("raw", "refined"))
+    assert refined > raw + 20
+
+    python(ROOT / reach[0], *reach[1:], f"hydra.run.dir='{tmp_path}/reach'")
+    assert rows(Outcome.read(tmp_path / "reach/metrics.json"), "reach")["4 px", "refined"]["within_1px"] > 90
+    assert len((ROOT / "experiments/plugin/mvref_example/correlation.py").read_text().splitlines()) < 100
+
+
+def test_the_example_derives_from_the_affine_aligner(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "experiments/plugin")
+    points = np.random.default_rng(0).uniform(40, 340, (60, 2))
+    starts = points + np.array([1.2, -0.9])
+    for image1, most in ((texture(), 0.05), (np.uint8(texture() ** 0.5 * 16), 0.2)):
+        found = mvref.refine_pair(texture(), image1, points, starts, aligner="mvref_example.edges:Edges")
+        assert np.median(np.linalg.norm(found - points, axis=1)) < most
 
 
 def test_the_example_trains_and_is_evaluated(python, sweep, tmp_path):
@@ -113,10 +147,10 @@ def test_a_training_sweep_ends_with_a_summary(sweep):
     folder, output = sweep
     jobs = list(csv.DictReader((folder / "results.csv").read_text().splitlines()))
     assert [(job["settings"], job["metric"]) for job in jobs] == [
-        (f"model.channels={n}", "val/found") for n in (2, 3)
+        (f"model.channels={n}", "val/error_rate") for n in (2, 3)
     ]
     with (folder / "1/csv/version_0/metrics.csv").open() as file:
-        best = max(float(row["val/found"]) for row in csv.DictReader(file) if row["val/found"])
+        best = min(float(row["val/error_rate"]) for row in csv.DictReader(file) if row["val/error_rate"])
     assert float(jobs[1]["best"]) == pytest.approx(best)
     assert f"{best:.5g}" in output.rpartition("model.channels=3")[2]
 

@@ -1,7 +1,7 @@
 """The measures of an aligner on a pair. Errors are in pixels of the second image, and shares in percent."""
 
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,16 +50,11 @@ def measure(pair: TruePair, aligned: Aligned, among: np.ndarray | bool = True) -
     }
 
 
-def mean_measures(pairs: Iterable[Mapping[str, float]]) -> Measures:
-    """Every pair that has a measure counts the same, however many matches it has."""
-    rows = list(pairs)
+def score(aligner: Aligner[Any] | None, pairs: Iterable[TruePair]) -> Measures:
+    """The means over the pairs that have each measure: of an aligner, or with None of the raw matches."""
+    rows = [measure(pair, align_pair(aligner, pair)) for pair in pairs]
     known = {key: [row[key] for row in rows if np.isfinite(row[key])] for key in (rows[0] if rows else ())}
     return {key: float(np.mean(values)) if values else np.nan for key, values in known.items()}
-
-
-def score(aligner: Aligner[Any] | None, pairs: Iterable[TruePair]) -> Measures:
-    """The mean measures of an aligner, or with None those of the raw matches."""
-    return mean_measures(measure(pair, align_pair(aligner, pair)) for pair in pairs)
 
 
 def _percent(flags: np.ndarray) -> float:
