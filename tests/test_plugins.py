@@ -122,14 +122,14 @@ def test_the_example_derives_from_the_affine_aligner(monkeypatch):
 
 def test_the_example_trains_and_is_evaluated(python, sweep, tmp_path):
     own = "feature=mvref_example.orb:Orb", "feature.max_keypoints=150", "matcher=hamming"
-    aligner = "aligner=correlation", "aligner.reach=1,4", f"refine.weights='{sweep[0]}/1/best.ckpt'"
+    aligner = "aligner=correlation", "aligner.least_score=1.1,0.5", f"refine.weights='{sweep[0]}/1/best.ckpt'"
     data = quick(write_sequence(tmp_path / "v_a"), tmp_path / "cache")
     python(
         ROOT / "evaluate.py", "-m", "task=hpatches", *data, *own, *aligner, f"hydra.sweep.dir='{tmp_path}'"
     )
-    near, far = (rows(Outcome.read(tmp_path / job / "metrics.json"), "hpatches") for job in "01")
-    assert far["all", "refined"]["mma_1px"] > near["all", "refined"]["mma_1px"] + 5
-    assert far["all", "refined"]["mma_1px"] > far["all", "raw"]["mma_1px"] + 10
+    strict, usual = (rows(Outcome.read(tmp_path / job / "metrics.json"), "hpatches") for job in "01")
+    assert strict["all", "refined"]["mma_1px"] == strict["all", "raw"]["mma_1px"]
+    assert usual["all", "refined"]["mma_1px"] > usual["all", "raw"]["mma_1px"] + 10
 
 
 def test_the_example_reconstructs(python, sweep, tmp_path):

@@ -18,7 +18,6 @@ from mvref.evaluation.datasets.layouts import subfolders
 from mvref.evaluation.datasets.sequences import find_sequences, read_sequence
 from mvref.geometry.cameras import PosedCamera
 from mvref.geometry.depth import DepthTest, DepthView, transfer
-from mvref.io.cameras.depth_maps import read_depth_map
 from mvref.io.cameras.transforms import read_transforms
 from mvref.io.colmap.model import posed_cameras
 from mvref.io.images.image_set import ImageSet, find_image, list_images, read_image
@@ -127,13 +126,12 @@ def _megadepth(root: Path, group: str, indices: list[Path], context: Context, mo
 def _exported(folder: Path, context: Context, most: int | None) -> Pairs:
     """Photos in a random order, each with a random one that sees enough of its depth map."""
     source = read_transforms(folder / "transforms.json")
-    cameras, frames = posed_cameras(source.model), zip(source.names, source.document["frames"], strict=True)
-    depths = {name: path for name, frame in frames if (path := source.file(frame, "depth_file_path"))}
+    cameras, depths = posed_cameras(source.model), source.attachments().depths
     if len(depths) < 2:
         raise InputError(f"{source.path} names fewer than two depth maps; `mvref export --depth` makes them")
 
     def view(name: str) -> DepthView:
-        image, depth = read_image(find_image(source.folder, name), color=True), read_depth_map(depths[name])
+        image, depth = read_image(find_image(source.folder, name), color=True), depths[name].read()
         sizes = cameras[name].camera.size, image.shape[1::-1], depth.shape[::-1]
         if sizes[0] != sizes[1] or np.ptp(np.log(np.divide(sizes[2], sizes[1]))) > 0.02:
             raise InputError("{}: the sizes do not fit: camera {}, image {}, depth {}".format(name, *sizes))

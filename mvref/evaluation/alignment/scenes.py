@@ -34,20 +34,22 @@ class Scene:
         cls, textures: Sequence[np.ndarray], rng: np.random.Generator, focal: float, plates: int, solids: int
     ) -> "Scene":
         """A texel is about a pixel at this focal length. The more plates there are, the smaller."""
-        texel, wall = DISTANCE / focal, textures[rng.integers(len(textures))]
+        texel, wall = DISTANCE / focal, textures[int(rng.integers(len(textures)))]
         surfaces = [
             Surface(wall, placed(wall, np.zeros(3), rng.normal(0, [0.1, 0.1, 1]), texel), endless=True)
         ]
         for _ in range(plates):
-            texture = textures[rng.integers(len(textures))]
+            texture = textures[int(rng.integers(len(textures)))]
             sides = np.minimum(texture.shape[:2], focal * rng.uniform(0.3, 1.3, 2) / plates**0.5).astype(int)
             top, left = rng.integers(0, texture.shape[:2] - sides + 1)
             cut = texture[top : top + sides[0], left : left + sides[1]] * rng.uniform(0.7, 1.1, 3)
             cut, centre = cut.clip(0, 255).astype(np.uint8), rng.uniform([-2.3, -1.7, -1.1], [2.3, 1.7, -0.2])
             surfaces.append(Surface(cut, placed(cut, centre, rng.normal(0, [0.25, 0.25, 0.5]), 0.9 * texel)))
-        # None is plain, where only shadows could be matched.
+        # Every solid gets a texture, since on a plain one only shadows could be matched.
         bodies = random_solids(textures, rng, solids, DISTANCE, focal)
-        return cls(surfaces, [replace(one, texture=textures[rng.integers(len(textures))]) for one in bodies])
+        return cls(
+            surfaces, [replace(one, texture=textures[int(rng.integers(len(textures)))]) for one in bodies]
+        )
 
     def view(self, rotation: np.ndarray, size: Size, light: Light) -> DepthView:
         """With one sample for each pixel, from a camera that looks at the origin under a rotation vector."""
@@ -79,7 +81,7 @@ class Scene:
             for n in (12, 90)
         )
         nearest[leaves > rng.uniform(0.6, 2)] = 0
-        x, y, depth = cv2.split(cv2.transform(points, intrinsics @ sun_from_world[:3]))
+        x, y, depth = cv2.transform(points, intrinsics @ sun_from_world[:3]).transpose(2, 0, 1)
         blocker = cv2.remap(nearest, x / depth, y / depth, cv2.INTER_NEAREST, borderMode=cv2.BORDER_REFLECT)
         return cv2.GaussianBlur((depth < blocker + 0.05).astype(np.float32), (0, 0), 1.5)
 
