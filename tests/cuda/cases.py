@@ -18,6 +18,7 @@ from mvref.training.samples.render import procedural_textures
 from tests.training.helpers import QUIET, configure
 
 MODELS, ALIGNERS, FEATURES = shipped_names("model"), shipped_names("aligner"), feature_names()
+STEPS = 2
 # Each is applied to the configs that have the key.
 SMALL = {
     "model.pretrained": "false",
@@ -34,17 +35,21 @@ SMALL_VIEWS = {"data.scene_count": 2, "data.solids": 2, "data.views": 3, "data.p
 
 
 @cache
+def _experiments():
+    return {name: configure(f"experiment={name}") for name in shipped_names("experiment")}
+
+
 def _experiment_of(model):
     """One that trains this model or another of its class, and if possible one that needs no MegaDepth."""
     target = configure(f"model={model}").model._target_
-    configs = {name: configure(f"experiment={name}") for name in sorted(shipped_names("experiment"))}
+    configs = _experiments()
     fitting = [name for name, config in configs.items() if config.model._target_ == target]
     return min(
         fitting or ["smoke"], key=lambda name: (name != "smoke", "megadepth" in configs[name].data_root)
     )
 
 
-def training_overrides(model, cache_dir, steps=1):
+def training_overrides(model, cache_dir):
     """For a run of a few steps and one validation, on data made up in `cache_dir`."""
     chosen = [f"experiment={_experiment_of(model)}", f"model={model}"]
     config = configure(*chosen)
@@ -55,7 +60,7 @@ def training_overrides(model, cache_dir, steps=1):
         photos.mkdir(parents=True)
         for number, texture in enumerate(procedural_textures(np.random.default_rng(0), 5, 192)):
             Image.fromarray(texture).save(photos / f"{number}.png")
-    short = {"schedule.epochs": 1, "trainer.limit_train_batches": steps, "trainer.limit_val_batches": 1}
+    short = {"schedule.epochs": 1, "trainer.limit_train_batches": STEPS, "trainer.limit_val_batches": 1}
     places = [f"data_root='{photos}'", f"cache_dir='{cache_dir}'"]
     return [*chosen, *(f"{key}={value}" for key, value in (small | short).items()), *places, *QUIET]
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import pytorch_lightning as pl
 import torch
 from pytorch_lightning.accelerators import CPUAccelerator
 from torch import nn
@@ -26,7 +27,6 @@ def cache_dir(tmp_path_factory):
 @pytest.fixture
 def cuda(monkeypatch):
     monkeypatch.setattr(CPUAccelerator, "setup_device", lambda *_: None)
-    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", "")  # Lightning sets it
     with pretended_cuda() as rules:
         yield rules
     torch.use_deterministic_algorithms(False)
@@ -41,14 +41,17 @@ def train(overrides, folder):
     return fit(config)
 
 
+class DeterministicAtFirst(pl.Callback):
+    """As `trainer.deterministic=true`, for the first step."""
+
+    def on_train_batch_start(self, trainer, module, batch, index):
+        torch.use_deterministic_algorithms(index == 0)
+
+
 @pytest.mark.parametrize("model", cases.MODELS)
-@pytest.mark.parametrize("deterministic", [True, False])
-def test_every_model_trains_and_validates(model, deterministic, cuda, cache_dir, tmp_path):
-    overrides = [*cases.training_overrides(model, cache_dir), f"trainer.deterministic={deterministic}"]
-    if deterministic:  # which takes other paths in a training step alone
-        train([*overrides, "trainer.limit_val_batches=0"], tmp_path)
-    else:
-        assert np.isfinite(train(overrides, tmp_path))
+def test_every_model_trains_and_validates(model, cuda, cache_dir, tmp_path):
+    switch = f"+callbacks.switch._target_={__name__}.DeterministicAtFirst"
+    assert np.isfinite(train([*cases.training_overrides(model, cache_dir), switch], tmp_path))
     assert cuda.calls > 100
 
 
@@ -65,7 +68,8 @@ def test_every_aligner(name):
 @pytest.mark.parametrize("name", cases.FEATURES)
 def test_every_feature(name, cuda):
     features, matches = cases.extracted(name, "cuda", 64)
-    assert np.isfinite(features.descriptors).all() and (matches.indices[:, 0] == matches.indices[:, 1]).all()
+    assert len(features) and np.isfinite(features.descriptors).all()
+    assert (matches.indices[:, 0] == matches.indices[:, 1]).all()
     assert cuda.calls > 20 or not isinstance(load_feature(name), NetworkFeature)
 
 

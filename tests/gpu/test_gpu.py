@@ -8,7 +8,6 @@ from mvref.training.fit.trainer import fit
 from tests.cuda import cases
 from tests.training.helpers import configure
 
-STEPS = 2
 WAYS = {
     "32-true": ["trainer.precision=32-true"],
     "bf16-mixed": ["trainer.precision=bf16-mixed"],
@@ -26,14 +25,14 @@ def cache_dir(tmp_path_factory):
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("model", cases.MODELS)
 def test_every_model_trains(model, way, device, cache_dir, tmp_path):
-    overrides = [*cases.training_overrides(model, cache_dir, STEPS), *WAYS[way]]
+    overrides = [*cases.training_overrides(model, cache_dir), *WAYS[way]]
     try:
         score = fit(configure(*overrides, f"trainer.accelerator={device}", f"output_dir='{tmp_path}'"))
     finally:
         torch.use_deterministic_algorithms(False)
     header, tensors = read_weights(tmp_path / "weights.safetensors")
     assert all(tensor.isfinite().all() for tensor in tensors.values())
-    assert np.isfinite(score) and header["run"]["steps"] == STEPS
+    assert np.isfinite(score) and header["run"]["steps"] == cases.STEPS
 
 
 @pytest.mark.parametrize("name", cases.ALIGNERS)

@@ -19,8 +19,7 @@ from mvref.models.checkpoint import read_checkpoint
 from mvref.models.storage import write_weights
 from mvref.training.fit.module import STATE_KEY
 
-LAST, BEST = "last.ckpt", "best.ckpt"
-EXPORTED = "weights.safetensors"
+FILES = LAST, BEST, EXPORTED = "last.ckpt", "best.ckpt", "weights.safetensors"
 
 
 @contextmanager

@@ -59,12 +59,10 @@ class TrainingModule(pl.LightningModule):
             for name in shipped_names("model"):
                 with suppress(InputError):  # a config that extends another names no class
                     import_class(find_config("model", name)["_target_"])
-            if not (
-                model := next((one for one in subclasses(Model) if one.name == header.get("model")), None)
-            ):
-                raise InputError(
-                    f"{checkpoint_path}: import the model {header.get('model')!r} before loading it"
-                )
+            named = [one for one in subclasses(Model) if one.name == header.get("model")]
+            if not named:
+                raise InputError(f"{checkpoint_path}: import the model {header.get('model')!r} first")
+            model = named[0]
         return cls(load_model(model, checkpoint_path)).to(map_location or "cpu")
 
     def forward(self, *inputs: Any, **keywords: Any) -> Any:
@@ -161,13 +159,12 @@ class TrainingModule(pl.LightningModule):
         scores = {}
         if self.hard_pairs and self.trainer.is_global_zero:
             scores = self.hard_pairs.measure(self.model, self._data, str(self.device))
-        parts: list[Any] = [(self._sums, self._counts, scores)] * self.trainer.world_size
-        if len(parts) > 1:
-            torch.distributed.all_gather_object(parts, parts[0])
-        means = {
-            key: sum(p[0][key] for p in parts) / sum(p[1][key] for p in parts) for p in parts for key in p[1]
-        }
-        scores = {f"val/{key}": value for key, value in sorted((means | parts[0][2]).items())}
+        gathered: list[Any] = [(self._sums, self._counts, scores)] * self.trainer.world_size
+        if len(gathered) > 1:
+            torch.distributed.all_gather_object(gathered, gathered[0])
+        sums, counts, (scores, *_) = zip(*gathered, strict=True)
+        means = {key: sum(one[key] for one in sums) / n for key, n in sum(counts, Counter[str]()).items()}
+        scores = {f"val/{key}": value for key, value in sorted((means | scores).items())}
         if (metric := self.monitored(scores)) not in scores:
             raise InputError(
                 f"the model {self.model.name} chooses the metric {self.model.metric!r}, but its loss "
@@ -189,19 +186,16 @@ class TrainingModule(pl.LightningModule):
         return header_of(self.model) | ({"run": self.run | {"steps": self.global_step}} if self.run else {})
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[HEADER_KEY], checkpoint[STATE_KEY] = (
-            self.header(),
-            self.state | {"validated": self.validated},
-        )
+        checkpoint[HEADER_KEY] = self.header()
+        checkpoint[STATE_KEY] = self.state | {"validated": self.validated}
         folder = os.path.realpath(self.trainer.default_root_dir)
         checkpoint["callbacks"] = _replaced(checkpoint.get("callbacks", {}), folder, _RUN_FOLDER)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Each job has all of `max_time`, and goes on from the start of an epoch."""
         states = {key: state for key, state in checkpoint.get("callbacks", {}).items() if key != "Timer"}
-        checkpoint["callbacks"] = _replaced(
-            states, _RUN_FOLDER, os.path.realpath(self.trainer.default_root_dir)
-        )
+        folder = os.path.realpath(self.trainer.default_root_dir)
+        checkpoint["callbacks"] = _replaced(states, _RUN_FOLDER, folder)
         epochs, loop = finished_epochs(checkpoint), checkpoint["loops"]["fit_loop"]
         counts, batches = loop["epoch_progress"], loop["epoch_loop.batch_progress"]
         counts["total"], counts["current"] = (dict.fromkeys(counts["total"], epochs) for _ in range(2))

@@ -22,7 +22,7 @@ from mvref.models.headers import HEADER_KEY, check_header, scenes_in
 from mvref.models.storage import load_into, read_weights
 from mvref.models.weights import is_safetensors
 from mvref.training.fit import slurm
-from mvref.training.fit.checkpoints import BEST, EXPORTED, LAST, run_output
+from mvref.training.fit.checkpoints import FILES, LAST, run_output
 from mvref.training.fit.module import STATE_KEY, finished_epochs
 from mvref.training.fit.settings import differences, hydra_settings, recorded_settings
 
@@ -32,10 +32,14 @@ log = logging.getLogger(__name__)
 class Start:
     """Checks a run against its folder. Nothing is written before `write`."""
 
-    def __init__(self, config: DictConfig, folder: Path, data_digest: str) -> None:
+    def __init__(self, config: DictConfig, folder: Path, data: Any) -> None:
         self.config, self.folder, self.settings = config, folder, recorded_settings(config)
+        if not data.split_batch:  # each process has a whole batch, so their number is part of the recipe
+            self.settings["nodes_and_devices"] = f"{config.trainer.num_nodes} x {config.trainer.devices}"
         # Digests of what some settings name, which are compared in place of the paths.
-        self.contents = dict.fromkeys(["data_root", "data.root"], data_digest) if data_digest else {}
+        self.contents = (
+            dict.fromkeys(["data_root", "data.root"], digest) if (digest := data.fingerprint()) else {}
+        )
         self.path: Path | None = None  # of the checkpoint to resume from
         self.checkpoint: dict[str, Any] = {}
         self.id = secrets.token_hex(8)  # of the curves
@@ -52,11 +56,9 @@ class Start:
         own = read_checkpoint(last) if last.exists() else {}
         self._is_unrecorded = HEADER_KEY in own and STATE_KEY not in own
         if not self._is_unrecorded:
-            record.check([LAST, BEST, EXPORTED])
-        if saved := next(
-            (file for name in (LAST, BEST, EXPORTED) if (file := self.folder / name).exists()), None
-        ):
-            self._compare(saved, own)
+            record.check(FILES)
+        if saved := [self.folder / name for name in FILES if (self.folder / name).exists()]:
+            self._compare(saved[0], own)
         # A requeued job repeats its command, and by then its own checkpoint is the newer one.
         if given and not (own and slurm.was_requeued()):
             self.path, self.checkpoint = given, read_checkpoint(given)
@@ -67,16 +69,16 @@ class Start:
             self.path, self.checkpoint = last, own
         elif slurm.was_requeued():
             log.warning("This job was requeued before its first epoch ended, so it starts again")
-        if self.path and self.path.resolve() == last.resolve():
-            self.id = (
-                own.get(STATE_KEY, {}).get("id") or sha256(bytes(self.folder.resolve())).hexdigest()[:16]
-            )
+        self._goes_on = bool(self.path and self.path.resolve() == last.resolve())
+        if self._goes_on:
+            earlier_id = sha256(bytes(self.folder.resolve())).hexdigest()[:16]  # as mvref 0.1 made it
+            self.id = own.get(STATE_KEY, {}).get("id", earlier_id)
 
     def _compare(self, path: Path, checkpoint: dict[str, Any]) -> None:
         check_header(header := read_weights(path)[0], None, path)
         if run := _run_in(header):
             before, digests = run["settings"], checkpoint.get(STATE_KEY, {}).get("contents", {})
-            is_same_code, is_repeated = run["code"][-1] == provenance(), False
+            is_same_code, is_repeated = run["code"][-1:] == [provenance()], False
         else:
             before, is_repeated = hydra_settings(path.parent)
             before = {f"model.{key}": value for key, value in header.get("settings", {}).items()} | before
@@ -120,14 +122,11 @@ class Start:
         """Take the folder for this run."""
         record = Record(self.folder)
         self.folder.mkdir(parents=True, exist_ok=True)
-        if self._is_unrecorded:
-            record.adopt([LAST, "pictures", ".hydra"])
-            for name in (
-                BEST,
-                EXPORTED,
-            ):  # nothing tells whether these are the user's, so they are kept aside
+        if self._is_unrecorded:  # nothing tells which files are the user's, so all are kept aside
+            record.adopt([LAST, "pictures"] if self._goes_on else [])
+            for name in FILES:
                 if (self.folder / name).is_file() and not record.is_ours(self.folder / name):
-                    with record.output(name) as draft:
+                    with run_output(self.folder, name) as draft:
                         shutil.copyfile(self.folder / name, draft)
         remove_leftovers(self.folder)
         write_hydra_files(self.config, self.folder)

@@ -17,7 +17,7 @@ HEADER = ["job", "settings", "metric", "best", "epoch", "spread", "error"]
 class Result:
     """The best validation, if there was one, and the outcomes of the evaluation tasks."""
 
-    metric: str = "no best.ckpt"
+    metric: str = "no score"
     score: float | None = None
     epoch: int | None = None
     outcomes: list[Any] = field(default_factory=list)

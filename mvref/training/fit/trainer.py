@@ -1,6 +1,7 @@
 """One training run, from its configuration to its exported weights and their evaluation."""
 
 import logging
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +14,7 @@ import torch
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 from pytorch_lightning.utilities import rank_zero_info
-from pytorch_lightning.utilities.exceptions import MisconfigurationException
+from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from mvref.errors import InputError
 from mvref.models.base import Model
@@ -61,7 +62,7 @@ def run(config: DictConfig) -> Result:
     data = instantiate(config.data, _convert_="all")
     data.check()
     data.split_batch = _splits_batch(config)
-    start = Start(config, folder, data.fingerprint())
+    start = Start(config, folder, data)
     trainer = make_trainer(config, folder, start.id)
     check_processes(trainer)
     if data.split_batch and data.batch_size < 2 * trainer.world_size:
@@ -122,7 +123,9 @@ def _train(config: DictConfig, trainer: pl.Trainer, module: TrainingModule, data
     module.state = {"id": start.id, "contents": start.contents}
     if start.path and _is_finished(trainer, start):
         rank_zero_info(f"{start.path} has finished already, so nothing is trained")
-        if trainer.is_global_zero and not (start.folder / EXPORTED).exists():
+        exported, steps = start.folder / EXPORTED, start.checkpoint["global_step"]
+        run = read_weights(exported)[0].get("run", {}) if exported.exists() else {"steps": -1}
+        if trainer.is_global_zero and run.get("steps", steps) < steps:  # it was killed before it could export
             with run_output(start.folder, EXPORTED) as draft:
                 write_weights(*read_weights(start.path), draft)
         return
@@ -133,7 +136,10 @@ def _train(config: DictConfig, trainer: pl.Trainer, module: TrainingModule, data
     if source := start.path or config.weights:
         rank_zero_info(f"{'Resuming' if start.path else 'Starting'} from {source}")
     with logging_run(trainer, start.settings):
-        trainer.fit(module, datamodule=data, ckpt_path=start.path, weights_only=True)
+        try:
+            trainer.fit(module, datamodule=data, ckpt_path=start.path, weights_only=True)
+        except SIGTERMException:  # which would exit with 0
+            sys.exit("error: the run was terminated; it can be resumed from last.ckpt")
 
 
 def _is_finished(trainer: pl.Trainer, start: Start) -> bool:

@@ -13,6 +13,7 @@ from pytorch_lightning.loggers import WandbLogger
 
 from mvref.errors import InputError
 from mvref.io.outputs.cache import file_digest
+from mvref.io.outputs.record import Record
 from mvref.io.provenance import provenance
 from mvref.models.storage import export_model, load_model, read_weights
 from mvref.training.fit.loggers import logging_run
@@ -86,6 +87,7 @@ def finished(unbroken, tmp_path):
         ("trainer.gradient_clip_val=1", "trainer.gradient_clip_val was None"),
         ("+schedule.optimizer.eps=0.1", "schedule.optimizer.eps was None"),
         ("weights='{folder}/weights.safetensors'", "weights was None and is now 'weights.safetensors'"),
+        ("trainer.num_nodes=2", "nodes_and_devices was '1 x 1'"),
         ("schedule.epochs=1", "has had 2 epochs"),
     ],
 )
@@ -123,6 +125,10 @@ def test_a_finished_run_is_left_alone_or_extended(cache, finished):
     assert run(cache, finished, "schedule.epochs=3", "threads=1", "trainer.log_every_n_steps=2") <= best
     header = read_weights(finished / "weights.safetensors")[0]
     assert (header["run"]["steps"], header["run"]["settings"]["schedule.epochs"]) == (6, 3)
+    with Record(finished).output("weights.safetensors") as draft:  # as if it had been killed before exporting
+        draft.write_bytes(before[Path("weights.safetensors")])
+    run(cache, finished, "schedule.epochs=3")
+    assert read_weights(finished / "weights.safetensors")[0] == header
 
 
 @pytest.mark.parametrize("name", ["weights.safetensors", "best.ckpt", "last.ckpt"])
@@ -306,3 +312,13 @@ def test_tensorboard_and_early_stopping(cache, tmp_path):
     )
     events = EventAccumulator(str(tmp_path / "tensorboard/version_0")).Reload()
     assert len(events.Scalars("val/real/epe")) == 2 and "val/pairs" in events.Tags()["images"]
+
+
+class Terminate(pl.Callback):
+    def on_train_batch_end(self, trainer, *_):
+        trainer._signal_connector.received_sigterm = True
+
+
+def test_a_terminated_run_does_not_exit_with_0(cache, tmp_path):
+    with pytest.raises(SystemExit, match="terminated"):
+        run(cache, tmp_path, f"+callbacks.end._target_={__name__}.Terminate")
