@@ -12,13 +12,14 @@ from mvref.aligners import create_aligner
 from mvref.aligners.base import PairMatches
 from mvref.evaluation.alignment.rendered import render_pair
 from mvref.features import feature_names, load_feature
-from mvref.io.config import shipped_names
+from mvref.io.config import find_config, shipped_names
 from mvref.options import Options
 from mvref.training.samples.render import procedural_textures
 from tests.training.helpers import QUIET, configure
 
 MODELS, ALIGNERS, FEATURES = shipped_names("model"), shipped_names("aligner"), feature_names()
 STEPS = 2
+THRESHOLDS = ("threshold", "min_reliability", "min_repeatability")  # that random weights would not reach
 # Each is applied to the configs that have the key.
 SMALL = {
     "model.pretrained": "false",
@@ -79,11 +80,21 @@ def aligned(name, device, count):
     return aligner.align(*views, matches), aligner.locate(*views, matches)[0]
 
 
+def _respond_everywhere(network):
+    for name, parameter in network.named_parameters():
+        if name.endswith("bias"):
+            parameter.data.abs_()
+        elif parameter.ndim == 4:
+            torch.nn.init.kaiming_normal_(parameter)
+            parameter.data += 0.1 * parameter.data.std()
+
+
 def extracted(name, device, size):
     """The features of a picture and their matches with themselves. A network has seeded random weights."""
-    feature = load_feature(name, device=device, threads=1)
+    lowered = {key: 0.001 for key in THRESHOLDS if key in find_config("feature", name)}
+    feature = load_feature(name, device=device, threads=1, **lowered)
     if hasattr(feature, "load"):
-        with patch.object(feature, "load"), torch.random.fork_rng(devices=[]):
+        with patch.object(feature, "load", _respond_everywhere), torch.random.fork_rng(devices=[]):
             torch.manual_seed(0)
             assert feature.network is not None
     features = feature.extract(np.ascontiguousarray(pair().image0[:size, :size]))

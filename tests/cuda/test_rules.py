@@ -9,6 +9,7 @@ from torch import nn
 from torch.nn import functional
 
 from mvref.aligners import aligner_class
+from mvref.aligners.network import NetworkAligner
 from mvref.features import load_feature
 from mvref.features.network import NetworkFeature
 from mvref.options import Options
@@ -60,7 +61,7 @@ def test_every_aligner(name):
     expected, located = cases.aligned(name, "cpu", 2)
     with pretended_cuda() as cuda:
         flows, offsets = cases.aligned(name, "cuda", 2)
-    assert (cuda.calls > 0) == aligner_class(name).takes_weights
+    assert (cuda.calls > 0) == issubclass(aligner_class(name), NetworkAligner)
     np.testing.assert_allclose(flows.offsets, expected.offsets, atol=0.02)
     np.testing.assert_allclose(offsets, located, atol=0.02)
 
