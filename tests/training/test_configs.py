@@ -16,7 +16,7 @@ from mvref.training.fit.trainer import make_trainer
 from mvref.training.samples.data import DataModule
 from tests.training.helpers import ROOT, configure
 
-GROUPS = ("experiment", "data", "model", "schedule", "trainer", "logger")
+GROUPS = ("experiment", "data", "model", "schedule", "trainer", "logger", "callbacks")
 CHOICES = [
     f"{group}={path.stem}" for group in GROUPS for path in sorted((ROOT / "conf" / group).glob("*.yaml"))
 ]
@@ -56,7 +56,8 @@ def test_the_default_is_the_papers_recipe():
 
 
 def test_every_augmentation_is_a_key_with_the_same_default():
-    listed = {key: value for key, value in configure().data.augmentation.items() if key != "_target_"}
+    shared = configure("data=shared").data.augmentation
+    listed = {key: value for key, value in shared.items() if key != "_target_"}
     assert listed == asdict(Augmentation())
 
 

@@ -153,6 +153,8 @@ def test_the_papers_recipe_resumes_under_the_documented_script(
         "data.pairs_per_scene=32",
         "data.stored_pairs=128",
         "data.validation_pairs_per_scene=8",
+        "validation.pairs=1",
+        "validation.matches=32",
     ]
     settings = [f"data_root={tmp_path}/megadepth", "trainer.accelerator=cpu", *WANDB, *QUIET, *short]
     options = ["--ntasks-per-node=2"]
