@@ -80,22 +80,17 @@ def aligned(name, device, count):
     return aligner.align(*views, matches), aligner.locate(*views, matches)[0]
 
 
-def _respond_everywhere(network):
-    for name, parameter in network.named_parameters():
-        if name.endswith("bias"):
-            parameter.data.abs_()
-        elif parameter.ndim == 4:
-            torch.nn.init.kaiming_normal_(parameter)
-            parameter.data += 0.1 * parameter.data.std()
-
-
 def extracted(name, device, size):
-    """The features of a picture and their matches with themselves. A network has seeded random weights."""
+    """The features of a picture, and their matches with themselves.
+
+    A network has random weights, from the first seed with which it finds anything.
+    """
     lowered = {key: 0.001 for key in THRESHOLDS if key in find_config("feature", name)}
-    feature = load_feature(name, device=device, threads=1, **lowered)
-    if hasattr(feature, "load"):
-        with patch.object(feature, "load", _respond_everywhere), torch.random.fork_rng(devices=[]):
-            torch.manual_seed(0)
-            assert feature.network is not None
-    features = feature.extract(np.ascontiguousarray(pair().image0[:size, :size]))
+    for seed in range(10):
+        feature = load_feature(name, device=device, threads=1, **lowered)
+        torch.manual_seed(seed)
+        with patch.object(feature, "load", create=True):
+            features = feature.extract(np.ascontiguousarray(pair().image0[:size, :size]))
+        if len(features):
+            break
     return features, feature.match(features, features)

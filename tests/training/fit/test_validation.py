@@ -111,7 +111,7 @@ def test_a_mistyped_task_is_refused_before_training(cache, tmp_path):
 
 
 def test_a_sweeps_table_joins_seeds_and_lists_failures(tmp_path):
-    def job(number, seed, *rate, score):
+    def job(number, seed, rate, score):
         value, error = (Result("val/epe", score, seed), "") if score else (None, f"{tmp_path}/file: a cause")
         return Job(value, error, number=number, varied=[f"seed={seed}", f"lr={rate}"])
 
