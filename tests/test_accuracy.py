@@ -148,10 +148,10 @@ def test_a_keypoint_near_a_depth_edge_follows_its_own_surface(aligner, monkeypat
     points = np.array([(x, y) for x in range(20, 200, 40) for y in range(30, 380, 30)], float)
     start = points + rng.normal(0, 0.5, points.shape)
 
-    def error():
+    def error(aligner):
         found = mvref.refine_pair(*images, points, start, aligner=aligner)
         return np.median(np.linalg.norm(found - points, axis=1))
 
-    focused = error()
+    focused = error(aligner)
     monkeypatch.setattr(Search, "focus", lambda self, points, fit, rows: rows[:0])
-    assert focused < 0.7 * error()
+    assert focused < 0.7 * error("affine")

@@ -227,7 +227,7 @@ def test_the_refiner_evaluates(refiner, tmp_path):
 @pytest.mark.parametrize(
     "command",
     [
-        "mvref refine --images images --database in.db --output out.db --aligner learned",
+        "mvref refine --images images --database in.db --output out.db --aligner patchflow",
         "mvref reconstruct --images images --output out --feature superpoint",
         "mvref.evaluation data_root=images feature=aliked",
         "mvref.evaluation data_root=images pairs=netvlad",

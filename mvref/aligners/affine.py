@@ -7,6 +7,7 @@ from mvref.flow import GRID, LEAST_VARIANCE, Flows
 from mvref.options import MultiviewDefaults
 from mvref.patches.contrast import CONTRAST, from_stored, normalise, to_stored
 from mvref.patches.neighbours import guess_shapes
+from mvref.patches.prior import Prior
 from mvref.patches.pyramid import Pyramid, build_pyramid, pyramid_bytes
 from mvref.patches.search import Fit, Search
 from mvref.patches.window import LEAST_CORRELATION, Window
@@ -17,8 +18,10 @@ _CONVINCING = 0.8  # a correlation that stands, whatever the neighbours say
 _MOST_DISAGREEMENT = 4.0  # working pixels between the two directions
 # An alignment's squared error is about these shares of its fit's covariance and of the squared disagreement.
 _FIT_SHARE = 0.1
-_MISS_SHARE = 0.2
+_DISAGREEMENT_SHARE = 0.2
 _LARGEST_VARIANCE = 1e4  # squared working pixels
+
+Points = tuple[np.ndarray, np.ndarray]  # (M, 2) in each view
 
 
 class AffineAligner(Aligner[Pyramid]):
@@ -73,7 +76,7 @@ class AffineAligner(Aligner[Pyramid]):
         It is asked for each direction. `disagreement` is how far apart the two directions ended.
         """
         return np.sqrt(
-            _FIT_SHARE * (fit.covariance[:, 0] + fit.covariance[:, 2]) + _MISS_SHARE * disagreement**2
+            _FIT_SHARE * (fit.covariance[:, 0] + fit.covariance[:, 2]) + _DISAGREEMENT_SHARE * disagreement**2
         )
 
     def align(self, view0: Pyramid, view1: Pyramid, matches: PairMatches) -> Flows:
@@ -81,46 +84,44 @@ class AffineAligner(Aligner[Pyramid]):
         points = rescale_points(matches.points0, zooms[0]), rescale_points(matches.points1, zooms[1])
         hints = None if matches.warps is None else matches.warps * (zooms[1][:, None] / zooms[0])
         fine = self.fine_stage(zooms.min())
+        scales = np.zeros(len(matches)) if matches.scales is None else matches.scales * zooms[0, 0]
         there, back = Search(view0, view1, fine), Search(view1, view0, fine)
         forward, prior = there.find(*points, self.start(view0, view1, *points), hints)
-        scales = np.zeros(len(matches)) if matches.scales is None else matches.scales * zooms[0, 0]
-        levels = there.widen(*points, forward, scales)
+        return self._flows(there, back, points, forward, prior, there.widen(*points, forward, scales))
 
+    def _flows(
+        self, there: Search, back: Search, points: Points, forward: Fit, prior: Prior, levels: np.ndarray
+    ) -> Flows:
+        """The flows of the forward fits that the neighbours allow and the reverse direction confirms."""
         vetoed = (forward.correlation < _CONVINCING) & prior.contradicts(forward.points, there.zoom)
         rows = np.flatnonzero((forward.correlation > LEAST_CORRELATION) & ~vetoed)
+        flows = Flows.zeros(len(levels))
         points, levels = (points[0][rows], points[1][rows]), levels[rows]
         forward = Fit(*(column[rows] for column in forward))
         imperfect = (forward.correlation < _ONE_SURFACE_CORRELATION) & (levels == 0)
         narrowed = there.focus(points[0], forward, np.flatnonzero(imperfect))
 
         # The reverse direction starts where the forward one predicts, and should stay there.
-        inverse = np.linalg.inv(forward.shapes)
-        start = points[0] + _apply(inverse, points[1] - forward.points)
-        backward = back.on_levels(points[1], np.dstack([inverse, start]), levels)
+        start = reversed_warps(*points, forward.warps)
+        backward = back.on_levels(points[1], start, levels)
         back.focus(points[1], backward, narrowed)
-        miss = backward.points - start
-        agreed = np.linalg.norm(miss, axis=1) < _MOST_DISAGREEMENT * zooms[0, 0]
+        gap = backward.points - start[:, :, 2]
+        agreed = np.linalg.norm(gap, axis=1) < _MOST_DISAGREEMENT * back.zoom
         sound = np.flatnonzero((backward.correlation > LEAST_CORRELATION) & agreed)
 
-        flows, views = Flows.zeros(len(matches)), (view0, view1)
         rejected = np.zeros(len(sound), bool)
-        for source, (whole, misses) in enumerate(((forward, miss), (backward, _apply(forward.shapes, miss)))):
-            fit, zoom0, zoom1 = Fit(*(column[sound] for column in whole)), zooms[source], zooms[1 - source]
-            bend = fit.shapes * (zoom0 / zoom1[:, None]) - np.eye(2)
-            centre = (fit.points - points[1 - source][sound]) / zoom1
-            bends = (bend.reshape(-1, 2) @ GRID.reshape(9, 2).T).reshape(-1, 2, 3, 3).transpose(0, 2, 3, 1)
-            pixel = 2.0 ** levels[sound, None]  # the errors of a coarser level are judged in its pixels
-            scaled, residual = fit._replace(covariance=fit.covariance / pixel**2), misses[sound] / pixel
+        pixel = 2.0 ** levels[sound, None]  # the errors of a coarser level are judged in its pixels
+        directions = (there, forward, gap), (back, backward, _apply(forward.shapes, gap))
+        for side, (search, whole, gaps) in enumerate(directions):
+            fit = Fit(whole.warps[sound], whole.correlation[sound], whole.covariance[sound] / pixel**2)
+            residual = gaps[sound] / pixel
             error = self.expected_error(
-                views[source], views[1 - source], points[source][sound], scaled, np.hypot(*residual.T)
+                search.source, search.target, points[side][sound], fit, np.hypot(*residual.T)
             )
             rejected |= ~np.isfinite(error)
             # A coarser level's pixels are cleaner, so the variance grows with their width and not its square.
-            covariance = _covariance(scaled, residual, np.where(rejected, 1, error)) * pixel
-            variance = (covariance[:, 0] + covariance[:, 2]) / (2 * zoom0[0] ** 2)
-            flows.offsets[rows[sound], source] = centre[:, None, None] + bends
-            flows.confidence[rows[sound], source] = LEAST_VARIANCE / (LEAST_VARIANCE + variance)
-            flows.covariance[rows[sound], source] = _transformed(covariance, fit.shapes / zoom1[:, None])
+            covariance = _covariance(fit, residual, np.where(rejected, 1, error)) * pixel
+            write_flows(flows, rows[sound], side, search, points[1 - side][sound], fit.warps, covariance)
         flows[rows[sound[rejected]]] = Flows.zeros(int(rejected.sum()))
         return flows
 
@@ -131,9 +132,37 @@ class AffineAligner(Aligner[Pyramid]):
         return flows.offsets[:, 0, 1, 1].astype(np.float64), flows.information[:, 0].astype(np.float64)
 
 
+def reversed_warps(points0: np.ndarray, points1: np.ndarray, warps: np.ndarray) -> np.ndarray:
+    """(M, 2, 3) warps from `points1`, which undo those from `points0`."""
+    inverse = np.linalg.inv(warps[:, :, :2])
+    return np.dstack([inverse, points0 + _apply(inverse, points1 - warps[:, :, 2])])
+
+
+def write_flows(
+    flows: Flows,
+    rows: np.ndarray,
+    side: int,
+    search: Search,
+    keypoints: np.ndarray,
+    warps: np.ndarray,
+    covariance: np.ndarray,
+) -> None:
+    """One direction, from warps that end near the target's `keypoints`, and covariances in the source."""
+    zoom0, zoom1 = np.array([search.source.zoom, search.target.zoom])
+    shapes = warps[:, :, :2] / zoom1[:, None]
+    bend = (shapes * zoom0 - np.eye(2)).reshape(-1, 2)
+    bends = (bend @ GRID.reshape(9, 2).T).reshape(-1, 2, 3, 3).transpose(0, 2, 3, 1)
+    variance = (covariance[:, 0] + covariance[:, 2]) / (2 * zoom0[0] ** 2)
+    flows.offsets[rows, side] = ((warps[:, :, 2] - keypoints) / zoom1)[:, None, None] + bends
+    flows.confidence[rows, side] = LEAST_VARIANCE / (LEAST_VARIANCE + variance)
+    flows.covariance[rows, side] = transformed(covariance, shapes)
+
+
 def _covariance(fit: Fit, residual: np.ndarray, error: np.ndarray) -> np.ndarray:
     """(M, 3) in the source. The error sets its size, and the fit and the directions' residual its shape."""
-    shape = _FIT_SHARE * fit.covariance + _MISS_SHARE * residual[:, [0, 0, 1]] * residual[:, [0, 1, 1]]
+    shape = (
+        _FIT_SHARE * fit.covariance + _DISAGREEMENT_SHARE * residual[:, [0, 0, 1]] * residual[:, [0, 1, 1]]
+    )
     return shape * (error**2 / (shape[:, 0] + shape[:, 2]))[:, None]
 
 
@@ -141,7 +170,7 @@ def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return (matrices * vectors[:, None]).sum(axis=2)
 
 
-def _transformed(covariance: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+def transformed(covariance: np.ndarray, matrices: np.ndarray) -> np.ndarray:
     """A C A' for (M, 3) rows xx, xy and yy of C, and (M, 2, 2) matrices A. It stays within float16."""
     product = matrices @ covariance[:, [[0, 1], [1, 2]]] @ matrices.transpose(0, 2, 1)
     rows = product[:, [0, 0, 1], [0, 1, 1]]

@@ -1,54 +1,85 @@
-"""Affine alignment of learned feature maps, with a predicted uncertainty for each alignment."""
+"""Affine alignment for the easy matches, and a small network for the hard ones. It needs no torch."""
+
+from typing import Any
 
 import numpy as np
-import torch
 
-from mvref.aligners.affine import AffineAligner
-from mvref.aligners.network import NetworkAligner
-from mvref.models.devices import one_thread_inference, running_on
-from mvref.models.learned import CONTRASTS, LearnedFeatures
+from mvref.aligners.affine import AffineAligner, Points, reversed_warps, transformed, write_flows
+from mvref.aligners.base import UNRECORDED
+from mvref.errors import InputError, needs_torch
+from mvref.flow import Flows
+from mvref.io.outputs.cache import file_digest
+from mvref.models.headers import check_header, chosen_weights, read_arrays, scenes_in
 from mvref.options import Options
-from mvref.patches.contrast import UNIT, ZERO, normalise
-from mvref.patches.pyramid import Pyramid
-from mvref.patches.search import Fit
+from mvref.patches.network import pack_layers
+from mvref.patches.prior import Prior, squared_distance
+from mvref.patches.review import OWN_SHAPE, SURE, Review
+from mvref.patches.search import Fit, Search, keep_better
 from mvref.patches.window import Window
 
-_STRIP_PIXELS = {"cpu": 50_000}  # small enough for a core's cache; other devices take whole octaves
+# Grey levels are the more precise from these correlations on, and sooner if they have finer pixels.
+_EASY, _EASY_IF_FINER = 0.9, 0.75
+_CLEAN, _CLEAN_IF_FINER = 0.85, 0.7  # the same, once the network has found the place
+# A match moves if its answer has this probability, and is this many times as likely right as harmful.
+_LEAST_PROBABILITY, _CAUTION = 0.2, 2.0
 
 
-class LearnedAligner(NetworkAligner[Pyramid, LearnedFeatures], AffineAligner):
-    """The network runs once on each image, on any device. The alignment is compiled code on the CPU."""
-
-    model_class = LearnedFeatures
+class LearnedAligner(AffineAligner):
+    takes_weights = True
+    revision = 5
     shard_matches = 30_000
-    rounds = 2
+    model_names = ("matching", "learned")
+
+    def __new__(cls, options: Options, **settings: Any) -> Any:
+        """Weights of the model `learned` get the aligner that they were trained for."""
+        if not options.weights or read_arrays(options.weights)[0].get("model") != "learned":
+            return super().__new__(cls)
+        with needs_torch("the model learned"):
+            from mvref.aligners.learned_features import FeatureAligner
+        return FeatureAligner(options)
 
     def __init__(self, options: Options) -> None:
         super().__init__(options)
-        self.channels = self.model.channels
-        self._callers_threads = torch.get_num_threads()
+        self.path = chosen_weights("learned", options)
+        self.header, arrays = read_arrays(self.path)
+        check_header(self.header, "matching", self.path)
+        try:
+            self.layers = pack_layers(arrays)
+        except ValueError as error:
+            raise InputError(f"{self.path}: its tensors do not fit the matching model: {error}") from error
 
-    def describe(self, octave: np.ndarray, maps: np.ndarray) -> None:
-        inputs = np.empty((len(CONTRASTS), *octave.shape), np.uint16)
-        for contrast, out in zip(CONTRASTS, inputs, strict=True):
-            normalise(octave, contrast, out)
-        margin = self.model.depth
-        inputs = np.pad(inputs, [(0, 0), (margin, margin), (margin, margin)], mode="edge")
-        rows = max(16, _STRIP_PIXELS.get(self.device.type, 1 << 22) // octave.shape[1])
-        with one_thread_inference(self._callers_threads), running_on(self.device, self.precision):
-            for top in range(0, len(octave), rows):
-                strip = torch.from_numpy(inputs[None, :, top : top + rows + 2 * margin].astype(np.float32))
-                features = self.model(strip.to(self.device).sub_(ZERO).div_(UNIT))[0]
-                maps[:, top : top + rows] = features.mul_(UNIT).add_(ZERO).clamp_(0, 65535).cpu().numpy()
+    def fingerprint(self) -> str:
+        return file_digest(self.path)
+
+    def seen_scenes(self) -> dict[str, list[str]]:
+        scenes = scenes_in(self.header)
+        return {UNRECORDED: []} if scenes is None else scenes
 
     def fine_stage(self, zoom: float) -> Window:
-        side, sigma = (48, 12.0) if zoom > 1.4 else (32, 8.0)
-        return Window(side, sigma, stiffness=10.0, iterations=6, tolerance=0.03, reweight_below=0.96)
+        wide = Window(48, 12.0, stiffness=10.0, iterations=6, tolerance=0.03, reweight_below=0.96)
+        return wide if zoom > 1.4 else super().fine_stage(zoom)
 
-    def expected_error(
-        self, source: Pyramid, target: Pyramid, points: np.ndarray, fit: Fit, disagreement: np.ndarray
-    ) -> np.ndarray:
-        evidence = fit.correlation, fit.covariance[:, [0, 1, 1, 2]].reshape(-1, 2, 2), disagreement
-        with one_thread_inference(self._callers_threads), running_on(self.device):
-            tensors = (torch.tensor(values, dtype=torch.float32, device=self.device) for values in evidence)
-            return self.model.error_scale(*tensors).cpu().numpy()
+    def _flows(
+        self, there: Search, back: Search, points: Points, fit: Fit, prior: Prior, levels: np.ndarray
+    ) -> Flows:
+        read = np.maximum(levels, there.working_level)  # the levels that the network reads
+        merit, finer = there.merit(fit, points[1]), read > levels
+        hard = merit < np.where(finer, _EASY_IF_FINER, _EASY)
+        found = Review(self.layers, there, points[0], prior, read).run(fit, merit, hard)
+        rows = np.flatnonzero(found.probability > np.maximum(_LEAST_PROBABILITY, _CAUTION * found.risk))
+
+        def apart() -> np.ndarray:
+            return np.sqrt(squared_distance(fit.points, found.warps[:, :, 2])) / 2.0**read
+
+        # Grey levels have the last word where they fit well at the network's answer.
+        anew = rows[((found.probability > SURE) & ((apart() > 0.3) | (merit < OWN_SHAPE)))[rows]]
+        keep_better(fit, anew, there.on_levels(points[0][anew], found.warps[anew], levels[anew]))
+        fit.correlation[(found.odds > 0) & (fit.correlation < np.where(finer, _CLEAN_IF_FINER, _CLEAN))] = -1
+        fit.correlation[rows[apart()[rows] > 1]] = -1
+        rows = rows[fit.correlation[rows] < 0]
+
+        flows, warps = super()._flows(there, back, points, fit, prior, levels), found.warps[rows]
+        behind, covariance = reversed_warps(points[0][rows], points[1][rows], warps), found.covariance[rows]
+        write_flows(flows, rows, 0, there, points[1][rows], warps, transformed(covariance, behind[:, :, :2]))
+        write_flows(flows, rows, 1, back, points[0][rows], behind, covariance)
+        return flows

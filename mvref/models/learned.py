@@ -1,5 +1,7 @@
 """A very small network whose feature maps are trained to be aligned, and predicts their uncertainty."""
 
+from collections.abc import Sequence
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -101,10 +103,10 @@ class LearnedFeatures(Model):
         return (scale / errors).log().abs().mean(), (errors < scale).float().mean()
 
 
-def normalise(grey: Tensor) -> Tensor:
+def normalise(grey: Tensor, contrasts: Sequence[Contrast] = CONTRASTS) -> Tensor:
     """(B, H, W) grey levels to the network's input, as `mvref.patches.contrast` makes it."""
     maps = []
-    for contrast in CONTRASTS:
+    for contrast in contrasts:
         down, across = (_blur_matrix(grey, side, contrast) for side in grey.shape[1:])
         detail = grey - down @ grey @ across.T
         maps.append(detail * (down @ detail.square() @ across.T + contrast.floor**2).rsqrt())

@@ -45,9 +45,15 @@ class PatchPairs(NamedTuple):
         return self.centres[:, None] + self.pixels[:, None] * STEPS
 
 
-def batches(count: int) -> list[slice]:
-    """Runs of matches whose patches take little memory."""
-    return [slice(start, start + 256) for start in range(0, count, 256)]
+def batches(rows: np.ndarray) -> list[np.ndarray]:
+    """Runs of matches whose patches fit in some tens of megabytes."""
+    return [rows[start : start + 2048] for start in range(0, len(rows), 2048)]
+
+
+def inverse(shapes: np.ndarray) -> np.ndarray:
+    """Of (M, 2, 2) shapes. It stays finite if one has collapsed."""
+    (a, b), (c, d) = shapes.transpose(1, 2, 0)
+    return (np.array([[d, -b], [-c, a]]) / np.maximum(a * d - b * c, 1e-6)).transpose(2, 0, 1)
 
 
 def cut_pairs(
@@ -59,17 +65,16 @@ def cut_pairs(
     side: int,
 ) -> PatchPairs:
     """The view that shows a patch larger is read from above `level`, so that both are equally sharp."""
-    (a, b), (c, d) = warps[:, :, :2].transpose(1, 2, 0)
-    area = np.maximum(a * d - b * c, 1e-6)
-    octaves = np.rint(0.5 * np.log2(area)).astype(int)
+    octaves = np.rint(0.5 * np.log2(np.maximum(np.linalg.det(warps[:, :, :2]), 1e-6))).astype(int)
     levels0, levels1 = (np.minimum(level + np.maximum(n, 0), LEVELS - 1) for n in (-octaves, octaves))
-    pixels0, pixels1 = 2.0**levels0, 2.0**levels1
-    ratio, (x, y) = pixels1 / (pixels0 * area), points.T / pixels0
-    back = np.column_stack([d * ratio, -b * ratio, x, -c * ratio, a * ratio, y])
-    centres = np.rint(warps[:, :, 2] / pixels1[:, None])
+    pixels0, pixels1 = 2.0 ** levels0[:, None], 2.0 ** levels1[:, None]
+    back = np.dstack([inverse(warps[:, :, :2]) * (pixels1 / pixels0)[:, None], points / pixels0]).reshape(
+        -1, 6
+    )
+    centres = np.rint(warps[:, :, 2] / pixels1)
     upright = np.insert(centres, [0, 0, 1, 1], [1, 0, 0, 1], axis=1)
     patches = _cut(source, levels0, back, side), _cut(target, levels1, upright, side + 2 * REACH)
-    return PatchPairs(*patches, centres * pixels1[:, None], pixels1[:, None])
+    return PatchPairs(*patches, centres * pixels1, pixels1)
 
 
 def correlate_grey(

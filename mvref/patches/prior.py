@@ -26,6 +26,12 @@ class Prior(NamedTuple):
     spread: np.ndarray  # (M,) the error to expect of that; infinite where they have no say
     shapes: np.ndarray  # (M, 2, 2) by the neighbours' positions, or else as `typical_shapes`
     typical_shapes: np.ndarray  # (M, 2, 2) the median of the nearest neighbours' own shapes
+    votes: np.ndarray  # (M,) about how many neighbours agree with the match
+
+    @property
+    def heard(self) -> np.ndarray:
+        """(M,) bool: the matches for which the neighbours have a say."""
+        return np.isfinite(self.spread)
 
     def deviation(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
         """From 0 for points at the prediction, to 1 at three times its spread and beyond."""
@@ -51,9 +57,17 @@ def consult_neighbours(
     if len(voters) >= _SHAPE_NEIGHBOURS:
         around = shapes[voters[nearest(points0[voters], points0[rows], _SHAPE_NEIGHBOURS)]]
         shapes[rows] = np.sort(around, axis=1)[:, _SHAPE_NEIGHBOURS // 2]
-    prior = Prior(keypoints, keypoints.copy(), np.full(len(points0), np.inf), shapes.copy(), shapes)
+    prior = Prior(
+        keypoints,
+        keypoints.copy(),
+        np.full(len(points0), np.inf),
+        shapes.copy(),
+        shapes,
+        np.zeros(len(points0)),
+    )
     points1 = np.where(good[:, None], warps[:, :, 2], keypoints)
     guess = ask_neighbours(points0 / zoom, points1 / zoom, rows, voters, locate=True)
+    prior.votes[rows] = guess.votes
     near = squared_distance(guess.warps[:, :, 2], keypoints[rows] / zoom) < (1.2 * REACH) ** 2
     heard = near & (guess.votes >= _LEAST_VOTES) & (np.linalg.det(np.nan_to_num(guess.warps[:, :, :2])) > 0)
     rows, found = rows[heard], guess.warps[heard]

@@ -1,6 +1,7 @@
 """Finding each match's affine warp: coarse to fine, with further starts for those that align badly."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ COARSE = Window(side=16, sigma=5.0, stiffness=20.0, iterations=8, tolerance=0.1)
 # The search. A fit's merit is its correlation, less a penalty for ending far from the keypoint.
 _DISTANCE_PENALTY = 0.012  # for each squared working pixel, so that of two poor alignments the nearer wins
 GOOD_MERIT = 0.7  # ends the search, and gives a match a say in its neighbours' starts
-SURE_MERIT = 0.9  # needs no opinion from them
+_SURE_MERIT = 0.9  # needs no opinion from them
 _DEVIATION_PENALTY = 0.5  # for ending far from where they put it
 _PEAK_DISTANCE_PENALTY, _PEAK_DEVIATION_PENALTY = 0.002, 0.25  # the same two, for choosing a start
 _PROMISING = 0.4  # the correlation on the coarse level for which a further start is followed up
@@ -39,6 +40,8 @@ _SHARPNESS_SAMPLE = 24  # matches
 _LEAST_SHARPNESS_SAMPLE = 4
 _NOISY_MISFIT_RATIO = 1.25  # a level holds mostly noise if its misfit is this many times the next one's
 _HARMLESS_MISFIT = 0.1  # is added to both, since a level that fits this well is worth its finer pixels
+
+_ALL = slice(None)
 
 
 class Fit(NamedTuple):
@@ -84,27 +87,20 @@ class Search:
         )
         return Fit(warps.reshape(-1, 2, 3), quality[:, 0], quality[:, 1:])
 
-    def find(
+    def _first_pass(
         self, points0: np.ndarray, points1: np.ndarray, start: np.ndarray, hints: np.ndarray | None
-    ) -> tuple[Fit, Prior]:
-        """The best of several starts. `hints` are shapes that the keypoints themselves suggest."""
+    ) -> tuple[Fit, np.ndarray]:
+        """The best of several starts, and its merit. `hints` are shapes that the keypoints suggest."""
         best = self.descend(points0, start, top=1)
         merit, few = self.merit(best, points1), len(points0) <= _FEW_MATCHES
 
-        def poor() -> np.ndarray:
-            return np.flatnonzero(merit < (_GOOD_MERIT_OF_FEW if few else GOOD_MERIT))
-
-        def offer(rows: np.ndarray, fit: Fit, merits: np.ndarray, least: float = -np.inf) -> None:
-            better = merits > np.maximum(merit[rows], least)
-            for kept, found in zip((*best, merit), (*fit, merits), strict=True):
-                kept[rows[better]] = found[better]
-
         def retry(shapes: np.ndarray, least: float) -> None:
             """Start the poor alignments again, from one (2, 2) shape or from each one's own."""
-            rows = poor()
+            rows = _poor(merit)
             warps = np.dstack([np.broadcast_to(shapes, best.shapes.shape)[rows], points1[rows]])
             fit = self.descend(points0[rows], warps, 1, _PROMISING)
-            offer(rows, fit, self.merit(fit, points1[rows]), least)
+            merits = self.merit(fit, points1[rows])
+            keep_better((*best, merit), rows, (*fit, merits), merits > np.maximum(merit[rows], least))
 
         if hints is not None:
             retry(hints, -1 if len(points0) < 3 else _LEAST_MERIT_OF_GUESS)
@@ -115,43 +111,45 @@ class Search:
             for scale in _SCALES:
                 retry(scale * start[:, :, :2], _LEAST_MERIT_OF_GUESS)
             retry(best.shapes, -1)  # a shape is held near its start, so it may have further to go
+        return best, merit
 
-        # The second pass, for which the matches that aligned well are the neighbours.
-        good, doubtful = merit >= GOOD_MERIT, np.flatnonzero(merit < SURE_MERIT)
+    def find(
+        self, points0: np.ndarray, points1: np.ndarray, start: np.ndarray, hints: np.ndarray | None
+    ) -> tuple[Fit, Prior]:
+        """The first pass, and a second one for which the matches that aligned well are the neighbours."""
+        best, merit = self._first_pass(points0, points1, start, hints)
+        good, doubtful = merit >= GOOD_MERIT, np.flatnonzero(merit < _SURE_MERIT)
         warps = np.where(good[:, None, None], best.warps, start)
         prior = consult_neighbours(points0, points1, warps, good, doubtful, self.zoom)
 
         def judged(rows: np.ndarray, fit: Fit) -> np.ndarray:
             penalty = _DEVIATION_PENALTY * prior.deviation(rows, fit.points) * (1.1 - fit.correlation)
             merits = self.merit(fit, points1[rows])
-            return np.where(merits > 0, merits - penalty, -2)
+            return np.where(merits > 0, merits - penalty, -np.inf)
+
+        def offer(rows: np.ndarray, fit: Fit) -> None:
+            merits = judged(rows, fit)
+            keep_better((*best, merit), rows, (*fit, merits), merits > merit[rows])
 
         merit[:] = judged(np.arange(len(merit)), best)
-        rows = np.flatnonzero((merit < GOOD_MERIT) & np.isfinite(prior.spread))
-        fit = self.descend(points0[rows], self._peaks(points0, prior, rows), self.working_level)
-        offer(rows, fit, judged(rows, fit))
-        rows = poor()
-        fit = self.descend(
-            points0[rows], np.dstack([prior.typical_shapes[rows], points1[rows]]), 2, _PROMISING
-        )
-        offer(rows, fit, judged(rows, fit))
-        best.correlation[merit == -2] = -1
+        for rows in batches(np.flatnonzero((merit < GOOD_MERIT) & prior.heard)):
+            offer(rows, self.descend(points0[rows], self._peaks(points0, prior, rows), self.working_level))
+        rows = _poor(merit)
+        warps = np.dstack([prior.typical_shapes[rows], points1[rows]])
+        offer(rows, self.descend(points0[rows], warps, 2, _PROMISING))
+        best.correlation[np.isinf(merit)] = -1
         return best, prior
 
     def _peaks(self, points0: np.ndarray, prior: Prior, rows: np.ndarray) -> np.ndarray:
         """(N, 2, 3) starts for `rows`: of the shifts that the prior favours, that which correlates best."""
         warps = np.dstack([prior.shapes[rows], (prior.keypoints[rows] + prior.predicted[rows]) / 2])
-        for part in batches(len(rows)):
-            some = rows[part]
-            pairs, scores = correlate_grey(
-                self.source, self.target, points0[some], warps[part], self.working_level
-            )
-            places = pairs.places
-            scores -= (
-                _PEAK_DISTANCE_PENALTY / self.zoom**2 * squared_distance(places, prior.keypoints[some, None])
-            )
-            scores -= _PEAK_DEVIATION_PENALTY * prior.deviation(some[:, None], places)
-            warps[part, :, 2] = places[np.arange(len(some)), scores.argmax(axis=1)]
+        pairs, scores = correlate_grey(self.source, self.target, points0[rows], warps, self.working_level)
+        places = pairs.places
+        scores -= (
+            _PEAK_DISTANCE_PENALTY * squared_distance(places, prior.keypoints[rows, None]) / self.zoom**2
+        )
+        scores -= _PEAK_DEVIATION_PENALTY * prior.deviation(rows[:, None], places)
+        warps[:, :, 2] = places[np.arange(len(rows)), scores.argmax(axis=1)]
         return warps
 
     def widen(self, points0: np.ndarray, points1: np.ndarray, fit: Fit, scales: np.ndarray) -> np.ndarray:
@@ -176,8 +174,7 @@ class Search:
             taken = blurred | (
                 _misfit_ratio(fit.correlation[rows], coarser.correlation) > _NOISY_MISFIT_RATIO
             )
-            for kept, found in zip(fit, coarser, strict=True):
-                kept[rows[taken]] = found[taken]
+            keep_better(fit, rows, coarser, taken)
             levels[rows[taken]] = level
         return levels
 
@@ -220,6 +217,21 @@ class Search:
         squared = np.square((fit.points - points1) / self.target.zoom).sum(axis=1)
         merit = fit.correlation - _DISTANCE_PENALTY * squared * (1.1 - fit.correlation)
         return np.where(squared < REACH**2, merit, -1.0)
+
+
+def keep_better(
+    kept: Sequence[np.ndarray],
+    rows: np.ndarray,
+    found: Sequence[np.ndarray],
+    better: np.ndarray | slice = _ALL,
+) -> None:
+    """Copy what was found for `rows` into the kept columns, where it is `better`."""
+    for column, values in zip(kept, found, strict=True):
+        column[rows[better]] = values[better]
+
+
+def _poor(merit: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(merit < (_GOOD_MERIT_OF_FEW if len(merit) <= _FEW_MATCHES else GOOD_MERIT))
 
 
 def _removed(wide: np.ndarray, narrow: np.ndarray) -> np.ndarray:

@@ -1,13 +1,11 @@
 import cv2
 import numpy as np
-import pytest
 
 import mvref
 
 
-@pytest.mark.parametrize(("aligner", "count"), [("learned", 400), ("patchflow", 20)])
-def test_bfloat16_moves_real_keypoints_far_less_than_their_error(real_data, aligner, count):
-    """Few matches for patchflow, since most CPUs emulate bfloat16 slowly."""
+def test_bfloat16_moves_real_keypoints_far_less_than_their_error(real_data):
+    aligner, count = "patchflow", 20  # few, since most CPUs emulate bfloat16 slowly
     folder = real_data / "hpatches/v_graffiti"
     images = [next(folder.glob(f"{number}.*")) for number in (1, 2)]
     points0, points1 = np.hsplit(np.load(real_data / "pairs/v_graffiti.npz")["superpoint_2"].astype(float), 2)

@@ -1,10 +1,12 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mvref.aligners import learned
+from mvref.aligners import create_aligner, learned_features
 from mvref.aligners.network import shipped_weights
 from mvref.errors import InputError
 from mvref.models import unrolled
@@ -19,6 +21,8 @@ from mvref.training.augmentation import Augmentation
 from mvref.training.samples.sample import Crops, make_sample
 from tests.io.samples import disagreement, sample
 from tests.patches.test_kernels import rngs, texture
+
+RELEASED = Path(__file__).parents[1] / "released/v1/learned.safetensors"  # as mvref 0.1 shipped them
 
 
 def batch_of(count, seed=0):
@@ -56,8 +60,9 @@ def test_training_unrolls_the_alignment_that_is_compiled(rng):
 
 
 def test_the_aligner_computes_in_strips_what_training_computes(monkeypatch):
-    monkeypatch.setattr(learned, "_STRIP_PIXELS", {"cpu": 1})
-    image, aligner = texture(np.random.default_rng(0)), learned.LearnedAligner(Options(device="cpu"))
+    monkeypatch.setattr(learned_features, "_STRIP_PIXELS", {"cpu": 1})
+    image = texture(np.random.default_rng(0))
+    aligner = create_aligner(Options(aligner="learned", weights=RELEASED, device="cpu"))
     maps, margin = np.empty((aligner.channels, *image.shape), np.uint16), aligner.model.depth
     aligner.describe(image.astype(np.uint16) * 256, maps)
     with torch.no_grad():
@@ -81,16 +86,16 @@ def test_training_lowers_the_loss_and_its_weights_refine(tmp_path):
     assert disagreement(sample().refine(aligner="learned", weights=tmp_path / "own.safetensors")) < 0.15
 
 
-def test_the_shipped_weights_are_small_and_forecast_the_median_error():
-    assert shipped_weights("learned").stat().st_size < 2e6
+def test_released_weights_refine_and_forecast_the_median_error():
+    assert disagreement(sample().refine(aligner="learned", weights=RELEASED)) < 0.1
     with torch.no_grad():
-        outputs = load_model(LearnedFeatures, shipped_weights("learned")).loss(batch_of(128))
+        outputs = load_model(LearnedFeatures, RELEASED).loss(batch_of(128))
     assert 0.3 < outputs["within_forecast"] < 0.7
 
 
 def test_any_number_of_threads_gives_the_same_keypoints():
     before = torch.get_num_threads()
-    one, three = (sample().refine(aligner="learned", threads=threads) for threads in (1, 3))
+    one, three = (sample().refine(aligner="learned", weights=RELEASED, threads=threads) for threads in (1, 3))
     np.testing.assert_array_equal(list(one.values()), list(three.values()))
     assert torch.get_num_threads() == before
 

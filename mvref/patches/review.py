@@ -1,0 +1,94 @@
+"""Which of a pair's matches the network looks at, and through which shapes. A budget bounds the time."""
+
+import numpy as np
+
+from mvref.patches.correlation import batches, inverse
+from mvref.patches.epipolar import TILTS, EpipolarLines, epipolar_lines
+from mvref.patches.network import Layers
+from mvref.patches.posterior import Estimate, Evidence, estimate, look
+from mvref.patches.prior import Prior, consult_neighbours
+from mvref.patches.search import GOOD_MERIT, Fit, Search, keep_better
+
+SURE = 0.8  # the probability that gives a match a say in its neighbours' priors
+OWN_SHAPE = 0.6  # the merit from which a fit's shape is a better start than the neighbours'
+_LIKELY = 0.5  # the probability from which the network's shape is
+_OTHER_SHAPE = 0.15  # a smaller change of shape is not worth another look
+_FAVOUR = 3.0  # multiplies the odds of a corrected shape, and divides those of a blind guess
+_DOUBTFUL_ODDS = 1e4  # below them, other tilts are tried
+_PRECISE_SPREAD = 1.5  # working pixels: neighbours that agree so well can confirm an answer instead
+_OFF_LINE = 8.0  # working pixels from its epipolar line, beyond which a keypoint is hardly the right one
+# Looks for each match of the pair: by the end of the first round, of the other starts, and of all.
+_BUDGETS = 0.55, 0.68, 0.75
+_SPARE_MATCHES = 60  # are counted too, since a pair's images take time however few its matches
+
+
+class Review:
+    """`found` has odds of 0 for a match that was not looked at. `levels` are those that the network reads."""
+
+    def __init__(
+        self, layers: Layers, search: Search, points: np.ndarray, prior: Prior, levels: np.ndarray
+    ) -> None:
+        self.layers, self.search, self.points, self.prior, self.levels = layers, search, points, prior, levels
+        count = len(points)
+        self.found = Estimate(np.zeros((count, 2, 3)), np.zeros((count, 3)), *np.zeros((3, count)))
+        self._seen_through, self._looks = prior.shapes.copy(), 0
+
+    def run(self, fit: Fit, merit: np.ndarray, hard: np.ndarray) -> Estimate:
+        """Look at the `hard` matches, given how grey levels fitted."""
+        if not hard.any():
+            return self.found
+        found, zoom, everyone = self.found, self.search.zoom, np.arange(len(merit))
+        good, keypoints = merit >= GOOD_MERIT, self.prior.keypoints
+        shapes = np.where(merit[:, None, None] > OWN_SHAPE, fit.shapes, self.prior.shapes)
+        warps = np.dstack([shapes, np.where(good[:, None], fit.points, keypoints)])
+
+        def geometry() -> EpipolarLines | None:
+            return epipolar_lines(self.points, warps[:, :, 2], good & (self.prior.heard | ~hard), zoom)
+
+        # Matches that their neighbours vouch for come first, the worst fits ahead; then the best of the rest.
+        lines = geometry()
+        vouched = 9 - merit + self.prior.deviation(everyone, fit.points)
+        plausible = lines is None or (lines.distances < _OFF_LINE * zoom) | (merit > OWN_SHAPE)
+        others = plausible * (1 + merit.clip(0) + 0.2 * self.prior.votes)
+        for rows in self._most_urgent(np.where(self.prior.heard, vouched, others) * hard, _BUDGETS[0]):
+            evidence = self._look(rows, shapes)
+            answers = estimate(evidence, self.prior, rows, zoom)
+            good[rows], self._seen_through[rows] = answers.probability > SURE, shapes[rows]
+            keep_better([warps], rows, [answers.warps], good[rows])
+            self.prior = consult_neighbours(self.points, keypoints, warps, good, everyone[hard], zoom)
+            keep_better(found, rows, estimate(evidence, self.prior, rows, zoom))
+
+        prior, seen = self.prior, found.odds > 0
+        urgency = np.where(seen, self._change(prior.shapes) * (found.probability < _LIKELY), ~good)
+        self._look_again(urgency * prior.heard, _BUDGETS[1], prior.shapes, 1)
+        if lines := lines or geometry():
+            confirmed = prior.deviation(everyone, found.warps[:, :, 2]) < 0.3
+            confirmed &= prior.spread < _PRECISE_SPREAD * zoom
+            urgency = (seen & ~confirmed & (lines.distances < _OFF_LINE * zoom)) / (1 + lines.distances)
+            for tilt in TILTS:
+                doubtful = found.odds < _DOUBTFUL_ODDS
+                self._look_again(urgency * doubtful, _BUDGETS[1], lines.shapes(*tilt), 1 / _FAVOUR)
+        shapes = found.warps[:, :, :2].copy()
+        self._look_again(self._change(shapes) * (found.probability > _LIKELY), _BUDGETS[2], shapes, _FAVOUR)
+        return found
+
+    def _look(self, rows: np.ndarray, shapes: np.ndarray) -> Evidence:
+        starts = np.dstack([shapes[rows], (self.prior.keypoints[rows] + self.prior.predicted[rows]) / 2])
+        return look(self.layers, self.search, self.points[rows], starts, self.levels[rows])
+
+    def _look_again(self, urgency: np.ndarray, budget: float, shapes: np.ndarray, favour: float) -> None:
+        for rows in self._most_urgent(urgency, budget):
+            answers = estimate(self._look(rows, shapes), self.prior, rows, self.search.zoom)
+            better = favour * answers.odds > self.found.odds[rows]
+            keep_better((*self.found, self._seen_through), rows, (*answers, shapes[rows]), better)
+
+    def _change(self, shapes: np.ndarray) -> np.ndarray:
+        """(M,) above 0 where these shapes are worth another look."""
+        return np.linalg.norm(shapes @ inverse(self._seen_through) - np.eye(2), axis=(1, 2)) - _OTHER_SHAPE
+
+    def _most_urgent(self, urgency: np.ndarray, budget: float) -> list[np.ndarray]:
+        """Batches of the rows with the highest urgencies above 0, as far as the budget goes."""
+        left = int(budget * (len(urgency) + _SPARE_MATCHES)) - self._looks
+        rows = np.argsort(-urgency, kind="stable")[: min(int((urgency > 0).sum()), left)]
+        self._looks += len(rows)
+        return batches(rows)

@@ -1,0 +1,1 @@
+"""The training data of the learned aligner: crops in bulk, made hard on the device."""
