@@ -14,6 +14,7 @@ from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.geometry.cameras import PIXEL_CENTRE, PosedCamera
 from mvref.io.cameras.depth_maps import PNG, find_depth_map, read_depth_map, resized
+from mvref.io.colmap.model import read_model
 from mvref.io.images.image_set import ImageSet, find_image
 from mvref.io.megadepth.scenes import read_depth
 from mvref.io.outputs.file import check_file, output_file
@@ -92,10 +93,7 @@ def read_colmap_depth(path: Path) -> np.ndarray:
 
 
 def _read_model(folder: Path) -> pycolmap.Reconstruction:
-    try:
-        reconstruction = pycolmap.Reconstruction(folder)
-    except (ValueError, RuntimeError, IndexError, MemoryError) as error:
-        raise InputError(f"{folder}: cannot read a COLMAP model here: {error}") from error
+    reconstruction = read_model(folder)
     for camera in reconstruction.cameras.values():
         if camera.params[camera.extra_params_idxs()].any() or "FISHEYE" in camera.model.name:
             raise InputError(

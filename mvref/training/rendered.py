@@ -38,8 +38,7 @@ class RenderedDataModule(MegaDepthDataModule):
         self.textures = None if textures is None else Path(str(textures)).expanduser()
 
     def check(self) -> None:
-        if self.textures is not None:
-            texture_names(self.textures)
+        """Nothing need be rendered yet."""
 
     def fingerprint(self) -> str:
         return digest(self.textures and photos_digest(self.textures, texture_names(self.textures)))

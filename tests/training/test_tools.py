@@ -70,7 +70,7 @@ def test_colmaps_own_depth_maps_are_converted_and_one_may_be_missing(dataset, tm
     np.testing.assert_array_equal(list(scene.frames.values())[1].load().depth, depth)
 
 
-@pytest.mark.parametrize(("model", "cause"), [("model", "image_undistorter"), ("absent", "cannot read")])
+@pytest.mark.parametrize(("model", "cause"), [("model", "image_undistorter"), ("absent", "no such model")])
 def test_a_distorted_or_absent_model_is_refused(dataset, tmp_path, capsys, model, cause):
     write_model(dataset, tmp_path / "model", distortion=0.1)
     assert index(dataset, tmp_path / model) == 2

@@ -30,7 +30,7 @@ def take_inventory(cache: Cache, root: Path, name: str, indices: Sequence[Path])
         return {"content": np.array(digest([file_digest(file) for file in files]))}
 
     try:
-        stamps = [(s.st_ino, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for s in map(Path.stat, files)]
+        stamps = [(s.st_size, s.st_mtime_ns, s.st_ctime_ns) for s in map(Path.stat, files)]
         content = cache.arrays("hashes", digest(files, stamps), hashed)["content"].item()
     except OSError as error:
         raise InputError(f"{error.filename}: {error.strerror}") from error

@@ -10,6 +10,7 @@ from torch.utils.data import Dataset, DistributedSampler
 
 from mvref.training.augmentation import Augmentation
 from mvref.training.samples.sample import Crops, make_sample
+from mvref.training.samples.store import PairStore, ScenePairs
 from mvref.training.samples.views import ViewDataset
 
 Sample = dict[str, np.ndarray]
@@ -17,11 +18,6 @@ Sample = dict[str, np.ndarray]
 
 class SyntheticSource(Protocol):
     def draw(self, rng: np.random.Generator) -> Crops: ...
-
-
-class RealSource(Protocol):
-    def __len__(self) -> int: ...
-    def read(self, serial: int, near_edge: bool | None = None) -> Crops: ...
 
 
 @dataclass(frozen=True)
@@ -43,7 +39,7 @@ class Samples(Dataset[Sample]):
 class Split:
     """What training, or validation, draws from. An epoch's pairs go to the scenes in turn."""
 
-    scenes: Sequence[RealSource]
+    scenes: Sequence[PairStore | ScenePairs]
     length: int
     photos: SyntheticSource | None = None  # without it, synthetic pairs come from the scenes' images
 

@@ -1,6 +1,7 @@
 """From two crops round one scene point to a training sample."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import cv2
@@ -14,7 +15,6 @@ from mvref.training.samples import warps
 from mvref.training.samples.appearance import photograph
 
 MARGIN = 4  # px round a patch, for blur and interpolation
-Pictures = tuple[list[np.ndarray], list[np.ndarray], np.ndarray]  # both, their centres, and the Jacobian
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,14 @@ def make_sample(
     grey = rng.random() < settings.grey
 
     radius = math.ceil(size // 2 / zoom) + MARGIN
-    cut = _as_taken if settings.shape_error is None else _through_shape
-    pictures, centres, jacobian = cut(crops, common, homography, offset / zoom, radius, rng)
+    if settings.shape_error is None:
+        # Keeping the source's own fraction of a pixel spares it an interpolation.
+        centres = radius + crops.point0 - np.round(crops.point0), radius + rng.uniform(-0.5, 0.5, 2)
+        places = centres[0], centres[1] + offset / zoom
+        pictures, jacobian = _as_taken(crops, common, homography, places, 2 * radius + 1)
+    else:
+        centres, jacobian = (np.full(2, radius), np.full(2, radius)), homography[:2, :2]
+        pictures = _through_shape(crops, common, jacobian, offset / zoom, 2 * radius + 1)
     source, target = (
         _cut(photograph(pictures[side], rng, settings, night == side, grey), centres[side], size, zoom)
         for side in (0, 1)
@@ -67,43 +73,29 @@ def make_sample(
 
 
 def _as_taken(
-    crops: Crops,
-    common: np.ndarray,
-    homography: np.ndarray,
-    offset: np.ndarray,
-    radius: int,
-    rng: np.random.Generator,
-) -> Pictures:
-    """A real target keeps its scale and tilt. Its roll is undone, since photos from above have any."""
+    crops: Crops, common: np.ndarray, homography: np.ndarray, places: Sequence[np.ndarray], side: int
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Both pictures, with the point at `places`, and their Jacobian.
+
+    A real target keeps its scale and tilt. Its roll is undone, since photos from above have any.
+    """
     (a, b), (c, d) = crops.jacobian
     warp1 = homography @ warps.affine(common @ warps.rotation(math.atan2(b - c, a + d)))
-    # Keeping the source's own fraction of a pixel spares it an interpolation.
-    centres = [radius + crops.point0 - np.round(crops.point0), radius + rng.uniform(-0.5, 0.5, 2)]
-    pictures = [
-        warps.warp(crops.image0, crops.point0, warps.affine(common), centres[0], 2 * radius + 1),
-        warps.warp(crops.image1, crops.point1, warp1, centres[1] + offset, 2 * radius + 1),
-    ]
-    return pictures, centres, warp1[:2, :2] @ crops.jacobian @ np.linalg.inv(common)
+    source = warps.warp(crops.image0, crops.point0, warps.affine(common), places[0], side)
+    target = warps.warp(crops.image1, crops.point1, warp1, places[1], side)
+    return [source, target], warp1[:2, :2] @ crops.jacobian @ np.linalg.inv(common)
 
 
 def _through_shape(
-    crops: Crops,
-    common: np.ndarray,
-    homography: np.ndarray,
-    offset: np.ndarray,
-    radius: int,
-    rng: np.random.Generator,
-) -> Pictures:
-    """Cut as `mvref.cut_patches` cuts a match whose guessed shape leaves the affine part of `homography`."""
-    error, turned = homography[:2, :2], np.linalg.inv(common)
-    guess = crops.jacobian @ turned @ np.linalg.inv(error) @ common
-    axes = patch_axes(guess[None]) @ turned
-    points = crops.point0, crops.point1 - axes[1, 0] @ offset
-    pictures = [
-        sample_patches(torch.tensor(image).permute(2, 0, 1).float(), point[None], side, 2 * radius + 1)
-        for image, point, side in zip((crops.image0, crops.image1), points, axes, strict=True)
-    ]
-    return [picture[0].permute(1, 2, 0).numpy() for picture in pictures], [np.full(2, radius)] * 2, error
+    crops: Crops, common: np.ndarray, error: np.ndarray, offset: np.ndarray, side: int
+) -> list[np.ndarray]:
+    """Both pictures as `mvref.cut_patches` cuts them, if the guessed shape leaves the Jacobian `error`."""
+    from_patch = np.linalg.inv(common)
+    axes = patch_axes((crops.jacobian @ from_patch @ np.linalg.inv(error) @ common)[None]) @ from_patch
+    images = (torch.tensor(image).permute(2, 0, 1).float() for image in (crops.image0, crops.image1))
+    centres = np.array([[crops.point0], [crops.point1 - axes[1, 0] @ offset]])
+    views = zip(images, centres, axes, strict=True)
+    return [sample_patches(*view, side)[0].permute(1, 2, 0).numpy() for view in views]
 
 
 def _cut(picture: np.ndarray, centre: np.ndarray, size: int, zoom: int) -> np.ndarray:
