@@ -10,24 +10,24 @@ from mvref.errors import InputError, needs_torch
 from mvref.flow import Flows
 from mvref.io.outputs.cache import file_digest
 from mvref.models.headers import check_header, chosen_weights, read_arrays, scenes_in
-from mvref.options import Options
+from mvref.options import MultiviewDefaults, Options
 from mvref.patches.network import pack_layers
 from mvref.patches.prior import Prior, squared_distance
 from mvref.patches.review import OWN_SHAPE, SURE, Review
 from mvref.patches.search import Fit, Search, keep_better
 from mvref.patches.window import Window
 
-# Grey levels are the more precise from these correlations on, and sooner if they have finer pixels.
-_EASY, _EASY_IF_FINER = 0.9, 0.75
-_CLEAN, _CLEAN_IF_FINER = 0.85, 0.7  # the same, once the network has found the place
+# Grey levels are the more precise from this correlation on, and sooner if they have finer pixels.
+_EASY, _EASY_IF_FINER = 0.8, 0.72
 # A match moves if its answer has this probability, and is this many times as likely right as harmful.
 _LEAST_PROBABILITY, _CAUTION = 0.2, 2.0
 
 
 class LearnedAligner(AffineAligner):
     takes_weights = True
-    revision = 5
+    revision = 6
     shard_matches = 30_000
+    multiview = MultiviewDefaults(partition="loose", intra_scale=2.0)
     model_names = ("matching", "learned")
 
     def __new__(cls, options: Options, **settings: Any) -> Any:
@@ -63,9 +63,8 @@ class LearnedAligner(AffineAligner):
         self, there: Search, back: Search, points: Points, fit: Fit, prior: Prior, levels: np.ndarray
     ) -> Flows:
         read = np.maximum(levels, there.working_level)  # the levels that the network reads
-        merit, finer = there.merit(fit, points[1]), read > levels
-        hard = merit < np.where(finer, _EASY_IF_FINER, _EASY)
-        found = Review(self.layers, there, points[0], prior, read).run(fit, merit, hard)
+        merit, easy = there.merit(fit, points[1]), np.where(read > levels, _EASY_IF_FINER, _EASY)
+        found = Review(self.layers, there, points[0], prior, read).run(fit, merit, merit < easy)
         rows = np.flatnonzero(found.probability > np.maximum(_LEAST_PROBABILITY, _CAUTION * found.risk))
 
         def apart() -> np.ndarray:
@@ -74,7 +73,7 @@ class LearnedAligner(AffineAligner):
         # Grey levels have the last word where they fit well at the network's answer.
         anew = rows[((found.probability > SURE) & ((apart() > 0.3) | (merit < OWN_SHAPE)))[rows]]
         keep_better(fit, anew, there.on_levels(points[0][anew], found.warps[anew], levels[anew]))
-        fit.correlation[(found.odds > 0) & (fit.correlation < np.where(finer, _CLEAN_IF_FINER, _CLEAN))] = -1
+        fit.correlation[(found.odds > 0) & (fit.correlation < easy)] = -1
         fit.correlation[rows[apart()[rows] > 1]] = -1
         rows = rows[fit.correlation[rows] < 0]
 
