@@ -14,7 +14,9 @@ f32 = np.float32
 _KEYPOINT_SPREAD = 2.5  # working pixels
 _CHANCE_SPREAD = 4.0  # working pixels: a prediction that is no better says nothing
 _NEIGHBOUR_SHARE = 0.9  # of the matches that have neighbours, those that move with them
-_VARIANCE_SHARE = 0.3  # training pairs are harder than real ones; this puts the errors on the scale of affine's
+_VARIANCE_SHARE = (
+    0.3  # training pairs are harder than real ones; this puts the errors on the scale of affine's
+)
 _LEAST_EVIDENCE = 0.06  # a peak's probability by the pixels alone; chance gives 0.04
 _SPREAD_SHARE = 0.55  # the scale of Student's distribution, for a mean error of 1
 _STEPS = STEPS.T.astype(f32, order="C")

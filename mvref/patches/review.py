@@ -12,13 +12,13 @@ from mvref.patches.search import GOOD_MERIT, Fit, Search, keep_better
 SURE = 0.8  # the probability that gives a match a say in its neighbours' priors
 OWN_SHAPE = 0.6  # the merit from which a fit's shape is a better start than the neighbours'
 _LIKELY = 0.5  # the probability from which the network's shape is
-_OTHER_SHAPE = 0.15  # a smaller change of shape is not worth another look
+_OTHER_SHAPE = 0.1  # a smaller change of shape is not worth another look
 _FAVOUR = 3.0  # multiplies the odds of a corrected shape, and divides those of a blind guess
 _DOUBTFUL_ODDS = 1e4  # below them, other tilts are tried
 _PRECISE_SPREAD = 1.5  # working pixels: neighbours that agree so well can confirm an answer instead
 _OFF_LINE = 8.0  # working pixels from its epipolar line, beyond which a keypoint is hardly the right one
 # Looks for each match of the pair: by the end of the first round, of the other starts, and of all.
-_BUDGETS = 0.55, 0.68, 0.75
+_BUDGETS = 0.48, 0.6, 0.68
 _SPARE_MATCHES = 60  # are counted too, since a pair's images take time however few its matches
 
 
