@@ -100,7 +100,8 @@ class PatchFlowAligner(NetworkAligner[Levels, PatchFlow]):
     ) -> tuple[np.ndarray, np.ndarray]:
         """(M, directions, G, 2) offsets at the points of `grid`, and (M,) which matches have any."""
         ends = np.dstack([matches.views, matches.points])  # (M, 2, 3): view, x and y
-        usable = _alignable([view.coarse for view in views], ends.reshape(-1, 3)).reshape(-1, 2).all(axis=1)
+        alignable = _alignable([view.coarse for view in views], ends.reshape(-1, 3))
+        usable = alignable[::2] & alignable[1::2]
         fields = np.zeros((len(ends), directions, len(grid), 2))
         if usable.any():
             with self._threads() as each:
@@ -108,10 +109,10 @@ class PatchFlowAligner(NetworkAligner[Levels, PatchFlow]):
                     fields[usable] = self._upright(views, ends[usable], grid, directions, each)
                 else:
                     points, shapes = matches.points[usable], shapes[usable]
-                    ways = (views, points, shapes), (views[::-1], points[:, ::-1], np.linalg.inv(shapes))
-                    fields[usable] = np.stack(
-                        [self._warped(*way, grid, each) for way in ways[:directions]], 1
-                    )
+                    fields[usable, 0] = self._warped(views, points, shapes, grid, each)
+                    if directions == 2:
+                        inverse = np.linalg.inv(shapes)
+                        fields[usable, 1] = self._warped(views[::-1], points[:, ::-1], inverse, grid, each)
         return fields, usable
 
     def _upright(

@@ -11,6 +11,7 @@ from torch import nn
 
 from mvref.errors import InputError
 from mvref.models.base import Model
+from mvref.models.headers import shipped_weights
 from mvref.models.storage import export_model, header_of, load_model, read_weights, write_weights
 from mvref.training import export
 
@@ -108,3 +109,14 @@ def test_a_header_nested_too_deeply_is_refused(tmp_path):
     safetensors.torch.save_file(model.state_dict(), tmp_path / "w", {"mvref": text})
     with pytest.raises(InputError, match="not a checkpoint or weights file"):
         load_model(Stack, tmp_path / "w")
+
+
+@pytest.mark.parametrize(
+    "path", sorted(shipped_weights("").parent.glob("*.safetensors")), ids=lambda p: p.stem
+)
+def test_shipped_weights_have_a_checksum(path, tmp_path):
+    content = bytearray(path.read_bytes())
+    content[-1] ^= 1
+    (tmp_path / "w").write_bytes(content)
+    with pytest.raises(InputError, match="damaged"):
+        read_weights(tmp_path / "w")

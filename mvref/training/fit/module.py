@@ -115,7 +115,7 @@ class TrainingModule(pl.LightningModule):
         with _without_gradients(frozen):
             outputs = self._outputs(self._training_loss, batch)
         for key, value in _scalars(outputs, batch).items():
-            shown = {"prog_bar": key == "loss", "on_step": True, "on_epoch": True}
+            shown: dict[str, Any] = {"prog_bar": key == "loss", "on_step": True, "on_epoch": True}
             self.log(f"train/{key}", value, sync_dist=True, batch_size=batch_size(batch), **shown)
         self.log("lr", self.trainer.optimizers[0].param_groups[0]["lr"])
         # DDP waits for a gradient of every parameter, so the frozen ones are given zeros.

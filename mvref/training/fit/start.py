@@ -149,7 +149,7 @@ def given_path(setting: object) -> Path | None:
 
 def _run_in(header: dict[str, Any]) -> dict[str, Any]:
     """The record of a run. Empty if there is none, as in the files of mvref 0.1."""
-    run = header.get("run")
+    run: Any = header.get("run")
     kinds = {"code": list, "settings": dict, "started_from": list}
     is_valid = isinstance(run, dict) and all(isinstance(run.get(key), kind) for key, kind in kinds.items())
     return run if is_valid else {}

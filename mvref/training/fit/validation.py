@@ -38,7 +38,7 @@ def aligner_of(model: Model, config: Any) -> tuple[str, dict[str, Any]] | None:
     kinds = [*map(aligner_class, ALIGNERS), *subclasses(Aligner)]
     exact = (kind for kind in kinds if getattr(kind, "model_class", None) is type(model))
     kind = next(exact, None) or next((kind for kind in kinds if model.name in _model_names(kind)), None)
-    return kind and name_and_settings({"_target_": f"{kind.__module__}.{kind.__name__}"})
+    return name_and_settings({"_target_": f"{kind.__module__}.{kind.__name__}"}) if kind else None
 
 
 def _model_names(aligner: Any) -> tuple[str, ...]:
@@ -80,7 +80,7 @@ class HardPairs:
             return self._scores(aligner, "") | self._baselines
 
     def _scores(self, aligner: Any, suffix: str) -> dict[str, float]:
-        scores = {}
+        scores: dict[str, float] = {}
         for kind, pairs in self._sets.items():
             measures = score(aligner, pairs)
             scores |= {f"{kind}/{name}{suffix}": measures[name] for name in _MEASURES}
@@ -111,7 +111,7 @@ class HardPairs:
         return pairs
 
 
-def subclasses(base: type) -> Iterator[Any]:
+def subclasses(base: type[Any]) -> Iterator[Any]:
     """Those that have been imported, each before its own subclasses."""
     for kind in base.__subclasses__():
         yield kind
