@@ -76,11 +76,14 @@ class Calibration:
         return Problem((lenses,), (lenses,)) if self.free else Problem()
 
     def widest(self) -> "Calibration":
-        """The same cameras with every term free, even the principal point of a single photo.
+        """The same cameras with every term free that their number of photos allows."""
+        return replace(self, terms=frozenset(_AUTO_ORDER))
 
-        Optical stabilisation moves that, which a rolling shutter's motions would otherwise stand in for.
-        """
-        return replace(self, terms=frozenset(_AUTO_ORDER), mode="all")
+    @classmethod
+    def per_photo(cls, cameras: CameraSet, *terms: str, held: frozenset[str] = frozenset()) -> "Calibration":
+        """The intrinsics of `cameras`, with these terms free for each photo alone."""
+        lenses = tuple(cameras.lens(image) for image in range(len(cameras)))
+        return cls(lenses, np.arange(len(cameras)), frozenset(terms), "all", held)
 
     def _terms(self, number: int) -> frozenset[str]:
         cautious = self.mode == "auto" and (self.lens_of == number).sum() < _DELICATE_PHOTOS
@@ -149,27 +152,26 @@ class Calibrator:
             is_delicate = (trial.calibration.terms - simpler.calibration.terms) & _DELICATE_TERMS
             return trial.verdict.beats(simpler.verdict, settings.delicate_margin if is_delicate else margin)
 
-        def extended(best: _Trial, terms: Sequence[str] = _AUTO_ORDER) -> _Trial:
-            """Free each term in turn, and keep those that help. Any frees the focal length; k2 frees k1."""
-            tried = set()
-            for term in terms:
-                now = best.calibration
-                wider = replace(now, terms=now.terms | {"focal", term, *_NEEDS.get(term, ())})
+        def extended(least: _Trial, terms: Sequence[str] = _AUTO_ORDER) -> _Trial:
+            """Free each term in turn, and keep those that help. Any frees the focal length; k2 frees k1.
+
+            All are tried last, as some help only together: a principal point and the distortion about it.
+            """
+            best, tried = least, set()
+            for group in (*({"focal", term, *_NEEDS.get(term, ())} for term in terms), set(terms)):
+                wider = replace(now := best.calibration, terms=now.terms | group)
                 if _free_count(wider) > _free_count(now) and wider.terms not in tried:
                     tried.add(wider.terms)
                     best = trial if beats(trial := attempt(wider, best), best) else best
-            # Some help only together, as a principal point and the distortion about it do.
-            now = best.calibration
-            wider = replace(now, terms=now.terms.union(terms))
-            if wider.terms in tried or _free_count(wider) == _free_count(now):
-                return best
-            if not beats(joint := attempt(wider, best), best):
-                return best
-            for term in [term for term in reversed(terms) if term not in {"focal", *now.terms}]:
-                fewer = replace(now, terms=joint.calibration.terms - {term})
-                if not any(term in _NEEDS.get(other, ()) for other in fewer.terms):
-                    joint = joint if beats(joint, trial := attempt(fewer, joint)) else trial
-            return joint if beats(joint, best) else best
+            # Those that came along with others are given up again, unless they help too.
+            along = (best.calibration.terms - now.terms | {"focal"}) - least.calibration.terms
+            for term in (term for term in reversed(terms) if term in along & best.calibration.terms):
+                fewer = replace(now, terms=best.calibration.terms - {term})
+                if fewer.terms - least.calibration.terms and not any(
+                    term in _NEEDS.get(other, ()) for other in fewer.terms
+                ):
+                    best = best if beats(best, trial := attempt(fewer, best)) else trial
+            return best if best.verdict.beats(least.verdict, margin) else least
 
         if given.mode == "focal":
             best = extended(attempt(replace(given, terms=given.terms | {"focal"}), first), ["aspect"])
@@ -248,10 +250,7 @@ def _split(cameras: CameraSet, given: Calibration) -> Calibration | None:
     in_rigs = len(cameras.frame_centres) < len(cameras) or (cameras.cam_from_rig != np.eye(3, 4)).any()
     if in_rigs or len(cameras.lenses) == len(cameras):
         return None
-    lenses = tuple(cameras.lens(image) for image in range(len(cameras)))
-    return replace(
-        given, lenses=lenses, lens_of=np.arange(len(cameras)), terms=frozenset({"focal", "aspect"})
-    )
+    return Calibration.per_photo(cameras, "focal", "aspect", held=given.held)
 
 
 def describe_changes(given: CameraSet, cameras: CameraSet, refined: np.ndarray) -> list[str]:

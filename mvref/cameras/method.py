@@ -78,7 +78,8 @@ def refine_cameras(
             observer, before = _observer(judge.photos, options), judge_given(judge, given.cameras)
         if not can_be_judged(before):
             result = keep_given(given, judge, before, NO_EVIDENCE, Tracks.empty())
-            return replace(result, _global=global_model and replace(result, model=global_model, motions={}))
+            beside = None if global_model is None else replace(result, model=global_model, motions={})
+            return replace(result, _global=beside)
         # 1. Points, and cameras within a pixel or so of them.
         with stage("start"):
             cameras = replace(given.cameras, shutter=None) if options.shutter == "global" else given.cameras

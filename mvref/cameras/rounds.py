@@ -69,13 +69,14 @@ class Rounds:
         if not len(patches):
             return
         self.patches, held_out = hold_out(fit_points(self.cameras, patches, _LOOSE_SCALE, 2, self.threads))
-        if self.cameras.shutter is None and self.options.shutter != "rolling":
+        if is_global := self.cameras.shutter is None and self.options.shutter != "rolling":
             self._fit(held_out)  # a rolling shutter has to beat the best global one
             if self.options.shutter == "global" or not self._shutter_trial(held_out, quick=True)[1]:
                 return
         if self.motions is None or self.is_final:
             self._choose_shutter(held_out)
-        self._fit(held_out)
+        if self.motions or not is_global:
+            self._fit(held_out)
 
     def _fit(self, held_out: Tracks) -> None:
         """Calibrate, and adjust twice: the second time, each track is weighted by how well it fitted."""
@@ -120,11 +121,19 @@ class Rounds:
         return free.refinement if is_better else held.refinement
 
     def _shutter_trial(self, held_out: Tracks, quick: bool = False) -> tuple[MotionModel, bool]:
-        """Motions can also make up for a wrong lens, so both kinds of shutter get a generous one."""
+        """Motions can also make up for wrong intrinsics, so both kinds of shutter get generous ones."""
         tracks, scale = self._with_keypoints(self.patches)
-        lenses = self.calibration.widest()
-        problem = free_poses(self.start.anchors, self.cameras, tracks) + lenses.problem(tracks, scale)
-        return self.shutter.trial(lenses.apply(self.cameras), tracks, held_out, problem, scale, quick)
+        poses = free_poses(self.start.anchors, self.cameras, tracks)
+
+        def trial(lenses: Calibration) -> tuple[MotionModel, bool]:
+            problem = poses + lenses.problem(tracks, scale)
+            return self.shutter.trial(lenses.apply(self.cameras), tracks, held_out, problem, scale, quick)
+
+        model, rolls = trial(self.calibration.widest())
+        if rolls and not model.follows_path and self.cameras.shutter is None:
+            # Optical stabilisation moves the principal point from photo to photo, and follows no path either.
+            rolls = trial(Calibration.per_photo(self.cameras).widest())[1]
+        return model, rolls
 
     def _choose_shutter(self, held_out: Tracks) -> None:
         (model, rolls), now = self._shutter_trial(held_out), self.cameras.shutter

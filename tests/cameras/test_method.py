@@ -314,6 +314,13 @@ def test_real_captures_gain_and_get_no_rolling_shutter(real_data, scene, gain, f
     assert result.check.verdict == "good" and "shutter" not in result.summary()
 
 
+def test_a_real_tracker_keeps_the_focal_length_that_its_depth_fits(real_data):
+    """Six photos show the distortion well, but would let the focal length drift by 3.5%."""
+    result = mvref.refine_model(None, real_data / "captures/lidar", threads=1)
+    assert result.improved and result.check.against.gain_db > 0.5
+    assert result.model.cameras[1].mean_focal_length() == pytest.approx(1586, rel=0.005)
+
+
 def test_two_swapped_cameras_of_a_real_scene_are_placed_again(real_data):
     """The adjustment drags one of them only part of the way, and it then fits a third of its points."""
     scene = real_data / "scenes/Herz-Jesus-P8"

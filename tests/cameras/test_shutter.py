@@ -4,6 +4,7 @@ import json
 from dataclasses import replace
 from functools import cache
 
+import cv2
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -16,7 +17,7 @@ from mvref.cameras.method import refine_cameras
 from mvref.cameras.options import CameraOptions
 from mvref.cameras.shutter import Timeline
 from mvref.cli import main
-from mvref.geometry.cameras import PosedCamera
+from mvref.geometry.cameras import Camera, PosedCamera
 from mvref.geometry.disturbance import disturbed
 from mvref.geometry.pose_errors import pose_errors
 from mvref.geometry.shutter import PhotoMotion
@@ -27,7 +28,7 @@ from mvref.io.images.masks import Masks
 from mvref.options import Options
 from tests.io.posed import assert_same_cameras, result_of
 from tests.io.samples import write_images
-from tests.sfm.scenes import camera, view
+from tests.sfm.scenes import SIZE, camera, view
 
 TIMES = {f"{number:02}.png": 0.1 * number for number in range(8)}
 SPEED = 0.8  # radians a second, about the scene
@@ -194,6 +195,26 @@ def test_a_camera_that_moves_across_its_path_during_the_readout_tears_nothing():
     frames = ImageSet({name: view(truth[name], motions[name]).image for name in truth})
     check = judge_models([GivenModel(model_of(truth), motions)], frames, Masks(frames), Options(threads=1))
     assert (check.verdict, check.findings) == ("good", ())
+
+
+@pytest.mark.parametrize("jitter", [0, 4])
+def test_a_decentred_or_stabilised_lens_is_not_taken_for_a_rolling_shutter(jitter):
+    """A stabiliser moves the principal point by about `jitter` pixels between unordered stills."""
+    (truth, _, frames), rng, bent = video(0.0), np.random.default_rng(0), {}
+    pixels = np.mgrid[: SIZE[1], : SIZE[0]][::-1].reshape(2, -1).T
+    for name, frame in frames.items():
+        lens = Camera("OPENCV", SIZE, (360, 360, *rng.normal((174, 110), jitter), 0.03, 0, 0.008, -0.01))
+        source = truth[name].camera.project(lens.unproject(pixels)).reshape(*SIZE[::-1], 2)
+        bent[name] = cv2.remap(frame, source.astype(np.float32), None, cv2.INTER_CUBIC)
+    given = {name: replace(c, camera=c.camera.zoomed(360 / 320)) for name, c in disturbed(truth, 0.3).items()}
+    times = dict(zip(TIMES, (3, 6, 0, 5, 2, 7, 1, 4), strict=True)) if jitter else TIMES
+    options = CameraOptions(patches=200, threads=1)
+    result = refine_cameras(model_of(given), ImageSet(bent), options, times=times)
+    assert result.improved and not result.motions
+    if not jitter:
+        (found,) = result.model.cameras.values()
+        np.testing.assert_allclose(found.params[[2, 3]], (174, 110), atol=4)
+        np.testing.assert_allclose(found.params[[6, 7]], (0.008, -0.01), atol=0.001)
 
 
 def test_a_real_survey_of_flat_ground_gets_no_motions_that_contradict_its_path(real_data, tmp_path):
