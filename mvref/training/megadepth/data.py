@@ -243,7 +243,7 @@ class MegaDepthDataModule(PairDataModule):
             for scene, _ in self._usable
             if scene.name in self.held_out
         ]
-        return [(name, *pair) for turn in zip_longest(*by_scene) for name, pair in filter(None, turn)]
+        return [(name, a, b) for pairs in zip_longest(*by_scene) for name, (a, b) in filter(None, pairs)]
 
     def _report_missing(self) -> None:
         unindexed = set(filter(self._is_chosen, downloaded_scenes(self.root))) - set(self._inventories)
