@@ -89,7 +89,13 @@ class Cameras(Task):
 
         start = COLMAP if self.after_colmap else GIVEN
         result = refine_cameras(
-            models[start], given.photos, options, given.masks, given.may_split, times=given.times
+            models[start],
+            given.photos,
+            options,
+            given.masks,
+            given.may_split,
+            times=given.times,
+            motions=given.motions if start == GIVEN else None,
         )
         models[context.variant] = result.model
         own = {start: {}, context.variant: {"kept": len(result.kept), "seconds": result.seconds}}
