@@ -9,21 +9,21 @@ if TYPE_CHECKING:
     from mvref.aligners.affine import AffineAligner
     from mvref.aligners.base import Aligner, PairMatches
     from mvref.aligners.network import NetworkAligner as NetworkAligner
-    from mvref.api.cameras import refine_model
-    from mvref.api.check import check_model
-    from mvref.api.export import export_model
-    from mvref.api.keypoints import refine, refine_colmap, refine_hloc, refine_pair
-    from mvref.api.query import refine_query
-    from mvref.api.reconstruct import reconstruct
     from mvref.evaluation.task import Task
     from mvref.features import Feature, Features, Matcher, Matches
     from mvref.flow import Flows
+    from mvref.keypoints.api import refine, refine_colmap, refine_hloc, refine_pair
     from mvref.keypoints.method import Result
+    from mvref.keypoints.query import refine_query
     from mvref.models.base import Model as Model
     from mvref.models.patches import Patches as Patches
     from mvref.models.patches import cut_patches as cut_patches
     from mvref.models.patches import guess_shapes as guess_shapes
     from mvref.options import Options
+    from mvref.photogrammetry.api.check import check_model
+    from mvref.photogrammetry.api.export import export_model
+    from mvref.photogrammetry.api.refine import refine_model
+    from mvref.photogrammetry.reconstruct.api import reconstruct
     from mvref.training.samples.data import DataModule as DataModule
 
 # The other names of _MODULES are public too. They need torch, which `from mvref import *` must not.
@@ -55,7 +55,7 @@ __all__ = [
 _MODULES = {
     **dict.fromkeys(["Aligner", "PairMatches"], "mvref.aligners.base"),
     **dict.fromkeys(["Feature", "Features", "Matcher", "Matches"], "mvref.features"),
-    **dict.fromkeys(["refine", "refine_colmap", "refine_hloc", "refine_pair"], "mvref.api.keypoints"),
+    **dict.fromkeys(["refine", "refine_colmap", "refine_hloc", "refine_pair"], "mvref.keypoints.api"),
     **dict.fromkeys(["Patches", "cut_patches", "guess_shapes"], "mvref.models.patches"),
     "AffineAligner": "mvref.aligners.affine",
     "DataModule": "mvref.training.samples.data",
@@ -65,11 +65,11 @@ _MODULES = {
     "Options": "mvref.options",
     "Result": "mvref.keypoints.method",
     "Task": "mvref.evaluation.task",
-    "check_model": "mvref.api.check",
-    "export_model": "mvref.api.export",
-    "reconstruct": "mvref.api.reconstruct",
-    "refine_model": "mvref.api.cameras",
-    "refine_query": "mvref.api.query",
+    "check_model": "mvref.photogrammetry.api.check",
+    "export_model": "mvref.photogrammetry.api.export",
+    "reconstruct": "mvref.photogrammetry.reconstruct.api",
+    "refine_model": "mvref.photogrammetry.api.refine",
+    "refine_query": "mvref.keypoints.query",
 }
 
 

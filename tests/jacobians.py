@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from mvref.adjustment.adjust import ReducedSystem, linearise, residuals
-from mvref.adjustment.problem import Points
+from mvref.photogrammetry.adjustment.adjust import ReducedSystem, linearise, residuals
+from mvref.photogrammetry.adjustment.problem import Points
 from mvref.threads import Threads
 
 

@@ -20,7 +20,7 @@ from mvref.geometry.pose_errors import pose_errors
 from mvref.io.colmap.model import posed_cameras, read_model
 from tests.io import posed
 from tests.io.samples import Project, sample, textures, write_images
-from tests.sfm.scenes import photo, write_video
+from tests.photogrammetry.sfm.scenes import photo, write_video
 
 ROOT = Path(__file__).parents[1]
 PIP = [sys.executable, "-m", "pip"]

@@ -24,7 +24,7 @@ from mvref.io.config import register_classes
 from mvref.models.storage import write_weights
 from tests.evaluation.worlds import quick, rows, run, texture, write_sequence
 from tests.io.samples import database_keypoints, sample, write_images
-from tests.sfm.scenes import arc
+from tests.photogrammetry.sfm.scenes import arc
 from tests.test_install import OFFLINE, PIP, ROOT
 from tests.test_recipes import blocks_under
 from tests.training.helpers import QUIET

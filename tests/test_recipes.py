@@ -18,13 +18,13 @@ import pytest
 from mvref.cli import main
 from mvref.evaluation.outcome import Outcome
 from mvref.geometry.pose_errors import pose_errors
-from mvref.io.cameras.transforms import read_transforms
 from mvref.io.colmap.model import build_model, posed_cameras, read_model, write_model
-from tests.api.test_export import assert_suits_every_trainer
+from mvref.photogrammetry.formats.transforms import read_transforms
 from tests.evaluation.worlds import quick, rows, write_sequence
 from tests.io import posed
 from tests.io.samples import Sample, hloc_keypoints, write_features, write_images, write_matches
-from tests.sfm.scenes import photo, write_video
+from tests.photogrammetry.api.test_export import assert_suits_every_trainer
+from tests.photogrammetry.sfm.scenes import photo, write_video
 
 DOCS = Path(__file__).parents[1] / "docs"
 

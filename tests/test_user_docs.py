@@ -11,9 +11,9 @@ from PIL import Image
 from mvref.benchmark import _parser as benchmark_parser
 from mvref.cli.commands import _parser, main
 from mvref.io import limits
-from tests.api.test_query import case  # noqa: F401
 from tests.evaluation.worlds import pose, views
 from tests.io.samples import Project, assert_same, database_keypoints, hloc_keypoints, write_images
+from tests.keypoints.test_query import case  # noqa: F401
 
 DOCS = Path(__file__).parents[1] / "docs"
 FLAG = r"(?<![\w-])--[a-z][a-z-]*"

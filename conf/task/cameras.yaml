@@ -1,5 +1,5 @@
 defaults:
-  - /camera_options@_global_  # refine.* gains the fields of mvref.cameras.options.CameraOptions
+  - /camera_options@_global_  # refine.* gains the fields of mvref.photogrammetry.refine.options.CameraOptions
   - _self_
 
 _target_: mvref.evaluation.tasks.cameras.Cameras

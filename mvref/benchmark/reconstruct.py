@@ -21,7 +21,7 @@ from mvref.geometry.pose_errors import MIN_CAMERAS, pose_errors
 from mvref.io.colmap.model import look_for_model, posed_cameras, read_model, write_model
 from mvref.io.images.image_set import list_images
 from mvref.options import Options
-from mvref.sfm.mapping import incremental_options, run_mapper
+from mvref.photogrammetry.sfm.mapping import incremental_options, run_mapper
 
 _WARM_UP = 6, (320, 240)  # photos, and their size
 

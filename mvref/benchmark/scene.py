@@ -21,11 +21,11 @@ from mvref.io.scene import MatchedKeypoints
 from mvref.keypoints.method import refine_keypoints
 from mvref.keypoints.shards.plan import pair_matches
 from mvref.options import Options
-from mvref.sfm.adjustment import match_exhaustively
-from mvref.sfm.database import quiet_colmap
-from mvref.sfm.frontend import match_photos
-from mvref.sfm.mapping import incremental_options, map_photos, run_mapper
-from mvref.sfm.options import ReconstructOptions
+from mvref.photogrammetry.sfm.adjustment import match_exhaustively
+from mvref.photogrammetry.sfm.database import quiet_colmap
+from mvref.photogrammetry.sfm.frontend import match_photos
+from mvref.photogrammetry.sfm.mapping import incremental_options, map_photos, run_mapper
+from mvref.photogrammetry.sfm.options import ReconstructOptions
 
 _REPEATS = 3  # the fastest counts
 _PIPELINES = {"colmap": "COLMAP", "reconstruct": "mvref reconstruct"}

@@ -12,13 +12,8 @@ import numpy as np
 from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
-from mvref.adjustment.adjust import adjust
-from mvref.adjustment.bundle import CameraSet, Tracks
-from mvref.adjustment.gauge import free_poses
-from mvref.adjustment.triangulation import refit_points
 from mvref.benchmark.measure import Row, logged_process, own_peak, timed
 from mvref.benchmark.terrain import ground_points, survey_cameras, write_survey
-from mvref.cameras.intrinsics import Calibration
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.geometry.cameras import PosedCamera
@@ -27,6 +22,11 @@ from mvref.geometry.pose_errors import pose_errors
 from mvref.io.colmap.model import posed_cameras, read_model
 from mvref.io.images.image_set import ImageSet, list_images
 from mvref.options import Options
+from mvref.photogrammetry.adjustment.adjust import adjust
+from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks
+from mvref.photogrammetry.adjustment.gauge import free_poses
+from mvref.photogrammetry.adjustment.triangulation import refit_points
+from mvref.photogrammetry.refine.intrinsics import Calibration
 from mvref.resolution import Size
 from mvref.threads import Threads
 

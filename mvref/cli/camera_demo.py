@@ -14,7 +14,6 @@ from PIL import Image, ImageDraw
 from scipy.spatial.transform import Rotation
 from skimage import data
 
-from mvref.api.cameras import refine_model
 from mvref.geometry.cameras import PosedCamera
 from mvref.geometry.depth import DepthView
 from mvref.geometry.disturbance import disturbed
@@ -22,7 +21,8 @@ from mvref.geometry.pose_errors import pose_errors
 from mvref.geometry.rendering.planes import Surface, render_view
 from mvref.io.colmap.model import model_of, posed_cameras
 from mvref.io.images.image_set import ImageSet
-from mvref.report.cameras import write_report
+from mvref.photogrammetry.api.refine import refine_model
+from mvref.photogrammetry.report.cameras import write_report
 from mvref.resolution import reduce_image
 
 _SIZE = (560, 380)

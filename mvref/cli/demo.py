@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 from scipy.ndimage import map_coordinates
 from skimage.data import stereo_motorcycle
 
-from mvref.api.keypoints import refine
 from mvref.cli.camera_demo import run_camera_demo
 from mvref.io.images.image_set import ImageSet, StrPath
 from mvref.io.outputs.destinations import as_path
 from mvref.io.outputs.file import output_file, report_file
+from mvref.keypoints.api import refine
+from mvref.keypoints.report import write_report
 from mvref.report import html
-from mvref.report.keypoints import write_report
 
 
 def run_demo(output: StrPath) -> None:

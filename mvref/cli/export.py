@@ -37,7 +37,7 @@ def add_to(commands: Commands) -> None:
 
 
 def _export(output: str, images: str | None = None, strict: bool = False, **arguments: Any) -> int:
-    from mvref.api.export import export_model
+    from mvref.photogrammetry.api.export import export_model
 
     with resumable(output, with_options(arguments)) as options:
         summary = export_model(images, output=output, **options)

@@ -16,7 +16,7 @@ from mvref.cli.flags import (
     with_options,
 )
 from mvref.errors import BadModelError
-from mvref.sfm.options import CHOICES, ReconstructOptions
+from mvref.photogrammetry.sfm.options import CHOICES, ReconstructOptions
 
 
 def add_to(commands: Commands) -> None:
@@ -62,8 +62,8 @@ def add_to(commands: Commands) -> None:
 
 
 def _reconstruct(strict: bool = False, **arguments: Any) -> int:
-    from mvref.api.reconstruct import reconstruct
     from mvref.io.scene import name_some
+    from mvref.photogrammetry.reconstruct.api import reconstruct
 
     result = reconstruct(**with_options(arguments))
     print(result.summary())

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import mvref
-from mvref.cameras.options import INTRINSICS, SHUTTERS, CameraOptions
 from mvref.cli.flags import (
     MASKS_HELP,
     MODEL_HELP,
@@ -19,6 +18,7 @@ from mvref.cli.flags import (
     with_options,
 )
 from mvref.errors import InputError
+from mvref.photogrammetry.refine.options import INTRINSICS, SHUTTERS, CameraOptions
 
 _ONLY_FOR_CAMERAS = ("intrinsics", "shutter", "masks", "strict", "patches")
 _ONLY_FOR_KEYPOINTS = (

@@ -31,9 +31,9 @@ from mvref.io.outputs.cache import Cache, code_digest, digest
 from mvref.io.outputs.record import Record
 from mvref.keypoints.method import Result, refine_keypoints
 from mvref.keypoints.multiview import solve_graph
+from mvref.matching.pairs import global_descriptors
 from mvref.options import Options
 from mvref.progress import with_progress
-from mvref.sfm.pairs import global_descriptors
 
 MATCH_LIST = "match-list.txt"  # in a scene's folder, as the paper's authors give their pairs
 

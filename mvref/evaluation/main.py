@@ -11,11 +11,11 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from mvref.cameras.options import CameraOptions
 from mvref.errors import InputError
 from mvref.evaluation.outcome import Outcome
-from mvref.io.sweeps import Job, run_jobs
 from mvref.options import Options
+from mvref.photogrammetry.refine.options import CameraOptions
+from mvref.runtime.sweeps import Job, run_jobs
 
 # `refine.*` has the fields of Options and their defaults, which no YAML repeats.
 ConfigStore.instance().store(name="refine_options", node={"refine": asdict(Options())})

@@ -15,7 +15,7 @@ from mvref.io.provenance import without_paths
 from mvref.io.text import read_text
 
 if TYPE_CHECKING:
-    from mvref.io.sweeps import Job
+    from mvref.runtime.sweeps import Job
 
 VERSION = 3
 RAW = "raw"

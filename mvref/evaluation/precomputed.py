@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from mvref.api.photo_check import frame_mismatch
 from mvref.errors import InputError
 from mvref.features import Matches
 from mvref.graph import Pair
@@ -16,6 +15,7 @@ from mvref.io.hloc.isolation import isolated
 from mvref.io.hloc.matches import read_matched_points
 from mvref.io.images.image_set import ImageSet
 from mvref.io.scene import MatchedKeypoints
+from mvref.keypoints.photo_check import frame_mismatch
 from mvref.options import Options
 
 Arrays = dict[str, np.ndarray]

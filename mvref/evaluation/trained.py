@@ -17,7 +17,7 @@ from mvref.evaluation.job import evaluate, prepare
 from mvref.evaluation.main import resolved
 from mvref.evaluation.outcome import Outcome
 from mvref.io.config import register_classes
-from mvref.io.sweeps import Job, by_seed
+from mvref.runtime.sweeps import Job, by_seed
 
 _TRAINED = "trained"  # the origin of weights that a table names by their training
 

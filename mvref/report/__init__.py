@@ -1,1 +1,1 @@
-"""The HTML pages."""
+"""Self-contained pages and tables of text."""

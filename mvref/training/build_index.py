@@ -13,8 +13,8 @@ import numpy as np
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.geometry.cameras import PIXEL_CENTRE, PosedCamera
-from mvref.io.cameras.depth_maps import PNG, find_depth_map, read_depth_map, resized
 from mvref.io.colmap.model import read_model
+from mvref.io.depth_maps import PNG, find_depth_map, read_depth_map, resized
 from mvref.io.images.image_set import ImageSet, find_image
 from mvref.io.megadepth.scenes import read_depth
 from mvref.io.outputs.file import check_file, output_file

@@ -12,12 +12,12 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from mvref.api.reconstruct import reconstruct
 from mvref.errors import InputError
 from mvref.io.images.image_set import list_images, read_image
 from mvref.io.megadepth.scenes import read_scene
 from mvref.io.outputs.folder import output_folder
 from mvref.io.outputs.record import is_ours
+from mvref.photogrammetry.reconstruct.api import reconstruct
 from mvref.resolution import reduce_image
 from mvref.training.augmentation import check_range
 from mvref.training.build_index import build_index

@@ -45,7 +45,7 @@ def test_every_option_has_a_flag_that_reaches_it(tmp_path, monkeypatch):
         raise mvref.InputError("enough")
 
     seen = {}
-    monkeypatch.setattr("mvref.api.keypoints.refine_colmap", record)
+    monkeypatch.setattr("mvref.keypoints.api.refine_colmap", record)
     flags = (
         "--aligner patchflow --weights w --device cpu --threads 3 --max-edge 800 --partition intra "
         "--solver ceres --intra-scale 2 --inter-scale 0.5 --max-shift 4 --constant-flow --skip-unreadable "

@@ -13,7 +13,7 @@ from mvref.aligners.network import NetworkAligner
 from mvref.features import load_feature
 from mvref.features.network import NetworkFeature
 from mvref.options import Options
-from mvref.stereo.learned import SurfaceNetwork
+from mvref.photogrammetry.stereo.learned import SurfaceNetwork
 from mvref.training.fit.trainer import fit
 from tests.cuda import cases
 from tests.cuda.rules import BrokenRule, pretended_cuda

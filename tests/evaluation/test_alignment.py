@@ -13,9 +13,9 @@ from mvref.evaluation.alignment import rendered
 from mvref.evaluation.alignment.pairs import TruePair, crops
 from mvref.evaluation.alignment.scores import Aligned, measure, score
 from mvref.evaluation.job import evaluate
-from mvref.io.cameras.depth_maps import list_depth_maps, write_depth_maps
-from mvref.io.cameras.transforms import transforms_text
 from mvref.io.colmap.model import model_of
+from mvref.io.depth_maps import list_depth_maps, write_depth_maps
+from mvref.photogrammetry.formats.transforms import transforms_text
 from tests.evaluation.worlds import SIZE, configured, rows, run, texture, views, write_sequence
 
 FEW = "feature=opencv_sift", "feature.max_keypoints=250"

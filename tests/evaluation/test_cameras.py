@@ -4,12 +4,12 @@ from dataclasses import fields, replace
 import numpy as np
 import pytest
 
-from mvref.cameras.options import CameraOptions
 from mvref.errors import InputError
 from mvref.evaluation.report.tables import make_tables
 from mvref.geometry.disturbance import disturbed
 from mvref.geometry.pose_errors import pose_errors
 from mvref.io.colmap.model import posed_cameras, write_model
+from mvref.photogrammetry.refine.options import CameraOptions
 from tests.evaluation.worlds import configured, rows, run
 from tests.io import posed
 from tests.io.samples import write_images

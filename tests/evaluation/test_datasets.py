@@ -9,8 +9,8 @@ from mvref.evaluation.datasets.cameras import read_camera_file, read_model_camer
 from mvref.evaluation.datasets.scan import read_scans
 from mvref.evaluation.datasets.scenes import CALIBRATION, find_scenes, read_scene
 from mvref.evaluation.datasets.sequences import find_sequences, read_sequence
-from mvref.io.cameras.ply import read_vertices
 from mvref.io.colmap.model import read_model
+from mvref.io.ply import read_vertices
 from tests.evaluation.worlds import pose, views
 
 CAMERA = "100 0 49.5\n0 101 39.5\n0 0 1\n0 0 0\n0 -1 0\n1 0 0\n0 0 1\n1 2 3\n100 80\n"

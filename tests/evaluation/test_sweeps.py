@@ -16,8 +16,8 @@ from mvref.evaluation import gather
 from mvref.evaluation.main import main
 from mvref.evaluation.trained import Evaluations, gather_trainings
 from mvref.io.outputs.cache import file_digest
-from mvref.io.sweeps import Job
 from mvref.models.storage import read_weights, write_weights
+from mvref.runtime.sweeps import Job
 from tests.evaluation.toy import TOY
 
 ROOT = Path(__file__).parents[2]

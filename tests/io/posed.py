@@ -6,13 +6,13 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from mvref.cameras.result import CameraResult, PhotoChange
-from mvref.check.result import Against, CheckResult, PhotoCheck
 from mvref.colmap_api import pycolmap
 from mvref.geometry.cameras import Camera
 from mvref.geometry.depth import DepthTest, transfer
 from mvref.io.colmap.model import build_model, posed_cameras, posed_images, write_model
 from mvref.io.colmap.model_records import ImageRecord, ModelRecords, PointRecords, pose_numbers
+from mvref.photogrammetry.check.result import Against, CheckResult, PhotoCheck
+from mvref.photogrammetry.refine.result import CameraResult, PhotoChange
 from mvref.training.samples.render import random_camera, random_surfaces, render_view
 from tests.io.samples import textures, write_images
 
@@ -106,7 +106,7 @@ def result_of(model, kept=None):
     return CameraResult(model, True, 1.5, 0.15, kept or {}, (), 1.0, check, changes)
 
 
-def replace_method(monkeypatch, refine=copy.deepcopy, caller="mvref.api.cameras"):
+def replace_method(monkeypatch, refine=copy.deepcopy, caller="mvref.photogrammetry.api.refine"):
     """For tests of what surrounds the method: `refine` maps the given model to the returned one."""
     calls = []
 
@@ -121,4 +121,6 @@ def replace_method(monkeypatch, refine=copy.deepcopy, caller="mvref.api.cameras"
 
 def replace_judge_of_export(monkeypatch, verdict="good"):
     check = SimpleNamespace(verdict=verdict, verdict_lines=list, to_drop=(), _masks=None)
-    monkeypatch.setattr("mvref.api.export.judged_with_points", lambda model, *_, **__: (check, model))
+    monkeypatch.setattr(
+        "mvref.photogrammetry.api.export.judged_with_points", lambda model, *_, **__: (check, model)
+    )

@@ -2,8 +2,8 @@
 
 import json
 
-from mvref.check.result import Against, CheckResult, PhotoCheck
-from mvref.io.outputs.stages import Stages
+from mvref.photogrammetry.check.result import Against, CheckResult, PhotoCheck
+from mvref.runtime.stages import Stages
 from tests.released.test_earlier_outputs import ABC
 from tests.released.test_released import HERE
 

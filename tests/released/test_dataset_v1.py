@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from mvref.api.export import export_model
-from mvref.io.cameras.attachments import Attachments, read_attachments
-from mvref.io.cameras.depth_maps import DepthFile, find_depth_map, read_depth_map
+from mvref.io.depth_maps import DepthFile, find_depth_map, read_depth_map
+from mvref.photogrammetry.api.export import export_model
+from mvref.photogrammetry.formats.attachments import Attachments, read_attachments
 from tests.io import posed
 
 HERE = Path(__file__).resolve().parent

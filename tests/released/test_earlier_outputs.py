@@ -9,7 +9,7 @@ import pytest
 
 from mvref.cli import main
 from mvref.io.outputs.record import is_ours
-from mvref.io.outputs.stages import Stages
+from mvref.runtime.stages import Stages
 
 ABC = "ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad"
 STAGES_3 = {

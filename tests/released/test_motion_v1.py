@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from mvref.adjustment.model import GivenModel
 from mvref.geometry.cameras import Camera, PosedCamera
-from mvref.io.cameras.motion import read_motion
 from mvref.io.colmap.model import model_of
+from mvref.photogrammetry.adjustment.model import GivenModel
+from mvref.photogrammetry.formats.motion import read_motion
 
 
 def test_it_opens_and_means_what_it_did():

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 
 from mvref.evaluation.outcome import Outcome
-from mvref.io.outputs.stages import Stages
 from mvref.keypoints.shards.store import ShardStore
 from mvref.models.learned import LearnedFeatures
 from mvref.models.storage import load_model
+from mvref.runtime.stages import Stages
 from mvref.training.fit import fit
 from tests.training.helpers import QUIET, configure
 

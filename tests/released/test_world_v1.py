@@ -1,6 +1,6 @@
 from pathlib import Path
 
-from mvref.io.cameras.positions import read_world
+from mvref.photogrammetry.formats.positions import read_world
 
 
 def test_the_record_of_a_reconstructions_world_still_opens():

@@ -7,11 +7,11 @@ import torch
 from mvref.geometry.depth import transfer
 from mvref.io.megadepth.scenes import read_scene
 from mvref.models.storage import load_model
-from mvref.stereo.learned import LearnedSurfaces
+from mvref.photogrammetry.stereo.learned import LearnedSurfaces
 from mvref.training.fit.trainer import fit
 from mvref.training.samples.render import procedural_textures, render_scene
 from mvref.training.samples.views import view_sample
-from tests.stereo.test_learned import untrained
+from tests.photogrammetry.stereo.test_learned import untrained
 from tests.training.helpers import QUIET, configure
 
 

@@ -18,12 +18,12 @@ from mvref.evaluation.datasets.layouts import subfolders
 from mvref.evaluation.datasets.sequences import find_sequences, read_sequence
 from mvref.geometry.cameras import PosedCamera
 from mvref.geometry.depth import DepthTest, DepthView, transfer
-from mvref.io.cameras.transforms import read_transforms
 from mvref.io.colmap.model import posed_cameras
 from mvref.io.images.image_set import ImageSet, find_image, list_images, read_image
 from mvref.io.megadepth.layouts import find_indices
 from mvref.io.megadepth.scenes import read_scene
 from mvref.io.outputs.cache import digest
+from mvref.photogrammetry.formats.transforms import read_transforms
 
 LAYOUT = """\
     <group>/NAME.0.jpg, NAME.1.jpg, NAME.npy      rows of x0, y0, x1, y1 and the true x1, y1

@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from mvref.errors import InputError
-from mvref.io.cameras.ply import read_vertices
+from mvref.io.ply import read_vertices
 from mvref.io.text import read_text
 
 CHUNK = 2_000_000  # points handled at once

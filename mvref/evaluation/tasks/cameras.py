@@ -8,8 +8,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from mvref.cameras.method import refine_cameras
-from mvref.cameras.options import CameraOptions
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.evaluation.context import Context
@@ -21,10 +19,12 @@ from mvref.geometry.cameras import PosedCamera
 from mvref.geometry.disturbance import disturbed
 from mvref.geometry.pose_errors import MIN_CAMERAS, pose_errors
 from mvref.graph import Pair
-from mvref.io.cameras.posed_photos import PosedPhotos, read_posed_photos
 from mvref.io.colmap.model import model_of, posed_cameras, read_model, write_model
 from mvref.io.outputs.cache import digest
-from mvref.sfm.adjustment import adjust_with_colmap, match_exhaustively, read_verified_matches
+from mvref.photogrammetry.formats.posed_photos import PosedPhotos, read_posed_photos
+from mvref.photogrammetry.refine.method import refine_cameras
+from mvref.photogrammetry.refine.options import CameraOptions
+from mvref.photogrammetry.sfm.adjustment import adjust_with_colmap, match_exhaustively, read_verified_matches
 
 GIVEN, COLMAP = "given", "COLMAP"
 _STARTS = ("start", "transforms.json")

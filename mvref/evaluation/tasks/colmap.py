@@ -20,9 +20,9 @@ from mvref.graph import Pair
 from mvref.io.colmap.database import Database
 from mvref.io.outputs.cache import digest
 from mvref.io.scene import name_some
-from mvref.sfm.mapping import REVISION, incremental_options, map_photos, run_mapper
-from mvref.sfm.options import MappingSettings
-from mvref.sfm.verification import read_cameras, verify_matches
+from mvref.matching.verification import read_cameras, verify_matches
+from mvref.photogrammetry.sfm.mapping import REVISION, incremental_options, map_photos, run_mapper
+from mvref.photogrammetry.sfm.options import MappingSettings
 
 Matches = dict[Pair, np.ndarray]
 PAPER = "paper"

@@ -23,7 +23,7 @@ from mvref.evaluation.tasks.subsets import RELIABLE, Localiser, subset_refiner
 from mvref.geometry.cameras import PosedCamera
 from mvref.geometry.pose_errors import MIN_CAMERAS, pose_errors
 from mvref.geometry.two_view import sampson_errors
-from mvref.sfm.adjustment import adjust_model
+from mvref.photogrammetry.sfm.adjustment import adjust_model
 
 QUERY_SHARE = 0.25
 # COLMAP's thresholds for verifying a pair and for registering an image.

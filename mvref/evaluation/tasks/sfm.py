@@ -13,7 +13,7 @@ from mvref.evaluation.task import Task
 from mvref.evaluation.tasks import colmap
 from mvref.evaluation.tasks.pictures import add_cloud_picture, add_flow_picture
 from mvref.options import filled
-from mvref.sfm.options import CHOICES, MappingSettings
+from mvref.photogrammetry.sfm.options import CHOICES, MappingSettings
 
 
 @dataclass

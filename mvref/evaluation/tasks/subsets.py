@@ -6,7 +6,6 @@ from functools import lru_cache
 import numpy as np
 
 from mvref.aligners.locate import PreparedImage, locate_in_query, prepare_image
-from mvref.api.query import reproject_points
 from mvref.colmap_api import pycolmap
 from mvref.evaluation.context import Context, Keypoints, Tentative
 from mvref.evaluation.datasets.scenes import Scene
@@ -18,6 +17,7 @@ from mvref.io.outputs.cache import Arrays, digest
 from mvref.keypoints.method import refine_keypoints
 from mvref.keypoints.multiview import solve_graph
 from mvref.keypoints.multiview.query import lift_matches, reliable_points
+from mvref.keypoints.query import reproject_points
 from mvref.keypoints.shards.run import align_graph
 from mvref.resolution import reduction
 

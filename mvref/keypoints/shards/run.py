@@ -14,11 +14,11 @@ from mvref.errors import InputError
 from mvref.flow import Flows
 from mvref.graph import MatchGraph
 from mvref.io.images.image_set import ImageSet
-from mvref.io.slurm import run_on_slurm
 from mvref.keypoints.shards.plan import Plan, align_shards, make_plan, view_bytes
 from mvref.keypoints.shards.store import ShardStore, empty_flows, flow_key
 from mvref.options import Options
 from mvref.progress import Progress
+from mvref.runtime.slurm import run_on_slurm
 
 
 def align_graph(

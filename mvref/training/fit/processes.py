@@ -18,7 +18,7 @@ from pytorch_lightning.strategies import DDPStrategy
 
 from mvref.errors import InputError
 from mvref.models.devices import explain_device
-from mvref.training.fit import slurm
+from mvref.training import slurm
 
 log = logging.getLogger(__name__)
 

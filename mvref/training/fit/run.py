@@ -6,8 +6,8 @@ import sys
 from omegaconf import DictConfig
 
 from mvref.errors import needs_torch
-from mvref.io.sweeps import exit_code, run_jobs
-from mvref.training.fit import slurm
+from mvref.runtime.sweeps import exit_code, run_jobs
+from mvref.training import slurm
 from mvref.training.fit.sweep import Result, summarise
 
 

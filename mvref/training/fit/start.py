@@ -21,7 +21,7 @@ from mvref.models.checkpoint import read_checkpoint
 from mvref.models.headers import HEADER_KEY, check_header, scenes_in
 from mvref.models.storage import load_into, read_weights
 from mvref.models.weights import is_safetensors
-from mvref.training.fit import slurm
+from mvref.training import slurm
 from mvref.training.fit.checkpoints import FILES, LAST, run_output
 from mvref.training.fit.module import STATE_KEY, finished_epochs
 from mvref.training.fit.settings import differences, hydra_settings, recorded_settings

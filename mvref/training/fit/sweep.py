@@ -7,8 +7,8 @@ from typing import Any
 
 from mvref.io.outputs.record import Record
 from mvref.io.provenance import without_paths
-from mvref.io.sweeps import Job, by_seed, mean_and_spread
 from mvref.report import typeset
+from mvref.runtime.sweeps import Job, by_seed, mean_and_spread
 
 HEADER = ["job", "settings", "metric", "best", "epoch", "spread", "error"]
 

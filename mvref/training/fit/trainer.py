@@ -20,7 +20,7 @@ from mvref.errors import InputError
 from mvref.models.base import Model
 from mvref.models.storage import load_model, read_weights, write_weights
 from mvref.options import Options
-from mvref.training.fit import slurm
+from mvref.training import slurm
 from mvref.training.fit.checkpoints import (
     BEST,
     EXPORTED,

@@ -15,9 +15,9 @@ from mvref.errors import InputError
 from mvref.geometry.depth import DepthView
 from mvref.io.outputs.cache import Cache
 from mvref.training.augmentation import VALIDATION, Augmentation, check_range
-from mvref.training.fit.slurm import ignore_warning_signals
 from mvref.training.samples.dataset import AnySamples, EpochSampler, PairDataset, Sample, Samples, Split
 from mvref.training.samples.sample import Crops, crop, make_sample
+from mvref.training.slurm import ignore_warning_signals
 
 Value = TypeVar("Value")
 VALIDATION_SEED = (0, 1)  # training's is (seed, 0)

@@ -21,15 +21,15 @@ import cv2
 import numpy as np
 from torch.utils.data import Dataset
 
-from mvref.adjustment.bundle import CameraSet, rows_by_label
 from mvref.errors import InputError
 from mvref.geometry.depth import DepthView
 from mvref.io.images.image_set import ImageSet
-from mvref.io.images.masks import Masks
-from mvref.stereo.photometric import SIDE, Warps
-from mvref.stereo.photos import Photos
-from mvref.stereo.surfaces import Patches, find_corners
-from mvref.stereo.sweep import nearest_views, sweep
+from mvref.photogrammetry.adjustment.bundle import CameraSet, rows_by_label
+from mvref.photogrammetry.capture.masks import Masks
+from mvref.photogrammetry.stereo.photometric import SIDE, Warps
+from mvref.photogrammetry.stereo.photos import Photos
+from mvref.photogrammetry.stereo.surfaces import Patches, find_corners
+from mvref.photogrammetry.stereo.sweep import nearest_views, sweep
 
 CROP = 33
 _COARSE_SHARE = 0.15  # of the samples, whose patches are cut at half the size

@@ -14,11 +14,11 @@ import tifffile
 from PIL import Image
 
 from mvref.errors import InputError
-from mvref.io.images import video
-from mvref.io.images.capture import find_capture
 from mvref.io.images.image_set import ImageSet, list_images, read_image
-from mvref.io.images.video_file import InterlacingTest, VideoFile
-from tests.sfm.scenes import photo, write_video
+from mvref.photogrammetry.capture import video
+from mvref.photogrammetry.capture.files import find_capture
+from mvref.photogrammetry.capture.video_file import InterlacingTest, VideoFile
+from tests.photogrammetry.sfm.scenes import photo, write_video
 
 DEEP, CLIPS = Path(__file__).with_name("deep"), Path(__file__).with_name("clips")
 _Y, _X = np.mgrid[:18, :20]

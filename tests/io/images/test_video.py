@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mvref.errors import InputError
-from mvref.io.images import video
-from mvref.io.images.capture import find_capture
 from mvref.io.images.image_set import ImageSet
+from mvref.photogrammetry.capture import video
+from mvref.photogrammetry.capture.files import find_capture
 from tests.io.samples import write_images
-from tests.sfm.scenes import photo, write_video
+from tests.photogrammetry.sfm.scenes import photo, write_video
 
 
 def sliding(offsets):

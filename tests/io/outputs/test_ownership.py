@@ -12,7 +12,7 @@ from mvref.errors import InputError
 from mvref.io.outputs.destinations import as_folder
 from mvref.io.outputs.file import output_file, report_file
 from mvref.io.outputs.folder import output_folder
-from mvref.io.outputs.stages import Stages
+from mvref.runtime.stages import Stages
 
 
 @pytest.fixture(params=["attribute", "hidden file"])

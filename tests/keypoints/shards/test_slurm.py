@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from mvref.errors import InputError
-from mvref.io import slurm
+from mvref.runtime import slurm
 from tests.bent_views import bent_views
 from tests.io.samples import sample
 from tests.test_accuracy import SMALL

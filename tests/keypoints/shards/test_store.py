@@ -12,7 +12,7 @@ from tests.io.samples import assert_same, sample
 @pytest.fixture
 def aligned(monkeypatch):
     """Has an entry for each pair that gets aligned."""
-    monkeypatch.setattr("mvref.api.keypoints.refuse_other_photos", lambda *arguments: None)
+    monkeypatch.setattr("mvref.keypoints.api.refuse_other_photos", lambda *arguments: None)
     calls, align = [], AffineAligner.align
     monkeypatch.setattr(AffineAligner, "align", lambda *arguments: calls.append(1) or align(*arguments))
     return calls

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from torch.utils.data import DistributedSampler
 
 from mvref.errors import InputError
-from mvref.training.fit import slurm
+from mvref.training import slurm
 from mvref.training.fit import trainer as fitting
 from mvref.training.fit.module import TrainingModule
 from mvref.training.fit.processes import check_processes

@@ -9,7 +9,7 @@ import torch
 import mvref
 from mvref.aligners.affine import AffineAligner
 from mvref.errors import InputError
-from mvref.io.sweeps import Job
+from mvref.runtime.sweeps import Job
 from mvref.training.fit.sweep import Result, summarise
 from mvref.training.fit.trainer import fit
 from mvref.training.fit.validation import HardPairs, aligner_of

@@ -1,0 +1,1 @@
+"""Choosing pairs of images, and verifying their matches."""

@@ -1,0 +1,1 @@
+"""The camera tool: check, refine, export and reconstruct. The paper's method needs nothing from here."""

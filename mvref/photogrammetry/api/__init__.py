@@ -1,0 +1,1 @@
+"""The entry points for given cameras: check the input, run, write."""

@@ -1,0 +1,1 @@
+"""What a capture brings: folders of photos, videos and masks."""

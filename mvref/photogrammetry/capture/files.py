@@ -1,0 +1,228 @@
+"""Finding the photos and videos among whatever else a folder holds."""
+
+import hashlib
+import logging
+import os
+import re
+import shutil
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+
+import numpy as np
+
+from mvref.errors import InputError
+from mvref.io.images.image_set import EXTENSIONS, ImageSet, list_files, list_images, list_unsupported
+from mvref.io.outputs.atomic import atomic_output
+from mvref.io.outputs.cache import Cache, digest
+from mvref.io.scene import list_causes, name_some
+from mvref.photogrammetry.capture import video
+from mvref.photogrammetry.capture.mask_search import MaskSearch, find_masks
+from mvref.photogrammetry.capture.masks import INVERTED_PREFIX, Masks
+from mvref.runtime.stages import recorded_outputs
+from mvref.threads import ONE_THREAD, Threads
+
+REVISION = 2  # raise it when other frames would be chosen
+# Folders of pictures that are made from photos, as COLMAP, nerfstudio and phone apps name them.
+_DERIVED = re.compile(r"((dynamic_)?masks?|depths?|normals?|confidence)(_maps)?(_\d+)?", re.IGNORECASE)
+_BESIDE_IMAGES = re.compile(r"images_\d+(_png)?|sparse|dense|colmap|distorted|stereo", re.IGNORECASE)
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Capture:
+    """What to reconstruct from. Names are relative to `folder`."""
+
+    folder: Path
+    photos: ImageSet
+    videos: dict[str, Path]
+    mask_folder: Path | None
+
+    def masks(self, photos: ImageSet) -> Masks:
+        """For photos and frames. A video has one mask for all its frames, unless one has its own."""
+        return find_masks(photos, self.folder, self.mask_folder, videos=self._videos_of(photos))
+
+    def times(self, photos: ImageSet) -> dict[str, float]:
+        """For the frames among `photos`, the seconds since the start of their video."""
+        seconds = {name: photos.exif(name).seconds for name in self._videos_of(photos)}
+        return {name: time for name, time in seconds.items() if time is not None}
+
+    def _videos_of(self, photos: ImageSet) -> dict[str, str]:
+        """The video of each frame among `photos`."""
+        video_of = {folder: name for name, folder in self.frame_folders().items()}
+        folders = {name: str(PurePosixPath(name).parent) for name in photos.sources}
+        return {name: video_of[folder] for name, folder in folders.items() if folder in video_of}
+
+    def mask_files(self) -> dict[str, Path]:
+        """Of the photos and the videos."""
+        return find_masks(ImageSet(self.photos.sources | self.videos), self.folder, self.mask_folder).files
+
+    def hashes(self) -> dict[str, str]:
+        """Of each photo and video, with its mask."""
+        masks = Masks(self.photos, files=self.mask_files())
+        return photo_hashes(masks, self.photos.sources) | {
+            name: digest(_file_hash(path), (mask := masks.path(name)) and _file_hash(mask))
+            for name, path in self.videos.items()
+        }
+
+    def frame_folders(self) -> dict[str, str]:
+        """For each video, a name that no photo's folder and no other video's has."""
+        taken = {
+            str(parent).lower() for name in self.photos.sources for parent in PurePosixPath(name).parents
+        }
+        folders = {}
+        for name in self.videos:
+            folder = str(PurePosixPath(name).with_suffix(""))
+            while folder.lower() in taken:
+                folder += "_"
+            taken.add(folder.lower())
+            folders[name] = folder
+        return folders
+
+    def write_images(self, target: Path, frames: int | None, work: Path, progress: bool) -> None:
+        """Make a folder of the chosen frames and the photos. Finished work is kept in `work` until then."""
+        cache, keys = (
+            Cache(work),
+            {name: digest(_file_hash(path), REVISION) for name, path in self.videos.items()},
+        )
+
+        def survey(name: str) -> video.Footage:
+            arrays = cache.arrays(
+                "videos", keys[name], lambda: vars(video.survey_video(self.videos[name], progress))
+            )
+            return video.Footage(arrays["motion"], arrays["sharpness"], bool(arrays["interlaced"]))
+
+        footage = {name: survey(name) for name in self.videos}
+        counts = np.array([own.frames_needed() for own in footage.values()])
+        if frames is not None:
+            counts = np.diff(np.rint(np.cumsum([0, *counts]) * frames / counts.sum())).astype(int).clip(1)
+        files = {
+            name: Path(path) for name, path in self.photos.sources.items() if not isinstance(path, np.ndarray)
+        }
+        for (name, folder), count in zip(self.frame_folders().items(), counts, strict=True):
+            chosen = footage[name].choose(count)
+            log.info("Using %d of the %d frames of %s", len(chosen), len(footage[name].motion), name)
+            saved = video.save_frames(
+                self.videos[name], chosen, work / "frames" / keys[name], footage[name].interlaced
+            )
+            files |= {f"{folder}/{path.name}": path for path in saved}
+        with atomic_output(target, flush=False) as draft:
+            for name, path in files.items():
+                (draft / name).parent.mkdir(parents=True, exist_ok=True)
+                # A photo is copied, so that nothing done to the output can change it.
+                (shutil.copyfile if name in self.photos.sources else _link)(path, draft / name)
+        shutil.rmtree(work / "frames", ignore_errors=True)
+
+
+def find_capture(source: Path, masks: Path | None, skip_unreadable: bool) -> Capture:
+    """`source` is a folder or a video. Whatever is left out is named, except for mvref's own output."""
+    names: list[str]
+    causes: dict[str, str]
+    if source.is_file():
+        if source.suffix.lower() in EXTENSIONS:
+            raise InputError(f"{source}: this is one photo; give a folder of photos, or a video")
+        folder, names, clips, causes = source.parent, [], [source.name], {}
+    elif os.path.isdir(source):  # noqa: PTH112  (Path.is_dir raises on some errors)
+        folder, (names, clips, causes) = source, _listed(source, masks)
+    else:
+        raise InputError(f"{source}: no such folder of images, and no such video")
+
+    causes |= ImageSet.in_folder(folder, names).unreadable(names)
+    for name in (*names, *clips):
+        if name != name.encode(errors="replace").decode():
+            causes[name] = "COLMAP needs a name in UTF-8"
+        elif name in clips and (cause := video.unreadable(folder / name)):
+            causes[name] = cause
+    listing = list_causes(causes)
+    if causes and source.is_file():
+        raise InputError(f"cannot read the video {source}: {causes[source.name]}")
+    if causes and not skip_unreadable:
+        raise InputError(
+            f"cannot read {len(causes)} of the files in {folder}:{listing}\n"
+            "--skip-unreadable leaves them out."
+        )
+    if causes:
+        log.warning("Leaving out unreadable files:%s", listing)
+    photos = ImageSet.in_folder(folder, (name for name in names if name not in causes))
+    capture = Capture(folder, photos, {name: folder / name for name in clips if name not in causes}, masks)
+    if not capture.videos and (count := len(photos.sources)) < 2:
+        raise InputError(
+            f"{folder}: a reconstruction needs a video or at least 2 photos, and there are {count}"
+        )
+    if MaskSearch(folder, masks).given and masks is not None and not masks.is_dir():
+        raise InputError(f"{masks}: no such folder of masks")
+    return capture
+
+
+def photo_hashes(masks: Masks, names: Iterable[str], threads: Threads = ONE_THREAD) -> dict[str, str]:
+    """Of each photo with its mask."""
+    names = list(names)
+    return dict(zip(names, threads.map(lambda name: photo_hash(masks, name), names), strict=True))
+
+
+def photo_hash(masks: Masks, name: str) -> str:
+    hidden = [
+        (where.shape, hashlib.sha256(where.tobytes()).hexdigest()) for where in masks.hidden.get(name, ())
+    ]
+    return digest(masks.images.fingerprint(name), (path := masks.path(name)) and _file_hash(path), *hidden)
+
+
+def _listed(folder: Path, masks: Path | None) -> tuple[list[str], list[str], dict[str, str]]:
+    """Photos, videos, and the causes for files that look like photos and cannot be read."""
+    unsupported, root = list_unsupported(folder), folder.resolve()
+    found = [*list_images(folder), *list_files(folder, video.VIDEO_EXTENSIONS), *unsupported]
+    # Earlier reconstructions inside the folder have frames, and copies of its photos.
+    records = [folder / name for name in list_files(folder, (".json",)) if Path(name).name == "stages.json"]
+    ours = [path for record in records for path in recorded_outputs(record)]
+    passed_over = [path.resolve() for path in (*ours, masks) if path is not None and path.resolve() != root]
+    inside = tuple(
+        f"{path.relative_to(root).as_posix()}/" for path in passed_over if path.is_relative_to(root)
+    )
+    found = [name for name in found if not name.startswith(inside)]
+
+    search = MaskSearch(folder)
+    mask_files = {path.resolve() for name in found for path in search.all(name)}
+    kept = _originals(
+        [name for name in found if not mask_files or (folder / name).resolve() not in mask_files],
+        {entry.name for entry in folder.iterdir() if entry.is_dir() and entry not in ours},
+    )
+    if left_out := {name.partition("/")[0] + "/" * ("/" in name) for name in set(found) - set(kept)}:
+        log.info("Not taking masks, copies and the like for photos: %s", name_some(sorted(left_out), 3))
+    photos = [name for name in kept if name.lower().endswith(EXTENSIONS)]
+    # A camera saves RAW beside JPEG, and a phone a few seconds of video beside a live photo.
+    stems = {os.path.splitext(name)[0] for name in photos}  # noqa: PTH122
+    others = [name for name in kept if not name.lower().endswith(EXTENSIONS)]
+    if twins := [name for name in others if os.path.splitext(name)[0] in stems]:  # noqa: PTH122
+        log.info("Leaving out the files that have a photo of the same name: %s", name_some(twins))
+    others = sorted(set(others) - set(twins))
+    causes = {name: unsupported[name] for name in others if name in unsupported}
+    return photos, [name for name in others if name not in causes], causes
+
+
+def _originals(names: list[str], subfolders: Collection[str]) -> list[str]:
+    """Without masks, depth maps and reduced copies."""
+    in_images = [name for name in names if name.startswith("images/")]
+    if in_images and any(_DERIVED.fullmatch(name) or _BESIDE_IMAGES.fullmatch(name) for name in subfolders):
+        names = in_images
+
+    def is_derived(name: str) -> bool:
+        *folders, file = name.split("/")
+        return file.startswith(INVERTED_PREFIX) or any(map(_DERIVED.fullmatch, folders))
+
+    return [name for name in names if not is_derived(name)] or names
+
+
+def _file_hash(path: Path) -> str:
+    try:
+        with path.open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+
+
+def _link(source: Path, target: Path) -> None:
+    try:
+        target.hardlink_to(source)
+    except OSError:  # some file systems have no links
+        shutil.copyfile(source, target)

@@ -1,0 +1,176 @@
+"""Noticing cameras that fit the photos far better when their file is read another way."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from mvref.geometry.cameras import Camera
+from mvref.photogrammetry.adjustment.adjust import adjust, residual_lengths
+from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks
+from mvref.photogrammetry.adjustment.gauge import free_poses
+from mvref.photogrammetry.adjustment.triangulation import triangulate
+from mvref.photogrammetry.check.fit import Fit
+from mvref.threads import Threads
+
+_IMAGES, _TRACKS = 16, 500
+_BETTER, _BETTER_ADJUSTED = 3.0, 1.6  # times, that another reading has to fit
+_APART = 10  # times the typical photo's error
+_LOSS_SCALE = 5.0  # standard deviations
+_ROUGH = np.radians(3)  # a reading that still misses by more explains nothing
+_OFF_CENTRE = 0.1  # of the photo's size
+_FOCAL_FACTORS = 2.0 ** (np.array([-8, -6, -4, -3, -2, -1, 1, 2, 3, 4, 6, 8]) / 6)
+_OPENCV = "y down and z forward, as in COLMAP and OpenCV"
+_OPENGL = "y up and z backward, as in transforms.json, OpenGL, Blender and ARKit"
+_CONVENTION = "The poses follow another convention: "
+_INVERTED = (
+    f"{_CONVENTION}they are inverted (camera-to-world where world-to-camera is expected, or the reverse)"
+)
+_REWRITE = "Correct that where the file is written."
+_REFINE = "`mvref refine --model` fits the lens again."
+
+
+class Reading(NamedTuple):
+    cause: str
+    remedy: str
+    cameras: CameraSet
+    refinable: bool = False  # whether a refinement can find its way from the cameras as they are
+
+
+def better_reading(fit: Fit) -> tuple[Reading, float] | None:
+    """The reading that explains the evidence best and how many times better, if one clearly does."""
+    # One misreading holds for all cameras. A few that are far more wrong than the rest say nothing of it.
+    typical = np.nanmedian(fit.photo_errors[fit.numbers >= 0])
+    tracks = fit.tracks.select(
+        ~np.isin(fit.tracks.image_of, fit.numbers[fit.photo_errors > _APART * typical])
+    )
+    if not len(tracks):
+        return None
+    tracks = tracks.select(np.isin(tracks.image_of, _some_neighbours(tracks)))
+    tracks = tracks.select_points(np.arange(len(tracks)) % (len(tracks) // _TRACKS + 1) == 0)
+
+    def error(cameras: CameraSet) -> float:
+        return float(np.median(np.minimum(residual_lengths(cameras, triangulate(cameras, tracks)), 1e9)))
+
+    def adjusted_error(cameras: CameraSet) -> float:
+        own = triangulate(cameras, tracks)
+        for scale in (max(2 * error(cameras), _LOSS_SCALE), _LOSS_SCALE):
+            poses = free_poses(cameras, cameras, own, _ROUGH)
+            cameras, own, _ = adjust(cameras, own, poses, scale, Threads(), 10, 1e-2)
+        return float(np.median(residual_lengths(cameras, own)))
+
+    def is_clear(reading: Reading, gain: float, needed: float) -> bool:
+        miss = np.median(triangulate(reading.cameras, tracks).errors(reading.cameras))
+        return gain > needed and miss < _ROUGH * np.median([max(lens.size) for lens in fit.cameras.lenses])
+
+    def best_of(readings: Iterable[Reading]) -> tuple[Reading, float]:
+        return max(((own, given / max(error(own.cameras), 1e-9)) for own in readings), key=lambda own: own[1])
+
+    given = error(fit.cameras)
+    of_poses = best_of(_pose_readings(fit.cameras))
+    best = best_of([of_poses[0], *_lens_readings(fit.cameras)])
+    if is_clear(*best, _BETTER):
+        return best
+    # Seen upside down and with its relief reversed, an object fits almost as well as rough cameras fit it.
+    # Only an adjustment tells the two apart.
+    if is_clear(*of_poses, 1 / _BETTER):
+        gain = adjusted_error(fit.cameras) / max(adjusted_error(of_poses[0].cameras), 1e-9)
+        if gain > _BETTER_ADJUSTED:
+            return of_poses[0], gain
+    return None
+
+
+def _some_neighbours(tracks: Tracks) -> np.ndarray:
+    """Images that overlap, from the best observed one outwards."""
+    images = np.array([np.bincount(tracks.image_of).argmax()])
+    while len(images) < _IMAGES:
+        shared = np.isin(tracks.point_of, tracks.point_of[np.isin(tracks.image_of, images)])
+        counts = np.bincount(tracks.image_of[shared])
+        counts[images] = 0
+        if not counts.any():
+            break
+        images = np.append(images, counts.argmax())
+    return images
+
+
+def _pose_readings(cameras: CameraSet) -> Iterator[Reading]:
+    """Any other mix of inverting and negating differs from one of these only by a rotation of the world."""
+    axes = f"their y and z axes are negated (cameras have either {_OPENCV}, or {_OPENGL})"
+    yield Reading(_CONVENTION + axes, _REWRITE, _negated(cameras, 1, 2))
+    yield Reading(
+        f"{_CONVENTION}their x and y axes are negated, as in PyTorch3D, or else the photos are stored upside "
+        "down and the cameras describe them as turned by their EXIF orientation",
+        "Correct the axes where the file is written, or save the photos upright.",
+        _negated(cameras, 0, 1),
+    )
+    yield Reading(f"{_CONVENTION}their x and z axes are negated", _REWRITE, _negated(cameras, 0, 2))
+    yield Reading(f"{_INVERTED}, with {_OPENCV}", _REWRITE, _inverted(cameras))
+    yield Reading(f"{_INVERTED}, with {_OPENGL}", _REWRITE, _negated(_inverted(cameras), 1, 2))
+    # A file holds a rotation and a translation. Where the rotation is misread, the centre follows.
+    rotations = cameras.frame_rotations
+    translations = -np.einsum("nij,nj->ni", rotations, cameras.frame_centres - cameras.origin)
+    reordered = Rotation.from_quat(np.roll(Rotation.from_matrix(rotations).as_quat(), 1, axis=1)).as_matrix()
+    for cause, meant in (
+        ("their quaternions are written x, y, z, w, and COLMAP has w first", reordered),
+        ("their rotations are transposed", rotations.transpose(0, 2, 1)),
+    ):
+        centres = cameras.origin - np.einsum("nji,nj->ni", meant, translations)
+        yield Reading(
+            _CONVENTION + cause, _REWRITE, replace(cameras, frame_rotations=meant, frame_centres=centres)
+        )
+    for cause, meant in (
+        ("their translations are the cameras' centres", {"frame_centres": translations + cameras.origin}),
+        ("their rotations are transposed", {"frame_rotations": rotations.transpose(0, 2, 1)}),
+    ):
+        yield Reading(_CONVENTION + cause, _REWRITE, replace(cameras, **meant))
+
+
+def _lens_readings(cameras: CameraSet) -> Iterator[Reading]:
+    if any(lens.is_spherical for lens in cameras.lenses):
+        return
+
+    def changed(change: Callable[[Camera], Camera]) -> CameraSet:
+        return replace(cameras, lenses=tuple(map(change, cameras.lenses)))
+
+    yield Reading(
+        "The photos have no distortion, but their lens has: they were probably undistorted already",
+        "Give the original photos, or the model that was written with the undistorted ones.",
+        changed(lambda lens: Camera.from_matrix(lens.matrix, lens.size)),
+        refinable=True,
+    )
+    offsets = [np.abs(lens.matrix[:2, 2] / lens.size - 0.5).max() for lens in cameras.lenses]
+    if max(offsets) > _OFF_CENTRE:
+        x, y = cameras.lenses[int(np.argmax(offsets))].matrix[:2, 2] + 0.5
+        yield Reading(
+            f"The principal point ({x:g}, {y:g}) is implausible, and belongs near the middle of the photo",
+            "Give it in pixels, and see that the file is not cut short.",
+            changed(_centred),
+        )
+        yield Reading(
+            f"The intrinsics are those of a picture of {2 * x:.0f} x {2 * y:.0f}, not of the cameras' size",
+            "Scale the focal length and the principal point to the photos.",
+            changed(lambda lens: _centred(lens.zoomed(lens.size[0] / max(2 * lens.matrix[0, 2] + 1, 1)))),
+        )
+    for factor in _FOCAL_FACTORS:
+        cause = f"The focal length is about {1 / factor:.2g} times what it should be"
+        yield Reading(cause, _REFINE, changed(lambda lens: lens.zoomed(factor)), refinable=True)  # noqa: B023
+
+
+def _centred(lens: Camera) -> Camera:
+    params = np.array(lens.params, float)
+    params[lens.to_colmap().principal_point_idxs()] = np.divide(lens.size, 2)
+    return lens.with_params(params)
+
+
+def _inverted(cameras: CameraSet) -> CameraSet:
+    """Inverting a pose depends on where the world's origin is."""
+    rotations, centres = cameras.frame_rotations, cameras.frame_centres - cameras.origin
+    centres = -np.einsum("nij,nj->ni", rotations, centres) + cameras.origin
+    return replace(cameras, frame_rotations=rotations.transpose(0, 2, 1), frame_centres=centres)
+
+
+def _negated(cameras: CameraSet, *axes: int) -> CameraSet:
+    signs = np.where(np.isin(range(3), axes), -1.0, 1.0)
+    return replace(cameras, frame_rotations=signs[:, None] * cameras.frame_rotations)

@@ -1,0 +1,1 @@
+"""The dataset that splat and NeRF trainers take."""

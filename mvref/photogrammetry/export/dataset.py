@@ -1,0 +1,331 @@
+"""The one layout that Inria's 3DGS, gsplat, nerfstudio, Brush, OpenSplat and instant-ngp all accept.
+
+images/           undistorted and upright, with flat ASCII names: gsplat and Inria's reader drop folders
+images_4/ ...     reduced copies, where a trainer's default command reads those
+masks/ ...        only if there are masks. They are also the photos' alpha, which is all that Inria's reads
+sparse/0/         binary and PINHOLE. The principal point is central, as Inria's trainer assumes
+transforms.json   the same cameras in the same world, because Brush mixes the two
+depths/ ...       those that came with the photos, or that `mvref.photogrammetry.api.depth` adds
+points.ply        the model's points, for transforms.json
+"""
+
+import os
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
+
+import numpy as np
+
+from mvref.colmap_api import pycolmap
+from mvref.errors import InputError
+from mvref.geometry.cameras import PIXEL_CENTRE, Camera, PosedCamera
+from mvref.io.colmap.model import build_model, records_of, write_model
+from mvref.io.colmap.model_records import ImageRecord, ModelRecords, drop_loose_links, pose_numbers
+from mvref.io.depth_maps import list_depth_maps
+from mvref.io.images.image_set import ImageSet
+from mvref.io.ply import write_points
+from mvref.io.scene import name_some
+from mvref.options import Options
+from mvref.photogrammetry.capture.masks import Masks
+from mvref.photogrammetry.export.depths import GivenDepths
+from mvref.photogrammetry.export.photos import GSPLAT_FACTOR, PhotoWriter, View, reductions
+from mvref.photogrammetry.formats.attachments import Attachments
+from mvref.photogrammetry.formats.motion import Motions
+from mvref.photogrammetry.formats.transforms import DATASET_VERSION, SPLIT_KEYS, transforms_text
+from mvref.photogrammetry.geometry.straightening import Straightening
+from mvref.photogrammetry.geometry.undistortion import Undistortion
+from mvref.photogrammetry.geometry.world import World, scene_extent
+from mvref.progress import with_progress
+
+_LONGEST_EDGE = 32_000  # OpenCV resamples nothing larger
+_LONGEST_STEM = 200
+_GREY = 128
+_ON_EARTH = 1e5  # from the origin, in the model's unit: further coordinates are Earth-centred or projected
+_NO_PLACE = (
+    "The dataset does not record the model's origin, which may tell the place. --keep-metadata adds it."
+)
+_SMALL_EDGE = 2400  # px; a quarter of less is too little to train on
+_NGP_DISTANCE = 4 / 3  # from the cameras to the scene, in instant-ngp's unit cube, as its converter has it
+_LINKED_POINTS, _FEWEST_LINKS = 50_000, 10  # the most points that are tried in a photo; the least it gets
+_POINTS_PER_CELL, _SAME_SURFACE = 16, 1.05  # a point within this ratio of its cell's least depth is seen
+
+
+def write_dataset(
+    model: pycolmap.Reconstruction,
+    photos: ImageSet,
+    folder: Path,
+    *,
+    masks: Masks | None = None,
+    motions: Motions | None = None,
+    without: Collection[str] = (),
+    world: World | None = None,
+    z_up: bool = False,
+    verdict: str = "unknown",
+    keep_metadata: bool = False,
+    attachments: Attachments | None = None,
+    skip_unreadable: bool = False,
+    threads: int | None = None,
+    progress: bool = False,
+) -> list[str]:
+    """Fill a fresh `folder`, and return sentences that describe it.
+
+    Images in `without` are left out, as are those with no photo. `world` is a change to make and record,
+    and `z_up` says that the result is level. Of `attachments`, the depths and splits are carried over.
+    """
+    records, notes = records_of(model), []
+    records.images = [image for image in records.images if image.name not in without]
+    if absent := [image.name for image in records.images if image.name not in photos.sources]:
+        notes.append(f"Left out, as they have no photo: {name_some(absent)}.")
+    records.images = [image for image in records.images if image.name in photos.sources]
+    if not records.images:
+        raise InputError("no photo is left to export")
+    views = _views(records, photos, motions or {})
+    stems = _flat_stems(views)
+    if renamed := [f"{name} to {stem}" for name, stem in stems.items() if stem != PurePosixPath(name).stem]:
+        notes.append(f"Renamed {name_some(renamed, 3)}.")
+
+    if masks is not None and not any(map(masks.has, views)):
+        masks = None
+    has_alpha = masks is not None or any(photos.opaque(name) is not None for name in views)
+    world, attachments = world or World(), attachments or Attachments()
+    images = {image.name: image for image in records.images}
+    depths = GivenDepths(
+        {name: file for name, file in attachments.depths.items() if name in views},
+        photos,
+        lambda name: (views[name].undistortion.source, _seen_points(records, images[name])),
+        world.scale,
+        skip_unreadable,
+    )
+    factors = reductions(view.camera.size for view in views.values())
+    writer = PhotoWriter(photos, masks, depths, folder, factors, has_alpha, keep_metadata)
+    ordered = sorted(records.images, key=lambda image: image.camera_id)  # so that lookups are used again
+    names = [image.name for image in ordered]
+    pool = ThreadPoolExecutor(Options(threads=threads).workers)
+    try:
+        jobs = pool.map(lambda name: writer.write(name, stems[name], views[name]), names)
+        files = dict(zip(names, with_progress(jobs, "Writing photos", progress, len(names)), strict=True))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+    asked, world = world, world.near_origin(_centres(records), records.points.positions)
+    records = _pinhole_records(records, views, files, world)
+    _link_unobserved(records)
+    exported = _coloured_model(records, folder / "images")
+    write_model(exported, folder / "sparse" / "0", rigs=False)
+    cloud = folder / "points.ply" if exported.num_points3D() else None
+    if cloud:
+        write_points(exported, cloud, always_single=True)
+    mask_files = {files[name]: writer.mask_path(stem) for name, stem in stems.items()} if masks else None
+    world_keys, remarks = _world_keys(asked, world, z_up, keep_metadata)
+    keys = {"dataset_version": DATASET_VERSION, "verdict": verdict} | _instant_ngp_keys(records) | world_keys
+    for split, listed in attachments.splits.items():
+        keys[SPLIT_KEYS[split]] = [f"images/{files[name]}" for name in listed if name in files]
+    path = folder / "transforms.json"
+    text = transforms_text(exported, path, folder / "images", cloud=cloud, masks=mask_files, keys=keys)
+    path.write_text(text, encoding="utf-8")
+    notes += _describe(records, views.values()) + depths.notes
+    if depths.files:
+        list_depth_maps(folder, depths.suffix)
+        notes.append(f"Carried over the depth maps of {len(depths.files):,} photos.")
+    return [*notes, *world.notes, *remarks, *_advise(records, masks is not None, bool(attachments.splits))]
+
+
+def _world_keys(
+    asked: World, world: World, z_up: bool, keep_place: bool
+) -> tuple[dict[str, object], list[str]]:
+    """Keys of transforms.json, and sentences. `world` is `asked` with its origin moved near.
+
+    nerfstudio undoes `applied_transform` when it exports, so that holds only the move of the origin.
+    """
+    keys = world.residual_record() | ({"georeference": dict(world.place)} if world.place else {})
+    if z_up:
+        keys["orientation_override"] = "none"  # or nerfstudio takes the cameras' mean up for z
+    if np.linalg.norm(world.translation) > _ON_EARTH * world.scale and not (keep_place or world.place):
+        return keys, [_NO_PLACE]
+    if (shift := world.translation - asked.translation).any():
+        keys["applied_transform"] = World(translation=shift).matrix.tolist()
+    return keys | ({} if asked.is_kept else {"dataset_from_model": world.matrix.tolist()}), []
+
+
+def _views(records: ModelRecords, photos: ImageSet, motions: Motions) -> dict[str, View]:
+    """For each image, from its camera at the size of its photo."""
+    sharing = defaultdict(list)
+    for image in records.images:
+        sharing[records.cameras[image.camera_id].resized(photos.size(image.name))].append(image)
+    views = {}
+    for camera, images in sharing.items():
+        rolling = {
+            image.name: Straightening(camera, motions[image.name], _seen_points(records, image))
+            for image in images
+            if image.name in motions
+        }
+        try:  # gsplat's intrinsics are exact only where its factor divides the edges
+            shared = Undistortion.of(camera, GSPLAT_FACTOR).with_room_for(rolling.values(), GSPLAT_FACTOR)
+            if max(*camera.size, *shared.target.size) > _LONGEST_EDGE:
+                raise ValueError(f"an edge is longer than {_LONGEST_EDGE:,} px")
+        except ValueError as error:
+            raise InputError(f"cannot undistort {images[0].name}: {error}") from error
+        for name in (image.name for image in images):
+            undistortion = replace(shared, straightening=rolling[name]) if name in rolling else shared
+            views[name] = View(undistortion, photos.exif(name).orientation)
+    return views
+
+
+def _seen_points(records: ModelRecords, image: ImageRecord) -> np.ndarray:
+    """In the camera's frame."""
+    camera, points = _posed(records, image), records.points
+    if (image.point_ids >= 0).any():
+        return camera.to_camera(points.observed_by(image))
+    positions = points.positions[:: len(points.ids) // _LINKED_POINTS + 1]
+    return camera.to_camera(positions[_unhidden(camera, positions)[0]])
+
+
+def _flat_stems(names: Iterable[str]) -> dict[str, str]:
+    """Unique also where case is ignored, and without dots: Inria's reader cuts a name at its first.
+
+    The folders of an absolute name stay behind, since they may name the user.
+    """
+    stems, taken = {}, set()
+    for name in sorted(names):
+        relative = re.sub(r"^([A-Za-z]:)?(\.\.)?[/\\](.*[/\\])?", "", name)
+        letters = unicodedata.normalize("NFKD", os.path.splitext(relative)[0])  # noqa: PTH122
+        letters = "".join(letter for letter in letters if not unicodedata.combining(letter))
+        base = re.sub(r"[^A-Za-z0-9_-]+", "_", letters.lstrip("./\\"))[-_LONGEST_STEM:] or "photo"
+        stem, count = base, 1
+        while stem.lower() in taken:
+            count += 1
+            stem = f"{base}_{count}"
+        taken.add(stem.lower())
+        stems[name] = stem
+    return stems
+
+
+def _centres(records: ModelRecords) -> np.ndarray:
+    return np.array([_posed(records, image).centre for image in records.images])
+
+
+def _posed(records: ModelRecords, image: ImageRecord) -> PosedCamera:
+    return PosedCamera(records.cameras[image.camera_id], image.cam_from_world)
+
+
+def _pinhole_records(
+    records: ModelRecords, views: dict[str, View], files: dict[str, str], world: World
+) -> ModelRecords:
+    """Without rigs, which no trainer reads. Observations move with the pixels."""
+    camera_ids: dict[Camera, int] = {}
+    images = []
+    for image in records.images:
+        view, given = views[image.name], records.cameras[image.camera_id]
+        pixels = given.resize_pixels(image.pixels - PIXEL_CENTRE, view.undistortion.source.size)
+        pixels = np.nan_to_num(view.move(pixels) + PIXEL_CENTRE, nan=-1)
+        inside = ((pixels >= 0) & (pixels <= view.camera.size)).all(axis=1)
+        camera_id = camera_ids.setdefault(view.camera, len(camera_ids) + 1)
+        pose = image.pose
+        if view.quarter_turns or not world.is_kept:
+            pose = pose_numbers(view.rotation @ world.move_pose(image.cam_from_world))
+        point_ids = np.where(inside, image.point_ids, -1)
+        images.append(ImageRecord(image.image_id, files[image.name], camera_id, pose, pixels, point_ids))
+    records.points.positions = world.move(records.points.positions)
+    return ModelRecords({number: camera for camera, number in camera_ids.items()}, images, records.points)
+
+
+def _link_unobserved(records: ModelRecords) -> None:
+    """Give each photo that observes no point some that it shows: gsplat's depth loss fails without.
+
+    As far as there are enough, a point goes to one photo only. A projection is no measurement, and two of
+    them would pass for evidence that the cameras are exact.
+    """
+    drop_loose_links(records)
+    points, bare = records.points, [image for image in records.images if (image.point_ids < 0).all()]
+    if not bare or not len(points.ids):
+        return
+    tried = np.random.default_rng(0).permutation(len(points.ids))[:_LINKED_POINTS]
+    positions, is_free = points.positions[tried], points.track_lengths[tried] == 0
+    owners, tracks = [np.repeat(np.arange(len(points.ids)), points.track_lengths)], [points.tracks]
+    for image in bare:
+        seen, pixels = _unhidden(_posed(records, image), positions)
+        count = max(_FEWEST_LINKS, min(len(tried) // len(bare), is_free[seen].sum()))
+        chosen = np.argsort(~is_free[seen], kind="stable")[:count]
+        is_free[seen[chosen]] = False
+        owners.append(tried[seen[chosen]])
+        indices = len(image.pixels) + np.arange(len(chosen))
+        tracks.append(np.column_stack([np.full(len(chosen), image.image_id), indices]))
+        image.pixels = np.concatenate([image.pixels, pixels[chosen] + PIXEL_CENTRE])
+        image.point_ids = np.concatenate([image.point_ids, points.ids[owners[-1]]])
+    owner = np.concatenate(owners)
+    points.tracks = np.concatenate(tracks)[np.argsort(owner, kind="stable")]
+    points.track_lengths = np.bincount(owner, minlength=len(points.ids))
+
+
+def _unhidden(camera: PosedCamera, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and pixels of the points that are about the nearest in their cell of the photo."""
+    local = camera.to_camera(positions)
+    pixels = camera.camera.project(local)
+    rows = np.flatnonzero(camera.camera.shows(pixels))
+    side = int(np.sqrt(len(rows) / _POINTS_PER_CELL)) + 1
+    cells = (pixels[rows] / camera.camera.size * side).astype(int) @ (1, side)
+    nearest = np.full(side * side, np.inf)
+    np.minimum.at(nearest, cells, local[rows, 2])
+    rows = rows[local[rows, 2] <= _SAME_SURFACE * nearest[cells]]
+    return rows, pixels[rows]
+
+
+def _coloured_model(records: ModelRecords, photos: Path) -> pycolmap.Reconstruction:
+    model = build_model(records)
+    if model.num_points3D() and not records.points.colours.any():
+        model.extract_colors_for_all_images(str(photos))
+        for point in model.points3D.values():
+            if not point.track.length():
+                point.color = np.full(3, _GREY, np.uint8)
+    model.update_point_3d_errors()
+    return model
+
+
+def _instant_ngp_keys(records: ModelRecords) -> dict[str, object]:
+    """It alone does not fit the scene into its cube, and by default leaves out what is outside that."""
+    centres, points = _centres(records), records.points.positions
+    middle, distance = scene_extent(centres, points)
+    scale = _NGP_DISTANCE / distance
+    reach = scale * np.quantile(np.abs(np.vstack([centres, points]) - middle).max(axis=1), 0.99)
+    cubes = 2 ** int(np.ceil(np.log2(np.clip(2 * reach, 16, 128))))
+    return {"aabb_scale": cubes, "scale": scale, "offset": (0.5 - scale * middle).tolist()}
+
+
+def _describe(records: ModelRecords, views: Collection[View]) -> list[str]:
+    lines = [f"The dataset has {len(records.images):,} photos and {len(records.points.ids):,} points."]
+    if changed := [view.undistortion for view in views if not view.undistortion.changes_nothing]:
+        old, new = changed[0].source.size, changed[0].target.size
+        sizes = "" if old == new else ", the first from {} x {} to {} x {}".format(*old, *new)
+        lines.append(
+            f"Resampled {len(changed):,} photos to remove distortion and centre the principal point{sizes}."
+        )
+    if straightened := sum(view.undistortion.straightening is not None for view in views):
+        lines.append(f"Straightened {straightened:,} photos, which had a rolling shutter.")
+    if turned := sum(view.quarter_turns > 0 for view in views):
+        lines.append(f"Turned {turned:,} photos upright, as their EXIF says, and their cameras with them.")
+    if mirrored := sum(view.orientation in (2, 4, 5, 7) for view in views):
+        lines.append(f"Did not mirror {mirrored:,} photos as their EXIF asks: no camera would fit them then.")
+    return lines
+
+
+def _advise(records: ModelRecords, has_masks: bool, has_splits: bool) -> list[str]:
+    """Where a trainer's default command falls short."""
+    lines = []
+    if not len(records.points.ids):
+        lines.append("Without points, only nerfstudio, Brush and instant-ngp can start.")
+    elif blind := [image.name for image in records.images if (image.point_ids < 0).all()]:
+        lines.append(f"gsplat's --depth_loss fails on photos that show no point: {name_some(blind)}.")
+    if max(max(camera.size) for camera in records.cameras.values()) < _SMALL_EDGE:
+        lines.append("gsplat trains at a quarter of the photos' size unless you add --data_factor 1.")
+    if has_masks:
+        lines.append(
+            "nerfstudio and Brush read masks/, and Inria's trainer reads the same from the photos' alpha. "
+            "instant-ngp takes that for empty space. gsplat and OpenSplat cannot use masks."
+        )
+    if has_splits:
+        lines.append("Only nerfstudio reads the split. The other trainers also train on its test photos.")
+    return lines

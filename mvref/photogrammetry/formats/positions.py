@@ -1,0 +1,56 @@
+"""GPS positions in EXIF, and the `world.json` that says where a reconstruction is."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+from PIL.ExifTags import GPS, IFD
+
+from mvref.errors import InputError
+from mvref.io.images.exif import Exif
+from mvref.photogrammetry.formats.programs.source import read_json
+from mvref.photogrammetry.geometry.world import World
+
+_WORLD_VERSION = 1
+
+
+def gps_position(exif: Exif) -> np.ndarray | None:
+    """Latitude, longitude and height. The height is NaN if it is not given."""
+
+    def degrees(tag: int, reference: int, negative: str) -> float:
+        size = sum(float(part) / 60**n for n, part in enumerate(np.atleast_1d(found[tag])))
+        return -abs(size) if negative in str(found.get(reference)).upper().removeprefix("NONE") else size
+
+    try:
+        tags = Image.Exif()
+        tags.load(exif.encoded)
+        found = tags.get_ifd(IFD.GPSInfo)
+        latitude = degrees(GPS.GPSLatitude, GPS.GPSLatitudeRef, "S")
+        longitude = degrees(GPS.GPSLongitude, GPS.GPSLongitudeRef, "W")
+        height = float(found.get(GPS.GPSAltitude, np.nan))
+    except Exception:  # the tags are absent, or damaged in one of many ways
+        return None
+    if not (abs(latitude) <= 90 and abs(longitude) <= 180) or latitude == longitude == 0:  # as with no fix
+        return None
+    sign = -1 if found.get(GPS.GPSAltitudeRef) in (1, b"\1") else 1
+    return np.array([latitude, longitude, sign * height if abs(height) < 1e6 else np.nan])
+
+
+def world_text(world: World, choice: list[object]) -> str:
+    """`choice` stands for the flags that asked for this world."""
+    document = {"version": _WORLD_VERSION, "georeference": dict(world.place), "choice": choice}
+    return (
+        json.dumps(document | {"from_mapper": world.matrix.tolist()} | world.residual_record(), indent=2)
+        + "\n"
+    )
+
+
+def read_world(path: Path) -> tuple[dict[str, object], list[object]]:
+    """The place and the choice."""
+    match read_json(path):
+        case {"version": version, "georeference": dict(place), "choice": list(choice)} if (
+            version == _WORLD_VERSION
+        ):
+            return place, choice
+    raise InputError(f"{path}: damaged, or from a newer mvref; remove it, or upgrade")

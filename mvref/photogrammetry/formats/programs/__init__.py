@@ -1,0 +1,1 @@
+"""Other programs' camera files, one module for each."""

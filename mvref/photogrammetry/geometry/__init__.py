@@ -1,0 +1,1 @@
+"""Worlds, coordinate systems and the resampling of photos."""

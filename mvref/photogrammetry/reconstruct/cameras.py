@@ -1,0 +1,183 @@
+"""From the mapper's models to refined cameras in their world, with a verdict and a report."""
+
+import filecmp
+import logging
+import shutil
+from collections.abc import Collection
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mvref.colmap_api import pycolmap
+from mvref.geometry.shutter import SHIFT, PhotoMotion
+from mvref.io.colmap.model import look_for_model, read_model, write_model
+from mvref.io.outputs.atomic import atomic_output
+from mvref.io.ply import write_points
+from mvref.options import Options
+from mvref.photogrammetry.adjustment.model import GivenModel
+from mvref.photogrammetry.api.check import judge_models
+from mvref.photogrammetry.api.world import choose_world, earlier_world, given_control, with_world_verdict
+from mvref.photogrammetry.check.fixed import write_masks
+from mvref.photogrammetry.check.result import CheckResult
+from mvref.photogrammetry.check.verdict import DOUBTFUL, GOOD
+from mvref.photogrammetry.formats.attachments import Attachments, attachments_path
+from mvref.photogrammetry.formats.motion import (
+    write_rolling,
+)
+from mvref.photogrammetry.formats.positions import world_text
+from mvref.photogrammetry.geometry.world import World
+from mvref.photogrammetry.reconstruct.attempts import Attempts
+from mvref.photogrammetry.reconstruct.mapping import fail, mapped_models, write_models
+from mvref.photogrammetry.reconstruct.result import stored_result
+from mvref.photogrammetry.reconstruct.run import Run
+from mvref.photogrammetry.refine.options import CameraOptions
+from mvref.photogrammetry.refine.result import CameraResult
+from mvref.photogrammetry.refine.shutter import describe_layout
+from mvref.photogrammetry.report.cameras import refinement_sections
+from mvref.photogrammetry.report.reconstruction import write_report
+from mvref.photogrammetry.report.survey import residual_lines, residual_sections
+from mvref.photogrammetry.sfm import diagnosis, lenses
+from mvref.photogrammetry.sfm.database import read_cameras
+from mvref.photogrammetry.sfm.points import triangulate_models
+from mvref.photogrammetry.sfm.view_graph import ViewGraph
+from mvref.progress import stage
+from mvref.runtime.stages import Findings
+
+log = logging.getLogger(__name__)
+
+
+_UNPLACED_SHARE = 0.25  # of the photos
+
+
+def refine_models(run: Run) -> None:
+    out = run.out
+    run.stages.check_models(out.sparse)
+    log.info("Refining the cameras")
+    run.stages.record(out.work)
+    first = [read_model(out.mapped / str(n)) for n in range(len(list(out.mapped.glob("[0-9]*"))))]
+    masks, cameras = run.capture.masks(run.photos), read_cameras(out.raw)
+    best = Attempts(run.photos, masks, _camera_options(run), cameras, partial(mapped_models, run)).best(first)
+    with stage("points and report"):
+        _finish(run, *best)
+    shutil.rmtree(out.unfinished, ignore_errors=True)
+
+
+def judge_model(run: Run) -> None:
+    """Give a verdict to a model that an earlier release finished without one."""
+    found = run.stages.findings
+    if any(line.startswith("Verdict: ") for line in (*found.doubts, *found.notes)):
+        return
+    result = stored_result(run)
+    given, options = GivenModel(result.model, result.motions), Options(**run.shared_options)
+    check = judge_models([given], run.photos, run.capture.masks(run.photos), options)
+    run.stages.findings = _findings(check, found.notes, result.unplaced, World())
+    run.stages.finish("camera refinement")
+
+
+def _camera_options(run: Run) -> CameraOptions:
+    """Free intrinsics may change the lens model and the sharing, which flags settle."""
+    options = run.options
+    intrinsics = "focal" if options.camera_model is not None or options.camera == "per-image" else "auto"
+    shared: dict[str, Any] = run.shared_options | {"rounds": None}
+    return CameraOptions(**shared, intrinsics=intrinsics, shutter=options.shutter)
+
+
+def _finish(run: Run, mapped: list[pycolmap.Reconstruction], result: CameraResult) -> None:
+    out, stages, graph = run.out, run.stages, ViewGraph.read(run.out.database)
+    models = _triangulated(run, [lenses.kept_apart(result.global_model, mapped[0]), *mapped[1:]])
+    if not models or not models[0].num_points3D():
+        fail(run, graph)
+    if result.motions and result._global is None:
+        models[0] = result.model  # COLMAP's triangulation knows no motions
+    densest = max(models[0], result.global_model, key=lambda model: model.num_points3D())
+    world = _world(run, densest, result.check.to_drop)
+    for model in {id(m): m for m in (models[0], mapped[0], result.global_model, result.model)}.values():
+        world.move_model(model)
+    result = _rescaled(result, world.scale)
+
+    with atomic_output(out.dense) as draft:
+        write_model(densest, draft)
+    notes = result.summary().splitlines()[: -len(result.check.verdict_lines())]
+    notes += _write_models(run, models, result)
+    if world.place or run.choices.world_key() or stages.wrote(out.world):
+        with stages.output(out.world) as draft:
+            draft.write_text(world_text(world, run.choices.world_key()), encoding="utf-8")
+    stages.findings = _findings(result.check, notes, diagnosis.why_unplaced(graph, run.photos, models), world)
+
+    outcome, tables = stored_result(run), set(residual_lines(world))
+    shown = replace(result, model=models[0], check=replace(result.check, verdict=outcome.verdict))
+    lines = [line for line in outcome.summary().splitlines() if line not in tables]
+    opening = [*refinement_sections(run.photos, mapped[0], shown, lines), *residual_sections(world)]
+    with stages.output(out.report) as draft:
+        write_report(draft, run.photos, opening, outcome.unplaced, [out.keypoint_report])
+
+
+def _triangulated(run: Run, models: list[pycolmap.Reconstruction]) -> list[pycolmap.Reconstruction]:
+    """The models with points from the database, which is given their cameras."""
+    with run.stages.output(run.out.database) as draft:
+        shutil.copyfile(run.out.database, draft)
+        models = triangulate_models(models, draft, run.photos, run.options.seed, run.options.workers)
+        if filecmp.cmp(draft, run.out.database, shallow=False):
+            draft.unlink()
+    return models
+
+
+def _write_models(run: Run, models: list[pycolmap.Reconstruction], result: CameraResult) -> list[str]:
+    """Write the models with their motions, masks and points. Returns sentences."""
+    out, notes = run.out, []
+    with run.stages.output(out.sparse) as draft:
+        write_models(models, draft)
+        if result._global is not None:
+            write_rolling(draft / out.rolling.name, result.model, result.motions, models[0])
+            notes.append(describe_layout("sparse/rolling", "sparse/0"))
+        elif result.motions:
+            write_rolling(draft / out.model.name, result.model, result.motions)
+        attachments = Attachments(run.folder, run.capture.masks(run.photos).files)
+        for folder in draft.iterdir():
+            text = attachments.text(attachments_path(out.sparse / folder.name, True))
+            attachments_path(folder, True).write_text(text, encoding="utf-8")
+    with run.stages.output(out.ply) as draft:
+        write_points(models[0], draft)
+    if result.check._masks is not None:
+        with run.stages.output(out.masks) as draft:
+            write_masks(result.check._masks, draft)
+        notes.append(f"Masks for the fixed parts are in {out.masks.name}.")
+    return notes
+
+
+def _world(run: Run, model: pycolmap.Reconstruction, bad: Collection[str]) -> World:
+    """The world of the model that this one replaces, unless the user asks for another or gives control."""
+    choices, (place, key) = run.choices, run.recorded_world()
+    control = given_control(choices.control, choices.check_points, run.photos)
+    is_kept = control is None and choices.world_key() in (key, [], ["keep"]) and not run.overwrite
+    if is_kept and (files := look_for_model(run.out.model)) and (world := earlier_world(model, files.read())):
+        return replace(world, place=place)
+    return choose_world(choices.world, model, run.photos, control, bad)
+
+
+def _findings(check: CheckResult, notes: list[str], unplaced: dict[str, str], world: World) -> Findings:
+    """The verdict. A model that fits well is still in doubt if it holds only a part of the capture."""
+    verdict, lines, placed = check.verdict, check.verdict_lines(), len(check.photos.keys() - unplaced.keys())
+    if verdict == GOOD and len(unplaced) > _UNPLACED_SHARE * (placed + len(unplaced)):
+        verdict = DOUBTFUL
+        lines[0] = (
+            f"Verdict: {verdict}. The model fits its {placed} photos, but {len(unplaced)} have no camera."
+        )
+    verdict, lines = with_world_verdict(verdict, lines, world)
+    doubts, praise = ([], lines) if verdict == GOOD else (lines, [])
+    return Findings(unplaced, doubts, [*notes, *praise, *world.notes], verdict, list(check.to_drop))
+
+
+def _rescaled(result: CameraResult, scale: float) -> CameraResult:
+    """The result with its lengths scaled, but for those of its model."""
+    factors = np.ones(9)
+    factors[SHIFT] = scale
+    motions = {
+        name: PhotoMotion(rows, factors * photo, ms) for name, (rows, photo, ms) in result.motions.items()
+    }
+    changes = {
+        name: replace(photo, distance=scale * photo.distance) for name, photo in result._photos.items()
+    }
+    return replace(result, motions=motions, _photos=changes)

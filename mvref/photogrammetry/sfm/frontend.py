@@ -1,0 +1,116 @@
+"""From photos to a COLMAP database of keypoints and verified matches.
+
+Each photo's features and each pair's matches are kept on disk under a hash of what they were made from, so
+a run that was killed, or that has gained photos, does only what is new.
+"""
+
+import logging
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
+from itertools import chain, pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mvref.features import Feature, load_feature, load_matcher
+from mvref.features.matchers import Matcher, NearestNeighbours
+from mvref.features.opencv_sift import OpenCVSift
+from mvref.io.images.image_set import ImageSet
+from mvref.io.outputs.cache import Cache
+from mvref.matching import pairs
+from mvref.photogrammetry.capture.files import photo_hashes
+from mvref.photogrammetry.capture.masks import Masks
+from mvref.photogrammetry.sfm import upright
+from mvref.photogrammetry.sfm.database import write_database
+from mvref.photogrammetry.sfm.lenses import guess_cameras
+from mvref.photogrammetry.sfm.matching import FrontEnd, PhotoSource, Store
+from mvref.photogrammetry.sfm.options import ReconstructOptions
+from mvref.threads import Threads
+
+_FRAME_KEYPOINTS = 2048  # enough for frames, which overlap more than photos
+_PROBES = 10  # pairs, by which a survey is recognised
+
+log = logging.getLogger(__name__)
+
+
+def create_matcher(options: ReconstructOptions) -> tuple[Feature, Matcher]:
+    """The feature and matcher that the options name."""
+    name = "opencv_sift" if options.feature == "sift" else options.feature
+    hardware = {"device": options.device, "threads": options.threads, "precision": options.precision}
+    feature = load_feature(name, **(options.feature_settings or {}) | hardware)
+    return feature, load_matcher(options.matcher, feature, **options.matcher_settings or {})
+
+
+def match_photos(
+    database: Path,
+    photos: ImageSet,
+    options: ReconstructOptions,
+    work: Path,
+    feature: Feature | None = None,
+    masks: Masks | None = None,
+    frames: Collection[str] = (),
+) -> None:
+    """Write a new database, keeping finished work in the folder `work`.
+
+    `feature` replaces that of the options, and `frames` names the photos that come from videos.
+    """
+    cameras, settings = guess_cameras(photos, options), options.tuning.pairs
+    feature, matcher = create_matcher(options) if feature is None else (feature, NearestNeighbours(feature))
+    names, usable = sorted(photos.sources), masks or Masks(photos)
+    sizes, threads = {name: photos.size(name) for name in names}, Threads(options.workers, options.progress)
+    store = Store(Cache(work), photo_hashes(usable, names, threads))
+
+    def front_end(
+        feature: Feature, matcher: Matcher, turns: Mapping[str, int], among: Iterable[str]
+    ) -> FrontEnd:
+        own = {name: sizes[name] for name in among}
+        source = PhotoSource(own, lambda name: (photos.read(name, feature.color), usable.read(name)))
+        return FrontEnd(source, feature, matcher, threads, turns, store)
+
+    def matches_abound(sift: Feature) -> bool:
+        """Whether nearly all of a sample of consecutive photos share several times what the mapper needs."""
+        order = list(pairwise(sorted(names, key=pairs.natural_order)))
+        sample = [pairs.pair_of(*pair) for pair in order[:: max(len(order) // _PROBES, 1)]]
+        counts = front_end(sift, NearestNeighbours(sift), {}, chain(*sample)).match(sample)
+        return bool(np.quantile(list(counts.values()), 0.2) >= settings.survey_inliers)
+
+    def matched(feature: Feature, matcher: Matcher, turns: Mapping[str, int]) -> FrontEnd:
+        found = front_end(feature, matcher, turns, names)
+        if options.pairs == "exhaustive" or (
+            options.pairs == "auto" and len(names) <= pairs.EXHAUSTIVE_UP_TO
+        ):
+            found.match(pairs.all_pairs(names))
+        else:
+            in_sequence = {"auto": frames, "sequential": names, "retrieval": ()}[options.pairs]
+            pairs.explore_pairs(
+                names, in_sequence, lambda name: found.features(name).descriptors, found.match, settings
+            )
+        return found
+
+    def tuned(sift: OpenCVSift, **values: Any) -> OpenCVSift:
+        """With these values, but for those that the user has set."""
+        return replace(sift, **{k: v for k, v in values.items() if k not in (options.feature_settings or {})})
+
+    if isinstance(feature, OpenCVSift) and (len(frames) == len(names) or options.pairs == "sequential"):
+        feature = tuned(feature, max_keypoints=_FRAME_KEYPOINTS)
+    if (
+        isinstance(feature, OpenCVSift)
+        and len(names) >= settings.survey_photos
+        and not options.feature_settings
+    ):
+        light = replace(feature, max_edge=768, max_edge_sum=1536, max_keypoints=_FRAME_KEYPOINTS)
+        feature = light if matches_abound(light) else feature
+    turns = {}
+    if feature.name not in upright.ROTATION_INVARIANT:
+        sift = load_feature("opencv_sift", max_edge=640, max_keypoints=1500)
+        oriented = matched(sift, NearestNeighbours(sift), {})
+        turns = upright.quarter_turns(photos, oriented.views, lambda name: oriented.features(name).shapes)
+    found = matched(feature, matcher, turns)
+    loose = pairs.loosely_tied(names, found.inlier_counts())
+    if isinstance(feature, OpenCVSift) and len(loose) > settings.loose_share * len(names):
+        log.info("%d of the photos have few matches; looking for fainter and finer keypoints", len(loose))
+        sift = tuned(feature, max_edge=1600, max_edge_sum=3200, max_keypoints=8192, contrast_threshold=0.005)
+        found = matched(sift, NearestNeighbours(sift), {})
+    is_sift = feature.name in ("sift", "opencv_sift")
+    write_database(database, photos, cameras, found.features, found.views, is_sift)

@@ -1,0 +1,276 @@
+"""Depth maps of pinhole photos, each checked against its neighbours', and the cloud that they fuse into."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import cv2
+import numpy as np
+from scipy.spatial import KDTree
+
+from mvref.geometry.cameras import PosedCamera
+from mvref.io.outputs.cache import Arrays, digest
+from mvref.options import Options
+from mvref.photogrammetry.stereo.flat_areas import spread_planes
+from mvref.photogrammetry.stereo.patchmatch import ROWS, SAMPLES, WORST, Level, sweep
+from mvref.resolution import Size, reduced_size
+from mvref.runtime import jobs
+from mvref.threads import Threads
+
+# Coarse to fine: the longer edge of the photos, that of the grid, the spacing of samples, and for each pass
+# the spread of the changes that it tries to a plane's inverse depth.
+_LEVELS = (
+    (256, 64, 2, (0.5, 0.3, 0.1, 0.05)),
+    (256, 128, 2, (0.05, 0.02)),
+    (512, 256, 2, (0.01, 0.004)),
+)
+EDGE = _LEVELS[-1][0]
+_REVISION = 1  # raise it when the planes change, so that stored ones are made again
+_SLOPE_CHANGE = 40  # times that spread
+_MATCHED, _CHECKED, _CANDIDATES = 6, 12, 200  # neighbours of a photo
+_GUIDES, _FEWEST_GUIDES = 300, 5  # points of a photo, by which its neighbours are chosen
+_BEST_ANGLE, _LEAST_ANGLE = np.radians(8), np.radians(1)  # between two cameras' rays to a point
+_BEYOND = 3  # times nearer or further than the points a surface may be
+_AGREEMENT, _WITNESSES = 0.01, 2  # neighbours must have the same depth, to this share
+_EDGE = 0.06  # a share of the depth: between cells that differ by more, nothing is known
+_CONTRADICTION = 0.4  # how much more than the matched one a plane that has spread may cost; half if confirmed
+_CLOUD = 300_000  # points
+
+Reader = Callable[[int], tuple[np.ndarray, np.ndarray | None]]  # a photo's RGB, and where it may be used
+
+
+class DepthMaps:
+    """`points` are those (P, 3) that each photo sees. All else is kept in `folder`, to bound the memory."""
+
+    def __init__(
+        self,
+        cameras: Sequence[PosedCamera],
+        points: Sequence[np.ndarray],
+        read: Reader,
+        folder: Path,
+        options: Options,
+    ) -> None:
+        self.cameras, self.points, self._folder = cameras, points, folder
+        self._poses = np.array([camera.cam_from_world for camera in cameras])
+        self._centres = np.array([camera.centre for camera in cameras])
+        self._half_views = np.array(
+            [np.divide(c.camera.size, 2 * c.camera.matrix.diagonal()[:2]) for c in cameras]
+        )
+        self._focal_lengths = np.array([camera.camera.focal_length for camera in cameras])
+        images, threads = range(len(cameras)), Threads(options.workers, options.progress)
+        hashes = threads.map(lambda image: self._store_photo(image, *read(image)), images)
+        with np.errstate(all="ignore"):  # points behind a camera, and cells without a depth
+            self._neighbours = threads.map(self._choose_neighbours, images)
+            inputs = _REVISION, hashes, self._poses, self._half_views, points
+            match = jobs.stored(self._match, images, "depth", lambda: digest(*inputs), options)
+            threads.map(
+                lambda image: self._store("matched", image, match(image)["cells"]), images, "Finding depth"
+            )
+            threads.map(lambda image: self._store("depths", image, self._checked(image, "matched")), images)
+            threads.map(self._fill, images, "Filling flat areas")
+
+    def _choose_neighbours(self, image: int) -> list[int]:
+        """One by one, the photo that best sees what those before it leave."""
+        points = self.points[image][:: len(self.points[image]) // _GUIDES + 1]
+        if len(points) < _FEWEST_GUIDES:
+            return []
+        # Of many photos, only those are tried that best face the middle of the points.
+        middle = self._poses[:, :, :3] @ np.median(points, axis=0) + self._poses[:, :, 3]
+        facing = (
+            middle[:, 2]
+            / np.linalg.norm(middle, axis=1)
+            * (1 + self._poses[:, 2, :3] @ self._poses[image, 2, :3])
+        )
+        tried = np.union1d(np.argsort(-facing, kind="stable")[:_CANDIDATES], image)
+        row, poses = int(np.searchsorted(tried, image)), self._poses[tried]
+        local = points @ poses[:, :, :3].transpose(0, 2, 1) + poses[:, None, :, 3]
+        shown = (np.abs(local[..., :2]) < self._half_views[tried, None] * local[..., 2:]).all(axis=2)
+        rays = points - self._centres[tried, None]
+        lengths = np.linalg.norm(rays, axis=2)
+        angles = np.arccos(np.clip((rays * rays[row]).sum(axis=2) / (lengths * lengths[row]), -1, 1))
+        footprints = lengths / self._focal_lengths[tried, None]
+        zooms = np.log(footprints / footprints[row])
+        worth = np.minimum(angles / _BEST_ANGLE, 1) * np.exp(
+            -((angles / (4 * _BEST_ANGLE)) ** 2) - 2 * zooms**2
+        )
+        worth, need = np.nan_to_num(worth * shown * (angles > _LEAST_ANGLE / 2)), np.ones(len(points))
+        chosen: list[int] = []
+        while len(chosen) < _CHECKED and (gains := worth @ need).max() > 1e-3 * need.sum():
+            chosen.append(best := int(gains.argmax()))
+            need, worth[best] = need * (1 - 0.4 * worth[best]), 0
+        return tried[chosen].tolist()
+
+    def _level(self, image: int, edge: int, spacing: int) -> Level:
+        reference, neighbours = self.cameras[image], self._neighbours[image][:_MATCHED]
+        greys = [_resized(self._load("grey", other)[..., 0], edge) for other in (image, *neighbours)]
+        sizes = np.array([grey.shape[::-1] for grey in greys[1:]], np.float32)
+        others = np.zeros((len(neighbours), *sizes.max(axis=0)[::-1].astype(int)), np.float32)
+        projections = np.empty((len(neighbours), 3, 4), np.float32)
+        for view, (other, grey) in enumerate(zip(neighbours, greys[1:], strict=True)):
+            others[view, : grey.shape[0], : grey.shape[1]] = grey
+            camera = self.cameras[other]
+            relative = np.column_stack(
+                [camera.rotation @ reference.rotation.T, camera.to_camera(reference.centre)]
+            )
+            projections[view] = camera.camera.resized(grey.shape[::-1]).matrix @ relative
+        pinhole = reference.camera.resized(greys[0].shape[::-1]).matrix[[0, 1, 0, 1], [0, 1, 2, 2]]
+        return Level(greys[0], pinhole.astype(np.float32), others, sizes, projections, spacing)
+
+    def _match(self, image: int) -> Arrays:
+        """Each cell's plane and cost."""
+        camera, rng = self.cameras[image], np.random.default_rng(image)
+        local = camera.to_camera(self.points[image])
+        local = local[local[:, 2] > 0]
+        if not self._neighbours[image] or not len(local):
+            return {"cells": np.zeros((*self._grid(image)[::-1], 4), np.float32)}
+        furthest, nearest = np.quantile(1 / local[:, 2], (0.01, 0.99))
+        limits, planes = (furthest / _BEYOND, nearest * _BEYOND), None
+        for edge, cells, spacing, spreads in _LEVELS:
+            level, grid = self._level(image, edge, spacing), self._grid(image, cells)
+            if planes is None:  # each cell starts at the depth of the nearest point
+                rows = KDTree(local[:, :2] / local[:, 2:]).query(self._rays(image, grid)[..., :2])[1]
+                planes = np.array([0.0, 0, 1]) / local[rows, 2:]
+            planes = cv2.resize(planes, grid, interpolation=cv2.INTER_NEAREST)
+            wanted = self._usable(image, grid)
+            costs = np.full(wanted.shape, WORST)
+            for number, spread in enumerate(spreads):
+                slope = min(_SLOPE_CHANGE * spread, 2)
+                scales = np.array([[0, 0, spread], [slope, slope, 0], [slope / 3, slope / 3, spread / 3]])
+                changes = scales * rng.standard_normal((*wanted.shape, *scales.shape))
+                sweep(
+                    level,
+                    planes,
+                    costs,
+                    wanted,
+                    changes,
+                    limits,
+                    number % 2 == 1,
+                    np.empty((ROWS, SAMPLES), np.float32),
+                )
+        assert planes is not None
+        return {"cells": np.dstack([planes * (costs < WORST)[..., None], costs]).astype(np.float32)}
+
+    def _fill(self, image: int) -> None:
+        """A plane that has spread is taken unless the photos speak against it."""
+        if not self._neighbours[image]:
+            return
+        camera, matched = self.cameras[image], self._load("matched", image)
+        rays, known = self._rays(image, self._grid(image)), self._load("depths", image)[..., 0]
+
+        def confirmed(other: int) -> np.ndarray:
+            depths = self._load("depths", other)
+            local = self._rays(other, self._grid(other)) * np.where(depths > 0, depths, np.nan)
+            return camera.to_camera(self.cameras[other].to_world(local)).astype(np.float32)
+
+        others = [confirmed(other) for other in self._neighbours[image][:_MATCHED]]
+        planes = spread_planes(confirmed(image), others, rays, self._load("colours", image))
+        inverse = (planes * rays).sum(axis=2)
+        wanted = (
+            (inverse > 0)
+            & (np.abs(inverse * known - 1) > _AGREEMENT)
+            & self._usable(image, self._grid(image))
+        )
+        level, costs = self._level(image, EDGE, _LEVELS[-1][2]), np.full(known.shape, np.inf)
+        no_changes, no_room = np.empty((*known.shape, 0, 3)), (0.0, 0.0)
+        sweep(level, planes, costs, wanted, no_changes, no_room, False, np.empty((ROWS, SAMPLES), np.float32))
+        is_taken = costs < matched[..., 3] + _CONTRADICTION / (1 + (known > 0))
+        self._store(
+            "filled", image, np.where(is_taken[..., None], planes, matched[..., :3]).astype(np.float32)
+        )
+
+    def _usable(self, image: int, grid: Size) -> np.ndarray:
+        return cv2.resize(self._load("usable", image), grid, interpolation=cv2.INTER_AREA) == 255
+
+    def _grid(self, image: int, cells: int = _LEVELS[-1][1]) -> Size:
+        size = self.cameras[image].camera.size
+        return reduced_size(size, min(cells, max(max(size) // 2, 1)))
+
+    def _rays(self, image: int, grid: Size) -> np.ndarray:
+        """(h, w, 3): through the cells' centres, to z = 1."""
+        pixels = np.dstack([*np.meshgrid(*map(np.arange, grid)), np.ones(grid[::-1])])
+        return pixels @ np.linalg.inv(self.cameras[image].camera.resized(grid).matrix).T
+
+    def _store(self, kind: str, image: int, cells: np.ndarray) -> None:
+        np.save(self._folder / f"{kind}-{image}.npy", np.atleast_3d(cells))
+
+    def _store_photo(self, image: int, colours: np.ndarray, usable: np.ndarray | None) -> str:
+        """Its grey levels as floats, colours, and 255 where it may be used. Returns their hash."""
+        size = reduced_size(self.cameras[image].camera.size, EDGE)
+        grey = cv2.cvtColor(colours, cv2.COLOR_RGB2GRAY).astype(np.float32)
+        mask = np.full((1, 1), 255, np.uint8) if usable is None else usable * np.uint8(255)
+        pictures = [
+            cv2.resize(picture, size, interpolation=cv2.INTER_AREA) for picture in (grey, colours, mask)
+        ]
+        for kind, picture in zip(("grey", "colours", "usable"), pictures, strict=True):
+            self._store(kind, image, picture)
+        return digest(pictures)
+
+    def _load(self, kind: str, image: int) -> np.ndarray:
+        """(h, w, channels); zeros for a photo without neighbours."""
+        path = self._folder / f"{kind}-{image}.npy"
+        return np.load(path) if path.exists() else np.zeros((*self._grid(image)[::-1], 4), np.float32)
+
+    def checked(self, image: int) -> np.ndarray:
+        """(h, w): each cell's depth, averaged with the neighbours that confirm it. 0 if too few do."""
+        return self._checked(image, "filled")
+
+    def _checked(self, image: int, kind: str) -> np.ndarray:
+        camera, rays = self.cameras[image], self._rays(image, self._grid(image))
+        with np.errstate(all="ignore"):
+            inverse = (self._load(kind, image)[..., :3] * rays).sum(axis=2).ravel()
+            points = camera.to_world(rays.reshape(-1, 3) / inverse[:, None])
+            bearings = points - camera.centre
+            bearings /= np.linalg.norm(bearings, axis=1, keepdims=True)
+            witnesses, ratios = np.zeros(len(points)), np.ones(len(points))
+            for other in self._neighbours[image]:
+                view, planes = self.cameras[other], self._load(kind, other)[..., :3]
+                local, pinhole = view.to_camera(points), view.camera.resized(planes.shape[1::-1])
+                pixels = np.rint(local @ pinhole.matrix[:2].T / local[:, 2:])
+                rows = np.flatnonzero(pinhole.shows(pixels) & (local[:, 2] > 0) & (inverse > 0))
+                x, y = pixels[rows].astype(int).T
+                ratio = 1 / np.einsum("ni,ni->n", planes[y, x], local[rows])  # of its depth to the point's
+                cosines = np.einsum("ni,ni->n", bearings[rows] @ view.rotation.T, local[rows])
+                is_apart = cosines < np.cos(_LEAST_ANGLE) * np.linalg.norm(local[rows], axis=1)
+                agrees = (np.abs(ratio - 1) < _AGREEMENT) & is_apart
+                witnesses[rows[agrees]] += 1
+                ratios[rows[agrees]] += ratio[agrees]
+            is_known = witnesses >= np.clip(len(self._neighbours[image]) - 1, 1, _WITNESSES)
+            depths = np.where(is_known, ratios / (witnesses + 1) / inverse, 0)
+        return depths.reshape(rays.shape[:2]).astype(np.float32)
+
+    def samples(self, image: int, depths: np.ndarray) -> np.ndarray:
+        """This photo's share of the cloud, from its `checked` depths: position, colour, and width."""
+        camera, grid = self.cameras[image], depths.shape[::-1]
+        known = np.random.default_rng(image).permutation(np.flatnonzero(depths))
+        known = known[: 3 * _CLOUD // len(self.cameras) + 1]
+        z = depths.reshape(-1, 1)[known]
+        colours = cv2.resize(self._load("colours", image), grid, interpolation=cv2.INTER_AREA).reshape(-1, 3)
+        positions = camera.to_world(self._rays(image, grid).reshape(-1, 3)[known] * z)
+        return np.hstack([positions, colours[known], z / camera.camera.resized(grid).focal_length])
+
+
+def fused(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Positions and uint8 colours, averaged in cubes that are a cell wide, or as wide as keeps them few."""
+    if not len(samples):
+        return np.empty((0, 3)), np.empty((0, 3), np.uint8)
+    side, middle = np.median(samples[:, 6]), np.median(samples[:, :3], axis=0)
+    while True:
+        cubes = np.floor((samples[:, :3] - middle) / side).clip(-(2**20), 2**20 - 1).astype(np.int64)
+        _, cube, counts = np.unique(cubes @ (1, 2**21, 2**42), return_inverse=True, return_counts=True)
+        if len(counts) <= _CLOUD:
+            break
+        side *= 1.05 * np.sqrt(len(counts) / _CLOUD)
+    means = np.column_stack([np.bincount(cube, column) for column in samples.T[:6]]) / counts[:, None]
+    return means[:, :3], np.rint(means[:, 3:]).astype(np.uint8)
+
+
+def enlarged(depths: np.ndarray, size: Size) -> np.ndarray:
+    """Cells' depths at every pixel: exact on planes, and 0 in unknown cells and between two surfaces."""
+    known = (depths > 0).astype(np.float32)
+    inverse = known / np.where(depths > 0, depths, 1)
+    weights, sums, squares = (cv2.resize(part, size) for part in (known, inverse, inverse * inverse))
+    is_known = (weights > 0.5) & (squares * weights <= sums * sums * (1 + (_EDGE / 2) ** 2))
+    return np.divide(weights, sums, out=np.zeros_like(sums), where=is_known)
+
+
+def _resized(pixels: np.ndarray, edge: int) -> np.ndarray:
+    return cv2.resize(pixels, reduced_size(pixels.shape[1::-1], edge), interpolation=cv2.INTER_AREA)

@@ -1,0 +1,196 @@
+"""The patches of one photo: where they are cut, what shape they have, and where other photos show them."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Self
+
+import cv2
+import numpy as np
+from scipy.spatial import KDTree
+
+from mvref.patches.pyramid import LEVELS
+from mvref.photogrammetry.adjustment.bundle import CameraSet, ranks_within
+from mvref.photogrammetry.stereo.photo_store import Photo
+from mvref.photogrammetry.stereo.photometric import SIDE, Warps
+from mvref.photogrammetry.stereo.photos import Photos
+from mvref.resolution import rescale_points
+
+PLANE_SIZE = 3  # of a surface's coefficients, the first are its depth and two slopes; the others its relief
+_LEAST_GRADIENT = 0.35  # grey levels for each sample, in a corner's weaker direction
+_CORNER_SPACING = 7  # samples
+_CORNER_EDGE = 2000  # in a larger photo, corners are looked for one level up
+_STRIP_PIXELS = 100_000
+_CELLS = 64  # over which corners are spread evenly
+_RELIEF_SIZE = 15
+_RELIEF_DEPTH = 2.0  # its standard deviation, in the widths of samples
+_RELIEF_LENGTH = 3.0  # samples, over which depths go together
+
+
+def find_corners(photo: Photo, level: int, count: int) -> np.ndarray:
+    """Centres (N, 2) for patches on `level`, in pixels of level 0: the strongest of every region in turn."""
+    coarse = level + int(photo.pyramid.levels[0, 1:].max() > _CORNER_EDGE and level + 1 < LEVELS)
+    spacing = _CORNER_SPACING >> (coarse - level) | 1
+    image = photo.level(coarse)
+    y, x = np.divmod(_peaks(image, spacing), image.shape[1])
+    cell = np.sqrt(image.size / _CELLS)
+    cells = (y / cell).astype(int) * int(image.shape[1] / cell + 1) + (x / cell).astype(int)
+
+    # An even side puts the samples on the pixels if the centre is between them.
+    centres = np.column_stack([x, y]) * 2.0**coarse + 2**level / 2
+    radius = 2**level * (SIDE / 2 + 1)
+    inside = (centres > radius) & (centres < photo.pyramid.levels[0, 1:] - 1 - radius)
+    usable = np.flatnonzero(inside[:, 0] & inside[:, 1] & photo.is_clear(centres, radius))
+    ranks = np.minimum(ranks_within(cells[usable]), 0xFFFF).astype(np.uint16)
+    return centres[usable[np.argsort(ranks, kind="stable")[:count]]]
+
+
+def _peaks(image: np.ndarray, spacing: int) -> np.ndarray:
+    """The flat indices of the corners, from the strongest. Strips stay in a core's cache."""
+    rows, keys = max(_STRIP_PIXELS // image.shape[1], 32), []
+    for top in range(0, len(image), rows):
+        first = max(top - spacing - 3, 0)
+        strength = _corner_strength(image[first : top + rows + spacing + 3], max(spacing, 5))
+        peaks = strength >= cv2.dilate(strength, np.ones((spacing, spacing), np.uint8))
+        own = slice(top - first, top - first + rows)
+        places = np.flatnonzero(peaks[own] & (strength[own] > _LEAST_GRADIENT**2))
+        # Positive floats sort as their bits do, and plain numbers sort far quicker than their order is found.
+        bits = strength[own].ravel()[places].view(np.int32).astype(np.int64)
+        keys.append((-bits << 32) + places + top * image.shape[1])
+    return np.sort(np.concatenate(keys)) & 0xFFFFFFFF
+
+
+def _corner_strength(image: np.ndarray, side: int) -> np.ndarray:
+    """The structure tensor's smaller eigenvalue over squares of `side`, in squared grey levels a pixel."""
+    across, down = (cv2.Sobel(image, cv2.CV_32F, dx, 1 - dx, scale=1 / (8 * 256)) for dx in (1, 0))
+    xx, xy, yy = (cv2.blur(a * b, (side, side)) for a, b in ((across, across), (across, down), (down, down)))
+    return (xx + yy) / 2 - cv2.magnitude((xx - yy) / 2, xy)
+
+
+@cache
+def surface_basis() -> np.ndarray:
+    """(AREA, B) depths for each coefficient of a surface.
+
+    The relief is the leading modes of a smooth random surface, each with a standard normal coefficient.
+    """
+    y, x = np.mgrid[:SIDE, :SIDE].reshape(2, -1) - (SIDE - 1) / 2
+    plane = np.column_stack([np.ones_like(x), x, y])
+    covariance = np.exp(-(np.hypot(x - x[:, None], y - y[:, None]) ** 2) / (2 * _RELIEF_LENGTH**2))
+    beyond_plane = np.eye(len(x)) - plane @ np.linalg.pinv(plane)
+    variances, modes = np.linalg.eigh(beyond_plane @ covariance @ beyond_plane)
+    relief = modes[:, -_RELIEF_SIZE:] * np.sqrt(variances[-_RELIEF_SIZE:]) * _RELIEF_DEPTH
+    return np.hstack([plane, relief]).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Patches:
+    """N patches of one image, with the rays of their samples."""
+
+    image: int
+    level: int
+    centres: np.ndarray  # (N, 2) on level 0
+    rays: np.ndarray  # (N, 3, 3) through the centres, in the camera's frame; and their steps in x and y
+    origins: np.ndarray  # (N, 3, 3) the same for where the rays start, which a rolling shutter moves
+    inverse_depths: np.ndarray  # (N,) that the surfaces are measured from
+
+    @classmethod
+    def at(cls, centres: np.ndarray, image: int, level: int, cameras: CameraSet, photos: Photos) -> Self:
+        offsets = 2**level / 2 * np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]])
+        pixels = rescale_points((centres[:, None] + offsets).reshape(-1, 2), 1 / photos.zooms[image])
+        images = np.full(len(pixels), image)
+
+        def with_steps(values: np.ndarray) -> np.ndarray:
+            middle, ahead, behind = np.split(values.reshape(-1, 5, 3).swapaxes(1, 2), [1, 3], axis=2)
+            return np.concatenate([middle, ahead - behind], axis=2)
+
+        rays, origins = (
+            with_steps(cameras.local_rays(images, pixels)),
+            with_steps(cameras.local_origins(images, pixels)),
+        )
+        patches = cls(image, level, centres, rays, origins, np.ones(len(centres)))
+        return patches.select(np.isfinite(rays).all(axis=(1, 2)))
+
+    def __len__(self) -> int:
+        return len(self.centres)
+
+    def select(self, rows: np.ndarray) -> Self:
+        arrays = self.centres, self.rays, self.origins, self.inverse_depths
+        return type(self)(self.image, self.level, *(array[rows] for array in arrays))
+
+    @property
+    def sample_angles(self) -> np.ndarray:
+        """(N,) the width of a sample at a depth of 1, which is also the unit of a surface's depths."""
+        return np.sqrt(np.square(self.rays[:, :, 1:]).sum(axis=(1, 2)) / 2)
+
+    def inverse_depths_at(self, depths: np.ndarray) -> np.ndarray:
+        return self.inverse_depths * np.maximum(1 - self.sample_angles * depths, 1e-3)
+
+    def points_at(self, depths: np.ndarray) -> np.ndarray:
+        """(N, 3) the centres, in the camera's frame."""
+        return self.origins[:, :, 0] + self.rays[:, :, 0] / self.inverse_depths_at(depths)[:, None]
+
+    def own_warps(self, level: int) -> Warps:
+        count = len(self)
+        by_sample = np.tile(2.0**self.level * np.eye(2, 3), (count, 1, 1))
+        return Warps(np.arange(count), np.full(count, level), self.centres, by_sample, np.zeros((count, 3)))
+
+    def warps(self, others: np.ndarray, cameras: CameraSet, photos: Photos) -> tuple[Warps, np.ndarray]:
+        """Their observations in the `others`, by image and then by patch; and the image of each."""
+        # Points are multiplied by their inverse depths, in which a plane is linear.
+        inverse_depths, parts = self.inverse_depths[:, None], []
+        scaled = self.rays + inverse_depths[:, :, None] * self.origins
+        source, by_depth = cameras[self.image], -inverse_depths * self.sample_angles[:, None]
+        for other in others:
+            target, zoom = cameras[other], photos.zooms[other]
+            rotation, offset = target.rotation @ source.rotation.T, target.to_camera(source.centre)
+            local = scaled[:, :, 0] @ rotation.T + inverse_depths * offset
+            pixels, projection, *_ = cameras.project_with_jacobians(
+                np.full(len(self), other), local / inverse_depths
+            )
+            rows = np.flatnonzero(target.camera.shows(pixels, margin=2))
+            by_sample = rotation @ scaled[rows][:, :, [1, 2, 0]]
+            by_sample[:, :, 2] = by_depth[rows] * (self.origins[rows, :, 0] @ rotation.T + offset)
+            perspective = by_sample[:, 2] / local[rows, 2:] * (not target.camera.is_spherical)
+            # The projection is that of the points themselves, whose steps lose those of the inverse depth.
+            steps = by_sample.copy()
+            steps[:, :, 2] -= local[rows] * (by_depth / inverse_depths)[rows]
+            by_sample = zoom[:, None] * (projection[rows] @ steps) / inverse_depths[rows, None]
+            centres = rescale_points(pixels[rows], zoom)
+            parts.append((rows, centres, by_sample, perspective, np.full(len(rows), other)))
+        patch, centre, by_sample, perspective, images = map(np.concatenate, zip(*parts, strict=True))
+        return Warps(patch, reading_levels(by_sample[:, :, :2]), centre, by_sample, perspective), images
+
+
+def reading_levels(affine: np.ndarray) -> np.ndarray:
+    """The level on which one sample is about one pixel, for maps (M, 2, 2) from samples to level 0."""
+    areas = np.maximum(np.abs(determinants(affine)), 1e-9)
+    return np.clip(np.floor(0.5 * np.log2(areas) + 0.5), 0, LEVELS - 1).astype(np.int64)
+
+
+def determinants(matrices: np.ndarray) -> np.ndarray:
+    return matrices[:, 0, 0] * matrices[:, 1, 1] - matrices[:, 0, 1] * matrices[:, 1, 0]
+
+
+def plane_maps(warps: Warps, planes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each observation's centre (M, 2) and affine map (M, 2, 2), for planes (N, 3) or surfaces."""
+    depth, slopes = planes[warps.patch, 0], planes[warps.patch, 1:PLANE_SIZE]
+    scale = 1 / (1 + warps.perspective[:, 2] * depth)
+    offset = warps.by_sample[:, :, 2] * (depth * scale)[:, None]
+    affine = warps.by_sample[:, :, :2] + warps.by_sample[:, :, 2:] * slopes[:, None]
+    perspective = warps.perspective[:, :2] + warps.perspective[:, 2:] * slopes
+    return warps.centre + offset, (affine - offset[:, :, None] * perspective[:, None]) * scale[:, None, None]
+
+
+def neighbouring_depths(
+    patches: Patches, points: np.ndarray, cameras: CameraSet, photos: Photos, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse depths (N, K) of the world points nearest to each patch, and their offsets in samples."""
+    camera = cameras[patches.image]
+    local = camera.to_camera(points)
+    pixels = rescale_points(camera.camera.project(local), photos.zooms[patches.image])
+    depths = np.linalg.norm(local, axis=1) if camera.camera.is_spherical else local[:, 2]
+    shown = np.isfinite(pixels).all(axis=1)
+    if not shown.any():
+        return np.empty((len(patches), 0)), np.empty((len(patches), 0, 2))
+    pixels, depths = pixels[shown], depths[shown]
+    nearest = KDTree(pixels).query(patches.centres, list(range(1, min(count, len(pixels)) + 1)))[1]
+    return 1 / depths[nearest], (pixels[nearest] - patches.centres[:, None]) / 2**patches.level

@@ -1,0 +1,1 @@
+"""Work that resumes, runs on SLURM or is swept over."""
