@@ -1,6 +1,7 @@
 """The network of the learned aligner, for training. `mvref.patches.network` describes it, and runs it."""
 
 from itertools import pairwise
+from typing import cast
 
 import torch
 import torch.nn.functional as F
@@ -27,18 +28,19 @@ class MatchNetwork(Model):
         if any(count < 4 or count % 4 for count in (channels, width, head)):
             raise InputError("model.channels, model.width and model.head must be multiples of 4")
         self.shape_error = shape_error
-        self.features = nn.ModuleList(nn.Conv2d(*ends, 3) for ends in pairwise((1, width, width, channels)))
-        layers = (CELLS**2, head, 3), (head, 24, 3), (24, OUTPUTS, 1)
-        self.head = nn.ModuleList(nn.Conv2d(*layer) for layer in layers)
+        features = [
+            nn.Conv2d(inputs, outputs, 3) for inputs, outputs in pairwise((1, width, width, channels))
+        ]
+        first, second, last = nn.Conv2d(CELLS**2, head, 3), nn.Conv2d(head, 24, 3), nn.Conv2d(24, OUTPUTS, 1)
+        self.features, self.head = nn.ModuleList(features), nn.ModuleList([first, second, last])
         with torch.no_grad():
-            for layer in self.features:
+            for layer in features:
                 nn.init.kaiming_normal_(layer.weight).sub_(layer.weight.mean())
-                layer.bias.zero_()
+                nn.init.zeros_(cast(Tensor, layer.bias))
             # One channel starts as the correlation under a Gaussian window, so that training starts at once.
             steps = torch.arange(CELLS) - CELLS // 2
-            window = torch.exp(-(steps[:, None] ** 2 + steps**2) / 4).flatten()
-            self.head[0].weight[0, :, 1, 1] = window / 4
-            self.head[1].weight[0, 0, 1, 1] = self.head[2].weight[0, 0] = 1
+            first.weight[0, :, 1, 1] = torch.exp(-(steps[:, None] ** 2 + steps**2) / 4).flatten() / 4
+            second.weight[0, 0, 1, 1] = last.weight[0, 0] = 1
 
     def forward(self, source: Tensor, target: Tensor) -> Tensor:
         """(B, OUTPUTS, SHIFTS, SHIFTS), from normalised patches of SOURCE_SIDE and TARGET_SIDE pixels."""

@@ -90,10 +90,10 @@ def _consensus(points0: np.ndarray, points1: np.ndarray) -> np.ndarray:
     if len(points0) < 2 * _LEAST_CONSENSUS:
         return np.zeros(len(points0), bool)
     tolerance = _CONSENSUS_TOLERANCE * np.ptp(np.percentile(points1, (2, 98), axis=0), axis=0).max()
-    sample = (
-        points[:: len(points0) // _CONSENSUS_SAMPLE + 1].astype(np.float32) for points in (points0, points1)
-    )
-    similarity, _ = cv2.estimateAffinePartial2D(*sample, None, cv2.RANSAC, tolerance, 3000, 0.95, 0)
+    sample0, sample1 = np.array([points0, points1], np.float32)[
+        :, :: len(points0) // _CONSENSUS_SAMPLE + 1
+    ].copy()
+    similarity, _ = cv2.estimateAffinePartial2D(sample0, sample1, None, cv2.RANSAC, tolerance, 3000, 0.95, 0)
     if similarity is None:
         return np.zeros(len(points0), bool)
     fits = np.hypot(*(points0 @ similarity[:, :2].T + similarity[:, 2] - points1).T) < 1.5 * tolerance

@@ -90,9 +90,9 @@ class CropBatches(Dataset[dict[str, np.ndarray]]):
 
     def _cut(self, key: tuple[int, int]) -> np.ndarray:
         rng = np.random.default_rng([*self.seed, *key, 1])
-        pairs = self.scenes[rng.integers(len(self.scenes))]
+        pairs = self.scenes[int(rng.integers(len(self.scenes)))]
         try:
-            views = [frame.load() for frame in pairs[rng.integers(len(pairs))]]
+            views = [frame.load() for frame in pairs[int(rng.integers(len(pairs)))]]
         except InputError as error:
             logging.getLogger(__name__).warning("Going on without a pair of images: %s", error)
             return np.empty(0, _CROPS)

@@ -32,7 +32,8 @@ class MatchDataModule(MegaDepthDataModule):
         reuse: float = 8,
         **megadepth: Any,
     ) -> None:
-        super().__init__(str(root), **megadepth | {"views": 2})
+        megadepth["views"] = 2  # so that it lists pairs of images, and cuts nothing
+        super().__init__(str(root), **megadepth)
         check_range("data.occluded", occluded, 0, 1)
         check_range("data.pool", pool, 1, whole=True)
         check_range("data.reuse", reuse, 1)
