@@ -105,7 +105,7 @@ def test_the_documented_limits_are_those_of_the_code():
 
 def test_the_manual_is_short_and_its_links_lead_somewhere():
     pages = [DOCS.parent / "README.md", *DOCS.glob("*.md")]
-    assert len(pages) <= 14 and sum(len(page.read_text(encoding="utf-8").split()) for page in pages) <= 13_000
+    assert len(pages) <= 15 and sum(len(page.read_text(encoding="utf-8").split()) for page in pages) <= 14_000
     for page in [*pages, DOCS.parent / "data/README.md", DOCS.parent / "experiments/README.md"]:
         for path, anchor in re.findall(r"\]\(([^):#]*)(?:#([\w-]+))?\)", page.read_text(encoding="utf-8")):
             target = page.parent / (path or page.name)

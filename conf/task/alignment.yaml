@@ -1,5 +1,5 @@
 # @package _global_
-data_root: null  # the rendered set; see docs/alignment.md for what else the task reads
+data_root: null  # the rendered set; see docs/evaluation.md for what else the task reads
 task:
   _target_: mvref.evaluation.tasks.alignment.Alignment
   name: alignment

@@ -2,7 +2,7 @@
 
 A store is a folder named by a hash of everything the flows depend on. Each shard is an `.npz` file of
 `version`, `key`, `edges` (the graph's edge numbers), `offsets`, `confidence` and, since version 2,
-`covariance`.
+`covariance`. Those three are as in `Flows`.
 """
 
 import os
