@@ -21,6 +21,7 @@ class MultiviewDefaults:
     partition: str = "full"
     intra_scale: float = 4.0
     inter_scale: float = 1.0
+    prior_power: float = 1.0  # above 1, the partition `loose` frees well-aligned tracks further
 
 
 @dataclass(frozen=True, kw_only=True)

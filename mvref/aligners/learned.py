@@ -27,7 +27,7 @@ class LearnedAligner(AffineAligner):
     takes_weights = True
     revision = 6
     shard_matches = 30_000
-    multiview = MultiviewDefaults(partition="loose", intra_scale=2.0)
+    multiview = MultiviewDefaults(partition="loose", intra_scale=2.0, prior_power=1.6)
     model_names = ("matching", "learned")
 
     def __new__(cls, options: Options, **settings: Any) -> Any:

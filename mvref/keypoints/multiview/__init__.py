@@ -40,7 +40,7 @@ def solve_graph(
     solve = _solver(options.solver)
     shifts = np.zeros((len(graph.points), 2))
     priors = detector_information(graph, flows, moved) if mode == "loose" else None
-    share = prior_share(flows)
+    share = prior_share(flows) ** defaults.prior_power
 
     def solve_batch(batch: tuple[np.ndarray, np.ndarray]) -> None:
         nodes, own = batch
