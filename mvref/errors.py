@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 # The modules that an install from requirements-refiner.txt leaves out.
-NETWORK_MODULES = ("kornia", "pytorch_lightning", "torch", "torchvision", "wandb")
+NETWORK_MODULES = ("kornia", "pytorch_lightning", "tensorboard", "torch", "torchvision", "wandb")
 
 
 class InputError(ValueError):
