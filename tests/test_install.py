@@ -34,6 +34,7 @@ REFINER = [
 # Run as sitecustomize, so that it holds in the processes that mvref starts too.
 AS_ON_WINDOWS = """
 import os, signal, sys
+import psutil  # it chooses its backend by sys.platform, which cannot be pretended
 for module in ("fcntl", "grp", "pwd", "pymetis", "resource", "termios"):
     sys.modules[module] = None
 for name in ("fork", "getuid", "geteuid", "killpg", "sched_getaffinity", "symlink", "sysconf", "wait4"):

@@ -180,8 +180,8 @@ def warn_of_mismatch(images: ImageSet, scene: MatchedKeypoints, options: Options
 
     Photos that the check prepares are left in `prepared`, if the aligner of `options` can use them.
     """
-    is_affine = options.aligner == "affine" and not options.aligner_settings
-    if cause := _mismatch(_Sampler(images, scene, options, prepared if is_affine else {}), most_photos=2):
+    is_shared = options.aligner in ("affine", "learned") and not (options.aligner_settings or options.weights)
+    if cause := _mismatch(_Sampler(images, scene, options, prepared if is_shared else {}), most_photos=2):
         log.warning("The points do not fit the photos, and come back as they were given. %s", cause)
     return cause is not None
 

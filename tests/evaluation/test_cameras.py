@@ -28,7 +28,7 @@ def root(tmp_path_factory):
 def test_cameras_are_scored_beside_the_given_ones_and_colmaps(root):
     outcome = run("cameras", root / "data", root, "refine.intrinsics=fixed")
     scores = rows(outcome, "cameras")
-    assert not outcome.failures and len(scores) == 6
+    assert not outcome.failures and len([key for key in scores if key[0] != "mean"]) == 6
     given, colmap, ours = (scores["known", variant] for variant in ("given", "COLMAP", "refined"))
     for metric in ("rotation_mdeg", "position_ppm"):
         assert ours[metric] < colmap[metric] < given[metric] / 2
