@@ -278,6 +278,7 @@ def test_weights_that_have_seen_the_benchmark_are_refused_or_marked(
     tmp_path, capsys, monkeypatch, scenes, warning
 ):
     header, tensors = read_weights(shipped_weights("learned"))
+    del header["scenes"]
     write_weights(header | ({"scenes": scenes} if scenes else {}), tensors, tmp_path / "weights")
     monkeypatch.setattr("mvref.evaluation.context.Context.locate", lambda *arguments: arguments[-1])
     options = "refine.aligner=learned", f"refine.weights='{tmp_path}/weights'", "feature.peak_threshold=1"

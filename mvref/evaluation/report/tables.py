@@ -229,7 +229,9 @@ def remarks(runs: Sequence[Outcome], tables: Sequence[Table]) -> list[str]:
 def records(runs: Sequence[Outcome]) -> list[str]:
     """The code and the weights that made the results."""
     lines = [
-        f"Made by mvref {run.mvref['version']}, commit {run.mvref['commit']}." for run in runs if run.mvref
+        f"Made by mvref {run.mvref['version']}, commit {run.mvref['commit'] or 'unknown'}."
+        for run in runs
+        if run.mvref
     ]
     for run in runs:
         lines += [
