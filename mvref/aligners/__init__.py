@@ -23,6 +23,11 @@ def aligner_class(name: str) -> "type[Aligner[Any]]":
     return _checked_class(_config(name)["_target_"])
 
 
+def model_names(kind: Any) -> tuple[str, ...]:
+    """The models that an aligner's class runs: its `model_class`, or those that it lists."""
+    return (kind.model_class.name,) if hasattr(kind, "model_class") else getattr(kind, "model_names", ())
+
+
 def create_aligner(options: "Options") -> "Aligner[Any]":
     """The aligner's own options name its class and all its settings, so a SLURM job needs no config."""
     name, configured = name_and_settings(_config(options.aligner))

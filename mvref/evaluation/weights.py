@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from mvref.aligners import ALIGNERS, aligner_class
+from mvref.aligners import ALIGNERS, aligner_class, model_names
 from mvref.errors import needs_torch
 from mvref.evaluation.outcome import Weights
 from mvref.io.outputs.cache import file_digest
@@ -39,11 +39,11 @@ def owner_of(weights: str) -> str | None:
 
 def takes(aligner: str, weights: str) -> bool:
     """Whether the aligner has weights, and these are not another model's."""
-    kind: Any = aligner_class(aligner)
-    if not kind.takes_weights or not hasattr(kind, "model_class"):
-        return bool(kind.takes_weights)
+    kind = aligner_class(aligner)
+    if not kind.takes_weights or not model_names(kind):
+        return kind.takes_weights
     model = _model_name(weights)
-    return model in ("", kind.model_class.name) or (aligner, model) == ("learned", "surfaces")
+    return model in ("", *model_names(kind)) or (aligner, model) == ("learned", "surfaces")
 
 
 def _model_name(weights: str) -> str:

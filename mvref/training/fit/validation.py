@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mvref.aligners import ALIGNERS, aligner_class, create_aligner, name_and_settings
+from mvref.aligners import ALIGNERS, aligner_class, create_aligner, model_names, name_and_settings
 from mvref.aligners.base import Aligner
 from mvref.errors import InputError
 from mvref.evaluation.alignment import rendered
@@ -32,22 +32,13 @@ def aligner_of(model: Model, config: Any) -> tuple[str, dict[str, Any]] | None:
     """The name and settings in a config of the group `aligner`, or else of the aligner that runs `model`."""
     if config:
         name, settings = name_and_settings(config)
-        if model.name not in _model_names(aligner_class(name)):
+        if model.name not in model_names(aligner_class(name)):
             raise InputError(f"the aligner {name} does not run the model {model.name}")
         return name, settings
     kinds = [*map(aligner_class, ALIGNERS), *subclasses(Aligner)]
     exact = (kind for kind in kinds if getattr(kind, "model_class", None) is type(model))
-    kind = next(exact, None) or next((kind for kind in kinds if model.name in _model_names(kind)), None)
+    kind = next(exact, None) or next((kind for kind in kinds if model.name in model_names(kind)), None)
     return name_and_settings({"_target_": f"{kind.__module__}.{kind.__name__}"}) if kind else None
-
-
-def _model_names(aligner: Any) -> tuple[str, ...]:
-    """An aligner that is no `NetworkAligner` may list the models whose weights it takes."""
-    return (
-        (aligner.model_class.name,)
-        if hasattr(aligner, "model_class")
-        else getattr(aligner, "model_names", ())
-    )
 
 
 @dataclass
