@@ -144,6 +144,6 @@ class Cache:
         return [self.place(kind, key) for key in makers]
 
 
-def _unwritable(path: Path, error: OSError) -> InputError:
+def _unwritable(path: Path, error: OSError) -> OSError:
     cause = os.strerror(error.errno) if error.errno else error
-    return InputError(f"{path}: cannot write to the cache: {cause}; free some room, or choose another folder")
+    return OSError(f"{path}: cannot write to the cache: {cause}; free some room, or choose another folder")

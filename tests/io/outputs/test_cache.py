@@ -12,7 +12,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mvref.errors import InputError
 from mvref.io.outputs.atomic import lock_file
 from mvref.io.outputs.cache import Cache, code_digest
 from mvref.io.outputs.file import output_file
@@ -50,7 +49,7 @@ def test_a_full_disk_is_named_and_leaves_no_entry(tmp_path):
         write_model(folder)
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    with pytest.raises(InputError, match="key: cannot write to the cache: No space left"):
+    with pytest.raises(OSError, match="key: cannot write to the cache: No space left"):
         Cache(tmp_path).folder("models", "key", fill)
     assert not list((tmp_path / "v1/models").iterdir())
 

@@ -175,7 +175,7 @@ def test_a_full_disk_is_named_and_leaves_nothing_that_is_taken_for_patches(datas
     def opened(path, *arguments, real=Path.open, **keywords):
         return Full() if path.name == "pairs" else real(path, *arguments, **keywords)
 
-    with monkeypatch.context() as patch, pytest.raises(InputError, match=r"patches.*No space left"):
+    with monkeypatch.context() as patch, pytest.raises(OSError, match=r"patches.*No space left"):
         patch.setattr(Path, "open", opened)
         scenes(dataset)
     assert len(scenes(dataset).training_set.split.scenes[0]) == 12
