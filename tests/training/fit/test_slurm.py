@@ -155,6 +155,7 @@ def test_the_papers_recipe_resumes_under_the_documented_script(
         "data.validation_pairs_per_scene=8",
         "validation.pairs=1",
         "validation.matches=32",
+        "trainer.check_val_every_n_epoch=4",
     ]
     settings = [f"data_root={tmp_path}/megadepth", "trainer.accelerator=cpu", *WANDB, *QUIET, *short]
     options = ["--ntasks-per-node=2"]
