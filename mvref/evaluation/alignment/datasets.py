@@ -48,7 +48,7 @@ def find_groups(root: Path | None) -> dict[str, Group]:
     groups: dict[str, Group] = {one.name: partial(_listed, one) for one in _holding(root, _match_files)}
     exports = _holding(root, lambda folder: (folder / "transforms.json").is_file())
     groups |= {one.name: partial(_exported, one) for one in exports}
-    groups |= {one.name: partial(_sequence, one) for one in find_sequences(root)}
+    groups |= {one.name: partial(_sequence, one) for one in find_sequences(root) if one.name not in groups}
     try:
         indices = {} if groups else find_indices(root)
     except InputError as error:
