@@ -85,6 +85,7 @@ def test_the_view_turns_in_a_browser_and_names_stay_text(tmp_path):
         assert np.linalg.norm(pixels_in((255, 154, 60), picture()).mean(axis=0) - orange.mean(axis=0)) > 20
         mouse.double_click(canvas).perform()
         canvas.send_keys(webdriver.Keys.ARROW_LEFT, webdriver.Keys.ARROW_RIGHT)
+        picture()  # the pointer finds cameras where they were last drawn
         y, x = (orange.mean(axis=0) - np.divide(start.shape[:2], 2)).astype(int).tolist()
         mouse.move_to_element_with_offset(canvas, x, y).perform()
         assert browser.find_element("tag name", "output").text in NAMES
