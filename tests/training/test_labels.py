@@ -60,7 +60,7 @@ def test_synthetic_labels_survive_blur_noise_and_compression(views):
 def test_labels_survive_the_layout_on_disk_and_the_store(smoke):
     settings = "data.synthetic_share=0", "data.edge_share=0", "data.augmentation.offset=6"
     samples = data_module(*smoke, *settings, "data.augmentation.enlarged=0").training_set
-    assert np.median([residual_shift(samples[0, index])[0] for index in range(80)]) < 0.1
+    assert np.median([residual_shift(samples[0, index])[0] for index in range(400)]) < 0.1
 
 
 @given(st.integers(0, 10**6), st.sampled_from([8, 33, 65]))
