@@ -5,7 +5,7 @@ PLATFORMS := x86_64-manylinux_2_28 x86_64-pc-windows-msvc aarch64-apple-darwin
 # The SLURM tests mostly wait, so they go first and two cores keep three processes busy.
 PYTEST_FLAGS ?= --numprocesses=3 --dist=loadfile --no-loadscope-reorder
 
-.PHONY: install demo test lint test-gpu test-oldest check-wheels
+.PHONY: install demo test test-quick lint test-gpu test-oldest check-wheels
 
 install: .venv/installed
 
@@ -26,6 +26,9 @@ lint: install
 # One thread in each test process: they share the cores.
 test: lint
 	OMP_NUM_THREADS=1 $(BIN)/pytest $(PYTEST_FLAGS)
+
+test-quick: install
+	OMP_NUM_THREADS=1 $(BIN)/pytest -m 'not slow' $(PYTEST_FLAGS)
 
 # Needs an NVIDIA GPU, and fails without one.
 test-gpu: install

@@ -14,8 +14,12 @@ def pytest_addoption(parser):
     parser.addoption("--require-real-data", action="store_true", help="fail the real-data tests that skip")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The longest files start first, so that no process is left running one of them alone at the end."""
+    for item in items:
+        if "real_data" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
+    # The longest files start first, so that no process is left running one of them alone at the end.
     items.sort(key=lambda item: item.path.name not in ("test_slurm.py", "test_install.py", "test_tasks.py"))
 
 
