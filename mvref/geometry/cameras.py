@@ -1,33 +1,32 @@
-"""The one camera type. Its lens models are COLMAP's.
+"""The one camera type. Its models are COLMAP's, and `camera_models` has their table."""
 
-pycolmap evaluates them, but holds the interpreter's lock meanwhile. So the usual ones project by a kernel.
-"""
-
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 
-from mvref.colmap_api import pycolmap
-from mvref.compiled import inner_kernel
+from mvref.colmap_api import COLMAP_4, pycolmap
+from mvref.geometry import projection
+from mvref.geometry.camera_models import (
+    FISHEYE_FAMILY,
+    PERSPECTIVE_FAMILY,
+    SPHERICAL,
+    TERMS,
+    is_fisheye,
+    parameter_names,
+)
 from mvref.resolution import Size, rescale_points
 
 PIXEL_CENTRE = 0.5  # where COLMAP puts the centre of the first pixel, which is 0 everywhere in mvref
 _STEP = 1e-7  # of finite differences, as a share of a point's distance
-_LEAST_DEPTH = float(np.finfo(float).eps)  # COLMAP's
-# The models that are special cases of OPENCV: which of their parameters are its fx, fy, cx, cy, k1 and on.
-_AS_OPENCV = {
-    "SIMPLE_PINHOLE": [0, 0, 1, 2],
-    "PINHOLE": [0, 1, 2, 3],
-    "SIMPLE_RADIAL": [0, 0, 1, 2, 3],
-    "RADIAL": [0, 0, 1, 2, 3, 4],
-    "OPENCV": [0, 1, 2, 3, 4, 5, 6, 7],
-}
+_FISHEYE_ANGLES = np.radians(np.arange(0.5, 115, 0.5))  # from the axis; no fisheye is followed further
 
 
 @dataclass(frozen=True)
 class Camera:
-    """A lens and an image size. Pixels are (x, y), with the centre of the first one at (0, 0).
+    """Intrinsics and an image size. Pixels are (x, y), with the centre of the first one at (0, 0).
 
     In the camera's frame x points right, y down and z forward.
     """
@@ -46,6 +45,17 @@ class Camera:
         (fx, _, cx), (_, fy, cy) = np.asarray(matrix, float)[:2].tolist()
         return cls("PINHOLE", size, (fx, fy, cx + PIXEL_CENTRE, cy + PIXEL_CENTRE))
 
+    @classmethod
+    def from_values(cls, model: str, size: Size, values: Mapping[str, float]) -> "Camera":
+        """A camera from its parameters by name. Those not named are zero."""
+        return cls(model, size, tuple(float(values.get(name, 0)) for name in parameter_names(model)))
+
+    @classmethod
+    def centred(cls, model: str, size: Size, focal_length: float) -> "Camera":
+        """A camera with a central principal point and no distortion."""
+        create = pycolmap.Camera.create_from_model_id if COLMAP_4 else pycolmap.Camera.create
+        return cls.from_colmap(create(1, pycolmap.CameraModelId.__members__[model], focal_length, *size))
+
     def to_colmap(self, camera_id: int | None = None) -> pycolmap.Camera:
         width, height = self.size
         camera = pycolmap.Camera(
@@ -55,73 +65,131 @@ class Camera:
             camera.camera_id = camera_id
         return camera
 
-    @cached_property
-    def _lens(self) -> pycolmap.Camera:
-        return self.to_colmap()
+    @property
+    def is_spherical(self) -> bool:
+        """Whether it is an equirectangular 360-degree camera, which has nothing to calibrate."""
+        return self.model == SPHERICAL
+
+    @property
+    def is_fisheye(self) -> bool:
+        return is_fisheye(self.model)
+
+    @property
+    def is_perspective(self) -> bool:
+        """Whether all that it sees is in front of it, so that the plane z = 1 serves."""
+        return not (self.is_spherical or self.is_fisheye)
 
     @cached_property
-    def _as_opencv(self) -> np.ndarray:
-        own = [self.params[number] for number in _AS_OPENCV[self.model]]
-        return np.array(own + [0] * (8 - len(own)), float)
+    def values(self) -> dict[str, float]:
+        """The parameters by name. `f`, `fx`, `fy`, `cx`, `cy`, `k` and `k1` are there for every model."""
+        named = dict(zip(parameter_names(self.model), self.params, strict=True))
+        if self.is_spherical:  # pixels to a radian
+            width, height = self.params
+            named |= {"fx": width / (2 * np.pi), "fy": height / np.pi, "cx": width / 2, "cy": height / 2}
+        fx, fy = (named["f"], named["f"]) if "f" in named else (named["fx"], named["fy"])
+        radial = named.get("k", named.get("k1", 0.0))
+        return {"f": (fx + fy) / 2, "fx": fx, "fy": fy, "k": radial, "k1": radial} | named
 
     @property
     def focal_length(self) -> float:
         """In pixels; the mean of the two axes. For a spherical camera, pixels to a radian."""
-        if self.is_spherical:
-            return self.size[0] / (2 * np.pi)
-        return float(self._lens.mean_focal_length())
+        return float(self.values["f"])
 
     @property
     def matrix(self) -> np.ndarray:
         """The 3 x 3 calibration matrix in mvref's pixels, which leaves out distortion."""
-        matrix = np.array(self._lens.calibration_matrix())
-        matrix[:2, 2] -= PIXEL_CENTRE
-        return matrix
+        fx, fy, cx, cy = self._terms[:4]
+        return np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]])
 
-    def project(self, points: np.ndarray) -> np.ndarray:
-        """The pixels (N, 2) of points (N, 3) in the camera's frame; NaN for those behind it."""
-        points, pixels = _rows_of_three(points), np.empty((len(points), 2))
-        if self.model in _AS_OPENCV:
-            _project_opencv(self._as_opencv, points, pixels, np.empty((0, 2, 3)))
-        elif len(points):
-            pixels = self._lens.img_from_cam(points) - PIXEL_CENTRE
-        return pixels
+    @cached_property
+    def _colmap(self) -> pycolmap.Camera:
+        return self.to_colmap()
 
-    def unproject(self, pixels: np.ndarray) -> np.ndarray:
-        """The points (N, 3) at z = 1 that pixels (N, 2) show; NaN where the lens has no inverse."""
-        if not len(pixels):
-            return np.empty((0, 3))
-        plane = self._lens.cam_from_img(np.asarray(pixels, float) + PIXEL_CENTRE)
-        return np.column_stack([plane, np.ones(len(plane))])
+    @cached_property
+    def _terms(self) -> np.ndarray:
+        terms = np.array([self.values.get(name, 0) for name in projection.POLYNOMIAL_TERMS], float)
+        terms[2:4] -= PIXEL_CENTRE
+        return terms
 
     @property
-    def is_spherical(self) -> bool:
-        """Whether it sees all round, and so has neither a focal length nor a plane z = 1."""
-        return self.model == "EQUIRECTANGULAR"
+    def _is_polynomial(self) -> bool:
+        return self.model in PERSPECTIVE_FAMILY or self.model in FISHEYE_FAMILY
 
-    def rays(self, pixels: np.ndarray) -> np.ndarray:
-        """As `unproject`, but of unit length for a spherical camera."""
-        if self.is_spherical and len(pixels):
-            return np.asarray(self._lens.cam_ray_from_img(np.asarray(pixels, float) + PIXEL_CENTRE))
-        return self.unproject(pixels)
+    @cached_property
+    def _max_angle(self) -> float:
+        """For a fisheye, the angle at which its polynomial folds back into the image; else 0."""
+        if not self.is_fisheye:
+            return 0.0
+        rises = polyval(_FISHEYE_ANGLES**2, [1, *self._terms[4:8] * (3, 5, 7, 9)]) > 0
+        return float(_FISHEYE_ANGLES[-1 if rises.all() else rises.argmin()])
+
+    def project(self, points: np.ndarray) -> np.ndarray:
+        """The pixels (N, 2) of points (N, 3) in the camera's frame; NaN for directions that it cannot see."""
+        return self._project(_rows(points, 3), np.empty((0, 2, 3)))
 
     def project_with_jacobian(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`project`, and its derivative (N, 2, 3)."""
-        pixels, jacobian = np.empty((len(points), 2)), np.empty((len(points), 2, 3))
-        if self.model in _AS_OPENCV:
-            _project_opencv(self._as_opencv, _rows_of_three(points), pixels, jacobian)
-            return pixels, jacobian
-        pixels, step = self.project(points), _STEP * np.sqrt(np.einsum("ni,ni->n", points, points))
-        for axis in range(3):
-            moved = points.copy()
-            moved[:, axis] += step
-            jacobian[:, :, axis] = (self.project(moved) - pixels) / step[:, None]
-        return pixels, jacobian
+        jacobian = np.empty((len(points), 2, 3))
+        return self._project(_rows(points, 3), jacobian), jacobian
+
+    def _project(self, points: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+        pixels = np.empty((len(points), 2))
+        if self._is_polynomial:
+            projection.project_polynomial(self._terms, self._max_angle, points, pixels, jacobian)
+        elif self.is_spherical:
+            projection.project_sphere(self._terms, points, pixels, jacobian)
+        elif len(points):
+            pixels = self._colmap.img_from_cam(points) - PIXEL_CENTRE
+            steps = _STEP * np.linalg.norm(points, axis=1, keepdims=True)
+            for axis in range(3 if len(jacobian) else 0):
+                jacobian[:, :, axis] = (self.project(points + steps * np.eye(3)[axis]) - pixels) / steps
+        return pixels
+
+    def rays(self, pixels: np.ndarray) -> np.ndarray:
+        """The points (N, 3) at depth 1, in the sense of `depths`, that pixels (N, 2) show; else NaN."""
+        pixels, rays = _rows(pixels, 2), np.ones((len(pixels), 3))
+        if self.is_spherical:
+            longitude, latitude = ((pixels - self._terms[2:4]) / self._terms[:2]).T
+            level = np.cos(latitude)
+            return np.column_stack([level * np.sin(longitude), np.sin(latitude), level * np.cos(longitude)])
+        if self._is_polynomial:
+            projection.undistort_polynomial(self._terms, pixels, rays)
+            if self.is_fisheye:
+                angles = np.hypot(rays[:, :1], rays[:, 1:2])
+                angles[angles > self._max_angle] = np.nan
+                return np.hstack([rays[:, :2] * np.sinc(angles / np.pi), np.cos(angles)])
+        elif len(pixels):
+            rays[:, :2] = self._colmap.cam_from_img(pixels + PIXEL_CENTRE)
+            if self.is_fisheye:  # pycolmap's rays are wrong beyond 90 degrees
+                rays[~(np.abs(self.project(rays) - pixels).max(axis=1) < 1)] = np.nan
+                return _unit(rays)
+        return rays
+
+    def depths(self, points: np.ndarray) -> np.ndarray:
+        """The depths (N,) of points in its frame: z for a perspective camera, else their distances."""
+        return points[..., 2] if self.is_perspective else np.linalg.norm(points, axis=-1)
+
+    def bearings(self, pixels: np.ndarray) -> np.ndarray:
+        """The unit directions (N, 3) that pixels (N, 2) show; NaN where the model has no inverse."""
+        return _unit(self.rays(pixels)) if self.is_perspective else self.rays(pixels)
+
+    def unproject(self, pixels: np.ndarray) -> np.ndarray:
+        """The points (N, 3) at z = 1 that pixels (N, 2) show; NaN also from 90 degrees off the axis."""
+        rays = self.rays(pixels)
+        return rays if self.is_perspective else rays / np.where(rays[:, 2:] > 0, rays[:, 2:], np.nan)
+
+    def difference(self, pixels: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """`pixels - others` (..., 2), the short way round the seam of a 360-degree photo."""
+        difference = np.subtract(pixels, others, dtype=float)
+        if self.is_spherical:
+            difference[..., 0] -= self.size[0] * np.round(difference[..., 0] / self.size[0])
+        return difference
 
     def shows(self, pixels: np.ndarray, margin: float = 0.0) -> np.ndarray:
-        """Whether each pixel is inside the image, by at least `margin`."""
+        """Whether each pixel is inside the image, by at least `margin`. A seam is no edge."""
         (x, y), (width, height) = pixels.T, self.size
-        return (x >= margin) & (y >= margin) & (x <= width - 1 - margin) & (y <= height - 1 - margin)
+        across = np.isfinite(x) if self.is_spherical else (x >= margin) & (x <= width - 1 - margin)
+        return across & (y >= margin) & (y <= height - 1 - margin)
 
     def resized(self, size: Size) -> "Camera":
         """The camera of the same photo at another size. A single focal length takes the mean factor."""
@@ -131,13 +199,16 @@ class Camera:
         camera.rescale(*size)
         return Camera.from_colmap(camera)
 
+    def converted(self, model: str) -> "Camera":
+        """The same camera in another model of its family, less the terms which that lacks."""
+        return self if model == self.model else Camera.from_values(model, self.size, self.values)
+
     def with_params(self, params: np.ndarray) -> "Camera":
         return replace(self, params=tuple(np.asarray(params, float).tolist()))
 
     def zoomed(self, factor: float) -> "Camera":
-        params = np.array(self.params, float)
-        params[self._lens.focal_length_idxs()] *= factor
-        return self.with_params(params)
+        is_focal = np.isin(parameter_names(self.model), TERMS["focal"])
+        return self.with_params(np.where(is_focal, factor, 1) * self.params)
 
     def resize_pixels(self, pixels: np.ndarray, size: Size) -> np.ndarray:
         """Pixels of this camera as pixels of the same photo at another size."""
@@ -170,7 +241,7 @@ class PosedCamera:
         return (points - self.cam_from_world[:, 3]) @ self.rotation
 
     def project(self, points: np.ndarray) -> np.ndarray:
-        """The pixels (N, 2) of world points (N, 3); NaN for those behind the camera."""
+        """The pixels (N, 2) of world points (N, 3); NaN for directions that the camera cannot see."""
         return self.camera.project(self.to_camera(points))
 
     def lift(self, pixels: np.ndarray, depths: np.ndarray) -> np.ndarray:
@@ -178,26 +249,9 @@ class PosedCamera:
         return self.to_world(self.camera.unproject(pixels) * depths[:, None])
 
 
-def _rows_of_three(points: np.ndarray) -> np.ndarray:
-    return np.require(points, float, ("C", "W")).reshape(len(points), 3)
+def _rows(values: np.ndarray, width: int) -> np.ndarray:
+    return np.require(values, float, ("C", "W")).reshape(len(values), width)
 
 
-@inner_kernel
-def _project_opencv(lens: np.ndarray, points: np.ndarray, pixels: np.ndarray, jacobian: np.ndarray) -> None:
-    """`jacobian` is empty if it is not wanted."""
-    fx, fy, cx, cy, k1, k2, p1, p2 = lens[0], lens[1], lens[2], lens[3], lens[4], lens[5], lens[6], lens[7]
-    for n in range(len(points)):
-        inverse = 1 / points[n, 2] if points[n, 2] >= _LEAST_DEPTH else np.nan
-        x, y = points[n, 0] * inverse, points[n, 1] * inverse
-        square = x * x + y * y
-        radial = 1 + square * (k1 + k2 * square)
-        pixels[n, 0] = fx * (x * radial + 2 * p1 * x * y + p2 * (square + 2 * x * x)) + cx - PIXEL_CENTRE
-        pixels[n, 1] = fy * (y * radial + 2 * p2 * x * y + p1 * (square + 2 * y * y)) + cy - PIXEL_CENTRE
-        if len(jacobian):
-            slope = 2 * k1 + 4 * k2 * square
-            xx = radial + slope * x * x + 2 * p1 * y + 6 * p2 * x
-            xy = slope * x * y + 2 * p1 * x + 2 * p2 * y
-            yy = radial + slope * y * y + 2 * p2 * x + 6 * p1 * y
-            across, down, out = fx * inverse, fy * inverse, jacobian[n]
-            out[0, 0], out[0, 1], out[0, 2] = across * xx, across * xy, -across * (xx * x + xy * y)
-            out[1, 0], out[1, 1], out[1, 2] = down * xy, down * yy, -down * (xy * x + yy * y)
+def _unit(rays: np.ndarray) -> np.ndarray:
+    return rays / np.sqrt(np.einsum("ni,ni->n", rays, rays))[:, None]
