@@ -12,8 +12,8 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, redi
 from typing import Any
 
 import mvref
-from mvref.cli import check, export, reconstruct, refine
-from mvref.cli.flags import STYLE, add_command, add_verbosity
+from mvref.cli.flags import STYLE, add_verbosity
+from mvref.cli.subcommands import parser as _parser
 from mvref.errors import BadModelError, InputError
 from mvref.io import memory
 
@@ -68,12 +68,6 @@ def run() -> None:
     sys.exit(code)
 
 
-def _demo(output: str) -> None:
-    from mvref.cli.demo import run_demo
-
-    run_demo(output)
-
-
 @contextmanager
 def _terminal() -> Iterator[None]:
     """Show our messages, print any file name, and let a polite kill clean up as Ctrl-C does."""
@@ -103,21 +97,3 @@ def _verbosity(arguments: dict[str, Any]) -> AbstractContextManager[object]:
 def _fail(code: int, message: str) -> int:
     print(f"mvref: {message}", file=sys.stderr)
     return code
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        "mvref", description="Make cameras and keypoints sub-pixel accurate.", **STYLE
-    )
-    parser.add_argument("--version", action="store_true", help="print the version")
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
-
-    demo = add_command(commands, "demo", _demo, "refine a stereo pair with known truth, and show the gain")
-    demo.add_argument("--output", metavar="DIR", default="mvref-demo", help="default: %(default)s")
-
-    refine.add_to(commands)
-    check.add_to(commands)
-    export.add_to(commands)
-    reconstruct.add_to(commands)
-    add_command(commands, "benchmark", None, "time each stage of a refinement beside its baselines")
-    return parser

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from mvref.aligners import ALIGNERS, aligner_class
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.io.colmap.model import ModelFiles, posed_images, write_model
@@ -66,8 +65,10 @@ def refine_model(
     """
     start = time.perf_counter()
     settings = CameraOptions.of(**options)
-    if settings.aligner not in ALIGNERS:
-        aligner_class(settings.aligner)  # refuses an unknown one
+    if settings.aligner not in ("affine", "learned"):
+        raise InputError(f"cameras are refined with the aligner affine or learned, not {settings.aligner!r}")
+    if settings.weights and settings.aligner == "affine":
+        raise InputError(f"{settings.weights}: the aligner affine has no weights; add --aligner learned")
     target = None if output is None else as_path(output, "output")
     page = None if report is None else as_path(report, "report")
     is_json = target is not None and target.suffix.lower() == ".json"

@@ -1,16 +1,10 @@
 """The options of a refinement of cameras, shared by the Python API, the command line and Hydra."""
 
-import logging
-from dataclasses import dataclass, fields
-from typing import Any, ClassVar, Self, cast
+from dataclasses import dataclass
 
-from mvref.options import Options, filled
+from mvref.options import Options, option
+from mvref.photogrammetry.options import INTRINSICS, INTRINSICS_HELP, RESOURCES, SHUTTER_HELP, SHUTTERS
 from mvref.photogrammetry.stereo.settings import PatchSettings
-
-INTRINSICS = ("auto", "fixed", "focal", "all")
-SHUTTERS = ("global", "rolling", "auto")
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -67,40 +61,17 @@ class Tuning:
 
 @dataclass(frozen=True, kw_only=True)
 class CameraOptions(Options):
-    intrinsics: str = "auto"
-    shutter: str = "auto"
-    patches: int | None = None  # cut from each photo; by default 500 to 1,100, and fewer in large sets
-    views: int = 20  # the most other photos that a patch is looked for in
-    relief: bool = True  # whether a patch may be curved
+    intrinsics: str = option("auto", INTRINSICS_HELP, choices=INTRINSICS)
+    shutter: str = option("auto", SHUTTER_HELP, choices=SHUTTERS)
+    patches: int | None = option(None, "to cut from each photo, if not up to 1,100, by the set's size", "N")
+    views: int = option(20)  # the most other photos that a patch is looked for in
+    relief: bool = option(True)  # whether a patch may be curved
     tuning: Tuning = Tuning()  # or nested dicts of the values that differ
 
-    ignored: ClassVar[frozenset[str]] = frozenset(field.name for field in fields(Options)).difference(
-        ("aligner", "weights", "device", "threads", "max_edge", "rounds", "progress", "skip_unreadable"),
-        ("work_dir", "slurm", "slurm_options", "memory"),
-    )
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._expect("intrinsics", self.intrinsics in INTRINSICS, f"one of {', '.join(INTRINSICS)}")
-        self._expect("shutter", self.shutter in SHUTTERS, f"one of {', '.join(SHUTTERS)}")
-        self._expect("relief", isinstance(self.relief, bool), "True or False")
-        for name, value in (("patches", 1 if self.patches is None else self.patches), ("views", self.views)):
-            self._expect(name, type(value) is int and value > 0, "a positive whole number")
-        object.__setattr__(self, "tuning", filled(Tuning(), self.tuning, "tuning"))
+    inherited = ("aligner", "weights", "device", "max_edge", "rounds", *RESOURCES)
 
     @property
     def unread(self) -> frozenset[str]:
         """Surface patches are aligned on grey levels, as by `affine`, or with the network of `learned`."""
-        more = {"learned": (), "affine": ("weights", "device")}.get(
-            self.aligner, ("aligner", "weights", "device")
-        )
-        return self.ignored.union(more)
-
-    @classmethod
-    def of(cls, **values: Any) -> Self:
-        options = cast(Self, super().of(**values))
-        if names := sorted(name for name in options.unread if getattr(options, name) != getattr(cls(), name)):
-            log.warning(
-                "These options are for keypoints, and have no effect on cameras: %s.", ", ".join(names)
-            )
-        return options
+        more = {"learned": (), "affine": ("weights", "device")}
+        return frozenset(more.get(self.aligner, ("aligner", "weights", "device")))

@@ -1,18 +1,30 @@
 """The options of a reconstruction, shared by the Python API and the command line."""
+# ruff: noqa: RUF009 (`option` is `dataclasses.field`)
 
+import os
 from dataclasses import dataclass
-from numbers import Integral
+from functools import partial
 from typing import Any
 
+from mvref.errors import InputError
 from mvref.matching.options import PairSettings
-from mvref.options import Options, filled
+from mvref.options import option
+from mvref.photogrammetry.options import (
+    INTRINSICS,
+    INTRINSICS_HELP,
+    SHUTTER_HELP,
+    SHUTTERS,
+    WORLD_HELP,
+    WORLDS,
+    DatasetOptions,
+)
 
 CHOICES = {
-    "camera": ("auto", "single", "per-folder", "per-image"),
+    "camera": ("auto", "single", "per-folder", "per-image", "rig"),
     "pairs": ("auto", "exhaustive", "sequential", "retrieval"),
     "mapper": ("auto", "incremental", "global"),
-    "shutter": ("global", "rolling", "auto"),
 }
+_matching, _mapping = partial(option, stage="matching"), partial(option, stage="mapping")
 
 
 @dataclass(frozen=True)
@@ -32,35 +44,51 @@ class SfmTuning:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ReconstructOptions(Options):
-    feature: str = "sift"
-    matcher: str = "nearest"
-    pairs: str = "auto"
-    camera: str = "auto"  # which photos share one
-    camera_model: str | None = None  # COLMAP's name; None starts from SIMPLE_RADIAL
-    mapper: str = "auto"
-    shutter: str = "auto"
-    frames: int | None = None  # from all videos together; None goes by how far the view moves
-    seed: int = 0
-    feature_settings: dict[str, Any] | None = None
-    matcher_settings: dict[str, Any] | None = None
-    tuning: SfmTuning = SfmTuning()  # or nested dicts of the values that differ
+class ReconstructOptions(DatasetOptions):
+    frames: int | None = option(
+        None, "to take from the videos, if not by how far the view moves", "N", least=2, stage="frames"
+    )
+    feature: str = _matching("sift", "such as aliked, disk or superpoint", "NAME")
+    feature_settings: dict[str, Any] | None = _matching(None, "an argument of the feature's constructor")
+    matcher: str = _matching("nearest", "nearest, lightglue, package.module:Class or a config", "NAME")
+    matcher_settings: dict[str, Any] | None = _matching(None, "an argument of the matcher's constructor")
+    pairs: str = _matching(
+        "auto", "auto is sequential for videos, and retrieval beyond 12 photos", choices=CHOICES["pairs"]
+    )
+    camera: str = _matching(
+        "auto",
+        "which photos share one; auto goes by EXIF, size and folder; with rig, photos of one name in "
+        "different folders were taken together",
+        choices=CHOICES["camera"],
+    )
+    camera_model: str | None = _matching(None, "one of COLMAP's to keep to, such as OPENCV_FISHEYE", "NAME")
+    calibration: str | os.PathLike[str] | None = _matching(
+        None, "known intrinsics: COLMAP's cameras.txt, OpenCV's YAML or XML, or a transforms.json", "FILE"
+    )
+    focal: float | None = _matching(None, "a known focal length, in pixels of the photos", "PX")
+    intrinsics: str | None = _mapping(
+        None, f"{INTRINSICS_HELP} (default: auto, but a given calibration is held)", choices=INTRINSICS
+    )
+    mapper: str = _mapping("auto", "another is tried if it leaves photos out", choices=CHOICES["mapper"])
+    seed: int = _mapping(0, "of the mapper's random choices", "N", least=0)
+    shutter: str = option("auto", SHUTTER_HELP, choices=SHUTTERS, stage="cameras")
+    world: str = option(
+        "auto",
+        f"{WORLD_HELP}; auto is gps if that serves, else level",
+        choices=("auto", *WORLDS),
+        stage="world",
+    )
+    tuning: SfmTuning = _matching(SfmTuning())  # or nested dicts of the values that differ
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name, choices in CHOICES.items():
-            self._expect(name, getattr(self, name) in choices, f"one of {', '.join(choices)}")
-        for name in ("feature", "matcher"):
-            self._expect(name, isinstance(getattr(self, name), str), "a name")
-            settings = f"{name}_settings"
-            self._expect(settings, isinstance(getattr(self, settings), dict | None), "a dict")
-        self._expect("camera_model", isinstance(self.camera_model, str | None), "a name such as OPENCV")
-        self._expect(
-            "frames", self.frames is None or _is_within(self.frames, 2), "a whole number, at least 2"
-        )
-        self._expect("seed", _is_within(self.seed, 0), "a whole number from 0 to 2,147,483,647")
-        object.__setattr__(self, "tuning", filled(SfmTuning(), self.tuning, "tuning"))
+        if self.calibration is not None and self.focal is not None:
+            raise InputError("--calibration holds a focal length; give either it or --focal")
 
-
-def _is_within(value: object, least: int) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool) and least <= int(value) < 2**31
+    @property
+    def free_intrinsics(self) -> str:
+        """Which intrinsics may change. `auto` may change the camera model and the sharing, unless given."""
+        if self.intrinsics is None and (self.calibration is not None or self.focal is not None):
+            return "fixed"
+        is_settled = self.camera_model is not None or self.camera == "per-image"
+        return self.intrinsics or ("focal" if is_settled else "auto")

@@ -1,4 +1,3 @@
-import logging
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -32,13 +31,10 @@ def test_a_bad_setting_is_named(tuning, cause):
         CameraOptions.of(tuning=tuning)
 
 
-def test_options_for_keypoints_are_accepted_with_a_warning(caplog):
-    with caplog.at_level(logging.WARNING, "mvref"):
-        CameraOptions.of(rounds=1, threads=1, max_edge=800, solver="numba")
-        CameraOptions(solver="ceres")  # as `reconstruct` passes its own on
-        assert not caplog.records
+def test_options_for_keypoints_are_refused():
+    assert CameraOptions.of(rounds=1, threads=1, max_edge=800).max_edge == 800
+    with pytest.raises(InputError, match="unknown option max_shift, solver;"):
         CameraOptions.of(solver="ceres", max_shift=3)
-    assert "no effect on cameras: max_shift, solver." in caplog.text
 
 
 def test_a_change_too_small_to_print_is_not_listed():
