@@ -14,6 +14,7 @@ import numpy as np
 
 from mvref.errors import InputError
 from mvref.geometry.depth import DepthTest
+from mvref.geometry.rendering.scenes import render_scene
 from mvref.io.images.image_set import list_images, read_image
 from mvref.io.outputs.cache import Maker, digest, file_digest, write_arrays
 from mvref.resolution import reduce_image
@@ -21,7 +22,6 @@ from mvref.training.augmentation import check_range
 from mvref.training.samples import store
 from mvref.training.samples.data import VALIDATION_SEED, PairDataModule
 from mvref.training.samples.dataset import Split
-from mvref.training.samples.render import render_scene
 from mvref.training.samples.sample import Crops, crop
 
 log = logging.getLogger(__name__)

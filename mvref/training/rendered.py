@@ -11,6 +11,7 @@ from PIL import Image
 
 from mvref.errors import InputError
 from mvref.geometry.depth import DepthView, depth_at
+from mvref.geometry.rendering.scenes import procedural_textures, render_scene
 from mvref.io.images.image_set import list_images, read_image
 from mvref.io.outputs.atomic import atomic_output
 from mvref.io.outputs.cache import digest
@@ -20,7 +21,6 @@ from mvref.training.megadepth.data import MegaDepthDataModule
 from mvref.training.megadepth.index_writer import IndexEntry, write_depth, write_index
 from mvref.training.photos import find_corners, photos_digest
 from mvref.training.samples.appearance import photograph
-from mvref.training.samples.render import procedural_textures, render_scene
 
 REVISION = 1  # of the scenes; it is part of their keys
 

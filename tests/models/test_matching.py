@@ -14,12 +14,12 @@ from mvref.aligners.locate import locate_points
 from mvref.errors import InputError
 from mvref.evaluation.alignment.rendered import render_pair
 from mvref.evaluation.alignment.scores import score
+from mvref.geometry.rendering.scenes import procedural_textures
 from mvref.models.headers import read_arrays, shipped_weights, write_exported
 from mvref.models.matching import MatchNetwork, cell_correlations
 from mvref.options import Options
 from mvref.patches.correlation import PatchPairs
 from mvref.patches.network import pack_layers, run_network
-from mvref.training.samples.render import procedural_textures
 from tests.io.samples import sample
 
 

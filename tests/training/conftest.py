@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from mvref.training.samples.render import procedural_textures, render_scene
+from mvref.geometry.rendering.scenes import procedural_textures, render_scene
 from tests.training.helpers import data_module
 
 

@@ -6,13 +6,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mvref.geometry.cameras import Camera, PosedCamera
 from mvref.geometry.depth import DepthTest, depth_at, local_geometry, transfer
+from mvref.geometry.rendering.tracing import Surface, render
 from mvref.io.megadepth.layouts import find_indices
 from mvref.io.megadepth.scenes import read_scene
 from mvref.training.augmentation import Augmentation
 from mvref.training.megadepth.pairs import PairDrawer, SceneReader
 from mvref.training.photos import find_corners
-from mvref.training.samples.render import Surface, render_view
 from mvref.training.samples.sample import Crops, make_sample
 from mvref.training.samples.store import real_pairs
 from tests.training.helpers import data_module
@@ -93,7 +94,7 @@ def plate_before_a_wall(camera_x):
     pose = np.eye(4)
     pose[0, 3] = -camera_x
     intrinsics = np.array([[100, 0, 50], [0, 100, 50], [0, 0, 1.0]])
-    return render_view([wall, plate], np.ones((2, 3)), intrinsics, pose, (100, 100))
+    return render([wall, plate], PosedCamera(Camera.from_matrix(intrinsics, (100, 100)), pose[:3]))
 
 
 def test_occluded_points_are_rejected():

@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 
 from mvref.errors import InputError
-from mvref.training.samples.render import procedural_textures
+from mvref.geometry.rendering.scenes import procedural_textures
 from tests.training.helpers import data_module
 
 

@@ -5,11 +5,11 @@ import pytest
 import torch
 
 from mvref.geometry.depth import transfer
+from mvref.geometry.rendering.scenes import procedural_textures, render_scene
 from mvref.io.megadepth.scenes import read_scene
 from mvref.models.storage import load_model
 from mvref.photogrammetry.stereo.learned import LearnedSurfaces
 from mvref.training.fit.trainer import fit
-from mvref.training.samples.render import procedural_textures, render_scene
 from mvref.training.samples.views import view_sample
 from tests.photogrammetry.stereo.test_learned import untrained
 from tests.training.helpers import QUIET, configure

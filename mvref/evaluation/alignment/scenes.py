@@ -7,13 +7,11 @@ import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from mvref.geometry.cameras import Camera, PosedCamera
 from mvref.geometry.depth import DepthView
-from mvref.geometry.rendering.planes import Surface, draw, placed
-from mvref.geometry.rendering.solids import Solid, random_solids
+from mvref.geometry.rendering.scenes import DISTANCE, pinhole, random_solids
+from mvref.geometry.rendering.tracing import Solid, Surface, trace
 from mvref.resolution import Size
 
-DISTANCE = 5.0  # from the cameras to the wall at z = 0
 _SHADOW_MAP = 1024  # pixels on a side
 _LAMPS = 5
 
@@ -35,73 +33,59 @@ class Scene:
     ) -> "Scene":
         """A texel is about a pixel at this focal length. The more plates there are, the smaller."""
         texel, wall = DISTANCE / focal, textures[int(rng.integers(len(textures)))]
-        surfaces = [
-            Surface(wall, placed(wall, np.zeros(3), rng.normal(0, [0.1, 0.1, 1]), texel), endless=True)
-        ]
+        surfaces = [Surface.placed(wall, np.zeros(3), rng.normal(0, [0.1, 0.1, 1]), texel, endless=True)]
         for _ in range(plates):
             texture = textures[int(rng.integers(len(textures)))]
             sides = np.minimum(texture.shape[:2], focal * rng.uniform(0.3, 1.3, 2) / plates**0.5).astype(int)
             top, left = rng.integers(0, texture.shape[:2] - sides + 1)
             cut = texture[top : top + sides[0], left : left + sides[1]] * rng.uniform(0.7, 1.1, 3)
             cut, centre = cut.clip(0, 255).astype(np.uint8), rng.uniform([-2.3, -1.7, -1.1], [2.3, 1.7, -0.2])
-            surfaces.append(Surface(cut, placed(cut, centre, rng.normal(0, [0.25, 0.25, 0.5]), 0.9 * texel)))
+            surfaces.append(Surface.placed(cut, centre, rng.normal(0, [0.25, 0.25, 0.5]), 0.9 * texel))
         # Every solid gets a texture, since on a plain one only shadows could be matched.
-        bodies = random_solids(textures, rng, solids, DISTANCE, focal)
+        bodies = random_solids(textures, rng, solids, focal)
         return cls(
             surfaces, [replace(one, texture=textures[int(rng.integers(len(textures)))]) for one in bodies]
         )
 
     def view(self, rotation: np.ndarray, size: Size, light: Light) -> DepthView:
         """With one sample for each pixel, from a camera that looks at the origin under a rotation vector."""
-        intrinsics, cam_from_world = _facing_origin(rotation, DISTANCE, size[0], size)
         rng, solids = np.random.default_rng(light.seed), self.solids
         if light.sun is not None:
             towards_sun = -Rotation.from_rotvec(light.sun).as_matrix()[2]
             solids = [replace(solid, lamps=towards_sun[None]) for solid in solids]
-        albedo = np.zeros((size[1], size[0], 3), np.uint8)
-        depth = draw(self.surfaces, solids, intrinsics, cam_from_world, size, albedo)
-        points, normals = _points_and_normals(depth, intrinsics, cam_from_world)
+        albedo = trace([*self.surfaces, *solids], pinhole(size, size[0], rotation, (0, 0, DISTANCE)))
+        points, normals = _points_and_normals(albedo)
         if light.sun is None:
             lit = _lamplight(points, normals, rng)
         else:
             direct = _dot(normals, towards_sun).clip(0) * self._unshaded(points, light.sun, rng)
             sky, sun = np.exp(rng.normal(0, 0.08, (2, 3))) * [[rng.uniform(0.08, 0.25)], [1.3]]
             lit = cv2.transform(direct, np.column_stack([sun * [1.1, 1, 0.85], sky * [0.85, 1, 1.25]]))
-        image = cv2.multiply(albedo, np.sqrt(lit), dtype=cv2.CV_8U)  # pixel values are the root of radiance
-        return DepthView(image, depth, PosedCamera(Camera.from_matrix(intrinsics, size), cam_from_world[:3]))
+        # Pixel values are the root of radiance.
+        return replace(albedo, image=cv2.multiply(albedo.image, np.sqrt(lit), dtype=cv2.CV_8U))
 
     def _unshaded(self, points: np.ndarray, sun: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """(H, W) from 0 to 1, by a depth map from the sun. Foliage out of sight casts shadows too."""
         size = _SHADOW_MAP, _SHADOW_MAP
-        intrinsics, sun_from_world = _facing_origin(sun, 10 * DISTANCE, 7 * _SHADOW_MAP, size)
-        nearest = draw(self.surfaces[1:], self.solids, intrinsics, sun_from_world, size)
+        posed = pinhole(size, 7 * _SHADOW_MAP, sun, (0, 0, 10 * DISTANCE))
+        nearest = trace([*self.surfaces[1:], *self.solids], posed, paint=False).depth
         nearest[nearest == 0] = 20 * DISTANCE
         leaves = sum(
             cv2.resize(rng.standard_normal((n, n), np.float32), size, None, 0, 0, cv2.INTER_CUBIC)
             for n in (12, 90)
         )
         nearest[leaves > rng.uniform(0.6, 2)] = 0
-        x, y, depth = cv2.transform(points, intrinsics @ sun_from_world[:3]).transpose(2, 0, 1)
+        x, y, depth = cv2.transform(points, posed.camera.matrix @ posed.cam_from_world).transpose(2, 0, 1)
         blocker = cv2.remap(nearest, x / depth, y / depth, cv2.INTER_NEAREST, borderMode=cv2.BORDER_REFLECT)
         return cv2.GaussianBlur((depth < blocker + 0.05).astype(np.float32), (0, 0), 1.5)
 
 
-def _facing_origin(
-    rotation: np.ndarray, distance: float, focal: float, size: Size
-) -> tuple[np.ndarray, np.ndarray]:
-    cam_from_world = np.eye(4)
-    cam_from_world[:3, :3], cam_from_world[2, 3] = Rotation.from_rotvec(rotation).as_matrix(), distance
-    return np.array([[focal, 0, (size[0] - 1) / 2], [0, focal, (size[1] - 1) / 2], [0, 0, 1]]), cam_from_world
-
-
-def _points_and_normals(
-    depth: np.ndarray, intrinsics: np.ndarray, cam_from_world: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _points_and_normals(view: DepthView) -> tuple[np.ndarray, np.ndarray]:
     """Each (H, W, 3) in the world. Inverse depth is a plane's equation in pixels, which gives its normal."""
+    depth, projection = view.depth, view.camera.camera.matrix @ view.camera.cam_from_world
     x, y = np.meshgrid(*(np.arange(side, dtype=np.float32) for side in depth.shape[::-1]), sparse=True)
     inverse = 1 / np.maximum(depth, 1e-3)
     dx, dy = (cv2.medianBlur(np.diff(inverse, axis=axis, append=np.float32(0)), 3) for axis in (1, 0))
-    projection = intrinsics @ cam_from_world[:3]
     normals = cv2.transform(cv2.merge([dx, dy, inverse - x * dx - y * dy]), -projection[:, :3].T)
     world_from_pixel = np.linalg.inv(np.vstack([projection, (0, 0, 0, 1)]))[:3]
     points = cv2.transform(cv2.merge([x * depth, y * depth, depth]), world_from_pixel)

@@ -1,1 +1,1 @@
-"""A small renderer of textured planes and ellipsoids, with exact cameras and depth."""
+"""The renderer: textured planes and ellipsoids, with exact cameras and depth."""

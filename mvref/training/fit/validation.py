@@ -16,12 +16,12 @@ from mvref.errors import InputError
 from mvref.evaluation.alignment import rendered
 from mvref.evaluation.alignment.pairs import TruePair
 from mvref.evaluation.alignment.scores import THRESHOLDS, score
+from mvref.geometry.rendering.scenes import procedural_textures
 from mvref.io.outputs.cache import Cache, digest
 from mvref.models.base import Model
 from mvref.models.storage import export_model
 from mvref.options import Options
 from mvref.training.augmentation import check_range
-from mvref.training.samples.render import procedural_textures
 
 METRIC = "error_rate"  # the percentage of fixable matches that end beyond a threshold, averaged over those
 _STREAM = 0x76616C69  # of the random numbers, apart from training's and the benchmark's

@@ -14,6 +14,7 @@ from PIL import Image
 
 from mvref.errors import InputError
 from mvref.geometry.depth import DepthTest
+from mvref.geometry.rendering.scenes import procedural_textures
 from mvref.io.megadepth.scenes import CAMERA_KEYS, PAIR_KEYS, read_scene
 from mvref.io.scene_index import read_index
 from mvref.models.patches import cut_patches
@@ -24,7 +25,6 @@ from mvref.training.megadepth.pairs import PairDrawer, SceneReader
 from mvref.training.photos import PhotoDataModule
 from mvref.training.rendered import RenderedDataModule
 from mvref.training.samples.data import DataModule
-from mvref.training.samples.render import procedural_textures
 from mvref.training.samples.sample import Crops, make_sample
 from mvref.training.samples.warps import rotation
 
