@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from mvref.geometry.rendering.scenes import procedural_textures, render_scene
 from mvref.io.images.image_set import ImageSet
 from mvref.photogrammetry.adjustment.bundle import CameraSet
 from mvref.photogrammetry.capture.masks import Masks
@@ -13,7 +14,6 @@ from mvref.photogrammetry.stereo.settings import PatchSettings
 from mvref.photogrammetry.stereo.surface_fit import SurfaceFit, fit_surfaces
 from mvref.photogrammetry.stereo.surfaces import Patches, find_corners, plane_maps
 from mvref.photogrammetry.stereo.sweep import nearest_views, sweep
-from mvref.training.samples.render import procedural_textures, render_scene
 
 COUNT, OTHERS, RADIUS = 60, 4, 24
 
