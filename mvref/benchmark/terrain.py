@@ -1,6 +1,7 @@
 """Large photos of rolling ground, from a drone's grid or from a dome, with exact cameras.
 
 Lengths are in texels. The ground is smooth, so rays are traced for one pixel in `_COARSE` on each axis.
+`geometry.rendering` traces four for each pixel, which is too slow for hundreds of large photos.
 """
 
 import math

@@ -18,7 +18,8 @@ from mvref.geometry.cameras import PosedCamera
 from mvref.geometry.depth import DepthView
 from mvref.geometry.disturbance import disturbed
 from mvref.geometry.pose_errors import pose_errors
-from mvref.geometry.rendering.planes import Surface, render_view
+from mvref.geometry.rendering.scenes import pinhole
+from mvref.geometry.rendering.tracing import Surface, render
 from mvref.io.colmap.model import model_of, posed_cameras
 from mvref.io.images.image_set import ImageSet
 from mvref.photogrammetry.api.refine import refine_model
@@ -70,8 +71,9 @@ def _gallery() -> list[Surface]:
         texture: np.ndarray, centre: tuple[float, float, float], width: float, degrees: float
     ) -> Surface:
         texture = reduce_image(texture, round(_TEXELS * width))
-        axes = Rotation.from_euler("y", degrees, degrees=True).as_matrix()[:, :2] * width / texture.shape[1]
-        return Surface(texture, np.column_stack([axes, centre - axes @ np.divide(texture.shape[1::-1], 2)]))
+        return Surface.placed(
+            texture, np.array(centre), np.radians([0, degrees, 0]), width / texture.shape[1]
+        )
 
     bricks = (np.rot90(data.brick())[..., None] * np.array([1.15, 1.05, 0.95])).clip(0, 255).astype(np.uint8)
     return [
@@ -91,11 +93,8 @@ def _sign() -> np.ndarray:
 
 
 def _photograph(surfaces: list[Surface], sideways: float, up: float) -> DepthView:
-    (width, height), cam_from_world = _SIZE, np.eye(4)
-    cam_from_world[:3, :3] = Rotation.from_euler("yx", (sideways, up), degrees=True).as_matrix()
-    cam_from_world[2, 3] = 5.0  # from the wall
-    matrix = np.array([[_FOCAL_LENGTH, 0, (width - 1) / 2], [0, _FOCAL_LENGTH, (height - 1) / 2], [0, 0, 1]])
-    return render_view(surfaces, np.ones((len(surfaces), 3)), matrix, cam_from_world, _SIZE)
+    rotvec = Rotation.from_euler("yx", (sideways, up), degrees=True).as_rotvec()
+    return render(surfaces, pinhole(_SIZE, _FOCAL_LENGTH, rotvec, (0, 0, 5)))
 
 
 def _blended(views: Mapping[str, DepthView], cameras: Mapping[str, PosedCamera]) -> np.ndarray:
