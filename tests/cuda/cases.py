@@ -12,9 +12,9 @@ from mvref.aligners import create_aligner
 from mvref.aligners.base import PairMatches
 from mvref.evaluation.alignment.rendered import render_pair
 from mvref.features import feature_names, load_feature
+from mvref.geometry.rendering.scenes import procedural_textures
 from mvref.io.config import find_config, shipped_names
 from mvref.options import Options
-from mvref.training.samples.render import procedural_textures
 from tests.training.helpers import QUIET, configure
 
 MODELS, ALIGNERS, FEATURES = shipped_names("model"), shipped_names("aligner"), feature_names()
