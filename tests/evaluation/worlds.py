@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 import mvref.evaluation.main  # noqa: F401  (registers the refine options)
 from mvref.evaluation.job import evaluate
-from mvref.training.samples.render import procedural_textures, render_scene
+from mvref.geometry.rendering.scenes import procedural_textures, render_scene
 
 SIZE = (400, 300)
 METRES = 0.4  # in a unit of the renderer: the wall is 2 m away, where a pixel is 5 mm
