@@ -12,11 +12,12 @@ import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
-from mvref.errors import InputError
 from mvref.io.depth_maps import DepthFile
 from mvref.io.text import read_text
 from mvref.photogrammetry.formats.names import matched_photos, relative_path
+from mvref.photogrammetry.formats.parsing import Json, companion, holds, parse_versioned
 
 VERSION = 1
 _FORMAT = "mvref photos"
@@ -30,11 +31,11 @@ class Attachments:
     splits: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the names in train, val and test
 
     def filled_from(self, other: "Attachments") -> "Attachments":
-        """With each part that it lacks taken from `other`."""
+        """A copy with each part that it lacks taken from `other`."""
         return Attachments(**{key: value or getattr(other, key) for key, value in vars(self).items()})
 
     def for_photos(self, photos: Collection[str], where: Path) -> "Attachments":
-        """Under the names of `photos`, which may have more or fewer folders. Other photos' are dropped."""
+        """The attachments of `photos`, under their names, which may have more or fewer folders."""
         listed = {*self.masks, *self.depths, *(name for names in self.splits.values() for name in names)}
         new = matched_photos(sorted(listed), photos, str(where))
         return Attachments(
@@ -45,7 +46,7 @@ class Attachments:
         )
 
     def text(self, file: Path) -> str:
-        """The content for that place."""
+        """The content of a file at that path."""
 
         def spelt(path: Path | None) -> str | None:
             return None if path is None else relative_path(path, file)
@@ -60,34 +61,29 @@ class Attachments:
 
 
 def attachments_path(model: Path, is_folder: bool) -> Path:
-    """In a model's folder, or beside its one file."""
-    return model / "photos.json" if is_folder else model.with_name(f"{model.stem}_photos.json")
+    return companion(model, is_folder, "photos.json")
 
 
 def read_attachments(path: Path) -> Attachments:
-    """There are none without a file of this format."""
-    if not is_our_attachments(path):
-        return Attachments()
+    """What the file remembers. There is nothing without a file of this format."""
 
-    def file(spelling: str) -> Path:
-        return Path(os.path.normpath(path.parent.resolve() / spelling))
+    def file(spelling: Any) -> Any:
+        return spelling and Path(os.path.normpath(path.parent.resolve() / spelling))
 
-    try:
-        if (content := json.loads(read_text(path)))["version"] != VERSION:
-            raise ValueError(f"it has version {content['version']!r}, which needs a newer mvref")
+    def parse(content: Json) -> Attachments:
+        depths = content["depths"].items()
         return Attachments(
-            content["images"] and file(content["images"]),
+            file(content["images"]),
             {name: file(mask) for name, mask in content["masks"].items()},
-            {
-                name: DepthFile(file(d["path"]), float(d["unit"]), d["confidence"] and file(d["confidence"]))
-                for name, d in content["depths"].items()
-            },
+            {name: DepthFile(file(d["path"]), float(d["unit"]), file(d["confidence"])) for name, d in depths},
             {split: [*map(str, names)] for split, names in content["splits"].items()},
         )
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
-        raise InputError(f"{path}: cannot read where the photos are ({error}); remove the file") from error
+
+    return (
+        parse_versioned(read_text(path), path, VERSION, parse) if is_our_attachments(path) else Attachments()
+    )
 
 
 def is_our_attachments(path: Path) -> bool:
     """Whether a file of that name is this format, even if it is damaged."""
-    return path.is_file() and f'"{_FORMAT}"' in read_text(path)
+    return holds(path, f'"{_FORMAT}"', -1)

@@ -10,11 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
+from mvref.geometry.camera_models import PERSPECTIVE_FAMILY, parameter_names
 from mvref.geometry.cameras import Camera
-from mvref.io.colmap.model_records import camera_fault, parameter_names
+from mvref.io.colmap.model_records import camera_fault
 from mvref.resolution import Size
 
-PERSPECTIVE_MODELS = ("SIMPLE_PINHOLE", "PINHOLE", "SIMPLE_RADIAL", "RADIAL", "OPENCV", "FULL_OPENCV")
+PERSPECTIVE_MODELS = (*PERSPECTIVE_FAMILY, "FULL_OPENCV")
 TOLERANCE = 0.1  # px, anywhere in the photo, by which a lens may miss the one that it stands for
 _USABLE = 0.35  # px; a lens that comes this near is used, with a warning
 _CLOSE = 0.01  # px; a simpler lens that comes this near is preferred
@@ -39,10 +40,8 @@ class BrownLens:
     @property
     def values(self) -> dict[str, float]:
         """By the names of COLMAP's parameters."""
-        named = zip(
-            ("fx", "fy", "cx", "cy", "p1", "p2"), (*self.focal, *self.centre, *self.tangential), strict=True
-        )
-        return dict(named) | {f"k{n}": value for n, value in enumerate(self.radial, start=1)}
+        names = ("fx", "fy", "cx", "cy", "p1", "p2", "k1", "k2", "k3", "k4")
+        return dict(zip(names, (*self.focal, *self.centre, *self.tangential, *self.radial), strict=False))
 
     def camera(self) -> Camera:
         """The simplest of COLMAP's that is this lens. Raises ValueError if none is."""
@@ -50,17 +49,18 @@ class BrownLens:
         lens_camera("PINHOLE", self.size, values)
         if any(self.radial[3:]):
             values |= {"k4": 0.0} | self._rational()
-        used = {name for name, value in values.items() if name[0] in "kp" and value}
-        if fx == fy and used <= {"k1", "k2"}:
-            model = "RADIAL" if "k2" in used else "SIMPLE_RADIAL" if used else "SIMPLE_PINHOLE"
-        else:
-            model = "FULL_OPENCV" if used - {"k1", "k2", "p1", "p2"} else "OPENCV" if used else "PINHOLE"
-        return lens_camera(model, self.size, values | {"f": fx, "k": values.get("k1", 0.0)})
+        values |= {"f": fx, "k": values.get("k1", 0.0)}
+        needed = {name for name, value in values.items() if value and name[0] in "kp" and name != "k"}
+        needed |= set() if fx == fy else {"fx"}
+        model = next(
+            m for m in PERSPECTIVE_MODELS if needed <= {"k1" if n == "k" else n for n in parameter_names(m)}
+        )
+        return lens_camera(model, self.size, values)
 
     @classmethod
     def nearest(cls, camera: Camera, terms: int) -> tuple["BrownLens", float]:
         """With `terms` radial coefficients, for one of `PERSPECTIVE_MODELS`; and its largest miss in px."""
-        values = lens_values(camera)
+        values = camera.values
         above, below = ([values.get(f"k{n}", 0.0) for n in numbers] for numbers in ((1, 2, 3), (4, 5, 6)))
         focal, centre = (values["fx"], values["fy"]), (values["cx"], values["cy"])
         radial, miss = [*above, 0.0][:terms], 0.0
@@ -143,14 +143,10 @@ def refuse_beyond(error: float, terms: str, remedy: str) -> None:
 
 def lens_camera(model: str, size: Size, values: dict[str, float]) -> Camera:
     """Parameters that are not named are zero. Raises ValueError for what can be no camera."""
-    camera = Camera(model, size, tuple(float(values.get(name, 0)) for name in parameter_names(model)))
-    if fault := camera_fault(camera):
+    if fault := camera_fault(camera := Camera.from_values(model, size, values)):
         raise ValueError(fault)
     return camera
 
 
 def lens_values(camera: Camera) -> dict[str, float]:
-    """Its parameters by name, with `f` also as `fx` and `fy`, and `k` as `k1`."""
-    values = dict(zip(parameter_names(camera.model), camera.params, strict=True))
-    other_names = {"fx": "f", "fy": "f", "k1": "k"}
-    return {new: values[old] for new, old in other_names.items() if old in values} | values
+    return camera.values

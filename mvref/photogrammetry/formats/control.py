@@ -19,8 +19,8 @@ from mvref.errors import InputError
 from mvref.io.limits import check_limit
 from mvref.io.scene import name_some
 from mvref.io.text import read_text
-from mvref.photogrammetry.formats.names import path_tails
-from mvref.photogrammetry.formats.programs.source import refusing
+from mvref.photogrammetry.formats.names import PhotoIndex
+from mvref.photogrammetry.formats.parsing import refusing
 from mvref.photogrammetry.geometry.crs import CoordinateSystem
 
 Rows = dict[int, list[str]]  # cells, by the number of their line
@@ -58,7 +58,7 @@ class Control:
 
 
 def check_point_names(names: str | Iterable[str] | None) -> list[str]:
-    """From a list, from names with commas between them, or from a file of such."""
+    """The names in a list, in a text with commas between them, or in a file of such."""
     if isinstance(names, str | os.PathLike):
         names = re.split(r"[,;\t\r\n]", read_text(Path(names)) if os.path.isfile(names) else str(names))  # noqa: PTH113
     return sorted({str(name).strip(' "') for name in names or ()} - {""})
@@ -116,7 +116,7 @@ def _count_numbers(row: list[str]) -> int:
 
 
 def _system(path: Path, lines: dict[int, tuple[str, list[str]]]) -> CoordinateSystem:
-    """The one that a line names, among titles and headers. A comment counts only if no other line does."""
+    """The system that a line names, among titles and headers. A comment counts only if no other does."""
     systems: list[CoordinateSystem] = []
     for is_comment in (False, True):
         # PROJ takes a tenth of a second to find that a text names no system.
@@ -137,7 +137,7 @@ def _system(path: Path, lines: dict[int, tuple[str, list[str]]]) -> CoordinateSy
 
 
 def _in_usual_order(marks: Rows, others: Iterable[list[str]]) -> Rows:
-    """With the columns of `_COLUMNS`, if one of the other rows is a header that has them elsewhere."""
+    """The marks with their columns as in `_COLUMNS`, if one of the other rows is a header."""
     for row in others:
         words = [re.sub(r"[(\[].*|[\W_]", "", cell).casefold() for cell in row if cell != "#"]
         found = [
@@ -172,10 +172,7 @@ def _numbers(row: list[str], decimal_marks: set[str]) -> list[float]:
 
 def _points(path: Path, marks: Rows, photos: Collection[str]) -> tuple[list[ControlPoint], list[str]]:
     """The points, and the names that mean none of the photos."""
-    by_tail = defaultdict(set)
-    for photo in photos:
-        for tail in (*path_tails(photo), *path_tails(os.path.splitext(photo)[0])):  # noqa: PTH122
-            by_tail[tail].add(photo)
+    index = PhotoIndex(photos)
     readings = (_readings(cell) for row in marks.values() for cell in row[:5])
     decimal_marks = {mark for found in readings if len(found) == 1 for mark in found}
     points: dict[tuple[float, float], list[ControlPoint]] = defaultdict(list)
@@ -185,18 +182,18 @@ def _points(path: Path, marks: Rows, photos: Collection[str]) -> tuple[list[Cont
         with refusing(f"{path}, line {n}"):
             x, y, z, *pixel = _numbers(row, decimal_marks)
             # A photo's name may hold spaces, and the point's may follow it.
-            tails = ((end, t) for end in range(6, len(row) + 1) for t in path_tails(" ".join(row[5:end])))
-            end, tail = next(((end, t) for end, t in tails if t in by_tail), (6, ""))
+            found = ((end, index.find(" ".join(row[5:end]))[1]) for end in range(6, len(row) + 1))
+            end, meant = next((pair for pair in found if pair[1]), (6, []))
             name = "".join(row[end : end + 1]) or f"point-{len(named) + 1}"
             point = next((p for p in points[x, y] if not abs(p.position[2] - z) > 0), None)
             if point is None:
                 point = ControlPoint(f"{name} (line {n})" if name in named else name, np.array([x, y, z]))
                 points[x, y].append(named.setdefault(point.name, point))
             point.position[2] = np.fmax(point.position[2], z)
-            if not tail:
+            if not meant:
                 unknown.add(row[5])
-            elif len(by_tail[tail]) > 1:
-                raise ValueError(f"{tail} could mean {name_some(sorted(by_tail[tail]))}")
-            elif (point.pixels.setdefault(min(by_tail[tail]), np.array(pixel)) != pixel).any():
-                raise ValueError(f"it marks {point.name} a second time in {min(by_tail[tail])}")
+            elif len(meant) > 1:
+                raise ValueError(f"{' '.join(row[5:end])} could mean {name_some(meant)}")
+            elif (point.pixels.setdefault(meant[0], np.array(pixel)) != pixel).any():
+                raise ValueError(f"it marks {point.name} a second time in {meant[0]}")
     return list(named.values()), sorted(unknown)

@@ -12,25 +12,27 @@ import json
 from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path, PurePosixPath
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mvref.colmap_api import pycolmap
-from mvref.errors import InputError
 from mvref.geometry.cameras import PosedCamera
-from mvref.geometry.shutter import BEND, SHIFT, TURN, PhotoMotion
+from mvref.geometry.shutter import PhotoMotion
 from mvref.io.colmap.model import find_model, posed_cameras, write_model
 from mvref.io.limits import check_limit
+from mvref.io.text import read_text
+from mvref.photogrammetry.formats.parsing import Json, companion, holds, parse_versioned
 
 VERSION = 1
 _FORMAT = "mvref motion"
-_PARTS = {"turn": TURN, "shift": SHIFT, "bend": BEND}
+_PARTS = ("turn", "shift", "bend")  # the stored names of angular velocity, velocity and angular acceleration
 _LINES = ("columns", "rows")
 _SAME_POSE = 1e-4  # in radians, and as a share of the cameras' spread; some formats round their numbers
 _NEAR_POSE = 0.2  # the same, where an earlier release did not record the global-shutter poses
-_WIDEST_TURN = 1.0  # radians in one readout
+_MAX_ROTATION = 1.0  # radians in one readout
 _MAX_BYTES = 100_000_000  # enough for 100,000 photos
+_CHANGED = "Ignored the rolling shutter in {}, because the model has changed since."
 
 Motions = Mapping[str, PhotoMotion]
 
@@ -59,13 +61,11 @@ class _Entry(NamedTuple):
 
 
 def rolling_folder(model: Path, is_folder: bool) -> Path:
-    """In a model's folder, or beside its one file."""
-    return model / "rolling" if is_folder else model.with_name(f"{model.stem}_rolling")
+    return companion(model, is_folder, "rolling")
 
 
 def motion_path(model: Path, is_folder: bool) -> Path:
-    """In a model's folder, or beside its one file."""
-    return model / "motion.json" if is_folder else model.with_name(f"{model.stem}_motion.json")
+    return companion(model, is_folder, "motion.json")
 
 
 def motion_text(
@@ -76,7 +76,7 @@ def motion_text(
     for name, (by_rows, motion, readout) in sorted(motions.items()):
         photos[name] = {
             "lines": _LINES[by_rows],
-            **{key: motion[part].tolist() for key, part in _PARTS.items()},
+            **dict(zip(_PARTS, motion.reshape(3, 3).tolist(), strict=True)),
             "readout_ms": None if readout is None else 1000 * readout,
             "cam_from_world": cameras[name].cam_from_world.tolist(),
         }
@@ -99,11 +99,7 @@ def write_rolling(
 
 def is_our_motion(path: Path) -> bool:
     """Whether a file of that name is this format, even if it is damaged further on."""
-    try:
-        with path.open("rb") as file:
-            return f'"{_FORMAT}"'.encode() in file.read(200)
-    except OSError:
-        return False
+    return holds(path, f'"{_FORMAT}"')
 
 
 def true_cameras(place: Path | None, model: pycolmap.Reconstruction, rolling: bool = True) -> TrueCameras:
@@ -118,42 +114,35 @@ def true_cameras(place: Path | None, model: pycolmap.Reconstruction, rolling: bo
     motions, notes = read_motion(file := motion_path(place, place.is_dir()), model)
     # `reconstruct` numbers its models, and the first has the rolling one for a sibling.
     places = [place, place.resolve().parent] if place.resolve().name == "0" else [place]
-    folders = [rolling_folder(where, place.is_dir()) for where in places]
-    folder = next((folder for folder in folders if is_our_motion(motion_path(folder, True))), None)
-    if motions or not rolling or folder is None:
+    beside = (motion_path(rolling_folder(where, place.is_dir()), True) for where in places)
+    if motions or not rolling or not (other := next(filter(is_our_motion, beside), None)):
         return TrueCameras(model, motions, None, [file] if motions else [], notes)
 
-    entries, files = _read(file := motion_path(folder, True)), find_model(folder)
+    entries, files = _read(other), find_model(other.parent)
     true_model, found = files.read(), _matched(entries, model, is_global=True)
-    motions = _motions(entries, true_model, file)[0]
+    motions = _motions(entries, true_model, other)[0]
     if not motions or len(found) < len(entries) or true_model.num_reg_images() != model.num_reg_images():
-        return TrueCameras(model, {}, None, [], [*notes, _changed(folder)])
+        return TrueCameras(model, {}, None, [], [*notes, _CHANGED.format(other.parent)])
     names = {entry.name: name for name, entry in found.items()}
     for image in true_model.images.values():
         image.name = names.get(image.name, image.name)
     motions = {names[name]: motion for name, motion in motions.items() if name in names}
-    note = f"The photos have a rolling shutter, so their cameras and motions were read from {folder}."
-    return TrueCameras(true_model, motions, model, [file, *files.paths()], [*notes, note])
+    note = f"The photos have a rolling shutter, so their cameras and motions were read from {other.parent}."
+    return TrueCameras(true_model, motions, model, [other, *files.paths()], [*notes, note])
 
 
-def read_motion(path: Path, model: pycolmap.Reconstruction) -> tuple[dict[str, PhotoMotion], list[str]]:
+def read_motion(path: Path, model: pycolmap.Reconstruction) -> tuple[Motions, list[str]]:
     """The motions of the model's photos, and sentences. There are none without a file, or for other poses."""
     return _motions(_read(path) if is_our_motion(path) else [], model, path)
 
 
 def _motions(
     entries: list[_Entry], model: pycolmap.Reconstruction, where: object
-) -> tuple[dict[str, PhotoMotion], list[str]]:
-    if not entries:
-        return {}, []
-    found = _matched(entries, model)
-    if not found or 2 * len(found) < min(len(entries), model.num_reg_images()):
-        return {}, [_changed(where)]
+) -> tuple[Motions, list[str]]:
+    found = _matched(entries, model) if entries else {}
+    if 2 * len(found) < min(len(entries), model.num_reg_images()):
+        return {}, [_CHANGED.format(where)]
     return {name: entry.motion for name, entry in found.items()}, []
-
-
-def _changed(where: object) -> str:
-    return f"Ignored the rolling shutter in {where}, because the model has changed since."
 
 
 def _matched(
@@ -179,30 +168,20 @@ def _matched(
 
 def _read(path: Path) -> list[_Entry]:
     check_limit(path.stat().st_size, _MAX_BYTES, "bytes", path)
-    return _entries(path.read_bytes(), path)
+    return _entries(read_text(path), path)
 
 
-def _entries(text: str | bytes, where: object) -> list[_Entry]:
-    try:
-        content = json.loads(text)
-        if content["version"] != VERSION:
-            raise InputError(f"{where}: this has version {content['version']!r}; update mvref to read it")
-        return [_entry(name, photo) for name, photo in content["photos"].items()]
-    except InputError:
-        raise
-    except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError) as error:
-        cause = f"{error!r:.100}"
-        raise InputError(f"{where}: the photos' motions are damaged ({cause}); remove the file") from error
+def _entries(text: str, where: object) -> list[_Entry]:
+    return parse_versioned(
+        text, where, VERSION, lambda file: [_entry(*item) for item in file["photos"].items()]
+    )
 
 
-def _entry(name: str, photo: Mapping[str, Any]) -> _Entry:
-    motion = np.concatenate([np.array(photo[key], float).reshape(3) for key in _PARTS])
+def _entry(name: str, photo: Json) -> _Entry:
+    motion = np.array([photo[key] for key in _PARTS], float).reshape(3, 3)
     pose, readout = np.array(photo["cam_from_world"], float).reshape(3, 4), photo.get("readout_ms")
-    if (
-        not np.isfinite([*motion, *pose.flat]).all()
-        or np.abs([motion[TURN], motion[BEND]]).max() > _WIDEST_TURN
-    ):
+    if not np.isfinite([*motion.flat, *pose.flat]).all() or np.abs(motion[::2]).max() > _MAX_ROTATION:
         raise ValueError("a number is out of range")
     by_rows, beside = bool(_LINES.index(photo["lines"])), photo.get("global_cam_from_world")
-    exposure = PhotoMotion(by_rows, motion, None if readout is None else float(readout) / 1000)
+    exposure = PhotoMotion(by_rows, motion.ravel(), None if readout is None else float(readout) / 1000)
     return _Entry(name, exposure, pose, None if beside is None else np.array(beside, float).reshape(3, 4))

@@ -1,15 +1,17 @@
 """GPS positions in EXIF, and the `world.json` that says where a reconstruction is."""
 
 import json
+import re
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 from PIL.ExifTags import GPS, IFD
 
-from mvref.errors import InputError
 from mvref.io.images.exif import Exif
-from mvref.photogrammetry.formats.programs.source import read_json
+from mvref.io.text import read_text
+from mvref.photogrammetry.formats.parsing import parse_versioned
 from mvref.photogrammetry.geometry.world import World
 
 _WORLD_VERSION = 1
@@ -38,19 +40,20 @@ def gps_position(exif: Exif) -> np.ndarray | None:
 
 
 def world_text(world: World, choice: list[object]) -> str:
-    """`choice` stands for the flags that asked for this world."""
+    """The content of world.json. `choice` stands for the flags that asked for this world."""
     document = {"version": _WORLD_VERSION, "georeference": dict(world.place), "choice": choice}
-    return (
-        json.dumps(document | {"from_mapper": world.matrix.tolist()} | world.residual_record(), indent=2)
-        + "\n"
-    )
+    document |= {"from_mapper": world.matrix.tolist()} | world.residual_record()
+    return json.dumps(document, indent=2) + "\n"
 
 
 def read_world(path: Path) -> tuple[dict[str, object], list[object]]:
-    """The place and the choice."""
-    match read_json(path):
-        case {"version": version, "georeference": dict(place), "choice": list(choice)} if (
-            version == _WORLD_VERSION
-        ):
-            return place, choice
-    raise InputError(f"{path}: damaged, or from a newer mvref; remove it, or upgrade")
+    """The georeference and the choice that world.json records."""
+    return parse_versioned(
+        read_text(path), path, _WORLD_VERSION, lambda c: ({**c["georeference"]}, [*c["choice"]])
+    )
+
+
+def is_in_metres(georeference: object) -> bool:
+    """Whether a recorded georeference says so. Every system on the Earth gives a world in metres."""
+    system = str(georeference.get("system", "local")) if isinstance(georeference, Mapping) else "local"
+    return not re.match(r"local(?!.*\b(m|met(re|er)s)\b)", system, re.I)

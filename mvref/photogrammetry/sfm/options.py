@@ -88,7 +88,7 @@ class ReconstructOptions(DatasetOptions):
     @property
     def free_intrinsics(self) -> str:
         """Which intrinsics may change. `auto` may change the camera model and the sharing, unless given."""
-        if self.intrinsics is None and (self.calibration is not None or self.focal is not None):
+        if self.intrinsics is None and self.calibration is not None:
             return "fixed"
         is_settled = self.camera_model is not None or self.camera == "per-image"
         return self.intrinsics or ("focal" if is_settled else "auto")

@@ -16,6 +16,7 @@ from mvref.geometry.cameras import Camera
 from mvref.io.colmap.model import build_model, model_of, posed_cameras, read_model
 from mvref.io.images.image_set import ImageSet
 from mvref.photogrammetry.api.export import export_model
+from mvref.photogrammetry.api.refine import refine_model
 from mvref.photogrammetry.formats.brown import BrownLens
 from mvref.photogrammetry.formats.posed_photos import find_cameras, read_posed_photos
 from tests.io import posed
@@ -55,7 +56,7 @@ def project(tmp_path, photos):
 
 def read(path, images=None):
     kind, found = find_cameras(path)
-    return kind.read(found, images)
+    return kind(found, images)
 
 
 def edit(path, old, new):
@@ -197,9 +198,9 @@ def test_the_slaves_of_a_metashape_rig_are_placed_by_their_sensor(project, poses
     )
     camera = re.search(r'<camera id="1".*?</camera>', content, re.DOTALL)[0]
     edit(path, camera, '<camera id="1" sensor_id="1" master_id="0" label="1"/>')
-    assert_same_cameras((found := read_posed_photos(None, path)).model, posed.truth(), 1e-10)
+    assert_same_cameras(read_posed_photos(None, path).model, posed.truth(), 1e-10)
     with pytest.raises(InputError, match="rigs are not written back"):
-        found.rewriter(project / "back.xml")
+        refine_model(None, path, project / "back.xml")
 
 
 def test_metashapes_cameras_of_one_label_take_the_photos_of_that_name(project, poses):
@@ -256,9 +257,9 @@ def test_meshrooms_rigs_are_read_and_not_written(project, poses):
         ([1, 2, 3], [4, 5, 6])
     ]
     with pytest.raises(InputError, match="rigs are not written back"):
-        found.rewriter(project / "back.sfm")
+        refine_model(None, path, project / "back.sfm")
     with pytest.raises(InputError, match="only cameras that came from Metashape"):
-        found.rewriter(project / "back.xml")
+        refine_model(None, path, project / "back.xml")
 
 
 def test_photos_of_one_name_are_told_apart_by_their_folders(project, poses):

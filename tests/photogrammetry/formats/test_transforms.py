@@ -12,7 +12,7 @@ from mvref.geometry.cameras import Camera
 from mvref.io.colmap.model import build_model, posed_cameras
 from mvref.io.colmap.model_records import parameter_names
 from mvref.io.images.image_set import ImageSet
-from mvref.photogrammetry.formats.transforms import check_expressible, read_transforms, transforms_text
+from mvref.photogrammetry.formats.transforms import read_transforms, transforms_text
 from mvref.photogrammetry.formats.transforms_lens import lens_keys, read_lens
 from tests.io import posed
 from tests.io.posed import assert_same_cameras
@@ -129,8 +129,7 @@ def test_writing_keeps_other_keys_and_moves_paths(project):
 
 def rewritten(project, content, records):
     like = read_transforms(path := stored(project, content))
-    check_expressible(model := build_model(records), path, like)
-    return json.loads(transforms_text(model, path, like.folder, like=like))
+    return json.loads(transforms_text(build_model(records), path, like.folder, like=like))
 
 
 def test_a_rational_lens_is_written_as_trainers_read_it_or_refused(project):
@@ -144,7 +143,7 @@ def test_a_rational_lens_is_written_as_trainers_read_it_or_refused(project):
     np.testing.assert_allclose(back.project(rays), records.cameras[1].project(rays), atol=0.02)
 
     records.cameras[1] = records.cameras[1].with_params([100, 100, 160, 120, 2, 0.3, 0, 0, 0, 3, 0, 0])
-    with pytest.raises(InputError, match=r"FULL_OPENCV camera of 0\.png .* Give a folder"):
+    with pytest.raises(InputError, match=r"FULL_OPENCV camera of 5\.png .* Give a folder"):
         rewritten(project, document(), records)
 
 

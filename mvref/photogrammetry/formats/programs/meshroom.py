@@ -4,46 +4,32 @@ A pose is the camera's centre and its rotation, world to camera by columns, in C
 point is not shifted, as in AliceVision's own export to COLMAP.
 """
 
-import copy
 import json
 import os
-from collections import defaultdict
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.geometry.cameras import Camera, PosedCamera
-from mvref.io.colmap.model import model_of, posed_cameras
+from mvref.io.colmap.model import model_of
 from mvref.io.colmap.model_records import PointRecords
-from mvref.photogrammetry.formats.brown import (
-    PERSPECTIVE_MODELS,
-    TOLERANCE,
-    BrownLens,
-    lens_camera,
-    lens_values,
-)
-from mvref.photogrammetry.formats.poses import cam_from_world, has_moved
-from mvref.photogrammetry.formats.programs.source import (
-    CameraSource,
-    Images,
-    PhotoSearch,
-    files_holding,
-    left_out,
+from mvref.photogrammetry.formats.brown import PERSPECTIVE_MODELS, TOLERANCE, BrownLens, lens_camera
+from mvref.photogrammetry.formats.names import Images
+from mvref.photogrammetry.formats.parsing import (
+    Json,
+    cam_from_world,
     number,
     numbers,
     read_json,
     refusing,
     spelt,
-    usual_lens,
 )
-
-Json = dict[str, Any]
-Version = tuple[float, ...]
+from mvref.photogrammetry.formats.programs.source import CameraSource, StoredCamera
+from mvref.resolution import Size
 
 # Each distortion's parameters, from the simplest, and its name where `type` still included it.
 _DISTORTIONS = {
@@ -57,212 +43,179 @@ _DISTORTIONS = {
 _FISHEYES = {"fisheye": "OPENCV_FISHEYE", "fisheye1": "FOV"}
 
 
-@dataclass(frozen=True, kw_only=True)
 class Meshroom(CameraSource):
-    program, suffix = "Meshroom", ".sfm"
+    program, suffixes, copy_suffix = "Meshroom", (".sfm", ".json"), ".sfm"
+    signature = r'"(featuresFolders|viewId|intrinsicId|poseId)"\s*:'
     held_terms = frozenset({"aspect"})  # early versions have none, and later ones lock it
 
-    document: Json
-    views: dict[str, Json]  # by the name of the image
-
-    @classmethod
-    def find(cls, path: Path) -> list[Path]:
-        return files_holding(path, (".sfm", ".json"), rb'"(featuresFolders|viewId|intrinsicId|poseId)"\s*:')
-
-    @classmethod
-    def read(cls, path: Path, images: Images) -> "Meshroom":
-        document = read_json(path)
+    def __init__(self, path: Path, images: Images = None) -> None:
+        super().__init__(path)
+        self.document = document = content if isinstance(content := read_json(path), dict) else {}
+        views, unposed = [], []
         with refusing(path):
-            version, poses = _version(document), _by_id(document, "poses", "poseId")
-            intrinsics = _by_id(document, "intrinsics", "intrinsicId")
-            posed: list[Json] = []
-            unposed: list[Json] = []
+            self.version = tuple(numbers(document.get("version"), "version", 3))
+            poses, intrinsics = _by_id(document, "pose"), _by_id(document, "intrinsic")
             for view in _listed(document, "views"):
                 if not isinstance(view.get("path"), str):
                     raise ValueError(f"view {view.get('viewId')} has no path")
-                is_posed = str(view.get("poseId")) in poses and str(view.get("intrinsicId")) in intrinsics
-                (posed if is_posed else unposed).append(view)
-            if not posed:
+                pose, intrinsic = (
+                    poses.get(str(view.get("poseId"))),
+                    intrinsics.get(str(view.get("intrinsicId"))),
+                )
+                if pose and intrinsic:
+                    views.append(_View(self, view, pose, intrinsic))
+                else:
+                    unposed.append(view["path"].replace("\\", "/").split("/")[-1])
+            if not views:
                 raise ValueError("none of its views has a pose. Give the cameras.sfm of StructureFromMotion")
-            points = _points(document)
-        paths = [view["path"].replace("\\", "/") for view in posed]
-        photos = PhotoSearch(path, paths, images, _stated_folder(path, paths))
-        views, lenses, cameras = dict(zip(photos.names, posed, strict=True)), {}, {}
-        for name, view in views.items():
-            with refusing(f"{path}: intrinsic {(lens := str(view['intrinsicId']))}"):
-                if lens not in lenses:
-                    lenses[lens] = _lens(intrinsics[lens], version)
-            with refusing(f"{path}: {name}"):
-                pose = _pose(_transform(poses[str(view["poseId"])]))
-                if _is_in_rig(view):
-                    pose = _pose(_sub_pose(document, view)) @ np.vstack([pose, [0, 0, 0, 1]])
-            cameras[name] = PosedCamera(lenses[lens], pose)
-        notes = left_out(
-            [view["path"].replace("\\", "/").split("/")[-1] for view in unposed], "they have no pose"
+            landmarks = _listed(document, "structure")
+            positions = np.reshape(
+                [numbers(point.get("X"), "landmark's X", 3) for point in landmarks], (-1, 3)
+            )
+            colours = np.reshape(
+                [numbers(point.get("color", [0] * 3), "color", 3) for point in landmarks], (-1, 3)
+            )
+        views[0].is_in_rig = views[0].is_in_rig or len({id(view.stored_pose) for view in views}) < len(views)
+        self._left_out(unposed, "they have no pose")
+        cameras = self._read(views, images, _stated_folder(path, [view.photo for view in views]))
+        self.model = model_of(
+            cameras, PointRecords.without_tracks(positions, colours.clip(0, 255).astype("u1"))
         )
-        model = model_of(cameras, points)
-        return cls(path=path, folder=photos.folder, model=model, notes=notes, document=document, views=views)
 
     def rewritten(self, model: pycolmap.Reconstruction) -> bytes:
-        pose_ids = {str(view["poseId"]) for view in self.views.values()}
-        if len(pose_ids) < len(self.views) or any(map(_is_in_rig, self.views.values())):
-            raise InputError(f"{self.path}: rigs are not written back. Give a folder as the output.")
-        document = self.document | {key: copy.deepcopy(self.document[key]) for key in ("poses", "intrinsics")}
-        poses, intrinsics = _by_id(document, "poses", "poseId"), _by_id(document, "intrinsics", "intrinsicId")
-        old, new = posed_cameras(self.model), posed_cameras(model)
-        users = defaultdict(list)
-        for name, view in self.views.items():
-            users[str(view["intrinsicId"])].append(name)
-            if has_moved(old[name], new[name]):
-                moved = {"rotation": spelt(new[name].rotation.T.ravel()), "center": spelt(new[name].centre)}
-                _transform(poses[str(view["poseId"])]).update(moved)
-        for lens_id, names in users.items():
-            if (lens := usual_lens(new, names)) != old[names[0]].camera:
-                _set_lens(intrinsics[lens_id], lens, _version(document))
-        return (json.dumps(document, indent=4) + "\n").encode()
-
-
-def _version(document: object) -> Version:
-    return tuple(numbers(document.get("version") if isinstance(document, dict) else None, 3, "version"))
+        self._update(model)
+        return (json.dumps(self.document, indent=4) + "\n").encode()
 
 
 def _listed(keys: Json, key: str) -> list[Json]:
-    """An empty list is written as an empty string."""
+    """The objects under a key. An empty list is written as an empty string."""
     entries = keys.get(key) or []
     if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
         raise ValueError(f"its {key} are not a list of objects")
     return entries
 
 
-def _by_id(document: Json, key: str, id_key: str) -> dict[str, Json]:
-    found = {str(entry.get(id_key)): entry for entry in _listed(document, key)}
-    if len(found) < len(_listed(document, key)):
-        raise ValueError(f"two of its {key} have the same {id_key}")
+def _by_id(document: Json, kind: str) -> dict[str, Json]:
+    entries = _listed(document, f"{kind}s")
+    if len(found := {str(entry.get(f"{kind}Id")): entry for entry in entries}) < len(entries):
+        raise ValueError(f"two of its {kind}s have the same {kind}Id")
     return found
 
 
 def _stated_folder(file: Path, paths: list[str]) -> list[Path]:
-    """The one that the paths share, if they are this machine's. A network's share is not asked."""
+    """The folder that the paths share, if they are this machine's. A network's share is not asked."""
     local = [os.path.abspath(file.parent / path) for path in paths if not path.startswith("//")]  # noqa: PTH100
-    folders = [os.path.dirname(path) for path in local if os.path.lexists(path)]  # noqa: PTH120
     with suppress(ValueError):  # there are none, or they are on different drives
-        if (shared := Path(os.path.commonpath(folders))) != shared.parent:
-            return [shared]
+        shared = Path(os.path.commonpath([Path(path).parent for path in local if os.path.lexists(path)]))
+        return [shared] if shared != shared.parent else []
     return []
 
 
 def _transform(entry: Json) -> Json:
     found = entry.get("pose")
-    found = found.get("transform", found) if isinstance(found, dict) else None
-    if not isinstance(found, dict):
+    if not isinstance(found := found.get("transform", found) if isinstance(found, dict) else None, dict):
         raise ValueError("its pose has no transform")
     return found
 
 
-def _pose(transform: Json) -> np.ndarray:
-    axes = numbers(transform.get("rotation"), 9, "rotation").reshape(3, 3)
-    return cam_from_world(axes, numbers(transform.get("center"), 3, "center"), "rotation")
+def _pose(entry: Json) -> np.ndarray:
+    axes = numbers(_transform(entry).get("rotation"), "rotation", 3, 3)
+    return cam_from_world(axes, numbers(_transform(entry).get("center"), "center", 3), "rotation")
 
 
-def _is_in_rig(view: Json) -> bool:
-    return "rigId" in view and str(view.get("isPoseIndependant")).lower() in ("false", "0")
-
-
-def _sub_pose(document: Json, view: Json) -> Json:
-    listed = _listed(_by_id(document, "rigs", "rigId").get(str(view["rigId"]), {}), "subPoses")
-    if not 0 <= (index := int(number(view.get("subPoseId"), "subPoseId"))) < len(listed):
-        raise ValueError(f"rig {view['rigId']} has no sub-pose {index}")
-    return _transform(listed[index])
-
-
-def _points(document: Json) -> PointRecords:
-    landmarks = _listed(document, "structure")
-    positions = np.array([numbers(landmark.get("X"), 3, "landmark's X") for landmark in landmarks])
-    colours = np.array([numbers(landmark.get("color", [0] * 3), 3, "color") for landmark in landmarks])
-    return PointRecords.without_tracks(
-        positions.reshape(-1, 3), colours.reshape(-1, 3).clip(0, 255).astype("u1")
-    )
-
-
-def _distortion(intrinsic: Json) -> str:
-    kind, stated = str(intrinsic.get("type")).lower(), intrinsic.get("distortionType")
-    if stated is None:
-        stated = next((name for name, (_, old) in _DISTORTIONS.items() if old == kind), kind)
-    elif kind != "pinhole":
-        stated = kind
-    if (undistortion := str(intrinsic.get("undistortionType", "none"))) != "none":
-        stated = undistortion
-    if str(stated) not in _DISTORTIONS:
-        raise ValueError(
-            f"COLMAP has no camera model for {stated!s:.30}. In Meshroom's CameraInit, choose a pinhole "
-            "with radial, Brown or fisheye distortion"
+class _View(StoredCamera):
+    def __init__(self, file: Meshroom, view: Json, pose: Json, intrinsic: Json) -> None:
+        self.document, self.version, self.view = file.document, file.version, view
+        self.stored_pose, self.intrinsic, self.photo = pose, intrinsic, view["path"].replace("\\", "/")
+        self.place, self.calibration = (
+            f"{file.path}: {self.photo}",
+            f"{file.path}: intrinsic {view['intrinsicId']}",
         )
-    return str(stated)
+        self.has_sub_pose = "rigId" in view and str(view.get("isPoseIndependant")).lower() in ("false", "0")
+        self.is_in_rig = self.has_sub_pose
 
+    def pose(self) -> np.ndarray:
+        if not self.has_sub_pose:
+            return _pose(self.stored_pose)
+        listed = _listed(_by_id(self.document, "rig").get(str(self.view["rigId"]), {}), "subPoses")
+        if not 0 <= (index := int(number(self.view.get("subPoseId"), "subPoseId"))) < len(listed):
+            raise ValueError(f"rig {self.view['rigId']} has no sub-pose {index}")
+        return _pose(listed[index]) @ np.vstack([_pose(self.stored_pose), [0, 0, 0, 1]])
 
-def _millimetre(intrinsic: Json, version: Version) -> float:
-    """In pixels. From version 1.2.11 on, the sensor's width is that of the photo's longer edge."""
-    if (sensor := number(intrinsic.get("sensorWidth"), "sensorWidth", 36.0)) <= 0:
-        raise ValueError(f"its sensorWidth is {sensor:g}")
-    edges = ("width", "height") if version >= (1, 2, 11) else ("width",)
-    return max(number(intrinsic.get(edge), edge) for edge in edges) / sensor
+    def set_pose(self, posed: PosedCamera) -> None:
+        _transform(self.stored_pose).update(rotation=spelt(posed.rotation.T), center=spelt(posed.centre))
 
+    def _positive(self, key: str, default: float | None = None) -> float:
+        if (value := number(self.intrinsic.get(key), key, default)) <= 0:
+            raise ValueError(f"its {key} is {value:g}, and must be positive")
+        return value
 
-def _focal_lengths(intrinsic: Json, version: Version) -> tuple[float, float]:
-    if "pxFocalLength" in intrinsic:
-        stated = intrinsic["pxFocalLength"]
-        found = numbers(stated, 2 if isinstance(stated, list) else 1, "pxFocalLength").tolist()
-        return found[0], found[-1]
-    focal = number(intrinsic.get("focalLength"), "focalLength") * _millimetre(intrinsic, version)
-    if (ratio := number(intrinsic.get("pixelRatio"), "pixelRatio", 1.0)) <= 0:
-        raise ValueError(f"its pixelRatio is {ratio:g}")
-    if version >= (1, 2, 11):
-        return focal / ratio, focal
-    return focal, focal * ratio if version >= (1, 2, 5) else focal / ratio
+    def _distortion(self) -> str:
+        kind, stated = str(self.intrinsic.get("type")).lower(), self.intrinsic.get("distortionType")
+        if stated is None:
+            stated = next((name for name, (_, old) in _DISTORTIONS.items() if old == kind), kind)
+        elif kind != "pinhole":
+            stated = kind
+        undistortion = str(self.intrinsic.get("undistortionType", "none"))
+        if (stated := str(stated) if undistortion == "none" else undistortion) not in _DISTORTIONS:
+            raise ValueError(
+                f"COLMAP has no camera model for {stated:.30}. In Meshroom's CameraInit, choose a pinhole "
+                "with radial, Brown or fisheye distortion"
+            )
+        return stated
 
+    def _millimetre(self, size: Size) -> float:
+        """Pixels to a millimetre. From version 1.2.11 on, the sensor's width is that of the longer edge."""
+        return (max(size) if self.version >= (1, 2, 11) else size[0]) / self._positive("sensorWidth", 36.0)
 
-def _origin(size: tuple[int, int], version: Version) -> np.ndarray:
-    """That of the principal point."""
-    return np.divide(size, 2) if version >= (1, 2, 1) else np.zeros(2)
+    def _origin(self, size: Size) -> np.ndarray:
+        """The pixel that the principal point is counted from."""
+        return np.divide(size, 2) if self.version >= (1, 2, 1) else np.zeros(2)
 
+    def intrinsics(self, photo_size: Callable[[], Size]) -> Camera:
+        size, stored = (round(self._positive("width")), round(self._positive("height"))), self.intrinsic
+        names = _DISTORTIONS[distortion := self._distortion()][0]
+        if "pxFocalLength" in stored:
+            focal = stored["pxFocalLength"]
+            fx, fy = numbers(focal if isinstance(focal, list) else [focal] * 2, "pxFocalLength", 2).tolist()
+        else:
+            fx = fy = self._positive("focalLength") * self._millimetre(size)
+            ratio = self._positive("pixelRatio", 1.0)
+            if self.version >= (1, 2, 11):
+                fx /= ratio
+            else:
+                fy = fy * ratio if self.version >= (1, 2, 5) else fy / ratio
+        cx, cy = (numbers(stored.get("principalPoint"), "principalPoint", 2) + self._origin(size)).tolist()
+        listed = numbers(stored.get("distortionParams") or [0] * len(names), "distortionParams", len(names))
+        terms = dict(zip(names, listed.tolist(), strict=True))
+        if distortion in _FISHEYES:
+            return lens_camera(_FISHEYES[distortion], size, terms | {"fx": fx, "fy": fy, "cx": cx, "cy": cy})
+        k1, k2, k3, p1, p2 = (terms.get(name, 0.0) for name in _DISTORTIONS["brown"][0])
+        return BrownLens(size, (fx, fy), (cx, cy), (k1, k2, k3), (p1, p2)).camera()
 
-def _lens(intrinsic: Json, version: Version) -> Camera:
-    width, height = (round(number(intrinsic.get(edge), edge)) for edge in ("width", "height"))
-    size, distortion, (fx, fy) = (width, height), _distortion(intrinsic), _focal_lengths(intrinsic, version)
-    cx, cy = (numbers(intrinsic.get("principalPoint"), 2, "principalPoint") + _origin(size, version)).tolist()
-    names = _DISTORTIONS[distortion][0]
-    listed = numbers(intrinsic.get("distortionParams") or [0] * len(names), len(names), "distortionParams")
-    terms = dict(zip(names, listed.tolist(), strict=True))
-    if distortion in _FISHEYES:
-        return lens_camera(_FISHEYES[distortion], size, terms | {"fx": fx, "fy": fy, "cx": cx, "cy": cy})
-    k1, k2, k3, p1, p2 = (terms.get(name, 0.0) for name in _DISTORTIONS["brown"][0])
-    return BrownLens(size, (fx, fy), (cx, cy), (k1, k2, k3), (p1, p2)).camera()
-
-
-def _set_lens(intrinsic: Json, camera: Camera, version: Version) -> None:
-    """The distortion becomes one that has every term in use."""
-    values, distortion = lens_values(camera), _distortion(intrinsic)
-    if camera.model in PERSPECTIVE_MODELS:
-        values = BrownLens.nearest(camera, 3)[0].values
-        used = {name for name in _DISTORTIONS["brown"][0] if values.get(name)}
-        if not used <= set(_DISTORTIONS[distortion][0]):
-            distortion = next(name for name, (names, _) in _DISTORTIONS.items() if used <= set(names))
-    names, old_name = _DISTORTIONS[distortion]
-    intrinsic |= {"distortionType": distortion} if "distortionType" in intrinsic else {"type": old_name}
-    if names:
-        intrinsic["distortionParams"] = spelt(values.get(name, 0.0) for name in names)
-    intrinsic["principalPoint"] = spelt((values["cx"], values["cy"]) - _origin(camera.size, version))
-
-    fx, fy = values["fx"], values["fy"]
-    if isinstance(intrinsic.get("pxFocalLength"), list):
-        intrinsic["pxFocalLength"] = spelt([fx, fy])
-    elif "pxFocalLength" in intrinsic:
-        if abs(fx / fy - 1) * max(camera.size) / 4 > TOLERANCE:
+    def set_intrinsics(self, camera: Camera) -> None:
+        """The distortion becomes one that has every term in use."""
+        values, distortion, stored = camera.values, self._distortion(), self.intrinsic
+        if camera.model in PERSPECTIVE_MODELS:
+            values = BrownLens.nearest(camera, 3)[0].values
+            used = {name for name in _DISTORTIONS["brown"][0] if values.get(name)}
+            distortion = next(
+                name for name in (distortion, *_DISTORTIONS) if used <= set(_DISTORTIONS[name][0])
+            )
+        (names, old_name), fx, fy = _DISTORTIONS[distortion], values["fx"], values["fy"]
+        stored |= {"distortionType": distortion} if "distortionType" in stored else {"type": old_name}
+        if names:
+            stored["distortionParams"] = spelt([values.get(name, 0.0) for name in names])
+        stored["principalPoint"] = spelt((values["cx"], values["cy"]) - self._origin(camera.size))
+        if "pxFocalLength" not in stored:
+            focal = (fy if self.version >= (1, 2, 11) else fx) / self._millimetre(camera.size)
+            ratio = fy / fx if self.version >= (1, 2, 5) else fx / fy
+            stored["focalLength"], stored["pixelRatio"] = spelt(focal, ratio)
+        elif isinstance(stored["pxFocalLength"], list):
+            stored["pxFocalLength"] = spelt(fx, fy)
+        elif abs(fx / fy - 1) * max(camera.size) / 4 <= TOLERANCE:
+            (stored["pxFocalLength"],) = spelt((fx + fy) / 2)
+        else:
             raise InputError(
                 "this version of Meshroom has only one focal length. Give a folder as the output."
             )
-        (intrinsic["pxFocalLength"],) = spelt([(fx + fy) / 2])
-    else:
-        focal = (fy if version >= (1, 2, 11) else fx) / _millimetre(intrinsic, version)
-        ratio = fy / fx if version >= (1, 2, 5) else fx / fy
-        intrinsic["focalLength"], intrinsic["pixelRatio"] = spelt([focal, ratio])

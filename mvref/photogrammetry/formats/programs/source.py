@@ -1,233 +1,114 @@
-"""What the readers of other programs' camera files share: their interface, and finding the photos."""
+"""What the formats of cameras share: how they are recognised, read, and written back."""
 
-import json
-import os
-import re
+from abc import ABC, abstractmethod
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.geometry.cameras import Camera, PosedCamera
-from mvref.io.colmap.model_records import number_fault
-from mvref.io.images.image_set import EXTENSIONS, ImageSet, find_image, list_images
+from mvref.io.colmap.model import posed_cameras
 from mvref.io.scene import name_some
-from mvref.io.text import read_text
 from mvref.photogrammetry.formats.attachments import Attachments
-from mvref.photogrammetry.formats.names import path_tails
+from mvref.photogrammetry.formats.names import Images, ListedPhotos
+from mvref.photogrammetry.formats.parsing import has_moved, holds, refusing
 from mvref.resolution import Size
 
-Images = Path | ImageSet | None  # the photos' folder, the photos, or None to look near the cameras
-UNSTORABLE = re.compile("[\0\n\r\ud800-\udfff]")  # in the name of a COLMAP image
 
-_NO_PHOTO = re.compile(
-    r"(?<![a-z])(mask|depth|conf|confidence|normal|alpha)s?(?![a-z])|(^|/)\.", re.IGNORECASE
-)
-_STRING_OR_COMMENT = re.compile(r'("(?:[^"\\]++|\\.)*+"?)|//[^\n]*+|/\*.*?(?:\*/|\Z)', re.DOTALL)
+class StoredCamera(ABC):
+    """One photo's camera in a parsed file, which it reads and changes in place."""
+
+    photo: str  # as the file names it
+    place: str  # of the pose, for messages
+    calibration: str  # the place of the intrinsics, which photos share if it is the same
+    is_in_rig = False
+
+    @abstractmethod
+    def pose(self) -> np.ndarray:
+        """Camera from world, 3 x 4."""
+
+    @abstractmethod
+    def intrinsics(self, photo_size: Callable[[], Size]) -> Camera: ...
+
+    @abstractmethod
+    def set_pose(self, posed: PosedCamera) -> None: ...
+
+    @abstractmethod
+    def set_intrinsics(self, camera: Camera) -> None: ...
 
 
-@dataclass(frozen=True, kw_only=True)
 class CameraSource:
-    """Cameras as another program stored them. Each format is a subclass in a module of its own."""
+    """Cameras as a program stored them. Each format is a subclass, whose constructor reads them."""
 
     program: ClassVar[str]
-    suffix: ClassVar[str | None] = None  # of a file that `rewritten` can fill
+    signature: ClassVar[str]  # a pattern in the first bytes of its files
+    suffixes: ClassVar[tuple[str, ...]] = ()  # of the files that are looked at in a folder
+    copy_suffix: ClassVar[str | None] = None  # of a file that `rewritten` can fill
     held_terms: ClassVar[frozenset[str]] = frozenset()  # of the intrinsics: what it could not store anew
 
-    path: Path
-    folder: Path  # that the names of the model's images are relative to
     model: pycolmap.Reconstruction
-    notes: tuple[str, ...] = ()  # sentences for the summary
-    times: Mapping[str, float] = field(default_factory=dict)  # when photos were taken, in seconds
+    folder: Path | None = None  # that the names of the model's images are relative to
+    is_metric = False  # whether the world is known to be in metres
+    is_text, has_rigs = False, True  # how a COLMAP model of these cameras is written
+
+    def __init__(self, path: Path, images: Images = None) -> None:
+        """Read what `find` found."""
+        self.path, self.files = path, [path]  # all that were read
+        self.notes: list[str] = []  # sentences for the summary
+        self.times: dict[str, float] = {}  # when photos were taken, in seconds
+        self.attachments = Attachments()
 
     @classmethod
     def find(cls, path: Path) -> list[Path]:
-        """What `read` takes, for the cameras of this format in a file or folder. It looks at the content."""
-        raise NotImplementedError
-
-    @classmethod
-    def read(cls, path: Path, images: Images) -> "CameraSource":
-        raise NotImplementedError
-
-    def attachments(self) -> Attachments:
-        return Attachments(self.folder)
-
-    def files(self) -> list[Path]:
-        """All that were read."""
-        return [self.path]
+        """The cameras of this format in a file or folder, by their content."""
+        files = [path]
+        if path.is_dir():
+            files = [
+                f for f in sorted(path.iterdir()) if f.suffix.lower() in cls.suffixes and f.name[0] != "."
+            ]
+        return [file for file in files if holds(file, cls.signature)]
 
     def rewritten(self, model: pycolmap.Reconstruction) -> bytes:
         """A copy of the file with the cameras of `model`, and all else as it was."""
         raise NotImplementedError
 
-    def sidecars(self, model: pycolmap.Reconstruction) -> dict[str, bytes]:
+    def sidecars(self, model: pycolmap.Reconstruction) -> Mapping[str, bytes]:
         """The same for a format with a file for each photo, by relative name."""
         return {}
 
+    def _left_out(self, names: Sequence[str], why: str) -> None:
+        self.notes += [f"Left out, as {why}: {name_some(names)}."] if names else []
 
-def files_holding(path: Path, suffixes: tuple[str, ...], pattern: bytes) -> list[Path]:
-    """`path` if it is a file whose start matches, or such files in that folder with one of `suffixes`."""
-    if path.is_dir():
-        named = (file for file in sorted(path.iterdir()) if file.suffix.lower() in suffixes)
-        return [file for file in named if not file.name.startswith(".") and _starts_with(file, pattern)]
-    return [path] if _starts_with(path, pattern) else []
+    def _read(
+        self, stored: Sequence[StoredCamera], images: Images, near: Sequence[Path]
+    ) -> dict[str, PosedCamera]:
+        """The cameras, by the names of their photos, which are found as by `ListedPhotos.search`."""
+        photos = ListedPhotos.search(self.path, [entry.photo for entry in stored], images, near)
+        self.folder, self._stored = photos.folder, dict(zip(photos.names, stored, strict=True))
+        calibrations, self._cameras = {}, dict[str, PosedCamera]()
+        for name, entry in self._stored.items():
+            if entry.calibration not in calibrations:
+                with refusing(entry.calibration):
+                    calibrations[entry.calibration] = entry.intrinsics(partial(photos.size, name))
+            with refusing(entry.place):
+                self._cameras[name] = PosedCamera(calibrations[entry.calibration], entry.pose())
+        return self._cameras
 
-
-def _starts_with(file: Path, pattern: bytes) -> bool:
-    if not file.is_file():
-        return False
-    with file.open("rb") as stream:
-        return re.search(pattern, stream.read(1 << 16).replace(b"\0", b"")) is not None  # also in UTF-16
-
-
-@contextmanager
-def refusing(place: object) -> Iterator[None]:
-    """Turns the ValueError of a parser into the refusal of `place`."""
-    try:
-        yield
-    except InputError:
-        raise
-    except (ValueError, OverflowError) as error:
-        raise InputError(f"{place}: {error}") from error
-
-
-def read_json(path: Path) -> Any:
-    """With comments, which instant-ngp allows."""
-    text = read_text(path)
-    try:
-        try:
-            return json.loads(text)
-        except ValueError:
-            return json.loads(_STRING_OR_COMMENT.sub(lambda found: found[1] or "", text))
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: cut short, or not JSON: {error}") from error
-
-
-def numbers(value: object, count: int, what: str) -> np.ndarray:
-    """(count,), from a number, a list of them, or text. Raises ValueError."""
-    words = value.split() if isinstance(value, str) else value if isinstance(value, list) else [value]
-    if value is None:
-        raise ValueError(f"it has no {what}")
-    try:
-        found = np.array([float(str(word)) for word in words])
-    except ValueError:
-        found = None
-    if found is None or len(found) != count:
-        expected = "a number" if count == 1 else f"{count} numbers"
-        raise ValueError(f"its {what} is {value!r:.60}, not {expected}")
-    if fault := number_fault(found):
-        raise ValueError(f"its {what} holds {fault}")
-    return found
-
-
-def number(value: object, what: str, default: float | None = None) -> float:
-    return default if value is None and default is not None else float(numbers(value, 1, what)[0])
-
-
-def spelt(values: Iterable[float]) -> list[str]:
-    return [repr(float(value) + 0.0) for value in values]
-
-
-def usual_lens(cameras: Mapping[str, PosedCamera], names: Iterable[str]) -> Camera:
-    """The one to store for photos that share a calibration in their file."""
-    return Counter(cameras[name].camera for name in names).most_common(1)[0][0]
-
-
-def left_out(names: Sequence[str], why: str) -> tuple[str, ...]:
-    return (f"Left out, as {why}: {name_some(list(names))}.",) if names else ()
-
-
-def is_photo(name: str) -> bool:
-    """By its name, and not a mask or a depth map."""
-    return name.lower().endswith(EXTENSIONS) and not _NO_PHOTO.search(name)
-
-
-class PhotoSearch:
-    """The photos for names that may lack their extension, or be paths on another machine."""
-
-    def __init__(self, file: Path, stated: Sequence[str], images: Images, near: Sequence[Path] = ()) -> None:
-        """Without `images`, they are in the first of `near` that has any, in `images/`, or beside `file`."""
-        if odd := [name for name in stated if UNSTORABLE.search(name) or not name.strip("./\\")]:
-            raise InputError(f"{file}: {odd[0]!r:.60} cannot name a photo")
-        here = file if file.is_dir() else file.parent
-        self.folder = images if isinstance(images, Path) else here / "images"
-        if isinstance(images, ImageSet):
-            found = _matched(file, stated, images.sources)
-        else:
-            found = {}
-            for folder in [images] if images else [*near, here / "images", here, here.parent / "images"]:
-                if found := _matched(
-                    file, stated, photos_in(folder, deep=folder != here or folder in (images, *near))
-                ):
-                    self.folder = folder
-                    break
-        lasts = [re.split(r"[/\\]", name)[-1] for name in stated]
-        is_unique = len(set(lasts)) == len(lasts)
-        self.names = [found.get(s, last if is_unique else s) for s, last in zip(stated, lasts, strict=True)]
-        for name, count in Counter(self.names).most_common(1):
-            if count > 1:
-                raise InputError(f"{file}: it lists {name} more than once")
-        sources = {name: find_image(self.folder, name) for name in self.names}
-        self._photos = images if isinstance(images, ImageSet) else ImageSet(sources)
-
-    def size(self, name: str) -> Size:
-        """That of another photo, if this one cannot be read."""
-        return self._usual_size if self._photos.unreadable([name]) else self._photos.size(name)
-
-    def has(self, name: str) -> bool:
-        source = self._photos.sources.get(name)
-        return isinstance(source, np.ndarray) or (source is not None and os.path.lexists(source))
-
-    @cached_property
-    def _usual_size(self) -> Size:
-        for name in self.names:
-            if not self._photos.unreadable([name]):
-                return self._photos.size(name)
-        raise ValueError(
-            f"it does not give its photo's size, and no photo can be read in {self.folder}. "
-            "Say where they are with --images."
-        )
-
-
-def photos_in(folder: Path, deep: bool) -> list[str]:
-    """Sorted names of the images in a folder that can be listed, and if `deep` in those below it."""
-    try:
-        if deep:
-            return list_images(folder)
-        return sorted(file.name for file in folder.iterdir() if file.suffix.lower() in EXTENSIONS)
-    except (OSError, InputError):
-        return []
-
-
-def _matched(file: Path, stated: Sequence[str], present: Iterable[str]) -> dict[str, str]:
-    """For each stated name, the present one that ends in most of it."""
-    index = defaultdict(list)
-    for name in present:
-        for tail in path_tails(name):
-            index[tail].append(name)
-            index[os.path.splitext(tail)[0]].append(name)  # noqa: PTH122
-
-    def rank(name: str) -> tuple[bool, int]:
-        return not is_photo(name), name.count("/")
-
-    found, lengths, longest = {}, {}, Counter[str]()
-    for name in stated:
-        tails = path_tails(name)
-        tails += [os.path.splitext(tail)[0] for tail in tails if tail.endswith(EXTENSIONS)]  # noqa: PTH122
-        if tail := next((tail for tail in tails if tail in index), ""):
-            best = min(map(rank, index[tail]))
-            meant = sorted(other for other in index[tail] if rank(other) == best)
-            if len({other.rpartition("/")[0] for other in meant}) > 1:
-                raise InputError(f"{file}: {name} could mean {name_some(meant)}")
-            found[name] = name if name in meant else meant[0]
-            lengths[name] = len(tail)
-            longest[found[name]] = max(longest[found[name]], len(tail))
-    # A missing photo must not take its namesake in another folder, which a longer match has claimed.
-    return {name: photo for name, photo in found.items() if lengths[name] == longest[photo]}
+    def _update(self, model: pycolmap.Reconstruction) -> None:
+        """Change the parsed file where `model` differs. A shared calibration gets its photos' usual one."""
+        if any(entry.is_in_rig for entry in self._stored.values()):
+            raise InputError(f"{self.path}: rigs are not written back. Give a folder as the output.")
+        old, new, users = self._cameras, posed_cameras(model), defaultdict(list)
+        for name, entry in self._stored.items():
+            users[entry.calibration].append(name)
+            if has_moved(old[name], new[name]):
+                entry.set_pose(new[name])
+        for names in users.values():
+            if (camera := Counter(new[n].camera for n in names).most_common(1)[0][0]) != old[names[0]].camera:
+                self._stored[names[0]].set_intrinsics(camera)
+        self._cameras = new

@@ -1,8 +1,7 @@
 """XML that is read without expanding entities, and written back with its comments and layout."""
 
 from pathlib import Path
-from xml.dom import minidom
-from xml.dom.minidom import Document, Element
+from xml.dom.minidom import Document, Element, Text
 from xml.parsers.expat import ExpatError
 
 from defusedxml import DTDForbidden
@@ -14,6 +13,7 @@ from mvref.io.text import read_text
 
 _MAX_BYTES, _MAX_MARKUP = 64_000_000, 1_500_000  # Metashape's file for 50,000 photos is within both
 _DEEPEST = 100  # levels of elements; minidom walks them by recursion
+_NO_DOCTYPE = "no file of cameras needs a DOCTYPE. Entities are never expanded"
 
 
 def read_xml(path: Path) -> Document:
@@ -22,23 +22,15 @@ def read_xml(path: Path) -> Document:
     check_limit(text.count("<") + text.count("="), _MAX_MARKUP, "tags and attributes", path)
     try:
         document: Document = parseString(text, forbid_dtd=True)
-    except ExpatError as error:
-        raise InputError(f"{path}: cut short, or not XML: {error}") from error
-    except DTDForbidden as error:
-        raise InputError(
-            f"{path}: no file of cameras needs a DOCTYPE. Entities are never expanded"
-        ) from error
+    except (ExpatError, DTDForbidden) as error:
+        cause = f"cut short, or not XML: {error}" if isinstance(error, ExpatError) else _NO_DOCTYPE
+        raise InputError(f"{path}: {cause}") from error
     nodes = list(document.childNodes)
     for _ in range(_DEEPEST):
         nodes = [inner for node in nodes for inner in node.childNodes]  # type: ignore[misc]
     if nodes:
         raise InputError(f"{path}: its elements are nested more than {_DEEPEST} deep")
     return document
-
-
-def parse_xml(content: bytes) -> Document:
-    """The document that `xml_bytes` wrote."""
-    return parseString(content)
 
 
 def xml_bytes(document: Document, declared: bool = True) -> bytes:
@@ -58,26 +50,22 @@ def child(parent: Element | None, *path: str) -> Element | None:
     return next(iter(children(parent, *path)), None)
 
 
-def text_of(element: Element | None) -> str | None:
-    if element is None:
-        return None
-    return "".join(node.data for node in element.childNodes if isinstance(node, minidom.Text))
+def text_of(parent: Element | None, *path: str) -> str | None:
+    element = child(parent, *path)
+    return element and "".join(node.data for node in element.childNodes if isinstance(node, Text))
 
 
 def set_text(element: Element, text: str) -> None:
     assert element.ownerDocument is not None
-    for node in list(element.childNodes):
-        if isinstance(node, minidom.Text):
-            element.removeChild(node)
+    for node in [node for node in element.childNodes if isinstance(node, Text)]:
+        element.removeChild(node)
     element.appendChild(element.ownerDocument.createTextNode(text))
 
 
 def add_after(sibling: Element, tag: str) -> Element:
-    """A new element, indented as `sibling` is."""
-    document, parent, indent = sibling.ownerDocument, sibling.parentNode, sibling.previousSibling
+    """Add an element, indented as `sibling` is."""
+    document, parent, following = sibling.ownerDocument, sibling.parentNode, sibling.nextSibling
     assert document is not None and isinstance(parent, Element)
-    parent.insertBefore(element := document.createElement(tag), sibling)
-    parent.insertBefore(sibling, element)  # which swaps the two
-    if isinstance(indent, minidom.Text):
-        parent.insertBefore(document.createTextNode(indent.data), element)
-    return element
+    if isinstance(indent := sibling.previousSibling, Text):
+        parent.insertBefore(document.createTextNode(indent.data), following)
+    return parent.insertBefore(document.createElement(tag), following)
