@@ -1,5 +1,4 @@
 """The options, each declared once. The flags, the validation, Hydra's keys and the cache keys follow."""
-# ruff: noqa: RUF009 (`option` is `dataclasses.field`)
 
 import math
 import os

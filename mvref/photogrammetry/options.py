@@ -1,5 +1,5 @@
 """The options of `check` and `export`, and what the camera tool's other options share."""
-# ruff: noqa: RUF009 (`option` is `dataclasses.field`)
+# ruff: noqa: RUF009 (these calls are `dataclasses.field`)
 
 import os
 from collections.abc import Iterable, Iterator

@@ -1,5 +1,5 @@
 """The options of a reconstruction, shared by the Python API and the command line."""
-# ruff: noqa: RUF009 (`option` is `dataclasses.field`)
+# ruff: noqa: RUF009 (these calls are `dataclasses.field`)
 
 import os
 from dataclasses import dataclass
