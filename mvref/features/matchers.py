@@ -17,6 +17,7 @@ class Matcher(ABC):
     feature: Feature
 
     revision: ClassVar[int] = 1  # raise it when results change, so that cached matches are made again
+    needs_images: ClassVar[bool] = False  # if so, `match` also gets `images=`: both, as uint8 RGB
 
     @abstractmethod
     def match(self, features0: Features, features1: Features, size0: Size, size1: Size) -> Matches:

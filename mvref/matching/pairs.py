@@ -77,7 +77,7 @@ def explore_pairs(
 
     run(pair for i in range(count) for pair in retrieved(i))
 
-    loose = set(loosely_tied(order, tried))
+    loose = set(weakly_matched(order, tried))
     everyone = np.ones(count, bool)
     run(
         pair
@@ -104,7 +104,7 @@ def natural_order(name: str) -> list[str | int]:
     return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", name))]
 
 
-def loosely_tied(names: Sequence[str], inliers: Mapping[Pair, int]) -> list[str]:
+def weakly_matched(names: Sequence[str], inliers: Mapping[Pair, int]) -> list[str]:
     """The photos with fewer than two firm pairs. It takes three views to place a photo among others."""
     firm = dict.fromkeys(names, 0)
     for pair, count in inliers.items():

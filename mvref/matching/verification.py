@@ -1,7 +1,8 @@
 """Verifying a database's tentative matches, as COLMAP does, whatever its schema.
 
-pycolmap migrates any database it opens. So it estimates each pair from arrays and writes the result to a
-scratch database, from which the columns that the user's schema has are copied.
+This is no second choice beside `two_view.verify`: a user's database, and the paper's protocol, must hold what
+COLMAP itself would find. pycolmap migrates any database it opens. So it estimates each pair from arrays
+and writes the result to a scratch database, from which the columns that the user's schema has are copied.
 """
 
 import sqlite3

@@ -1,114 +1,175 @@
-"""Refining a mapper's cameras, and mapping again in other ways while the judge finds fault with them."""
+"""One run of a mapper, and what can be found out about its models. Each finding is made when first asked."""
 
 import logging
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from mvref.colmap_api import COLMAP_4, pycolmap
+from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.io.images.image_set import ImageSet
 from mvref.photogrammetry.adjustment.model import GivenModel
 from mvref.photogrammetry.api.check import judge_models
 from mvref.photogrammetry.capture.masks import Masks
+from mvref.photogrammetry.check.result import CheckResult
 from mvref.photogrammetry.check.verdict import BAD, BETTER, DOUBTFUL, FOLD, GOOD, LENS, UNKNOWN, WORSE
+from mvref.photogrammetry.formats.positions import gps_position
+from mvref.photogrammetry.refine.geotags import unbent
 from mvref.photogrammetry.refine.method import refine_cameras
 from mvref.photogrammetry.refine.options import CameraOptions
 from mvref.photogrammetry.refine.result import CameraResult
 from mvref.photogrammetry.sfm import lenses
-from mvref.photogrammetry.sfm.lenses import Cameras
+from mvref.photogrammetry.sfm.mapping import Plan, map_plan
+from mvref.photogrammetry.sfm.options import ReconstructOptions
+from mvref.photogrammetry.sfm.view_graph import ViewGraph
+from mvref.resolution import Size
+from mvref.threads import Threads
 
 _RANKS = GOOD, DOUBTFUL, UNKNOWN, BAD
-_FOCAL_PER_EDGE = 1.2
 _WILD_ZOOMS = np.log(2)  # between the focal lengths of photos that are all of one size
 _CLEAR_GAIN = 1.0  # dB
-_FAR_OFF = 3.0  # degrees; a mapper whose cameras are mostly turned by more has started from a wrong lens
+_FAR_OFF = 3.0  # degrees; a mapper whose cameras refinement mostly rotates by more had wrong intrinsics
 
 log = logging.getLogger(__name__)
 
-# From the photos' cameras, and the mapper if it is not the user's, to models with the largest first.
-Mapper = Callable[[Cameras, str | None], list[pycolmap.Reconstruction]]
+
+@dataclass
+class Context:
+    """What all attempts share. Without `masks`, there are no photos to look at, but only a database."""
+
+    options: ReconstructOptions
+    given: lenses.Cameras  # the first guess
+    guessed: Collection[str] = ()  # the photos that share a camera only for want of EXIF
+    masks: Masks | None = None
+    refinement: dict[str, Any] = field(default_factory=dict)  # the options for the cameras'
+    graphs: dict[Path, ViewGraph] = field(default_factory=dict)
+    tried: list[object] = field(default_factory=list)  # a key for each plan
+
+    @property
+    def photos(self) -> ImageSet:
+        assert self.masks is not None
+        return self.masks.images
+
+    def judge(self, *models: GivenModel) -> CheckResult:
+        assert self.masks is not None
+        return judge_models(list(models), self.photos, self.masks, CameraOptions(**self.refinement))
 
 
-class Attempt(NamedTuple):
-    mapped: list[pycolmap.Reconstruction]
-    result: CameraResult  # for the first
+class Attempt:
+    """`models` are those of an earlier run of the same plan, if there was one."""
 
+    def __init__(
+        self, context: Context, plan: Plan, models: list[pycolmap.Reconstruction] | None = None
+    ) -> None:
+        self.context, self.plan, self.options = context, plan, context.options
+        self.notes: tuple[str, ...] = ()  # on how it came about
+        if plan.database not in context.graphs:
+            context.graphs[plan.database] = ViewGraph.read(plan.database)
+        self.graph = context.graphs[plan.database]
+        self.models = map_plan(plan, self._thinned, self.options) if models is None else models
 
-@dataclass(frozen=True)
-class Attempts:
-    photos: ImageSet
-    masks: Masks
-    options: CameraOptions
-    cameras: Cameras  # that the first mapping started from
-    mapper: Mapper
+    @cached_property
+    def _thinned(self) -> ViewGraph:
+        return self.graph.thinned(self.options.tuning.mapping.matches_per_pair)
 
-    def best(self, mapped: list[pycolmap.Reconstruction]) -> Attempt:
-        best = first = self._refined(mapped)
-        for how, cameras, mapper in self._other_ways(first.result):
-            log.info("The model is in doubt, so it is built again %s", how)
-            if (models := self.mapper(cameras, mapper)) and self._beats(new := self._refined(models), best):
-                notes = (f"A first model was in doubt. This one was built {how}.", *new.result.notes)
-                best = Attempt(models, replace(new.result, notes=notes))
-            if best is not first and best.result.check.verdict == GOOD:
-                break
-        return best
+    @cached_property
+    def support(self) -> Counter[str]:
+        return self._thinned.support(self.models[0]) if self.models else Counter()
 
-    def _refined(self, mapped: list[pycolmap.Reconstruction]) -> Attempt:
+    @cached_property
+    def placed(self) -> set[str]:
+        """The photos of the largest model that have more matches for their place than against it."""
+        return {name for name, count in self.support.items() if count >= 0}
+
+    @property
+    def left_out(self) -> set[str]:
+        """The photos that overlap others and are not placed, unless they are very few."""
+        matched = {name for pair in self.graph.matches for name in pair}
+        others = matched - self.placed
+        return others if len(others) > self.options.tuning.mapping.missing_share * len(matched) else set()
+
+    @cached_property
+    def aspects(self) -> dict[Size, float]:
+        return lenses.pixel_aspects(self.models[0], self.options.workers) if self.models else {}
+
+    @cached_property
+    def square_cameras(self) -> lenses.Cameras | None:
+        """Those with one focal length, if the model does not determine a second."""
+        return lenses.square_if_aspect_is_open(self.models[0], self.context.given)
+
+    @property
+    def has_two_focal_lengths(self) -> bool:
+        """Whether the plan gives them to a camera that was guessed to have one."""
+        counts = (
+            (len(c[name].focal_length_idxs()) for c in (self.plan.cameras, self.context.given))
+            for name in self.plan.cameras
+        )
+        return bool(self.models) and any(now > first for now, first in counts)
+
+    @cached_property
+    def zooms(self) -> dict[str, float]:
+        guessed, known = self.context.guessed, self.plan.zoomed
+        return lenses.other_zooms(self.models[0], guessed, known, self.options.workers) if self.models else {}
+
+    @cached_property
+    def refined(self) -> CameraResult:
+        """The largest model's cameras after refinement, with the judge's verdict."""
+        context, model, options = self.context, self.models[0], CameraOptions(**self.context.refinement)
+        places = {name: gps_position(context.photos.exif(name)) for name in context.given}
+        if self.options.world in ("auto", "gps") and (
+            known := {n: p for n, p in places.items() if p is not None}
+        ):
+            stated = {n: c.mean_focal_length() for n, c in context.given.items() if c.has_prior_focal_length}
+            model = unbent(model, known, stated, Threads(options.workers))
+        # A flag may settle the camera model. Its values are the mapper's guess, and never to be held.
+        held = lenses.held_terms(self.options)
+        free = frozenset(("focal", "radial", "radial2") if options.intrinsics == "focal" else ()) - held
         try:
-            # A flag may settle the lens's model. Its values are the mapper's guess, and never to be held.
-            free = frozenset(("focal", "radial", "radial2") if self.options.intrinsics == "focal" else ())
-            result = refine_cameras(mapped[0], self.photos, self.options, self.masks, free_terms=free)
-            return Attempt(mapped, result)
-        except InputError as error:
-            check = judge_models([GivenModel(mapped[0])], self.photos, self.masks, self.options)
-            notes = (f"The cameras are the mapper's, as they could not be refined: {error}",)
-            errors = check.error_px, check.error_px
-            return Attempt(mapped, CameraResult(mapped[0], False, *errors, {}, notes, 0.0, check, {}))
-
-    def _other_ways(self, first: CameraResult) -> Iterator[tuple[str, Cameras, str | None]]:
-        faults, cameras = first.check._faults, self.cameras
-        is_bad = first.check.verdict == BAD and FOLD not in faults
-        turned = np.median([change.rotation for change in first._photos.values()] or 0)
-        found = first.model.cameras.values()
-        is_one_size = len({(camera.width, camera.height) for camera in found}) == 1
-        zooms = np.ptp(np.log([camera.mean_focal_length() for camera in found])) * is_one_size
-        if LENS in faults or is_bad or turned > _FAR_OFF or zooms > _WILD_ZOOMS:
-            if any(camera.has_prior_focal_length for camera in cameras.values()):
-                yield "without the focal lengths of the EXIF tags", _without_priors(cameras), None
-            shared = lenses.grouped(cameras, {name: self.photos.size(name) for name in cameras})
-            if len({c.camera_id for c in shared.values()}) < len({c.camera_id for c in cameras.values()}):
-                yield "with one lens for all photos of a size", shared, None
-        if (FOLD in faults or first.check.verdict in (DOUBTFUL, BAD)) and COLMAP_4:
-            yield "with the global mapper", cameras, "global"
-
-    def _beats(self, new: Attempt, old: Attempt) -> bool:
-        """On the same evidence, in which a photo with no camera counts against a model."""
-        against = judge_models(
-            [GivenModel(own.result.model, own.result.motions) for own in (new, old)],
-            self.photos,
-            self.masks,
-            self.options,
-        ).against
-        assert against is not None
-        rank, old_rank = (_RANKS.index(attempt.result.check.verdict) for attempt in (new, old))
-        if rank < old_rank:  # a wrong lens can fit a little better than the right one
-            return (
-                against.verdict != WORSE
-                or new.result.model.num_reg_images() >= old.result.model.num_reg_images()
+            return refine_cameras(
+                model, context.photos, options, context.masks, held_terms=held, free_terms=free
             )
+        except InputError as error:
+            check = context.judge(GivenModel(model))
+            notes = (f"The cameras are the mapper's, as they could not be refined: {error}",)
+            return CameraResult(model, False, check.error_px, check.error_px, {}, notes, 0.0, check, {})
+
+    @property
+    def has_wrong_intrinsics(self) -> bool:
+        check, cameras = self.refined.check, self.refined.model.cameras.values()
+        rotated = np.median([change.rotation for change in self.refined._photos.values()] or 0)
+        is_one_size = len({(camera.width, camera.height) for camera in cameras}) == 1
+        focal_lengths = np.log([camera.mean_focal_length() or 1 for camera in cameras])
+        is_bad = check.verdict == BAD and FOLD not in check._faults
+        is_wild = is_one_size and np.ptp(focal_lengths) > _WILD_ZOOMS
+        return bool(LENS in check._faults or is_bad or rotated > _FAR_OFF or is_wild)
+
+    @property
+    def misfits(self) -> bool:
+        return self.refined.check.verdict in (DOUBTFUL, BAD)
+
+    def places_more(self, other: "Attempt") -> bool:
+        return len(self.placed) > len(other.placed)
+
+    def places_as_many(self, other: "Attempt") -> bool:
+        return len(self.placed) >= len(other.placed)
+
+    def fits_far_better(self, other: "Attempt") -> bool:
+        new, old = (attempt.models[0].compute_mean_reprojection_error() for attempt in (self, other))
+        return self.places_as_many(other) and new < old / 2
+
+    def is_judged_better(self, other: "Attempt") -> bool:
+        """Whether it wins after refinement, on evidence in which a photo with no camera counts against it."""
+        new, old = self.refined, other.refined
+        against = self.context.judge(*(GivenModel(one.model, one.motions) for one in (new, old))).against
+        assert against is not None
+        rank, old_rank = (_RANKS.index(result.check.verdict) for result in (new, old))
+        if rank < old_rank:  # wrong intrinsics can fit a little better than the right ones
+            return against.verdict != WORSE or new.model.num_reg_images() >= old.model.num_reg_images()
         # Neither model is the user's, so a few photos that get worse need not veto a clear gain.
         is_clear = against.gain_db > max(_CLEAR_GAIN, 3 * against.gain_uncertainty_db)
         return rank == old_rank and (against.verdict == BETTER or is_clear)
-
-
-def _without_priors(cameras: Cameras) -> Cameras:
-    """With the focal length that a photo with no EXIF starts from."""
-    guessed = lenses.grouped(cameras, {name: camera.camera_id for name, camera in cameras.items()})
-    for camera in guessed.values():
-        params = np.array(camera.params)
-        params[camera.focal_length_idxs()] = _FOCAL_PER_EDGE * max(camera.width, camera.height)
-        camera.params, camera.has_prior_focal_length = params.tolist(), False
-    return guessed

@@ -5,8 +5,6 @@ import logging
 import shutil
 from collections.abc import Collection
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -15,33 +13,29 @@ from mvref.geometry.shutter import SHIFT, PhotoMotion
 from mvref.io.colmap.model import look_for_model, read_model, write_model
 from mvref.io.outputs.atomic import atomic_output
 from mvref.io.ply import write_points
-from mvref.options import Options
 from mvref.photogrammetry.adjustment.model import GivenModel
-from mvref.photogrammetry.api.check import judge_models
-from mvref.photogrammetry.api.world import choose_world, earlier_world, given_control, with_world_verdict
+from mvref.photogrammetry.api.world import choose_world, earlier_world, with_world_verdict
 from mvref.photogrammetry.check.fixed import write_masks
 from mvref.photogrammetry.check.result import CheckResult
 from mvref.photogrammetry.check.verdict import DOUBTFUL, GOOD
 from mvref.photogrammetry.formats.attachments import Attachments, attachments_path
-from mvref.photogrammetry.formats.motion import (
-    write_rolling,
-)
+from mvref.photogrammetry.formats.motion import write_rolling
 from mvref.photogrammetry.formats.positions import world_text
 from mvref.photogrammetry.geometry.world import World
-from mvref.photogrammetry.reconstruct.attempts import Attempts
-from mvref.photogrammetry.reconstruct.mapping import fail, mapped_models, write_models
-from mvref.photogrammetry.reconstruct.result import stored_result
-from mvref.photogrammetry.reconstruct.run import Run
-from mvref.photogrammetry.refine.options import CameraOptions
+from mvref.photogrammetry.reconstruct.attempts import Attempt
+from mvref.photogrammetry.reconstruct.mapping import fail, write_models
+from mvref.photogrammetry.reconstruct.result import ReconstructionResult
+from mvref.photogrammetry.reconstruct.resume import world_key
+from mvref.photogrammetry.reconstruct.run import Run, control_of
+from mvref.photogrammetry.reconstruct.strategies import improved
 from mvref.photogrammetry.refine.result import CameraResult
 from mvref.photogrammetry.refine.shutter import describe_layout
 from mvref.photogrammetry.report.cameras import refinement_sections
 from mvref.photogrammetry.report.reconstruction import write_report
 from mvref.photogrammetry.report.survey import residual_lines, residual_sections
-from mvref.photogrammetry.sfm import diagnosis, lenses
-from mvref.photogrammetry.sfm.database import read_cameras
+from mvref.photogrammetry.sfm import diagnosis, lenses, rigs
+from mvref.photogrammetry.sfm.mapping import Plan
 from mvref.photogrammetry.sfm.points import triangulate_models
-from mvref.photogrammetry.sfm.view_graph import ViewGraph
 from mvref.progress import stage
 from mvref.runtime.stages import Findings
 
@@ -55,37 +49,27 @@ def refine_models(run: Run) -> None:
     out = run.out
     run.stages.check_models(out.sparse)
     log.info("Refining the cameras")
-    run.stages.record(out.work)
-    first = [read_model(out.mapped / str(n)) for n in range(len(list(out.mapped.glob("[0-9]*"))))]
-    masks, cameras = run.capture.masks(run.photos), read_cameras(out.raw)
-    best = Attempts(run.photos, masks, _camera_options(run), cameras, partial(mapped_models, run)).best(first)
-    with stage("points and report"):
-        _finish(run, *best)
-    shutil.rmtree(out.unfinished, ignore_errors=True)
+    if run.mapped is None:
+        models = [read_model(out.mapped / str(n)) for n in range(len(list(out.mapped.glob("[0-9]*"))))]
+        run.mapped = Attempt(
+            run.context, Plan(out.database, run.context.given, held=lenses.held_terms(run.options)), models
+        )
+    best = improved(run.mapped, by_judge=True)
+    _finish(run, best, replace(best.refined, notes=(*best.notes, *best.refined.notes)))
 
 
 def judge_model(run: Run) -> None:
     """Give a verdict to a model that an earlier release finished without one."""
-    found = run.stages.findings
-    if any(line.startswith("Verdict: ") for line in (*found.doubts, *found.notes)):
-        return
-    result = stored_result(run)
-    given, options = GivenModel(result.model, result.motions), Options(**run.shared_options)
-    check = judge_models([given], run.photos, run.capture.masks(run.photos), options)
-    run.stages.findings = _findings(check, found.notes, result.unplaced, World())
+    check = run.context.judge(GivenModel(*run.cameras[:2]))
+    run.stages.findings = _findings(
+        check, run.stages.findings.notes, ReconstructionResult.of(run).unplaced, World()
+    )
     run.stages.finish("camera refinement")
 
 
-def _camera_options(run: Run) -> CameraOptions:
-    """Free intrinsics may change the lens model and the sharing, which flags settle."""
-    options = run.options
-    intrinsics = "focal" if options.camera_model is not None or options.camera == "per-image" else "auto"
-    shared: dict[str, Any] = run.shared_options | {"rounds": None}
-    return CameraOptions(**shared, intrinsics=intrinsics, shutter=options.shutter)
-
-
-def _finish(run: Run, mapped: list[pycolmap.Reconstruction], result: CameraResult) -> None:
-    out, stages, graph = run.out, run.stages, ViewGraph.read(run.out.database)
+@stage("points and report")
+def _finish(run: Run, best: Attempt, result: CameraResult) -> None:
+    out, stages, graph, mapped = run.out, run.stages, best.graph, best.models
     models = _triangulated(run, [lenses.kept_apart(result.global_model, mapped[0]), *mapped[1:]])
     if not models or not models[0].num_points3D():
         fail(run, graph)
@@ -100,13 +84,13 @@ def _finish(run: Run, mapped: list[pycolmap.Reconstruction], result: CameraResul
     with atomic_output(out.dense) as draft:
         write_model(densest, draft)
     notes = result.summary().splitlines()[: -len(result.check.verdict_lines())]
-    notes += _write_models(run, models, result)
-    if world.place or run.choices.world_key() or stages.wrote(out.world):
+    notes += [*_write_models(run, models, result), *filter(None, [rigs.hint(run.photos, run.options)])]
+    if world.place or world_key(run.options) or stages.wrote(out.world):
         with stages.output(out.world) as draft:
-            draft.write_text(world_text(world, run.choices.world_key()), encoding="utf-8")
+            draft.write_text(world_text(world, world_key(run.options)), encoding="utf-8")
     stages.findings = _findings(result.check, notes, diagnosis.why_unplaced(graph, run.photos, models), world)
 
-    outcome, tables = stored_result(run), set(residual_lines(world))
+    outcome, tables = ReconstructionResult.of(run), set(residual_lines(world))
     shown = replace(result, model=models[0], check=replace(result.check, verdict=outcome.verdict))
     lines = [line for line in outcome.summary().splitlines() if line not in tables]
     opening = [*refinement_sections(run.photos, mapped[0], shown, lines), *residual_sections(world)]
@@ -118,7 +102,7 @@ def _triangulated(run: Run, models: list[pycolmap.Reconstruction]) -> list[pycol
     """The models with points from the database, which is given their cameras."""
     with run.stages.output(run.out.database) as draft:
         shutil.copyfile(run.out.database, draft)
-        models = triangulate_models(models, draft, run.photos, run.options.seed, run.options.workers)
+        models = triangulate_models(models, draft, run.photos, run.options)
         if filecmp.cmp(draft, run.out.database, shallow=False):
             draft.unlink()
     return models
@@ -149,12 +133,11 @@ def _write_models(run: Run, models: list[pycolmap.Reconstruction], result: Camer
 
 def _world(run: Run, model: pycolmap.Reconstruction, bad: Collection[str]) -> World:
     """The world of the model that this one replaces, unless the user asks for another or gives control."""
-    choices, (place, key) = run.choices, run.recorded_world()
-    control = given_control(choices.control, choices.check_points, run.photos)
-    is_kept = control is None and choices.world_key() in (key, [], ["keep"]) and not run.overwrite
+    control, (place, key) = control_of(run.options, run.photos), run.recorded_world()
+    is_kept = control is None and world_key(run.options) in (key, [], ["keep"]) and not run.overwrite
     if is_kept and (files := look_for_model(run.out.model)) and (world := earlier_world(model, files.read())):
         return replace(world, place=place)
-    return choose_world(choices.world, model, run.photos, control, bad)
+    return choose_world(run.options.world, model, run.photos, control, bad)
 
 
 def _findings(check: CheckResult, notes: list[str], unplaced: dict[str, str], world: World) -> Findings:

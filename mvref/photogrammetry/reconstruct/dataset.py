@@ -1,18 +1,19 @@
 """From the refined model to the folder for trainers."""
 
 import logging
-import shutil
+import os
+from itertools import count
 
 import numpy as np
 
 from mvref.colmap_api import pycolmap
 from mvref.io.colmap.model import look_for_model, posed_cameras, read_model
-from mvref.io.outputs.folder import check_replaceable, output_folder
+from mvref.io.outputs.folder import output_folder
+from mvref.io.outputs.record import files_of
 from mvref.io.scene import name_some
 from mvref.options import Options
 from mvref.photogrammetry.api.depth import add_depth
 from mvref.photogrammetry.export.dataset import write_dataset
-from mvref.photogrammetry.formats.motion import true_cameras
 from mvref.photogrammetry.formats.names import named_photos
 from mvref.photogrammetry.geometry.world import World
 from mvref.photogrammetry.reconstruct.run import Run
@@ -23,25 +24,27 @@ log = logging.getLogger(__name__)
 
 @stage("dataset")
 def export_dataset(run: Run) -> None:
-    out, choices = run.out, run.choices
+    out, options = run.out, run.options
     if not run.may_export:
-        check_replaceable(out.dataset, overwrite=True)
-        shutil.rmtree(out.dataset.resolve(), ignore_errors=True)  # that of an earlier model
+        if files_of(out.dataset):  # that of an earlier model, which may be all that is left of a good one
+            names = (out.dataset.with_suffix(f".kept-{n}" if n > 1 else ".kept") for n in count(1))
+            kept = out.dataset.rename(next(name for name in names if not os.path.lexists(name)))
+            log.warning("The dataset of the earlier model is kept as %s.", kept)
         return
     run.stages.record(out.dataset)
-    model, motions = true_cameras(out.model, read_model(out.model))[:2]
+    model, motions = run.cameras[:2]
     if not motions and look_for_model(out.dense):
         dense = read_model(out.dense)  # with the patches' points
         model = dense if _has_same_poses(dense, model) else model
-    without = [] if choices.exclude is None else named_photos(choices.exclude, run.photos.sources)
+    without = [] if options.exclude is None else named_photos(options.exclude, run.photos.sources)
     if without:
         log.info("Left out of the dataset, as asked: %s.", name_some(without))
-    if (bad := run.stages.findings.to_drop) and not choices.keep_bad:
+    if (bad := run.stages.findings.to_drop) and not options.keep_bad:
         log.warning(
             "Left out of the dataset, as their cameras are bad: %s. --keep-bad keeps them.", name_some(bad)
         )
         without += bad
-    shows_place = choices.keep_metadata or choices.world == "gps" or choices.control is not None
+    shows_place = options.keep_metadata or options.world == "gps" or options.control is not None
     with output_folder(out.dataset, overwrite=True) as draft:
         notes = write_dataset(
             model,
@@ -50,16 +53,15 @@ def export_dataset(run: Run) -> None:
             masks=run.masks,
             without=without,
             world=World(place=run.recorded_world()[0] if shows_place else {}),
-            z_up=choices.world != "keep",
+            z_up=options.world != "keep",
             verdict=run.stages.findings.verdict,
-            keep_metadata=choices.keep_metadata,
+            keep_metadata=options.keep_metadata,
             motions=motions,
-            threads=run.options.threads,
-            progress=run.options.progress,
+            threads=options.threads,
+            progress=options.progress,
         )
-        if choices.depth:
+        if options.depth:
             notes += add_depth(draft, Options(**run.shared_options))
-    shutil.rmtree(out.unfinished, ignore_errors=True)
     log.info("%s", "\n".join(notes))
 
 

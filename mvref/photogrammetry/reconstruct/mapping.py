@@ -1,7 +1,6 @@
 """From videos and photos to the mapper's models."""
 
 import logging
-import shutil
 from pathlib import Path
 from typing import NoReturn
 
@@ -12,24 +11,19 @@ from mvref.io.images.image_set import ImageSet, list_images
 from mvref.io.outputs.atomic import atomic_output
 from mvref.io.scene import name_some
 from mvref.keypoints.api import refine_colmap
-from mvref.photogrammetry.formats.positions import gps_position
+from mvref.photogrammetry.reconstruct import strategies
 from mvref.photogrammetry.reconstruct.run import Run
-from mvref.photogrammetry.refine.geotags import unbent
 from mvref.photogrammetry.report.reconstruction import write_report
-from mvref.photogrammetry.sfm import diagnosis, lenses
-from mvref.photogrammetry.sfm.database import read_cameras
+from mvref.photogrammetry.sfm import diagnosis
 from mvref.photogrammetry.sfm.frontend import match_photos
-from mvref.photogrammetry.sfm.mapping import map_photos
 from mvref.photogrammetry.sfm.view_graph import ViewGraph
 from mvref.progress import stage
 from mvref.report.html import tag
-from mvref.threads import Threads
 
 log = logging.getLogger(__name__)
 
 
 def choose_frames(run: Run) -> None:
-    run.stages.record(run.out.work)
     with run.stages.output(run.out.images) as draft:
         run.capture.write_images(draft, run.options.frames, run.out.work, run.options.progress)
 
@@ -50,9 +44,6 @@ def match(run: Run) -> None:
     if len(run.photos.sources) < 2:
         raise InputError(f"{run.source}: a reconstruction needs at least 2 frames, and there is only one")
     log.info("Finding and matching %s features in %d photos", run.options.feature, len(run.photos.sources))
-    if run.capture.videos:
-        run.capture.masks(run.photos).check()
-    run.stages.record(run.out.work)
     with run.stages.output(run.out.raw) as draft:
         match_photos(draft, run.photos, run.options, run.out.work, masks=run.masks, frames=run.frames)
 
@@ -63,51 +54,21 @@ def refine_keypoints(run: Run) -> None:
     graph = ViewGraph.read(out.raw)
     if diagnosis.camera_only_turned(graph, run.photos):
         fail(run, graph)
-    run.stages.record(out.work)
     out.keypoint_report.unlink(missing_ok=True)
     with run.stages.output(out.database) as draft:
-        result = refine_colmap(
-            run.folder,
-            out.raw,
-            draft,
-            check_photos=False,
-            report=out.keypoint_report,
-            **run.shared_options,
-        )
+        options = run.shared_options | {"check_photos": False, "report": out.keypoint_report}
+        result = refine_colmap(run.folder, out.raw, draft, **options)
     log.info("%s", result.summary())
-    shutil.rmtree(out.unfinished, ignore_errors=True)
 
 
 @stage("mapping")
 def map_models(run: Run) -> None:
     log.info("Mapping")
-    if not (models := mapped_models(run, read_cameras(run.out.raw), None)):
-        fail(run, ViewGraph.read(run.out.database))
+    run.mapped = strategies.mapped(run.context, run.out.database)
+    if not run.mapped.models:
+        fail(run, run.mapped.graph)
     with atomic_output(run.out.mapped) as draft:
-        write_models(models, draft)
-
-
-def mapped_models(run: Run, cameras: lenses.Cameras, mapper: str | None) -> list[pycolmap.Reconstruction]:
-    options = run.options
-    guessed = (
-        set(lenses.guessed_sharing(run.photos, cameras)) - run.frames if options.camera == "auto" else ()
-    )
-    models = map_photos(
-        run.out.database,
-        mapper or options.mapper,
-        options.seed,
-        options.workers,
-        cameras,
-        guessed,
-        keep_lens_model=options.camera_model is not None,
-        settings=options.tuning.mapping,
-    )
-    if run.choices.world not in ("auto", "gps"):
-        return models
-    places = {name: gps_position(run.photos.exif(name)) for name in run.photos.sources}
-    known = {name: place for name, place in places.items() if place is not None}
-    stated = {name: own.mean_focal_length() for name, own in cameras.items() if own.has_prior_focal_length}
-    return [unbent(model, known, stated, Threads(options.workers)) if known else model for model in models]
+        write_models(run.mapped.models, draft)
 
 
 def write_models(models: list[pycolmap.Reconstruction], folder: Path) -> None:

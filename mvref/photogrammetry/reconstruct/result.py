@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Self
 
 from mvref.colmap_api import pycolmap
-from mvref.io.colmap.model import posed_images, read_model
-from mvref.photogrammetry.formats.motion import Motions, RollingModel, true_cameras
+from mvref.io.colmap.model import posed_images
+from mvref.photogrammetry.formats.motion import Motions, RollingModel
 from mvref.photogrammetry.reconstruct.run import Run
 from mvref.photogrammetry.sfm import diagnosis
 
@@ -21,6 +22,21 @@ class ReconstructionResult:
     motions: Motions = field(repr=False)  # of the photos that had a rolling shutter
     global_model: pycolmap.Reconstruction = field(repr=False)  # as in `sparse/0`
 
+    @classmethod
+    def of(cls, run: Run) -> Self:
+        (model, motions, global_model), found = run.cameras[:3], run.stages.findings
+        absent = sorted(run.photos.sources.keys() - posed_images(model).keys())
+        return cls(
+            model=RollingModel(model, motions) if motions else model,
+            unplaced={name: found.unplaced.get(name, "no cause was recorded") for name in absent},
+            doubts=tuple(found.doubts),
+            notes=tuple(found.notes),
+            dataset=run.out.dataset if run.may_export else None,
+            verdict=found.verdict,
+            motions=motions,
+            global_model=model if global_model is None else global_model,
+        )
+
     def summary(self) -> str:
         model = self.model
         lines = [
@@ -32,19 +48,3 @@ class ReconstructionResult:
         if self.unplaced:
             lines += ["Not in the largest model:", *diagnosis.explain(self.unplaced)]
         return "\n".join([*lines, *self.doubts])
-
-
-def stored_result(run: Run) -> ReconstructionResult:
-    first, found = read_model(run.out.model), run.stages.findings
-    model, motions = true_cameras(run.out.model, first)[:2]
-    absent = sorted(run.photos.sources.keys() - posed_images(model).keys())
-    return ReconstructionResult(
-        model=RollingModel(model, motions) if motions else model,
-        unplaced={name: found.unplaced.get(name, "no cause was recorded") for name in absent},
-        doubts=tuple(found.doubts),
-        notes=tuple(found.notes),
-        dataset=run.out.dataset if run.may_export else None,
-        verdict=found.verdict,
-        motions=motions,
-        global_model=first,
-    )

@@ -1,44 +1,28 @@
 """What each stage of a reconstruction depends on, now and in the first release."""
 
+import os
 import sqlite3
 from collections.abc import Mapping
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from pathlib import Path
 
 from mvref.aligners import create_aligner
 from mvref.errors import InputError
 from mvref.io.images.image_set import ImageSet
 from mvref.io.outputs.cache import digest
+from mvref.io.outputs.destinations import input_file
 from mvref.io.provenance import plugin_sources
+from mvref.io.text import read_text
+from mvref.matching import front_end
 from mvref.photogrammetry.capture import files as capture
 from mvref.photogrammetry.capture.files import Capture
+from mvref.photogrammetry.formats.control import check_point_names
 from mvref.photogrammetry.refine import method
-from mvref.photogrammetry.sfm import frontend, mapping, matching
+from mvref.photogrammetry.sfm import frontend, mapping
 from mvref.photogrammetry.sfm.database import image_ids
 from mvref.photogrammetry.sfm.options import ReconstructOptions
 from mvref.runtime.stages import Inputs, Stages
 
-_NO_EFFECT = (
-    "device",
-    "threads",
-    "progress",
-    "skip_unreadable",
-    "work_dir",
-    "slurm",
-    "slurm_options",
-    "memory",
-)
-_OF_MATCHING = (
-    "feature",
-    "feature_settings",
-    "matcher",
-    "matcher_settings",
-    "pairs",
-    "camera",
-    "camera_model",
-    "tuning",
-)
-_OF_MAPPING = ("mapper", "seed")
 _LAST_STAGES = ("camera refinement", "dataset")  # whose keys hold choices that need no `overwrite`
 # The options that version 1 of the record hashed. Its keys can only be made from exactly these.
 _VERSION_1_OPTIONS = (
@@ -53,32 +37,26 @@ def open_stages(
     found: Capture,
     options: ReconstructOptions,
     overwrite: bool,
-    of_world: list[object],
-    of_dataset: list[object],
 ) -> Stages:
-    """The choices `of_world` and `of_dataset` change no camera, and so never need `overwrite`."""
+    """The options of the world and the dataset change no camera, and so never need `overwrite`."""
     aligner, (feature, matcher) = create_aligner(options), frontend.create_matcher(options)
-    # Only choices that differ from the defaults count, so that a new option changes no key.
-    chosen = {
-        option.name: str(value)
-        for option in fields(options)
-        if (value := getattr(options, option.name)) != option.default and option.name not in _NO_EFFECT
-    }
+    chosen = options.changed("frames", "matching", "refinement", "mapping", "cameras")
     if "weights" in chosen:
         chosen["weights"] = aligner.fingerprint()
+    if options.calibration is not None:
+        chosen["calibration"] = digest(read_text(input_file(options.calibration, "calibration")))
     inputs = Inputs(found.hashes(), chosen)
 
-    def among(names: tuple[str, ...]) -> dict[str, str]:
-        return {name: value for name, value in chosen.items() if name in names}
+    def among(stage: str) -> dict[str, str]:
+        return {name: chosen[name] for name in options.changed(stage)}
 
-    of_refinement = tuple(chosen.keys() - {"frames", "shutter", *_OF_MATCHING, *_OF_MAPPING})
     causes = {
-        "choice of frames": [among(("frames",)), capture.REVISION],
-        "matching": [among(_OF_MATCHING), feature.identity(), matcher.identity(), matching.REVISION],
-        "refinement": [among(of_refinement), aligner.identity(), aligner.revision],
-        "mapping": [among(_OF_MAPPING), mapping.REVISION],
-        "camera refinement": [method.REVISION, *among(("shutter",)).values(), *of_world],
-        "dataset": of_dataset,
+        "choice of frames": [among("frames"), capture.REVISION],
+        "matching": [among("matching"), feature.identity(), matcher.identity(), front_end.REVISION],
+        "refinement": [among("refinement"), aligner.identity(), aligner.revision],
+        "mapping": [among("mapping"), mapping.REVISION],
+        "camera refinement": [method.REVISION, *among("cameras").values(), *world_key(options)],
+        "dataset": _dataset_key(options),
     }
     if not found.videos:
         del causes["choice of frames"]
@@ -118,3 +96,21 @@ def open_stages(
             {name: key for name, key in stages.finished.items() if name not in _LAST_STAGES}
         )
     return stages
+
+
+def world_key(options: ReconstructOptions) -> list[object]:
+    """What sets the world. Like the dataset's key, it is empty by default."""
+    if options.control is not None:
+        control = read_text(input_file(options.control, "file of control points"))
+        return [options.world, digest(control), *check_point_names(options.check_points)]
+    return [] if options.world == "auto" else [options.world]
+
+
+def _dataset_key(options: ReconstructOptions) -> list[object]:
+    names: object = options.exclude
+    if isinstance(options.exclude, str | os.PathLike):
+        names = read_text(input_file(options.exclude, "list of photos"))
+    elif options.exclude is not None:
+        names = sorted(map(str, options.exclude))
+    key = [str(names), options.keep_bad, options.depth] if names or options.keep_bad or options.depth else []
+    return [*key, "metadata"] if options.keep_metadata else key

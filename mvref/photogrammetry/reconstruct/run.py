@@ -1,65 +1,28 @@
-"""What the stages share: the layout of the output, the choices and the photos."""
+"""What the stages share: the layout of the output, the options and the photos."""
 
-import os
-from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from mvref.errors import InputError
-from mvref.io.images.image_set import ImageSet, StrPath
-from mvref.io.outputs.cache import digest
-from mvref.io.outputs.destinations import input_file
-from mvref.io.outputs.ownership import files_of
-from mvref.io.text import read_text
+from mvref.io.colmap.model import read_model
+from mvref.io.images.image_set import ImageSet
+from mvref.io.outputs.record import files_of
 from mvref.options import Options
 from mvref.photogrammetry.api.world import given_control
 from mvref.photogrammetry.capture.files import Capture
 from mvref.photogrammetry.capture.masks import Masks
 from mvref.photogrammetry.check.fixed import with_fixed_parts_hidden
 from mvref.photogrammetry.check.verdict import BAD
-from mvref.photogrammetry.formats.motion import rolling_folder
-from mvref.photogrammetry.formats.names import named_photos
-from mvref.photogrammetry.formats.positions import gps_position, read_world
+from mvref.photogrammetry.formats.control import Control, check_point_names
+from mvref.photogrammetry.formats.motion import TrueCameras, rolling_folder, true_cameras
+from mvref.photogrammetry.formats.positions import read_world
+from mvref.photogrammetry.reconstruct.attempts import Attempt, Context
+from mvref.photogrammetry.sfm import lenses
+from mvref.photogrammetry.sfm.database import read_cameras
 from mvref.photogrammetry.sfm.options import ReconstructOptions
 from mvref.runtime.stages import Stages, recorded_outputs
 from mvref.threads import Threads
-
-
-class Choices(NamedTuple):
-    """The flags that change no camera. Defaults have empty keys, as in releases without the flags."""
-
-    exclude: StrPath | Iterable[str] | None
-    keep_bad: bool
-    keep_metadata: bool
-    depth: bool
-    world: str
-    control: Path | None
-    check_points: list[str]
-
-    def dataset_key(self) -> list[object]:
-        is_file = isinstance(self.exclude, str | os.PathLike)
-        names = read_text(input_file(self.exclude, "list of photos")) if is_file else self.exclude
-        names = sorted(map(str, names)) if isinstance(names, Iterable) and not is_file else names
-        key = [str(names), self.keep_bad, self.depth] if names or self.keep_bad or self.depth else []
-        return [*key, "metadata"] if self.keep_metadata else key
-
-    def world_key(self) -> list[object]:
-        if self.control is not None:
-            return [self.world, digest(read_text(self.control)), *self.check_points]
-        return [] if self.world == "auto" else [self.world]
-
-    def check(self, photos: ImageSet) -> None:
-        """Refuse now what would otherwise fail after all the work."""
-        if self.exclude is not None and len(named_photos(self.exclude, photos.sources)) == len(
-            photos.sources
-        ):
-            raise InputError("every photo is excluded, so there would be no dataset")
-        positions = (gps_position(photos.exif(name)) is not None for name in photos.sources)
-        control = given_control(self.control, self.check_points, photos)
-        if control is None and self.world == "gps" and sum(positions) < 3:
-            raise InputError("GPS cannot set the world, as fewer than 3 photos have a position")
 
 
 class Layout:
@@ -83,14 +46,16 @@ class Layout:
 
 @dataclass
 class Run:
+    """Its cached properties are first read after the stage that they depend on."""
+
     source: Path
     capture: Capture
     out: Layout
     options: ReconstructOptions
     stages: Stages
-    choices: Choices
     overwrite: bool
     photos: ImageSet  # at first the capture's, then with the videos' frames, and then those of the database
+    mapped: Attempt | None = None  # unless an earlier run did the mapping
 
     @property
     def folder(self) -> Path:
@@ -99,9 +64,7 @@ class Run:
 
     @property
     def frames(self) -> set[str]:
-        return (
-            self.photos.sources.keys() - self.capture.photos.sources.keys() if self.capture.videos else set()
-        )
+        return set(self.photos.sources) - set(self.capture.photos.sources) if self.capture.videos else set()
 
     @cached_property
     def masks(self) -> Masks:
@@ -113,11 +76,31 @@ class Run:
         shared = {option.name: getattr(self.options, option.name) for option in fields(Options)}
         return shared | {"work_dir": self.options.work_dir or self.out.unfinished}
 
+    @cached_property
+    def context(self) -> Context:
+        options, cameras = self.options, read_cameras(self.out.raw)
+        guessed = lenses.guessed_sharing(self.photos, cameras) if options.camera == "auto" else ()
+        is_focal_only = options.focal is not None and options.intrinsics is None  # distortion stays free
+        intrinsics = "focal" if is_focal_only else options.free_intrinsics
+        refinement = {"rounds": None, "intrinsics": intrinsics, "shutter": options.shutter}
+        masks = self.capture.masks(self.photos)
+        return Context(options, cameras, set(guessed) - self.frames, masks, self.shared_options | refinement)
+
+    @cached_property
+    def cameras(self) -> TrueCameras:
+        """The finished model, as it is stored."""
+        return true_cameras(self.out.model, read_model(self.out.model))
+
     @property
     def may_export(self) -> bool:
-        return self.stages.findings.verdict != BAD or self.choices.keep_bad
+        return self.stages.findings.verdict != BAD or self.options.keep_bad
 
     def recorded_world(self) -> tuple[dict[str, object], list[object]]:
-        """The place on the Earth, and the key of the choices that led to it."""
+        """The place on the Earth, and the key of the options that led to it."""
         path = self.out.world
         return read_world(path) if self.stages.wrote(path) and path.is_file() else ({}, [])
+
+
+def control_of(options: ReconstructOptions, photos: ImageSet) -> Control | None:
+    file = None if options.control is None else Path(options.control)
+    return given_control(file, check_point_names(options.check_points), photos)

@@ -16,9 +16,9 @@ from mvref.graph import Pair
 from mvref.io.colmap.database import PAIR_BASE, Database
 from mvref.io.images.image_set import ImageSet
 from mvref.matching import verification
+from mvref.matching.two_view import TwoView
 from mvref.photogrammetry.formats.positions import gps_position
 from mvref.photogrammetry.sfm.lenses import Cameras
-from mvref.photogrammetry.sfm.two_view import TwoView
 
 _SCRATCH = ".mvref-scratch-"
 _CAMERA = 0  # COLMAP's type of sensor
@@ -131,13 +131,11 @@ def _insert(sql: sqlite3.Connection, table: str, matrix: np.ndarray, **columns: 
 
 def _geometry(view: TwoView) -> dict[str, object]:
     kinds = pycolmap.TwoViewGeometryConfiguration
-    kind = kinds.PLANAR_OR_PANORAMIC if view.homography.any() else kinds.UNCALIBRATED
-    matrices = {
-        "F": _FROM_COLMAP.T @ view.fundamental @ _FROM_COLMAP,
-        "H": np.linalg.inv(_FROM_COLMAP) @ view.homography @ _FROM_COLMAP,
-    }
-    blobs = {key: matrix.astype("<f8").tobytes() for key, matrix in matrices.items() if matrix.any()}
-    return {"config": (kind if view.is_inlier.any() else kinds.UNDEFINED).value, **blobs}
+    named = {"E": kinds.CALIBRATED, "H": kinds.PLANAR_OR_PANORAMIC, "F": kinds.UNCALIBRATED}
+    kind = next((kind for key, kind in named.items() if key in view.matrices), kinds.UNDEFINED)
+    left = {"F": _FROM_COLMAP.T, "H": np.linalg.inv(_FROM_COLMAP)}
+    matrices = {key: left[key] @ m @ _FROM_COLMAP if key in left else m for key, m in view.matrices.items()}
+    return {"config": kind.value} | {key: matrix.astype("<f8").tobytes() for key, matrix in matrices.items()}
 
 
 def _add_positions(path: Path, positions: Mapping[int, np.ndarray]) -> None:

@@ -11,7 +11,7 @@ from mvref.io.colmap.model import posed_images
 from mvref.io.images.image_set import ImageSet
 from mvref.io.scene import name_some
 from mvref.matching.pairs import FIRM
-from mvref.photogrammetry.sfm.two_view import only_rotated
+from mvref.matching.two_view import only_rotated
 from mvref.photogrammetry.sfm.view_graph import ViewGraph
 from mvref.resolution import reduce_image
 

@@ -16,15 +16,16 @@ import numpy as np
 from mvref.features import Feature, load_feature, load_matcher
 from mvref.features.matchers import Matcher, NearestNeighbours
 from mvref.features.opencv_sift import OpenCVSift
+from mvref.geometry.cameras import Camera
 from mvref.io.images.image_set import ImageSet
 from mvref.io.outputs.cache import Cache
-from mvref.matching import pairs
+from mvref.matching import pairs, upright
+from mvref.matching.front_end import FrontEnd, PhotoSource, Store
 from mvref.photogrammetry.capture.files import photo_hashes
 from mvref.photogrammetry.capture.masks import Masks
-from mvref.photogrammetry.sfm import upright
+from mvref.photogrammetry.sfm import fisheyes
 from mvref.photogrammetry.sfm.database import write_database
 from mvref.photogrammetry.sfm.lenses import guess_cameras
-from mvref.photogrammetry.sfm.matching import FrontEnd, PhotoSource, Store
 from mvref.photogrammetry.sfm.options import ReconstructOptions
 from mvref.threads import Threads
 
@@ -58,14 +59,15 @@ def match_photos(
     cameras, settings = guess_cameras(photos, options), options.tuning.pairs
     feature, matcher = create_matcher(options) if feature is None else (feature, NearestNeighbours(feature))
     names, usable = sorted(photos.sources), masks or Masks(photos)
-    sizes, threads = {name: photos.size(name) for name in names}, Threads(options.workers, options.progress)
+    threads = Threads(options.workers, options.progress)
+    known = {name: Camera.from_colmap(camera) for name, camera in cameras.items()}
     store = Store(Cache(work), photo_hashes(usable, names, threads))
 
     def front_end(
         feature: Feature, matcher: Matcher, turns: Mapping[str, int], among: Iterable[str]
     ) -> FrontEnd:
-        own = {name: sizes[name] for name in among}
-        source = PhotoSource(own, lambda name: (photos.read(name, feature.color), usable.read(name)))
+        source = PhotoSource.of(photos, matcher, usable.read)
+        source = source._replace(sizes={name: source.sizes[name] for name in among}, cameras=known)
         return FrontEnd(source, feature, matcher, threads, turns, store)
 
     def matches_abound(sift: Feature) -> bool:
@@ -107,10 +109,16 @@ def match_photos(
         oriented = matched(sift, NearestNeighbours(sift), {})
         turns = upright.quarter_turns(photos, oriented.views, lambda name: oriented.features(name).shapes)
     found = matched(feature, matcher, turns)
-    loose = pairs.loosely_tied(names, found.inlier_counts())
+    loose = pairs.weakly_matched(names, found.match([]))
     if isinstance(feature, OpenCVSift) and len(loose) > settings.loose_share * len(names):
         log.info("%d of the photos have few matches; looking for fainter and finer keypoints", len(loose))
         sift = tuned(feature, max_edge=1600, max_edge_sum=3200, max_keypoints=8192, contrast_threshold=0.005)
         found = matched(sift, NearestNeighbours(sift), {})
+    recognised = fisheyes.recognised(
+        photos, options, cameras, found.views, lambda n: found.features(n).keypoints
+    )
+    if recognised is not cameras:
+        cameras = recognised
+        found.verify_with({name: Camera.from_colmap(camera) for name, camera in cameras.items()})
     is_sift = feature.name in ("sift", "opencv_sift")
     write_database(database, photos, cameras, found.features, found.views, is_sift)

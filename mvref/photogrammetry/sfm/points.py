@@ -2,7 +2,6 @@
 
 import shutil
 from collections.abc import Hashable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -14,13 +13,14 @@ from mvref.io.outputs.atomic import atomic_output
 from mvref.photogrammetry.sfm import lenses
 from mvref.photogrammetry.sfm.database import image_ids, read_cameras, scratch_beside, set_cameras
 from mvref.photogrammetry.sfm.mapping import quick_options
-from mvref.photogrammetry.sfm.two_view import pixel_size
+from mvref.photogrammetry.sfm.options import ReconstructOptions
+from mvref.threads import Threads
 
 _FEW_OBSERVATIONS = 100  # in a photo; with fewer, points that only two photos see are wanted too
 
 
 def triangulate_models(
-    models: Sequence[pycolmap.Reconstruction], database: Path, photos: ImageSet, seed: int, threads: int
+    models: Sequence[pycolmap.Reconstruction], database: Path, photos: ImageSet, given: ReconstructOptions
 ) -> list[pycolmap.Reconstruction]:
     """The models' cameras, with new points from all verified matches. A photo stays in the first that has it.
 
@@ -44,7 +44,7 @@ def triangulate_models(
             if len(names) < 2:
                 continue
             posed = lenses.posed_model(cameras, {name: (ids[name], poses[name][1]) for name in names})
-            options = quick_options(seed, threads, pixel_size(*map(photos.size, names)))
+            options = quick_options(given.seed, given.workers, cameras)
             options.image_names = names
             options.ba_global_max_refinements, options.ba_global_max_num_iterations = 1, 3
             for in_three_views in (True, False):
@@ -52,7 +52,7 @@ def triangulate_models(
                 model = pycolmap.triangulate_points(posed, copy, scratch, scratch, options=options)
                 if min(image.num_points3D for image in posed_images(model).values()) >= _FEW_OBSERVATIONS:
                     break
-            _colour(model, photos, threads)
+            _colour(model, photos, given.workers)
             complete.append(model)
         if any(
             (cameras[name].camera_id, cameras[name].model) != (old.camera_id, old.model)
@@ -73,8 +73,8 @@ def _colour(model: pycolmap.Reconstruction, photos: ImageSet, threads: int) -> N
         x, y = (corners * size / photos.size(image.name)).astype(int).clip(0, size - 1).T
         return np.array([point.point3D_id for point in seen], int), pixels[y, x]
 
-    with ThreadPoolExecutor(threads) as pool:
-        ids, colours = map(np.concatenate, zip(*pool.map(sample, posed_images(model).values()), strict=True))
+    samples = Threads(threads).map(sample, list(posed_images(model).values()))
+    ids, colours = map(np.concatenate, zip(*samples, strict=True))
     sums = np.column_stack([np.bincount(ids, channel) for channel in colours.T])
     means = np.rint(sums / np.bincount(ids).clip(1)[:, None]).astype(np.uint8)
     for point_id, point in model.points3D.items():

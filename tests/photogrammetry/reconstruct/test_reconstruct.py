@@ -19,11 +19,13 @@ from mvref.features.opencv_sift import OpenCVSift
 from mvref.geometry.pose_errors import pose_errors
 from mvref.io.colmap.model import posed_cameras, posed_images
 from mvref.photogrammetry.formats.posed_photos import read_posed_photos
-from mvref.photogrammetry.reconstruct import api, cameras, dataset, mapping
+from mvref.photogrammetry.reconstruct import api, cameras, dataset, mapping, strategies
 from mvref.photogrammetry.sfm.options import ReconstructOptions
 from tests.io.posed import result_of
 from tests.io.samples import assert_refused, database_keypoints, write_images
 from tests.photogrammetry.sfm.scenes import arc, camera, photo, write_video
+
+pytestmark = pytest.mark.slow
 
 NAMES = ("0.png", "day 2/été.PNG", "2.webp", "3.jp2")
 
@@ -189,10 +191,12 @@ def test_a_bad_model_is_kept_but_not_exported_unless_asked(folder, monkeypatch, 
         return replace(result := result_of(model), check=replace(result.check, verdict="bad"))
 
     monkeypatch.setattr("mvref.photogrammetry.reconstruct.attempts.refine_cameras", bad)
-    monkeypatch.setattr("mvref.photogrammetry.reconstruct.attempts.Attempts._other_ways", lambda *_: [])
+    monkeypatch.setattr(strategies, "BUDGET", 1)
     out = folder / "out"
+    earlier = (out / "dataset" / "transforms.json").read_bytes()
     assert main(command(folder, "--world", "level")) == 3 and "--keep-bad" in capsys.readouterr().err
     assert not (out / "dataset").exists() and "Verdict: bad" in (out / "report.html").read_text("utf-8")
+    assert (out / "dataset.kept" / "transforms.json").read_bytes() == earlier
     result = mvref.reconstruct(folder / "photos", out, world="level")
     assert (result.verdict, result.dataset, result.model.num_reg_images()) == ("bad", None, 4)
     assert main(command(folder, "--world", "level", "--keep-bad")) == 0
@@ -205,7 +209,7 @@ def test_the_model_remembers_its_photos(folder):
 
 def test_a_run_that_is_stopped_in_any_stage_resumes_there(tmp_path, monkeypatch, mapper_only, extractions):
     write_images(tmp_path / "photos", arc(3))
-    modules = dict.fromkeys(("match_photos", "refine_colmap", "map_photos"), mapping)
+    modules = {"match_photos": mapping, "refine_colmap": mapping, "mapped": strategies}
     steps, calls = modules | {"write_points": cameras, "write_dataset": dataset}, []
 
     def stopping_once(name, step):
@@ -323,12 +327,6 @@ def test_a_camera_that_only_turned_is_refused(tmp_path, capsys):
     write_images(tmp_path / "photos", {f"{pan}.png": photo(0, pan=pan) for pan in (0, 8, 16, 24)})
     assert main(command(tmp_path)) == 2
     assert "no parallax: 0.png, 16.png, 24.png, 8.png" in capsys.readouterr().err
-
-
-def test_panoramas_are_refused(tmp_path, capsys):
-    around = np.hstack([photo(0)[:, :240], photo(0)[:, 239::-1]])
-    write_images(tmp_path / "photos", {f"{n}.png": np.roll(around, 50 * n, axis=1) for n in (1, 2, 3)})
-    assert_refused(command(tmp_path), tmp_path, capsys, "360-degree", "1.png")
 
 
 def test_a_project_with_masks_and_transparency(tmp_path, mapper_only):

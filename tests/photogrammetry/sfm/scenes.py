@@ -7,7 +7,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from mvref.geometry.cameras import Camera, PosedCamera
-from mvref.training.samples.render import procedural_textures, random_surfaces, render_view
+from mvref.geometry.rendering.scenes import procedural_textures, random_surfaces
+from mvref.geometry.rendering.tracing import render
 
 SIZE = (320, 240)
 
@@ -37,10 +38,7 @@ def photo(degrees, zoom=1.0, pan=0.0, seed=1):
 
 def view(posed, motion=None, seed=1):
     """From any camera, with its depth, and perhaps with a rolling shutter."""
-    surfaces, lens = _surfaces(seed), posed.camera
-    return render_view(
-        surfaces, np.ones((len(surfaces), 3)), lens.matrix, posed.cam_from_world, lens.size, motion
-    )
+    return render(_surfaces(seed), posed, motion)
 
 
 def arc(count=4, step=9):

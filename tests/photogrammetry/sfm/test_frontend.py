@@ -13,13 +13,12 @@ from PIL.ExifTags import GPS, IFD, Base
 from mvref.features import Feature, Features, load_feature
 from mvref.features.opencv_sift import OpenCVSift
 from mvref.io.images.image_set import ImageSet, list_images
-from mvref.matching import pairs
-from mvref.photogrammetry.sfm import upright
+from mvref.matching import pairs, upright
+from mvref.matching.two_view import only_rotated, verify
 from mvref.photogrammetry.sfm.database import read_cameras
 from mvref.photogrammetry.sfm.frontend import match_photos
 from mvref.photogrammetry.sfm.lenses import guess_cameras
 from mvref.photogrammetry.sfm.options import ReconstructOptions
-from mvref.photogrammetry.sfm.two_view import only_rotated, verify
 from mvref.photogrammetry.sfm.view_graph import ViewGraph
 from tests.photogrammetry.sfm.scenes import SIZE, arc, camera, photo
 
@@ -59,7 +58,7 @@ def test_a_phone_held_four_ways_matches_with_a_feature_that_needs_them_upright(t
 @given(st.integers(-4, 4))
 def test_turned_keypoints_stay_on_their_pixels(turns):
     image, point = np.arange(12).reshape(3, 4), np.array([[3.0, 1.0]])
-    x, y = upright.turned(Features(point, np.ones((1, 1))), (4, 3), turns).keypoints[0].astype(int)
+    x, y = upright.rotated(Features(point, np.ones((1, 1))), (4, 3), turns).keypoints[0].astype(int)
     assert np.rot90(image, turns)[y, x] == image[1, 3]
 
 

@@ -9,12 +9,13 @@ from mvref.errors import InputError
 from mvref.geometry.pose_errors import pose_errors
 from mvref.io.colmap.model import model_of, posed_cameras
 from mvref.io.images.image_set import ImageSet
+from mvref.photogrammetry.reconstruct import strategies
+from mvref.photogrammetry.reconstruct.attempts import Context
 from mvref.photogrammetry.sfm import lenses
-from mvref.photogrammetry.sfm.database import quiet_colmap
+from mvref.photogrammetry.sfm.database import quiet_colmap, read_cameras
 from mvref.photogrammetry.sfm.frontend import match_photos
-from mvref.photogrammetry.sfm.mapping import map_photos
 from mvref.photogrammetry.sfm.options import ReconstructOptions
-from mvref.photogrammetry.sfm.view_graph import Agreement, ViewGraph
+from mvref.photogrammetry.sfm.view_graph import ViewGraph
 from tests.photogrammetry.sfm.scenes import arc, camera, photo
 
 TRUTH = {f"{index}.png": camera(9 * (index - 2)) for index in range(5)}
@@ -23,6 +24,11 @@ TRUTH = {f"{index}.png": camera(9 * (index - 2)) for index in range(5)}
 def matched(folder, photos):
     match_photos(folder / "raw.db", ImageSet(photos), ReconstructOptions(threads=1), folder)
     return folder / "raw.db"
+
+
+def map_photos(database, guessed=(), **options):
+    context = Context(ReconstructOptions(threads=1, **options), read_cameras(database), guessed)
+    return strategies.mapped(context, database).models
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +40,7 @@ def database(tmp_path_factory):
 def test_each_mapper_finds_the_cameras_and_keeps_one_lens(database, mapper):
     before = database.read_bytes()
     with quiet_colmap():
-        (model,) = map_photos(database, mapper, threads=1, guessed=TRUTH)
+        (model,) = map_photos(database, mapper=mapper, guessed=TRUTH)
     assert model.num_reg_images() == 5 and model.num_cameras() == 1 and database.read_bytes() == before
     assert pose_errors(posed_cameras(model), TRUTH).rotation_deg < 0.3
 
@@ -42,7 +48,7 @@ def test_each_mapper_finds_the_cameras_and_keeps_one_lens(database, mapper):
 def test_a_zoomed_photo_gets_a_camera_of_its_own(tmp_path):
     photos = arc(5) | {"zoomed.png": photo(5, zoom=1.3)}
     with quiet_colmap():
-        cameras = lenses.cameras_of(map_photos(matched(tmp_path, photos), threads=1, guessed=photos)[0])
+        cameras = lenses.cameras_of(map_photos(matched(tmp_path, photos), guessed=photos)[0])
     # The zoomed photo bends the first model, which may set one more photo apart.
     others = [lens.camera_id for name, lens in cameras.items() if name != "zoomed.png"]
     assert cameras["zoomed.png"].camera_id not in others and len(set(others)) <= 2
@@ -54,13 +60,13 @@ def test_squeezed_photos_get_two_focal_lengths(size, tmp_path, caplog):
     photos = {name: cv2.resize(pixels, size, interpolation=cv2.INTER_AREA) for name, pixels in arc(5).items()}
     with quiet_colmap():
         database = matched(tmp_path, photos)
-        model = map_photos(database, threads=1, guessed=photos)[0]
+        model = map_photos(database, guessed=photos)[0]
         (lens,) = model.cameras.values()
         assert lens.focal_length_x / lens.focal_length_y == pytest.approx(size[0] / size[1] * 3 / 4, rel=0.02)
         assert model.num_reg_images() == 5 and pose_errors(posed_cameras(model), TRUTH).rotation_deg < 0.3
         assert "they get two focal lengths" in caplog.text
         with pytest.raises(InputError, match=r"squeezed.*--camera-model OPENCV"):
-            map_photos(database, threads=1, keep_lens_model=True)
+            map_photos(database, camera_model="SIMPLE_RADIAL")
 
 
 @pytest.mark.parametrize(("relief", "apart"), [(0.05, set()), (1.0, {"2.png"})])
@@ -87,6 +93,6 @@ def test_thinning_leaves_each_pair_enough_matches(database):
 
 def test_a_photo_that_contradicts_its_matches_is_misplaced(database):
     graph = ViewGraph.read(database)
-    assert Agreement.of(model_of(TRUTH), graph).misplaced() == []
+    assert min(graph.support(model_of(TRUTH)).values()) > 0
     upside_down = replace(TRUTH["4.png"], cam_from_world=np.diag([-1, -1, 1]) @ TRUTH["4.png"].cam_from_world)
-    assert Agreement.of(model_of(TRUTH | {"4.png": upside_down}), graph).misplaced() == ["4.png"]
+    assert list(-graph.support(model_of(TRUTH | {"4.png": upside_down}))) == ["4.png"]

@@ -1,6 +1,6 @@
 """Which way up each photo is. Learned features match only between photos that are the same way up.
 
-A turn is a quarter of a circle anticlockwise, as `np.rot90` makes it.
+`turns` count quarter turns anticlockwise, as in `np.rot90`.
 """
 
 from collections.abc import Callable, Mapping
@@ -11,7 +11,7 @@ import numpy as np
 from mvref.features import Features
 from mvref.graph import Pair
 from mvref.io.images.image_set import ImageSet
-from mvref.photogrammetry.sfm.two_view import TwoView
+from mvref.matching.two_view import TwoView
 from mvref.resolution import Size
 
 ROTATION_INVARIANT = ("sift", "opencv_sift", "surf")
@@ -48,16 +48,18 @@ def quarter_turns(
     return turns
 
 
-def turned_size(size: Size, turns: int) -> Size:
+def rotated_size(size: Size, turns: int) -> Size:
     return (size[1], size[0]) if turns % 2 else size
 
 
-def turned(features: Features, size: Size, turns: int) -> Features:
-    """The features of a photo of `size`, where they lie once it is turned."""
+def rotated(features: Features, size: Size, turns: int) -> Features:
+    """The features of a photo of `size`, where they lie once it is rotated."""
     if not turns % 4:
         return features
     rotation = np.linalg.matrix_power(_TURN, turns % 4)
-    centre, new_centre = ((np.array(edges, np.float32) - 1) / 2 for edges in (size, turned_size(size, turns)))
+    centre, new_centre = (
+        (np.array(edges, np.float32) - 1) / 2 for edges in (size, rotated_size(size, turns))
+    )
     return replace(
         features,
         keypoints=(features.keypoints - centre) @ rotation.T + new_centre,
