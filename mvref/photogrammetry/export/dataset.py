@@ -1,6 +1,6 @@
 """The one layout that Inria's 3DGS, gsplat, nerfstudio, Brush, OpenSplat and instant-ngp all accept.
 
-images/           undistorted and upright, with flat ASCII names: gsplat and Inria's reader drop folders
+images/           upright pinhole views, with flat ASCII names: gsplat and Inria's reader drop folders
 images_4/ ...     reduced copies, where a trainer's default command reads those
 masks/ ...        only if there are masks. They are also the photos' alpha, which is all that Inria's reads
 sparse/0/         binary and PINHOLE. The principal point is central, as Inria's trainer assumes
@@ -13,9 +13,9 @@ import os
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Collection, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Collection
 from dataclasses import replace
+from itertools import count
 from pathlib import Path, PurePosixPath
 
 import numpy as np
@@ -24,7 +24,7 @@ from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.geometry.cameras import PIXEL_CENTRE, Camera, PosedCamera
 from mvref.io.colmap.model import build_model, records_of, write_model
-from mvref.io.colmap.model_records import ImageRecord, ModelRecords, drop_loose_links, pose_numbers
+from mvref.io.colmap.model_records import ImageRecord, ModelRecords, pose_numbers
 from mvref.io.depth_maps import list_depth_maps
 from mvref.io.images.image_set import ImageSet
 from mvref.io.ply import write_points
@@ -32,14 +32,14 @@ from mvref.io.scene import name_some
 from mvref.options import Options
 from mvref.photogrammetry.capture.masks import Masks
 from mvref.photogrammetry.export.depths import GivenDepths
-from mvref.photogrammetry.export.photos import GSPLAT_FACTOR, PhotoWriter, View, reductions
+from mvref.photogrammetry.export.photos import PhotoWriter, reductions, upright_rotation
+from mvref.photogrammetry.export.straightening import Straightening
+from mvref.photogrammetry.export.views import View, views_of
 from mvref.photogrammetry.formats.attachments import Attachments
 from mvref.photogrammetry.formats.motion import Motions
 from mvref.photogrammetry.formats.transforms import DATASET_VERSION, SPLIT_KEYS, transforms_text
-from mvref.photogrammetry.geometry.straightening import Straightening
-from mvref.photogrammetry.geometry.undistortion import Undistortion
 from mvref.photogrammetry.geometry.world import World, scene_extent
-from mvref.progress import with_progress
+from mvref.threads import Threads
 
 _LONGEST_EDGE = 32_000  # OpenCV resamples nothing larger
 _LONGEST_STEM = 200
@@ -52,6 +52,8 @@ _SMALL_EDGE = 2400  # px; a quarter of less is too little to train on
 _NGP_DISTANCE = 4 / 3  # from the cameras to the scene, in instant-ngp's unit cube, as its converter has it
 _LINKED_POINTS, _FEWEST_LINKS = 50_000, 10  # the most points that are tried in a photo; the least it gets
 _POINTS_PER_CELL, _SAME_SURFACE = 16, 1.05  # a point within this ratio of its cell's least depth is seen
+
+Views = dict[str, tuple[View, ...]]  # by photo
 
 
 def write_dataset(
@@ -83,7 +85,7 @@ def write_dataset(
     records.images = [image for image in records.images if image.name in photos.sources]
     if not records.images:
         raise InputError("no photo is left to export")
-    views = _views(records, photos, motions or {})
+    views = _views(records, photos, motions or {}, masks)
     stems = _flat_stems(views)
     if renamed := [f"{name} to {stem}" for name, stem in stems.items() if stem != PurePosixPath(name).stem]:
         notes.append(f"Renamed {name_some(renamed, 3)}.")
@@ -96,38 +98,36 @@ def write_dataset(
     depths = GivenDepths(
         {name: file for name, file in attachments.depths.items() if name in views},
         photos,
-        lambda name: (views[name].undistortion.source, _seen_points(records, images[name])),
+        lambda name: (views[name][0].source, _seen_points(records, images[name])),
         world.scale,
         skip_unreadable,
     )
-    factors = reductions(view.camera.size for view in views.values())
+    factors = reductions(view.camera.size for cuts in views.values() for view in cuts)
+    folder.mkdir(parents=True, exist_ok=True)
     writer = PhotoWriter(photos, masks, depths, folder, factors, has_alpha, keep_metadata)
-    ordered = sorted(records.images, key=lambda image: image.camera_id)  # so that lookups are used again
-    names = [image.name for image in ordered]
-    pool = ThreadPoolExecutor(Options(threads=threads).workers)
-    try:
-        jobs = pool.map(lambda name: writer.write(name, stems[name], views[name]), names)
-        files = dict(zip(names, with_progress(jobs, "Writing photos", progress, len(names)), strict=True))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    names = list(views)  # by camera, so that lookups are used again
+    pool = Threads(Options(threads=threads).workers, progress)
+    written = pool.map(lambda name: writer.write(name, stems[name], views[name]), names, "Writing photos")
+    files = dict(zip(names, written, strict=True))
 
     asked, world = world, world.near_origin(_centres(records), records.points.positions)
     records = _pinhole_records(records, views, files, world)
     _link_unobserved(records)
+    _fill_tracks(records)
     exported = _coloured_model(records, folder / "images")
     write_model(exported, folder / "sparse" / "0", rigs=False)
     cloud = folder / "points.ply" if exported.num_points3D() else None
     if cloud:
         write_points(exported, cloud, always_single=True)
-    mask_files = {files[name]: writer.mask_path(stem) for name, stem in stems.items()} if masks else None
+    mask_files = {i.name: folder / "masks" / f"{Path(i.name).stem}.png" for i in records.images if masks}
     world_keys, remarks = _world_keys(asked, world, z_up, keep_metadata)
     keys = {"dataset_version": DATASET_VERSION, "verdict": verdict} | _instant_ngp_keys(records) | world_keys
     for split, listed in attachments.splits.items():
-        keys[SPLIT_KEYS[split]] = [f"images/{files[name]}" for name in listed if name in files]
+        keys[SPLIT_KEYS[split]] = [f"images/{file}" for name in listed for file in files.get(name, ())]
     path = folder / "transforms.json"
     text = transforms_text(exported, path, folder / "images", cloud=cloud, masks=mask_files, keys=keys)
     path.write_text(text, encoding="utf-8")
-    notes += _describe(records, views.values()) + depths.notes
+    notes += _describe(records, views, photos) + depths.notes
     if depths.files:
         list_depth_maps(folder, depths.suffix)
         notes.append(f"Carried over the depth maps of {len(depths.files):,} photos.")
@@ -151,27 +151,29 @@ def _world_keys(
     return keys | ({} if asked.is_kept else {"dataset_from_model": world.matrix.tolist()}), []
 
 
-def _views(records: ModelRecords, photos: ImageSet, motions: Motions) -> dict[str, View]:
-    """For each image, from its camera at the size of its photo."""
-    sharing = defaultdict(list)
+def _views(records: ModelRecords, photos: ImageSet, motions: Motions, masks: Masks | None) -> Views:
+    """Each photo's views, from its camera at the photo's size."""
+    sharing, views = defaultdict(list), {}
     for image in records.images:
-        sharing[records.cameras[image.camera_id].resized(photos.size(image.name))].append(image)
-    views = {}
-    for camera, images in sharing.items():
+        camera = records.cameras[image.camera_id].resized(photos.size(image.name))
+        sharing[camera, photos.exif(image.name).orientation].append(image)
+    for (camera, orientation), images in sharing.items():
         rolling = {
             image.name: Straightening(camera, motions[image.name], _seen_points(records, image))
             for image in images
             if image.name in motions
         }
-        try:  # gsplat's intrinsics are exact only where its factor divides the edges
-            shared = Undistortion.of(camera, GSPLAT_FACTOR).with_room_for(rolling.values(), GSPLAT_FACTOR)
-            if max(*camera.size, *shared.target.size) > _LONGEST_EDGE:
+        try:
+            cuts = views_of(camera, masks.hidden.get(images[0].name, ()) if masks else ())
+            shared = tuple(
+                v.with_room_for(rolling.values()).rolled(upright_rotation(orientation)) for v in cuts
+            )
+            if max(*camera.size, *shared[0].camera.size) > _LONGEST_EDGE:
                 raise ValueError(f"an edge is longer than {_LONGEST_EDGE:,} px")
         except ValueError as error:
             raise InputError(f"cannot undistort {images[0].name}: {error}") from error
-        for name in (image.name for image in images):
-            undistortion = replace(shared, straightening=rolling[name]) if name in rolling else shared
-            views[name] = View(undistortion, photos.exif(name).orientation)
+        views |= {image.name: shared for image in images}
+        views |= {name: tuple(replace(v, straightening=rolling[name]) for v in shared) for name in rolling}
     return views
 
 
@@ -184,22 +186,22 @@ def _seen_points(records: ModelRecords, image: ImageRecord) -> np.ndarray:
     return camera.to_camera(positions[_unhidden(camera, positions)[0]])
 
 
-def _flat_stems(names: Iterable[str]) -> dict[str, str]:
-    """Unique also where case is ignored, and without dots: Inria's reader cuts a name at its first.
+def _flat_stems(views: Views) -> dict[str, str]:
+    """Each photo's new name, unique also where case is ignored. It has no dots: Inria's reader cuts there.
 
     The folders of an absolute name stay behind, since they may name the user.
     """
     stems, taken = {}, set()
-    for name in sorted(names):
+    for name in sorted(views):
         relative = re.sub(r"^([A-Za-z]:)?(\.\.)?[/\\](.*[/\\])?", "", name)
         letters = unicodedata.normalize("NFKD", os.path.splitext(relative)[0])  # noqa: PTH122
         letters = "".join(letter for letter in letters if not unicodedata.combining(letter))
         base = re.sub(r"[^A-Za-z0-9_-]+", "_", letters.lstrip("./\\"))[-_LONGEST_STEM:] or "photo"
-        stem, count = base, 1
-        while stem.lower() in taken:
-            count += 1
-            stem = f"{base}_{count}"
-        taken.add(stem.lower())
+        stem, number = base, 1
+        while taken & (wanted := {(stem + view.suffix).lower() for view in views[name]}):
+            number += 1
+            stem = f"{base}_{number}"
+        taken |= wanted
         stems[name] = stem
     return stems
 
@@ -213,22 +215,26 @@ def _posed(records: ModelRecords, image: ImageRecord) -> PosedCamera:
 
 
 def _pinhole_records(
-    records: ModelRecords, views: dict[str, View], files: dict[str, str], world: World
+    records: ModelRecords, views: Views, files: dict[str, list[str]], world: World
 ) -> ModelRecords:
-    """Without rigs, which no trainer reads. Observations move with the pixels."""
+    """The model of the views, without rigs, which no trainer reads. Observations move with the pixels."""
     camera_ids: dict[Camera, int] = {}
-    images = []
+    images, spare_ids = [], count(max(image.image_id for image in records.images) + 1)
     for image in records.images:
-        view, given = views[image.name], records.cameras[image.camera_id]
-        pixels = given.resize_pixels(image.pixels - PIXEL_CENTRE, view.undistortion.source.size)
-        pixels = np.nan_to_num(view.move(pixels) + PIXEL_CENTRE, nan=-1)
-        inside = ((pixels >= 0) & (pixels <= view.camera.size)).all(axis=1)
-        camera_id = camera_ids.setdefault(view.camera, len(camera_ids) + 1)
-        pose = image.pose
-        if view.quarter_turns or not world.is_kept:
-            pose = pose_numbers(view.rotation @ world.move_pose(image.cam_from_world))
-        point_ids = np.where(inside, image.point_ids, -1)
-        images.append(ImageRecord(image.image_id, files[image.name], camera_id, pose, pixels, point_ids))
+        given = records.cameras[image.camera_id].resize_pixels(
+            image.pixels - PIXEL_CENTRE, views[image.name][0].source.size
+        )
+        for view, file in zip(views[image.name], files[image.name], strict=True):
+            pixels = np.nan_to_num(view.from_source(given) + PIXEL_CENTRE, nan=-1)
+            inside = ((pixels >= 0) & (pixels <= view.camera.size)).all(axis=1)
+            point_ids, rows = np.where(inside, image.point_ids, -1), inside | (not view.suffix)
+            is_same = world.is_kept and (view.rotation == np.eye(3)).all()
+            pose = (
+                image.pose if is_same else pose_numbers(view.rotation @ world.move_pose(image.cam_from_world))
+            )
+            image_id = next(spare_ids) if view.suffix else image.image_id
+            camera_id = camera_ids.setdefault(view.camera, len(camera_ids) + 1)
+            images.append(ImageRecord(image_id, file, camera_id, pose, pixels[rows], point_ids[rows]))
     records.points.positions = world.move(records.points.positions)
     return ModelRecords({number: camera for camera, number in camera_ids.items()}, images, records.points)
 
@@ -239,26 +245,30 @@ def _link_unobserved(records: ModelRecords) -> None:
     As far as there are enough, a point goes to one photo only. A projection is no measurement, and two of
     them would pass for evidence that the cameras are exact.
     """
-    drop_loose_links(records)
     points, bare = records.points, [image for image in records.images if (image.point_ids < 0).all()]
     if not bare or not len(points.ids):
         return
     tried = np.random.default_rng(0).permutation(len(points.ids))[:_LINKED_POINTS]
-    positions, is_free = points.positions[tried], points.track_lengths[tried] == 0
-    owners, tracks = [np.repeat(np.arange(len(points.ids)), points.track_lengths)], [points.tracks]
+    is_free = ~np.isin(points.ids[tried], np.concatenate([image.point_ids for image in records.images]))
     for image in bare:
-        seen, pixels = _unhidden(_posed(records, image), positions)
-        count = max(_FEWEST_LINKS, min(len(tried) // len(bare), is_free[seen].sum()))
-        chosen = np.argsort(~is_free[seen], kind="stable")[:count]
+        seen, pixels = _unhidden(_posed(records, image), points.positions[tried])
+        wanted = max(_FEWEST_LINKS, min(len(tried) // len(bare), is_free[seen].sum()))
+        chosen = np.argsort(~is_free[seen], kind="stable")[:wanted]
         is_free[seen[chosen]] = False
-        owners.append(tried[seen[chosen]])
-        indices = len(image.pixels) + np.arange(len(chosen))
-        tracks.append(np.column_stack([np.full(len(chosen), image.image_id), indices]))
         image.pixels = np.concatenate([image.pixels, pixels[chosen] + PIXEL_CENTRE])
-        image.point_ids = np.concatenate([image.point_ids, points.ids[owners[-1]]])
-    owner = np.concatenate(owners)
-    points.tracks = np.concatenate(tracks)[np.argsort(owner, kind="stable")]
-    points.track_lengths = np.bincount(owner, minlength=len(points.ids))
+        image.point_ids = np.concatenate([image.point_ids, points.ids[tried[seen[chosen]]]])
+
+
+def _fill_tracks(records: ModelRecords) -> None:
+    """Make the points' tracks those that the images list."""
+    points, order = records.points, np.argsort(records.points.ids)
+    ids = np.concatenate([image.point_ids for image in records.images])
+    places = [
+        np.column_stack([np.full(len(i.pixels), i.image_id), range(len(i.pixels))]) for i in records.images
+    ]
+    rows = order[np.searchsorted(points.ids, ids[ids >= 0], sorter=order)]
+    points.tracks = np.concatenate(places).astype(np.int64)[ids >= 0][np.argsort(rows, kind="stable")]
+    points.track_lengths = np.bincount(rows, minlength=len(points.ids))
 
 
 def _unhidden(camera: PosedCamera, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -268,9 +278,9 @@ def _unhidden(camera: PosedCamera, positions: np.ndarray) -> tuple[np.ndarray, n
     rows = np.flatnonzero(camera.camera.shows(pixels))
     side = int(np.sqrt(len(rows) / _POINTS_PER_CELL)) + 1
     cells = (pixels[rows] / camera.camera.size * side).astype(int) @ (1, side)
-    nearest = np.full(side * side, np.inf)
-    np.minimum.at(nearest, cells, local[rows, 2])
-    rows = rows[local[rows, 2] <= _SAME_SURFACE * nearest[cells]]
+    nearest, depths = np.full(side * side, np.inf), camera.camera.depths(local[rows])
+    np.minimum.at(nearest, cells, depths)
+    rows = rows[depths <= _SAME_SURFACE * nearest[cells]]
     return rows, pixels[rows]
 
 
@@ -295,19 +305,25 @@ def _instant_ngp_keys(records: ModelRecords) -> dict[str, object]:
     return {"aabb_scale": cubes, "scale": scale, "offset": (0.5 - scale * middle).tolist()}
 
 
-def _describe(records: ModelRecords, views: Collection[View]) -> list[str]:
+def _describe(records: ModelRecords, views: Views, photos: ImageSet) -> list[str]:
     lines = [f"The dataset has {len(records.images):,} photos and {len(records.points.ids):,} points."]
-    if changed := [view.undistortion for view in views if not view.undistortion.changes_nothing]:
-        old, new = changed[0].source.size, changed[0].target.size
+    if cut := [len(cuts) for cuts in views.values() if cuts[0].suffix]:
+        lines.append(
+            f"Cut {len(cut):,} photos that are too wide for a pinhole camera into {sum(cut):,} views."
+        )
+    orientations = [photos.exif(name).orientation for name in views]
+    whole = (view for view, *_ in views.values() if not view.suffix)
+    if changed := [view for view in whole if not view.rolled(view.rotation.T).changes_nothing]:
+        old, new = changed[0].source.size, changed[0].camera.size
         sizes = "" if old == new else ", the first from {} x {} to {} x {}".format(*old, *new)
         lines.append(
             f"Resampled {len(changed):,} photos to remove distortion and centre the principal point{sizes}."
         )
-    if straightened := sum(view.undistortion.straightening is not None for view in views):
+    if straightened := sum(cuts[0].straightening is not None for cuts in views.values()):
         lines.append(f"Straightened {straightened:,} photos, which had a rolling shutter.")
-    if turned := sum(view.quarter_turns > 0 for view in views):
-        lines.append(f"Turned {turned:,} photos upright, as their EXIF says, and their cameras with them.")
-    if mirrored := sum(view.orientation in (2, 4, 5, 7) for view in views):
+    if rotated := sum(orientation > 2 for orientation in orientations):
+        lines.append(f"Turned {rotated:,} photos upright, as their EXIF says, and their cameras with them.")
+    if mirrored := sum(orientation in (2, 4, 5, 7) for orientation in orientations):
         lines.append(f"Did not mirror {mirrored:,} photos as their EXIF asks: no camera would fit them then.")
     return lines
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from mvref.geometry.shutter import PhotoMotion
-from mvref.photogrammetry.geometry.straightening import Straightening
+from mvref.photogrammetry.export.straightening import Straightening
 from tests.photogrammetry.sfm.scenes import SIZE, camera, view
 
 
@@ -23,4 +23,4 @@ def test_a_straightened_photo_is_that_of_a_global_shutter(by_rows):
         np.abs(image - wanted.image.astype(float))[12:-12, 12:-12].mean() for image in (photo, straight)
     )
     assert after < 3 and after < before / 5
-    assert np.median(np.abs(lens.project(straightening.unproject(found)) - pixels)) < 0.01
+    assert np.median(np.abs(lens.project(straightening.rays(found)) - pixels)) < 0.01

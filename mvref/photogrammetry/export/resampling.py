@@ -15,11 +15,20 @@ _LANES = _CHANNELS * _TAPS  # bytes of a row that are read at once
 _BLOCK = 30_000  # pixels
 
 
-def resample(photo: np.ndarray, lookup: np.ndarray) -> np.ndarray:
-    """The uint8 `photo` (H, W, 3 or 4) at the pixels `lookup` (h, w, 2). Its border repeats."""
-    (height, width, channels), out = photo.shape, np.empty((*lookup.shape[:2], photo.shape[2]), np.uint8)
-    source = photo if channels == _CHANNELS else cv2.cvtColor(photo, cv2.COLOR_RGB2RGBA)
-    source = cv2.copyMakeBorder(source, *(_TAPS // 2, _TAPS // 2 + 1) * 2, cv2.BORDER_REPLICATE)
+def padded(photo: np.ndarray, wraps: bool = False) -> np.ndarray:
+    """A uint8 photo (H, W, 3 or 4) as `resample` reads it. Its border repeats, unless its sides meet."""
+    before, after = _TAPS // 2, _TAPS // 2 + 1
+    source = photo if photo.shape[2] == _CHANNELS else cv2.cvtColor(photo, cv2.COLOR_RGB2RGBA)
+    source = cv2.copyMakeBorder(source, before, after, before, after, cv2.BORDER_REPLICATE)
+    if wraps:
+        source[:, :before], source[:, -after:] = source[:, -_TAPS - 1 : -after], source[:, before : _TAPS + 1]
+    return source
+
+
+def resample(source: np.ndarray, lookup: np.ndarray, channels: int) -> np.ndarray:
+    """The first 3 or 4 channels of a `padded` photo at the pixels `lookup` (h, w, 2)."""
+    height, width = (edge - _TAPS - 1 for edge in source.shape[:2])
+    out = np.empty((*lookup.shape[:2], channels), np.uint8)
     for top in range(0, len(out), rows := _BLOCK // out.shape[1] + 1):
         places = np.ascontiguousarray(lookup[top : top + rows], f32).ravel()
         steps, sums = np.empty(len(places), np.int32), np.empty((len(places) // 2, _CHANNELS), f32)
@@ -49,7 +58,7 @@ def _resample(
 ) -> None:
     """Eight rows of eight pixels are blended into one, and that is folded into one pixel.
 
-    There are three short loops since a processor overlaps their turns, as it cannot those of one long one.
+    There are three short loops since a processor overlaps their iterations, as it cannot those of one long one.
     """
     for n in range(len(places)):
         place, last = places[n] + f32(1), f32((height if n & 1 else width) + 1)

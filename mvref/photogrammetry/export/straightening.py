@@ -12,36 +12,35 @@ _NEIGHBOURS = 5  # points, whose median depth a cell takes
 
 
 class Straightening:
-    """`camera` has the photo's size. `points` (N, 3), in its frame, are those that it sees.
+    """It stands in for `camera`, which has the photo's size, as the camera of the straight photo.
 
-    They give a rough depth, on which the effect of the camera's shift depends. Without any, only its turn
-    is undone. The straight photo is described by rays (N, 3) that end at z = 1.
+    `points` (N, 3), in its frame, give a rough depth, on which the effect of its translation depends. Without
+    any, only its rotation is undone.
     """
 
     def __init__(self, camera: Camera, motion: PhotoMotion, points: np.ndarray) -> None:
         self.camera, self._shutter = camera, Shutter.of([camera.size], [motion])
         self._cell, pixels = max(camera.size) / _CELLS, camera.project(points)
-        shown = camera.shows(pixels) & (points[:, 2] > 0)
         rows, columns = np.ceil(np.divide(camera.size[::-1], self._cell)).astype(int) + 1
         self._inverse_depths = np.full((rows, columns), 1e-12)
-        if shown.any():
+        if (shown := camera.shows(pixels)).any():
             corners = self._cell * np.mgrid[:rows, :columns][::-1].transpose(1, 2, 0)
             ranks = list(range(1, min(_NEIGHBOURS, shown.sum()) + 1))
             nearest = KDTree(pixels[shown]).query(corners, ranks)[1]
-            self._inverse_depths = np.median(1 / points[shown, 2][nearest], axis=2)
+            self._inverse_depths = np.median(1 / camera.depths(points[shown])[nearest], axis=2)
 
-    def _depths(self, pixels: np.ndarray) -> np.ndarray:
+    def _at_depths(self, rays: np.ndarray, pixels: np.ndarray) -> np.ndarray:
         places = np.nan_to_num(pixels).T[::-1] / self._cell
-        return 1 / map_coordinates(self._inverse_depths, places, order=1, mode="nearest")[:, None]
+        inverse = map_coordinates(self._inverse_depths, places, order=1, mode="nearest")
+        return rays / (inverse * self.camera.depths(rays))[:, None]
 
     def project(self, rays: np.ndarray) -> np.ndarray:
-        """The pixels (N, 2) of the real photo. It takes the place of `camera.project`."""
-        points, image = rays * self._depths(self.camera.project(rays)), np.zeros(len(rays), int)
+        """The pixels (N, 2) of the real photo that show these directions."""
+        points, image = self._at_depths(rays, self.camera.project(rays)), np.zeros(len(rays), int)
         return self.camera.project(self._shutter.exposed(image, points, self.camera.project))
 
-    def unproject(self, pixels: np.ndarray) -> np.ndarray:
-        """Its inverse, up to the change of the rough depth over the few pixels between the two photos."""
+    def rays(self, pixels: np.ndarray) -> np.ndarray:
+        """Its inverse, up to their lengths and to the change of the rough depth over a few pixels."""
         image = np.zeros(len(pixels), int)
-        rays = self._shutter.rays(image, pixels, self.camera.unproject(pixels))
-        points = self._shutter.origins(image, pixels) + rays * self._depths(pixels)
-        return points / points[:, 2:]
+        rays = self._shutter.rays(image, pixels, self.camera.rays(pixels))
+        return self._shutter.origins(image, pixels) + self._at_depths(rays, pixels)
