@@ -1,16 +1,19 @@
 """Finding what stays fixed in the picture while the scene moves: a backdrop, a bonnet, a date stamp.
 
 Averaged over the photos, the gradients of a moving scene cancel and those of a fixed part do not
-(Dekel et al., CVPR 2017). Their mean correlation between two photos is the test.
+(Dekel et al., CVPR 2017). Their mean correlation between two photos is the test. A fisheye's black rim counts
+as fixed, and so does all that lies below a fixed outline round the foot of a 360-degree photo.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 import cv2
 import numpy as np
 from scipy import ndimage
 
+from mvref.photogrammetry.capture.field_of_view import find_rim, is_panorama
 from mvref.photogrammetry.capture.masks import Masks
 from mvref.resolution import Size, reduced_size
 from mvref.threads import Threads
@@ -28,6 +31,7 @@ _COARSER = 4  # times; a scene that moves is also decorrelated at this scale
 _COARSE_MOVING = 0.3  # correlation
 _LEAST_FIXED = 0.008  # of the picture; less misleads nobody, and may be chance
 _MARGIN, _GAP = 3, 12
+_FOOT, _ENCLOSED = 0.67, 0.9  # shares of a 360-degree photo's height, and of its width
 
 Reader = Callable[[str, Size], tuple[np.ndarray, np.ndarray | None]]  # a photo in grey at a size; its mask
 
@@ -35,18 +39,26 @@ Reader = Callable[[str, Size], tuple[np.ndarray, np.ndarray | None]]  # a photo 
 def find_fixed_parts(sizes: Mapping[str, Size], read: Reader, threads: Threads) -> dict[str, np.ndarray]:
     """For each photo that has a fixed part, a small picture in which that part is True.
 
-    Photos of one size are taken to come from one camera, and get the same picture.
+    Photos of one size are taken to come from one camera, and get the same picture; but each folder of a rig,
+    which repeats another's names, is a camera.
     """
-    groups: dict[Size, list[str]] = {}
-    for name in sorted(sizes):
-        groups.setdefault(reduced_size(sizes[name], _EDGE), []).append(name)
+    groups, paths = defaultdict(list), {name: PurePosixPath(name) for name in sorted(sizes)}
+    is_rig = len({path.name for path in paths.values()}) <= 0.6 * len(paths)
+    for name, path in paths.items():
+        groups[reduced_size(sizes[name], _EDGE), is_rig and path.parent].append(name)
     found: dict[str, np.ndarray] = {}
-    for size, names in groups.items():
+    for (size, _), names in groups.items():
         if len(names) < _PHOTOS[0] or min(size) < 4 * _COARSER:
             continue
         rows = np.unique(np.linspace(0, len(names) - 1, _PHOTOS[1]).round().astype(int))
         photos = threads.map(lambda job: read(*job), [(names[row], size) for row in rows])
-        if (fixed := _fixed_part(photos)).mean() > _LEAST_FIXED:
+        greys = [grey.astype(np.float32) for grey, _ in photos]
+        masked = (
+            np.mean([np.zeros(grey.shape) if mask is None else ~mask for grey, mask in photos], axis=0) > 0.5
+        )
+        rim = find_rim(greys)
+        rim = np.zeros_like(masked) if rim is None else rim
+        if (fixed := rim | _fixed_part(greys, ~_grown(masked | rim, 2 * _MARGIN))).mean() > _LEAST_FIXED:
             found |= dict.fromkeys(names, fixed)
     return found
 
@@ -75,10 +87,7 @@ def with_fixed_parts_hidden(masks: Masks, threads: Threads) -> Masks:
     )
 
 
-def _fixed_part(photos: Sequence[tuple[np.ndarray, np.ndarray | None]]) -> np.ndarray:
-    greys = [grey.astype(np.float32) for grey, _ in photos]
-    masked = [np.zeros(grey.shape, bool) if mask is None else ~mask for grey, mask in photos]
-    usable = ~_grown(np.mean(masked, axis=0) > 0.5, 2 * _MARGIN)
+def _fixed_part(greys: Sequence[np.ndarray], usable: np.ndarray) -> np.ndarray:
     energy, correlation, weakest = _persistence(greys)
     textured = usable & (energy > _TEXTURED)
     fixed = textured & (correlation > _FIXED)
@@ -86,7 +95,11 @@ def _fixed_part(photos: Sequence[tuple[np.ndarray, np.ndarray | None]]) -> np.nd
     # A line that runs along the camera's motion stays in place too, so a fixed part has to have corners.
     labels = ndimage.label(fixed)[0]
     corners = np.bincount(labels[fixed & (weakest > _CORNER)], minlength=labels.max() + 1)
+    low = np.arange(len(fixed))[:, None] > _FOOT * len(fixed)
+    below = np.logical_or.accumulate(fixed & low) & is_panorama(greys)
     fixed &= corners[labels] >= _LEAST_CORNERS
+    # A logo or a tripod's head is round, so in a 360-degree photo it has none, but it encloses the pole.
+    fixed |= below if below[-1].mean() > _ENCLOSED else np.logical_or.accumulate(fixed & below)
     if not fixed.any():
         return fixed
 
@@ -108,15 +121,15 @@ def _persistence(
     greys: Sequence[np.ndarray], weights: np.ndarray | float = 1.0
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each window's contrast, its mean correlation between photos, and the weakest direction's part."""
-    total, own = np.zeros((2, *greys[0].shape), np.float32), np.zeros((3, *greys[0].shape), np.float32)
+    total, squares = np.zeros((2, *greys[0].shape), np.float32), np.zeros((3, *greys[0].shape), np.float32)
     for grey in greys:
         gradient = np.array([cv2.Sobel(grey, -1, 1 - axis, axis, scale=1 / 8) for axis in (0, 1)])
         gradient = weights * gradient / np.sqrt(_windowed(np.square(gradient).sum(axis=0)) + _NOISE**2)
         total += gradient
-        own += _products(gradient)
+        squares += _products(gradient)
     count = len(greys)
-    xx, xy, yy = (_windowed(shared) / (count * (count - 1)) for shared in _products(total) - own)
-    energy = _windowed(own[0] + own[2]) / count + 1e-6
+    xx, xy, yy = (_windowed(shared) / (count * (count - 1)) for shared in _products(total) - squares)
+    energy = _windowed(squares[0] + squares[2]) / count + 1e-6
     return energy, (xx + yy) / energy, ((xx + yy) / 2 - np.hypot((xx - yy) / 2, xy)) / energy
 
 

@@ -312,8 +312,8 @@ def _describe(records: ModelRecords, views: Views, photos: ImageSet) -> list[str
             f"Cut {len(cut):,} photos that are too wide for a pinhole camera into {sum(cut):,} views."
         )
     orientations = [photos.exif(name).orientation for name in views]
-    whole = (view for view, *_ in views.values() if not view.suffix)
-    if changed := [view for view in whole if not view.rolled(view.rotation.T).changes_nothing]:
+    as_stored = (view.rolled(view.rotation.T) for view, *_ in views.values() if not view.suffix)
+    if changed := [view for view in as_stored if not view.changes_nothing]:
         old, new = changed[0].source.size, changed[0].camera.size
         sizes = "" if old == new else ", the first from {} x {} to {} x {}".format(*old, *new)
         lines.append(

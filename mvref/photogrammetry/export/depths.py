@@ -80,7 +80,7 @@ class GivenDepths:
         return in_photos_frame(self.photos, name, file.read(), f"the depth map {file.path}")
 
     def of_view(self, depths: np.ndarray | None, view: View, lookup: np.ndarray) -> tuple[np.ndarray, int]:
-        """A view's z from its photo's map, exact on planes and nearest at edges; and the edge worth storing."""
+        """A view's z from its photo's map, exact on planes and nearest at edges; and the edge to store."""
         if depths is None:
             return np.zeros((1, 1), np.float32), FLOAT_EDGE
         x, y = cv2.split(
@@ -103,7 +103,7 @@ class GivenDepths:
 
 
 def _ratios(depths: np.ndarray, camera: Camera, points: np.ndarray) -> np.ndarray:
-    """(2, N): the points' z and their `Camera.depths`, over the depths that the map has where they project."""
+    """(2, N): the points' z and their `Camera.depths`, over the map's depths where they project."""
     camera = camera.resized(depths.shape[::-1])
     shown = camera.shows(pixels := camera.project(points)) & (points[:, 2] > 0)
     x, y = np.rint(pixels[shown]).astype(int).T

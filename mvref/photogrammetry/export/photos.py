@@ -97,7 +97,7 @@ class PhotoWriter:
         return [stem + view.suffix + suffix for view in views]
 
     def _inspect(self, name: str) -> tuple[str, bool, np.ndarray | None, dict[str, Any]]:
-        """The photo's format, whether its file can be copied, its uint8 alpha if any, and its colour profile."""
+        """The photo's format, whether its file can be copied, its uint8 alpha if any, and its profile."""
         visible, source = self.photos.opaque(name), self.photos.sources[name]
         alpha = None if visible is None else visible * np.uint8(255)
         if isinstance(source, np.ndarray):

@@ -58,7 +58,7 @@ def _resample(
 ) -> None:
     """Eight rows of eight pixels are blended into one, and that is folded into one pixel.
 
-    There are three short loops since a processor overlaps their iterations, as it cannot those of one long one.
+    There are three short loops, since a processor cannot overlap the iterations of one long one.
     """
     for n in range(len(places)):
         place, last = places[n] + f32(1), f32((height if n & 1 else width) + 1)

@@ -15,9 +15,9 @@ from mvref.geometry.camera_models import is_fisheye
 from mvref.geometry.cameras import Camera
 from mvref.graph import Pair
 from mvref.io.images.image_set import ImageSet
+from mvref.matching.two_view import TwoView, pixel_size
 from mvref.photogrammetry.sfm import lenses
 from mvref.photogrammetry.sfm.options import ReconstructOptions
-from mvref.photogrammetry.sfm.two_view import TwoView, pixel_size
 from mvref.resolution import Size
 
 _MODEL = "RADIAL_FISHEYE"

@@ -9,13 +9,18 @@ from PIL.ExifTags import IFD, Base
 from mvref.cli import main
 from mvref.colmap_api import pycolmap
 from mvref.errors import BadModelError
-from mvref.geometry.cameras import Camera
+from mvref.geometry.cameras import Camera, PosedCamera
 from mvref.geometry.shutter import PhotoMotion, Shutter
-from mvref.io.colmap.model import build_model, posed_cameras, write_model
+from mvref.io.colmap.model import build_model, model_of, posed_cameras, write_model
 from mvref.io.colmap.model_binary import write_binary
 from mvref.io.colmap.model_records import PointRecords, pose_numbers
+from mvref.io.depth_maps import DepthFile, find_depth_map, read_depth_map
+from mvref.io.images.image_set import ImageSet
 from mvref.io.ply import point_arrays
 from mvref.photogrammetry.api.export import export_model
+from mvref.photogrammetry.capture.masks import Masks
+from mvref.photogrammetry.export.dataset import write_dataset
+from mvref.photogrammetry.formats.attachments import Attachments
 from mvref.photogrammetry.formats.motion import motion_text
 from mvref.photogrammetry.formats.transforms import read_transforms
 from tests.io import posed
@@ -107,7 +112,7 @@ def test_photos_that_need_nothing_are_copied(tmp_path, capsys):
         ("PINHOLE", (330, 320, 151.3, 126.6), 1),
         ("SIMPLE_RADIAL", (320, 160, 120, -0.2), 1),
         ("OPENCV", (320, 320, 163, 118, 0.2, -0.05, 0.004, -0.003), 2),
-        ("OPENCV_FISHEYE", (110, 110, 160, 120, 0.01, 0, 0, 0), 1),
+        ("OPENCV_FISHEYE", (260, 260, 160, 120, 0.01, 0, 0, 0), 1),
     ],
 )
 def test_exported_photos_show_points_where_the_exported_cameras_put_them(tmp_path, lens, params, scale):
@@ -129,6 +134,33 @@ def test_exported_photos_show_points_where_the_exported_cameras_put_them(tmp_pat
     assert model.compute_num_observations() > 0.8 * len(records.points.tracks)
     errors = dot_errors(tmp_path / "out", model, dots)
     assert len(errors) > 30 and np.median(errors) < 0.03
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "size"), [("EQUIRECTANGULAR", (240, 120)), ("OPENCV_FISHEYE", (200, 130))])
+def test_wide_photos_are_cut_into_views_with_their_masks_depths_and_points(tmp_path, kind, size):
+    """The photo's colours spell the directions of a ball of radius 2 about it, whose floor is masked."""
+    camera, pose = Camera.centred(kind, size, 70), np.eye(3, 4)
+    bearings = camera.bearings(np.indices(size[::-1])[::-1].reshape(2, -1).T).reshape(*size[::-1], 3)
+    points = 2 * bearings.reshape(-1, 3)[::41]
+    model = model_of({"a.png": PosedCamera(camera, pose)}, PointRecords.without_tracks(points, points > 0))
+    write_images(tmp_path / "masks", {"a.png": np.uint8(255) * (bearings[..., 1] < 0.6)})
+    np.save(tmp_path / "a.npy", np.full(size[::-1], 2.0))
+    photos = ImageSet({"a.png": np.rint(128 + 120 * bearings).astype(np.uint8)})
+    masks = Masks(photos, files={"a.png": tmp_path / "masks/a.png"})
+    depths = Attachments(depths={"a.png": DepthFile(tmp_path / "a.npy", 1.0)})
+    notes = write_dataset(model, photos, out := tmp_path / "out", masks=masks, attachments=depths, threads=1)
+
+    exported = assert_suits_every_trainer(out)
+    assert exported.num_images() >= 6 and f"into {exported.num_images()} views" in " ".join(notes)
+    assert exported.compute_num_observations() > 50 and exported.compute_mean_reprojection_error() < 1e-6
+    for name, view in posed_cameras(exported).items():
+        photo, depth = read_rgba(out / "images" / name), read_depth_map(find_depth_map(out / "depths", name))
+        seen = view.lift(np.indices(depth.shape)[::-1].reshape(2, -1).T, depth.ravel()).reshape(-1, 3) / 2
+        np.testing.assert_allclose(np.linalg.norm(seen, axis=1), 1, atol=1e-3)
+        assert np.quantile(np.abs(photo[..., :3].reshape(-1, 3) - 128.0 - 120 * seen), 0.999) < 1.5
+        is_clear = np.abs(seen[:, 1] - 0.6) > 0.03
+        assert ((photo[..., 3].ravel() > 0) == (seen[:, 1] < 0.6))[is_clear].all()
 
 
 def test_a_rolling_shutter_is_straightened_in_the_same_resampling(tmp_path):

@@ -6,6 +6,7 @@ import mvref
 from mvref.geometry.pose_errors import pose_errors
 from mvref.io.colmap.model import posed_cameras
 from mvref.io.images.image_set import ImageSet
+from mvref.photogrammetry.capture.field_of_view import find_rim
 from mvref.photogrammetry.capture.masks import Masks
 from mvref.photogrammetry.check.fixed import with_fixed_parts_hidden
 from mvref.threads import Threads
@@ -54,3 +55,24 @@ def test_refine_ignores_a_fixed_part_says_so_and_writes_masks(tmp_path):
     assert "stays fixed" in result.summary() and result.check.verdict == "good"
     mask = cv2.imread(str(tmp_path / "out/masks/3.png.png"), cv2.IMREAD_GRAYSCALE)
     assert mask.shape == (240, 320) and np.mean(mask[155:]) < 13 and np.mean(mask[:135]) > 245
+
+
+def panoramas():
+    """Of a world that changes entirely. Mirroring makes their sides meet."""
+    halves = [photo(0, seed=seed)[40:200, 80:240] for seed in range(5)]
+    return {f"{n}.png": np.roll(np.hstack([h, h[:, ::-1]]), 50 * n, axis=1) for n, h in enumerate(halves)}
+
+
+def test_a_plain_disc_at_the_foot_of_360_degree_photos_is_found():
+    assert found_mask(images := panoramas()) is None
+    for image in images.values():
+        image[135:] = 5
+    mask = found_mask(images)
+    assert not mask[136:].any() and mask[:120].all()
+
+
+def test_a_fisheyes_rim_is_found_but_not_the_black_about_an_object():
+    radii = np.hypot(*(np.indices((240, 320)) - np.reshape([121, 157], (2, 1, 1))))[..., None]
+    mask = found_mask({name: image * (radii < 140) for name, image in photos().items()})
+    assert not mask[radii[..., 0] > 139].any() and mask[radii[..., 0] < 133].all()
+    assert find_rim([image[..., 1] * (radii[..., 0] < 70) for image in photos().values()]) is None
