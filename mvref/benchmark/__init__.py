@@ -1,39 +1,48 @@
 """`mvref benchmark`: speed and memory, as ratios to baselines measured in the same run."""
 
 import argparse
-import json
-from collections.abc import Sequence
+from collections.abc import Iterable
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
-from mvref.benchmark.measure import Row
-
-VERSION = 1  # of the JSON output
-# Each kind's module and function. Only the chosen one is imported, so that --help is instant.
-_RUNS = {
-    "scene": ("scene", "compare"),
-    "growth": ("scene", "growth"),
-    "graph": ("graph", "measure"),
-    "reconstruct": ("reconstruct", "compare"),
-    "survey": ("survey", "commands"),
-    "adjustment": ("survey", "adjustment"),
-}
+from mvref.options import Options
 
 
-def main(argv: Sequence[str]) -> int:
-    arguments = vars(_parser().parse_args(argv))
-    kind, destination = arguments.pop("kind"), arguments.pop("json")
-    module, function = _RUNS[kind]
-    rows: list[Row] = getattr(import_module(f"{__name__}.{module}"), function)(**arguments)
-    width = max(len(row.name) for row in rows)
-    for row in rows:
-        print(row.line(width))
-    if destination:
-        from mvref.io.outputs.file import output_file
+def add_kinds(parser: argparse.ArgumentParser) -> Iterable[argparse.ArgumentParser]:
+    """Add the subcommands, and return them. Each is the function of its name in the module `where`."""
+    kinds = parser.add_subparsers(dest="kind", required=True)
 
-        with output_file(destination, overwrite=True, keep=Path.is_file) as draft:
-            draft.write_text(json.dumps({"version": VERSION, "rows": [vars(row) for row in rows]}, indent=1))
-    return 0
+    def flags(name: str, where: str, purpose: str) -> Any:
+        kind = kinds.add_parser(name, help=purpose, argument_default=argparse.SUPPRESS)
+        kind.set_defaults(where=where)
+        kind.add_argument("--threads", metavar="N", type=int, help="default: one for each core")
+        return kind.add_argument
+
+    for name, purpose in (("scene", "beside COLMAP"), ("growth", "on a scene and on ten copies of it")):
+        flags(name, "keypoints", f"refine --database, {purpose}")(
+            "--images", metavar="DIR", type=Path, required=True
+        )
+    flags("graph", "graph", "partition and solve a synthetic graph")
+    flag = flags("reconstruct", "cameras", "mvref reconstruct beside COLMAP")
+    flag("--scene", type=Path, required=True, help="a video, photos, or a folder with images/ and truth/")
+    flag("--seeds", metavar="N", type=_count, help="default: 3")
+    flag = flags("survey", "cameras", "a command's stages on large rendered photos")
+    flag("--command", choices=("refine", "reconstruct"), help="default: refine")
+    flag("--shape", choices=("grid", "dome"), help="default: grid")
+    flag("--photos", metavar="N", type=_count, nargs="+", help="default: 100 1000")
+    flag("--width", metavar="PX", type=_count, help="default: 3680, for 10 megapixels")
+    flag("--flags", help="for the command, as in --flags='--patches 200'")
+    flag("--baseline", metavar="DIR", type=Path, help="another checkout of mvref, to run too")
+    flag("--scenes", metavar="DIR", type=Path, help="keep the photos here, for later runs")
+    flag = flags("adjustment", "cameras", "the bundle adjustment alone, on a grid")
+    flag("--cameras", metavar="N", type=_count, help="default: 10000")
+    return kinds.choices.values()
+
+
+def run(kind: str, where: str, threads: int | None = None, **flags: Any) -> None:
+    for row in getattr(import_module(f"{__name__}.{where}"), kind)(Options(threads=threads).workers, **flags):
+        print(row, flush=True)
 
 
 def _count(text: str) -> int:
@@ -43,48 +52,5 @@ def _count(text: str) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("mvref benchmark", description="Measure speed and memory.")
-    kinds = parser.add_subparsers(dest="kind", required=True)
-    scene = kinds.add_parser("scene", help="refine --database and its stages, beside COLMAP")
-    growth = kinds.add_parser("growth", help="a scene against several copies of it")
-    graph = kinds.add_parser("graph", help="partition and solve a synthetic graph")
-    for kind in (scene, growth):
-        kind.add_argument("--images", metavar="DIR", type=Path, required=True, help="the photos")
-        kind.add_argument("--aligner", default="affine")
-    scene.add_argument(
-        "--pipeline",
-        choices=("colmap", "reconstruct"),
-        default="colmap",
-        help="whose extraction, matching and mapping, with its defaults (default: %(default)s)",
-    )
-    scene.add_argument(
-        "--sample", type=_count, default=64, help="matches for patchflow (default: %(default)s)"
-    )
-    growth.add_argument("--copies", type=_count, default=10, help="default: %(default)s")
-    graph.add_argument("--views", type=_count, default=1500, help="default: %(default)s")
-    graph.add_argument("--tracks", type=_count, default=1_000_000, help="default: %(default)s")
-    reconstruct = kinds.add_parser("reconstruct", help="mvref reconstruct beside COLMAP")
-    reconstruct.add_argument(
-        "--scene",
-        metavar="PATH",
-        type=Path,
-        required=True,
-        help="a video, a folder of photos, or a folder with images/ and its true cameras",
-    )
-    reconstruct.add_argument("--seeds", metavar="N", type=_count, default=3, help="default: %(default)s")
-    survey = kinds.add_parser("survey", help="a command's stages on large rendered photos")
-    survey.add_argument("--command", choices=("refine", "reconstruct"), default="refine")
-    survey.add_argument("--shape", choices=("grid", "dome"), default="grid")
-    survey.add_argument("--photos", metavar="N", type=_count, nargs="+", default=[100, 1000])
-    survey.add_argument("--width", metavar="PX", type=_count, default=3680, help="default: 10 megapixels")
-    survey.add_argument("--flags", default="", help="for the command, as in --flags='--patches 200'")
-    survey.add_argument("--baseline", metavar="DIR", type=Path, help="another checkout of mvref, to run too")
-    survey.add_argument("--scenes", metavar="DIR", type=Path, help="keep the photos here, for later runs")
-    adjustment = kinds.add_parser("adjustment", help="the bundle adjustment alone, on a grid")
-    adjustment.add_argument(
-        "--cameras", metavar="N", type=_count, default=10_000, help="default: %(default)s"
-    )
-    for kind in kinds.choices.values():
-        kind.add_argument("--threads", metavar="N", type=_count, help="default: one for each core")
-        kind.add_argument("--json", metavar="FILE", type=Path, help="also write the figures here")
+    add_kinds(parser := argparse.ArgumentParser("mvref benchmark"))
     return parser

@@ -1,13 +1,13 @@
 """Partition and solve on a synthetic match graph whose answer is known."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from mvref.aligners import aligner_class
-from mvref.benchmark.measure import Row, own_peak
-from mvref.errors import InputError
+from mvref.benchmark.measure import Row, peak_megabytes
 from mvref.flow import Flows
 from mvref.graph import MatchGraph
 from mvref.keypoints.multiview import solve_graph
@@ -27,8 +27,8 @@ class Planted:
 
     def errors(self, shifts: np.ndarray) -> np.ndarray:
         """Each node's distance from where the rest of its track puts it."""
-        misses = (shifts - self.truth)[self.members]
-        return np.linalg.norm(misses - np.median(misses, axis=1, keepdims=True), axis=2).ravel()
+        errors = (shifts - self.truth)[self.members]
+        return np.linalg.norm(errors - np.median(errors, axis=1, keepdims=True), axis=2).ravel()
 
     def drifts(self, shifts: np.ndarray) -> np.ndarray:
         """How far each track as a whole has moved from where the detector put it."""
@@ -40,8 +40,6 @@ def plant(views: int, tracks: int, seed: int = 0) -> Planted:
 
     The wrong ones are as confident as the right ones, and only somewhat less similar.
     """
-    if views < _WINDOW:
-        raise InputError(f"the synthetic graph needs at least {_WINDOW} views")
     rng = np.random.default_rng(seed)
     steps = rng.integers(1, _WINDOW // TRACK_LENGTH + 1, (tracks, TRACK_LENGTH)).cumsum(axis=1)
     images = ((rng.integers(views, size=(tracks, 1)) + steps) % views).ravel()
@@ -78,20 +76,12 @@ def plant(views: int, tracks: int, seed: int = 0) -> Planted:
     return Planted(graph, flows, members, truth)
 
 
-def measure(views: int, tracks: int, threads: int | None) -> list[Row]:
-    options, rows = Options(threads=threads), []
-    warm_up, planted = plant(_WINDOW, 100), plant(views, tracks)
-    size = f"{len(planted.graph.points):,} keypoints, {len(planted.flows):,} matches"
+def graph(threads: int, views: int = 1500, tracks: int = 1_000_000) -> Iterator[Row]:
+    options, warm_up, planted = Options(threads=threads), plant(_WINDOW, 100), plant(views, tracks)
     for defaults in (aligner_class(options.aligner).multiview, MultiviewDefaults()):
         solve_graph(warm_up.graph, warm_up.flows, options, defaults)
         start = time.perf_counter()
         shifts, _ = solve_graph(planted.graph, planted.flows, options, defaults)
-        seconds, errors = time.perf_counter() - start, planted.errors(shifts)
-        absolute = np.median(np.linalg.norm(shifts - planted.truth, axis=1))
-        note = (
-            f"{size}; within tracks, a median error of {np.median(errors):.3f} px and "
-            f"{(errors < 0.25).mean():.2%} within 0.25 px; tracks drift from their detections by a median of "
-            f"{np.median(planted.drifts(shifts)):.2f} px; keypoints are {absolute:.2f} px off in all"
-        )
-        rows.append(Row(f"partition={defaults.partition}", seconds, own_peak(), note))
-    return rows
+        seconds, within = time.perf_counter() - start, (planted.errors(shifts) < 0.25).mean()
+        note = f"{within:.2%} within 0.25 px; a median drift of {np.median(planted.drifts(shifts)):.2f} px"
+        yield Row(f"partition={defaults.partition}", seconds, peak_megabytes(), note)

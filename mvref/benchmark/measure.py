@@ -1,76 +1,58 @@
-"""Timing work, and the peak memory of a process. Windows does not report the peak, so it is NaN there."""
+"""Timing a process, and its peak memory. Windows reports neither its peak nor its CPU time."""
 
 import math
 import subprocess
 import sys
-import time
-from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from mvref.errors import InputError
 
 # A child inherits its parent's peak, so a small process in between starts the one that is measured.
 _WATCHER = """
-import subprocess, sys, time
+import os, subprocess, sys, time
+from mvref.benchmark.measure import peak_megabytes
 start = time.perf_counter()
-code = subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL).returncode
-print(time.perf_counter() - start)
-try:
-    import resource
-    print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-except ImportError:
-    print("nan")
+code = subprocess.run(sys.argv[2:], stdout=subprocess.DEVNULL, cwd=sys.argv[1]).returncode
+print(time.perf_counter() - start, peak_megabytes("CHILDREN"), sum(os.times()[2:4]) or "nan")
 sys.exit(code)
 """
 
 
-@dataclass(frozen=True)
-class Row:
+class Row(NamedTuple):
     name: str
     seconds: float
-    megabytes: float | None = None  # the peak
+    megabytes: float = math.nan  # the peak
     note: str = ""
 
-    def __post_init__(self) -> None:
-        if self.megabytes is not None and math.isnan(self.megabytes):
-            object.__setattr__(self, "megabytes", None)
-
-    def line(self, width: int) -> str:
-        memory = "" if self.megabytes is None else f"{self.megabytes:,.0f} MB"
-        return f"{self.name:<{width}} {self.seconds:9.2f} s {memory:>9}  {self.note}".rstrip()
+    def __str__(self) -> str:
+        memory = "" if math.isnan(self.megabytes) else f"{self.megabytes:,.0f} MB"
+        return f"{self.name:<36} {self.seconds:9.2f} s {memory:>9}  {self.note}".rstrip()
 
 
-def timed(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
+class Cost(NamedTuple):
+    seconds: float
+    megabytes: float
+    cpu_seconds: float  # which other work on the machine disturbs far less
+    log: str = ""
 
 
-def whole_process(*arguments: object, module: str = "mvref") -> tuple[float, float]:
-    """The seconds and peak megabytes of a new process, `python -m MODULE ARGUMENTS`."""
-    return logged_process(*arguments, module=module)[:2]
-
-
-def logged_process(
-    *arguments: object, module: str = "mvref", folder: Path | None = None
-) -> tuple[float, float, str]:
-    """The same, and what it logged. In a `folder` that is a checkout of mvref, Python runs that one."""
-    command = [sys.executable, "-c", _WATCHER, sys.executable, "-m", module, *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False, cwd=folder)
+def run_process(*arguments: object, module: str = "mvref", folder: Path | None = None) -> Cost:
+    """Measure `python -m MODULE ARGUMENTS`. In a `folder` that is a checkout of mvref, Python runs that."""
+    command = map(
+        str, (sys.executable, "-c", _WATCHER, folder or ".", sys.executable, "-m", module, *arguments)
+    )
+    done = subprocess.run(list(command), capture_output=True, text=True, errors="replace", check=False)
     if done.returncode:
         raise InputError(f"the measured process failed: {done.stderr.strip()[-1000:]}")
-    seconds, peak = map(float, done.stdout.split())
-    return seconds, _megabytes(peak), done.stderr
+    seconds, megabytes, cpu_seconds = map(float, done.stdout.split())
+    return Cost(seconds, megabytes, cpu_seconds, done.stderr)
 
 
-def own_peak() -> float:
-    try:
-        import resource
-    except ImportError:
+def peak_megabytes(whose: str = "SELF") -> float:
+    if sys.platform == "win32":
         return math.nan
-    return _megabytes(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    import resource
 
-
-def _megabytes(max_rss: float) -> float:
-    return max_rss * (1 if sys.platform == "darwin" else 1024) / 1e6
+    peak = resource.getrusage(getattr(resource, f"RUSAGE_{whose}")).ru_maxrss
+    return peak * (1 if sys.platform == "darwin" else 1024) / 1e6

@@ -28,11 +28,8 @@ _START_DEGREES = 0.5
 def survey_cameras(shape: str, count: int, size: Size) -> dict[str, PosedCamera]:
     rng, width = np.random.default_rng(0), size[0] / _TEXEL
     camera = Camera("PINHOLE", size, (size[0], size[0], size[0] / 2, size[1] / 2))
-    steps, per_lane, cameras = (
-        np.multiply(size, np.subtract(1, _OVERLAPS)) / _TEXEL,
-        math.isqrt(count - 1) + 1,
-        {},
-    )
+    steps, per_lane = np.multiply(size, np.subtract(1, _OVERLAPS)) / _TEXEL, math.isqrt(count - 1) + 1
+    cameras = {}
     for index in range(count):
         rotation = Rotation.from_rotvec(rng.normal(0, 0.04, 3))
         if shape == "grid":
@@ -41,17 +38,18 @@ def survey_cameras(shape: str, count: int, size: Size) -> dict[str, PosedCamera]
         else:  # a spiral from the top down to 45 degrees
             share, target = math.sqrt((index + 0.5) / count), np.zeros(3)
             azimuth = 2 * share * math.sqrt(math.pi * count)
-            rotation *= Rotation.from_rotvec(
-                math.pi / 4 * share * np.array([math.cos(azimuth), math.sin(azimuth), 0])
-            )
+            rotation *= Rotation.from_rotvec(math.pi / 4 * share * np.r_[np.cos(azimuth), np.sin(azimuth), 0])
         matrix = rotation.as_matrix()
         centre = target + width * (rng.normal(0, 0.02, 3) - matrix[2])
         cameras[f"{index:06}.jpg"] = PosedCamera(camera, np.column_stack([matrix, -matrix @ centre]))
     return cameras
 
 
-def write_survey(folder: Path, shape: str, count: int, size: Size, threads: int) -> None:
-    """`images/`, the true cameras in `truth/`, and last the rough ones in `start/`."""
+def write_survey(parent: Path, shape: str, count: int, edge: int, threads: int) -> Path:
+    """A folder with `images/`, the true cameras in `truth/` and rough ones in `start/`. It is made once."""
+    folder, size = parent / f"{shape}-{count}-{edge}", (edge, edge * 3 // 4)
+    if (folder / "start").is_dir():
+        return folder
     (folder / "images").mkdir(parents=True, exist_ok=True)
     truth, rng, width = survey_cameras(shape, count, size), np.random.default_rng(0), size[0] / _TEXEL
     corners = np.array([(0, 0), (size[0], 0), (0, size[1]), size], float)
@@ -60,9 +58,7 @@ def write_survey(folder: Path, shape: str, count: int, size: Size, threads: int)
     texture = _texture((seen.max(axis=0) + 20 - origin).astype(int), rng)
     grain = rng.normal(0, _GRAIN, (size[1] + 64, size[0] + 64, 1)).astype(np.int8).repeat(3, axis=2)
     cells = np.array(size) // _COARSE + 3  # one more on every side
-    pixels = (
-        rescale_points(np.stack(np.meshgrid(*map(np.arange, cells)), axis=2), np.array(_COARSE)) - _COARSE
-    )
+    pixels = rescale_points(np.dstack(np.meshgrid(*map(np.arange, cells))), np.array(_COARSE)) - _COARSE
 
     def render(index: int) -> None:
         name, (left, top) = f"{index:06}.jpg", np.random.default_rng(index).integers(64, size=2)
@@ -75,21 +71,19 @@ def write_survey(folder: Path, shape: str, count: int, size: Size, threads: int)
     Threads(threads, progress=True).map(render, range(count), "Rendering")
     write_model(model_of(truth), folder / "truth")
     write_model(model_of(disturbed(truth, _START_DEGREES, radius=width)), folder / "start")
+    return folder
 
 
 def ground_points(cameras: list[PosedCamera], each: int) -> np.ndarray:
-    """(I, each, 3) that random pixels show."""
+    """The points (I, each, 3) that random pixels show."""
     rng, size = np.random.default_rng(0), cameras[0].camera.size
     return np.array([_ground(posed, size * rng.random((each, 2)), size[0] / _TEXEL) for posed in cameras])
 
 
 def _ground(posed: PosedCamera, pixels: np.ndarray, width: float) -> np.ndarray:
     """The points (N, 3) that pixels show, by Newton's method."""
-    rays, waves, heights = (
-        posed.camera.unproject(pixels) @ posed.rotation,
-        _WAVES[:, :2].T / width,
-        width * _WAVES[:, 2],
-    )
+    rays = posed.camera.unproject(pixels) @ posed.rotation
+    waves, heights = _WAVES[:, :2].T / width, width * _WAVES[:, 2]
     depths = -posed.centre[2] / rays[:, 2]
     for _ in range(4):
         points = posed.centre + depths[:, None] * rays
@@ -104,8 +98,7 @@ def _texture(size: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     texture: np.ndarray = np.full((1, 1, 3), 128, np.uint8)
     for cell, contrast in ((128, 18), (64, 16), (32, 16), (16, 16), (8, 14), (4, 12), (2, 10), (1, 4)):
         texture = cv2.resize(texture, (size // cell + 1).tolist(), interpolation=cv2.INTER_CUBIC)
-        noise = rng.integers(
-            -2 * contrast, 2 * contrast + 1, (*texture.shape[:2], 3 if cell > 32 else 1), np.int8
-        )
+        shape = (*texture.shape[:2], 3 if cell > 32 else 1)
+        noise = rng.integers(-2 * contrast, 2 * contrast + 1, shape, np.int8)
         texture = cv2.add(texture, noise.repeat(4 - noise.shape[2], axis=2), dtype=cv2.CV_8U)
     return texture

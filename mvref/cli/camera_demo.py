@@ -23,6 +23,7 @@ from mvref.geometry.rendering.tracing import Surface, render
 from mvref.io.colmap.model import model_of, posed_cameras
 from mvref.io.images.image_set import ImageSet
 from mvref.photogrammetry.api.refine import refine_model
+from mvref.photogrammetry.api.world import earlier_world
 from mvref.photogrammetry.report.cameras import write_report
 from mvref.resolution import reduce_image
 
@@ -102,9 +103,8 @@ def _blended(views: Mapping[str, DepthView], cameras: Mapping[str, PosedCamera])
     first = next(iter(views.values()))
     grid = np.mgrid[: _SIZE[1], : _SIZE[0]][::-1].reshape(2, -1).T
     points = first.camera.lift(grid, first.depth.ravel())
-    in_their_world = _carried_over(
-        points, [view.camera for view in views.values()], [cameras[n] for n in views]
-    )
+    world = earlier_world(model_of({name: view.camera for name, view in views.items()}), model_of(cameras))
+    in_their_world = world.move(points) if world else points
 
     def sample(image: np.ndarray, pixels: np.ndarray) -> np.ndarray:
         x, y = pixels.T.reshape(2, *_SIZE[::-1]).astype(np.float32)
@@ -119,16 +119,6 @@ def _blended(views: Mapping[str, DepthView], cameras: Mapping[str, PosedCamera])
         total += sees[..., None] * sample(view.image, cameras[name].project(in_their_world))
         count += sees
     return np.rint(total / count.clip(1)[..., None]).astype(np.uint8)
-
-
-def _carried_over(points: np.ndarray, truth: list[PosedCamera], found: list[PosedCamera]) -> np.ndarray:
-    """Points under the similarity that best takes the true cameras to the found ones."""
-    rotation = Rotation.from_matrix(
-        [b.rotation.T @ a.rotation for a, b in zip(truth, found, strict=True)]
-    ).mean()
-    old, new = (np.array([posed.centre for posed in cameras]) for cameras in (truth, found))
-    scale = np.sqrt(new.var(axis=0).sum() / old.var(axis=0).sum())
-    return scale * rotation.apply(points - old.mean(axis=0)) + new.mean(axis=0)
 
 
 def _draw(path: Path, panels: Mapping[str, np.ndarray], caption: str) -> None:

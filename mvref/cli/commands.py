@@ -1,6 +1,5 @@
 """The `mvref` command. Each subcommand imports what it needs, so that `--help` is instant."""
 
-import argparse
 import gc
 import io
 import logging
@@ -12,7 +11,6 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, redi
 from typing import Any
 
 import mvref
-from mvref.cli.flags import STYLE, add_verbosity
 from mvref.cli.subcommands import parser as _parser
 from mvref.errors import BadModelError, InputError
 from mvref.io import memory
@@ -23,14 +21,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     try:
         with _terminal():
-            if words[:1] == ["benchmark"]:
-                from mvref.benchmark import main as benchmark
-
-                shared = argparse.ArgumentParser("mvref benchmark", add_help=False, **STYLE)
-                add_verbosity(shared)
-                flags, rest = shared.parse_known_args(words[1:])
-                with _verbosity(vars(flags)):
-                    return benchmark(rest)
             arguments = vars(_parser().parse_args(words))
             if arguments.pop("version", False):
                 print(f"mvref {mvref.__version__}")
@@ -52,10 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(1, f"failed: {error}")
     except KeyboardInterrupt:
         resumes = words[:1] in (["refine"], ["reconstruct"])
-        return _fail(
-            130,
-            "interrupted; the same command carries on from the finished work" if resumes else "interrupted",
-        )
+        return _fail(130, "interrupted" + "; the same command carries on from the finished work" * resumes)
 
 
 def run() -> None:

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import mvref
+from mvref import benchmark
 from mvref.cli.flags import STYLE, add_options, add_verbosity
 from mvref.errors import BadModelError, InputError
 from mvref.options import Options
@@ -48,7 +49,7 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="store_true", help="print the version")
     commands = top.add_subparsers(title="commands", metavar="COMMAND")
 
-    def command(name: str, run: Callable[..., int | None] | None, purpose: str) -> argparse.ArgumentParser:
+    def command(name: str, run: Callable[..., int | None], purpose: str) -> argparse.ArgumentParser:
         added = commands.add_parser(
             name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", **STYLE
         )
@@ -91,7 +92,9 @@ def parser() -> argparse.ArgumentParser:
     add_options(build, ReconstructOptions, without=Options.declared())
     add_options(build.add_argument_group("refinement"), Options)
 
-    command("benchmark", None, "time each stage of a refinement beside its baselines")
+    timing = command("benchmark", benchmark.run, "time the commands beside their baselines")
+    for kind in benchmark.add_kinds(timing):
+        add_verbosity(kind)
     return top
 
 
