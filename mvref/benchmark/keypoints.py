@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Iterator
+from itertools import combinations
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -74,7 +75,6 @@ def _copy_scene(source: pycolmap.Database, target: pycolmap.Database, prefix: st
         )
         target.write_keypoints(new, source.read_keypoints(image.image_id))
         target.write_descriptors(new, source.read_descriptors(image.image_id))
-    for pair_id, geometry in zip(*source.read_two_view_geometries(), strict=True):
-        target.write_two_view_geometry(
-            *(ids[one] for one in pycolmap.pair_id_to_image_pair(pair_id)), geometry
-        )
+    for pair in combinations(ids, 2):
+        target.write_matches(*map(ids.get, pair), source.read_matches(*pair))
+        target.write_two_view_geometry(*map(ids.get, pair), source.read_two_view_geometry(*pair))

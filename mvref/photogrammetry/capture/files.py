@@ -8,13 +8,14 @@ import shutil
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 import numpy as np
 
 from mvref.errors import InputError
 from mvref.io.images.image_set import EXTENSIONS, ImageSet, list_files, list_images, list_unsupported
 from mvref.io.outputs.atomic import atomic_output
-from mvref.io.outputs.cache import Cache, digest
+from mvref.io.outputs.cache import Cache, digest, file_digest
 from mvref.io.scene import list_causes, name_some
 from mvref.photogrammetry.capture import video
 from mvref.photogrammetry.capture.mask_search import MaskSearch, find_masks
@@ -40,37 +41,26 @@ class Capture:
     mask_folder: Path | None
 
     def masks(self, photos: ImageSet) -> Masks:
-        """For photos and frames. A video has one mask for all its frames, unless one has its own."""
-        return find_masks(photos, self.folder, self.mask_folder, videos=self._videos_of(photos))
-
-    def times(self, photos: ImageSet) -> dict[str, float]:
-        """For the frames among `photos`, the seconds since the start of their video."""
-        seconds = {name: photos.exif(name).seconds for name in self._videos_of(photos)}
-        return {name: time for name, time in seconds.items() if time is not None}
-
-    def _videos_of(self, photos: ImageSet) -> dict[str, str]:
-        """The video of each frame among `photos`."""
+        """The masks of photos and frames. A video's mask serves those of its frames that have none."""
         video_of = {folder: name for name, folder in self.frame_folders().items()}
-        folders = {name: str(PurePosixPath(name).parent) for name in photos.sources}
-        return {name: video_of[folder] for name, folder in folders.items() if folder in video_of}
+        videos = {name: video_of.get(name.rpartition("/")[0], "") for name in photos.sources}
+        return find_masks(photos, self.folder, self.mask_folder, videos=videos)
 
     def mask_files(self) -> dict[str, Path]:
-        """Of the photos and the videos."""
+        """The mask files of the photos and the videos."""
         return find_masks(ImageSet(self.photos.sources | self.videos), self.folder, self.mask_folder).files
 
     def hashes(self) -> dict[str, str]:
-        """Of each photo and video, with its mask."""
+        """A digest of each photo and video, with its mask."""
         masks = Masks(self.photos, files=self.mask_files())
         return photo_hashes(masks, self.photos.sources) | {
-            name: digest(_file_hash(path), (mask := masks.path(name)) and _file_hash(mask))
+            name: digest(file_digest(path), (mask := masks.path(name)) and file_digest(mask))
             for name, path in self.videos.items()
         }
 
     def frame_folders(self) -> dict[str, str]:
         """For each video, a name that no photo's folder and no other video's has."""
-        taken = {
-            str(parent).lower() for name in self.photos.sources for parent in PurePosixPath(name).parents
-        }
+        taken = {str(up).lower() for name in self.photos.sources for up in PurePosixPath(name).parents}
         folders = {}
         for name in self.videos:
             folder = str(PurePosixPath(name).with_suffix(""))
@@ -80,31 +70,31 @@ class Capture:
             folders[name] = folder
         return folders
 
-    def write_images(self, target: Path, frames: int | None, work: Path, progress: bool) -> None:
-        """Make a folder of the chosen frames and the photos. Finished work is kept in `work` until then."""
-        cache, keys = (
-            Cache(work),
-            {name: digest(_file_hash(path), REVISION) for name, path in self.videos.items()},
-        )
+    def write_images(
+        self, target: Path, frames: int | None, work: Path, progress: bool, is_rig: bool = False
+    ) -> None:
+        """Make a folder of the chosen frames and the photos. Finished work is kept in `work` until then.
+
+        The videos of a rig started together, so all give the frames that are chosen in the first.
+        """
+        keys = {name: digest(file_digest(path), REVISION) for name, path in self.videos.items()}
 
         def survey(name: str) -> video.Footage:
-            arrays = cache.arrays(
+            arrays = Cache(work).arrays(
                 "videos", keys[name], lambda: vars(video.survey_video(self.videos[name], progress))
             )
             return video.Footage(arrays["motion"], arrays["sharpness"], bool(arrays["interlaced"]))
 
-        footage = {name: survey(name) for name in self.videos}
-        counts = np.array([own.frames_needed() for own in footage.values()])
+        footage, files = [survey(name) for name in self.videos], dict[str, Any](self.photos.sources)
+        counts = np.array([clip.frames_needed() for clip in footage])
         if frames is not None:
             counts = np.diff(np.rint(np.cumsum([0, *counts]) * frames / counts.sum())).astype(int).clip(1)
-        files = {
-            name: Path(path) for name, path in self.photos.sources.items() if not isinstance(path, np.ndarray)
-        }
-        for (name, folder), count in zip(self.frame_folders().items(), counts, strict=True):
-            chosen = footage[name].choose(count)
-            log.info("Using %d of the %d frames of %s", len(chosen), len(footage[name].motion), name)
+        for (name, folder), clip, count in zip(self.frame_folders().items(), footage, counts, strict=True):
+            chosen = footage[0].choose(counts[0]) if is_rig else clip.choose(count)
+            chosen = [number for number in chosen if number < len(clip.motion)]
+            log.info("Using %d of the %d frames of %s", len(chosen), len(clip.motion), name)
             saved = video.save_frames(
-                self.videos[name], chosen, work / "frames" / keys[name], footage[name].interlaced
+                self.videos[name], chosen, work / "frames" / keys[name], clip.interlaced
             )
             files |= {f"{folder}/{path.name}": path for path in saved}
         with atomic_output(target, flush=False) as draft:
@@ -116,7 +106,7 @@ class Capture:
 
 
 def find_capture(source: Path, masks: Path | None, skip_unreadable: bool) -> Capture:
-    """`source` is a folder or a video. Whatever is left out is named, except for mvref's own output."""
+    """The photos and videos in a folder, or one video. What is left out is named, but for mvref's output."""
     names: list[str]
     causes: dict[str, str]
     if source.is_file():
@@ -156,16 +146,14 @@ def find_capture(source: Path, masks: Path | None, skip_unreadable: bool) -> Cap
 
 
 def photo_hashes(masks: Masks, names: Iterable[str], threads: Threads = ONE_THREAD) -> dict[str, str]:
-    """Of each photo with its mask."""
+    """A digest of each photo with its mask."""
     names = list(names)
     return dict(zip(names, threads.map(lambda name: photo_hash(masks, name), names), strict=True))
 
 
 def photo_hash(masks: Masks, name: str) -> str:
-    hidden = [
-        (where.shape, hashlib.sha256(where.tobytes()).hexdigest()) for where in masks.hidden.get(name, ())
-    ]
-    return digest(masks.images.fingerprint(name), (path := masks.path(name)) and _file_hash(path), *hidden)
+    hidden = [(at.shape, hashlib.sha256(at.tobytes()).hexdigest()) for at in masks.hidden.get(name, ())]
+    return digest(masks.images.fingerprint(name), (path := masks.path(name)) and file_digest(path), *hidden)
 
 
 def _listed(folder: Path, masks: Path | None) -> tuple[list[str], list[str], dict[str, str]]:
@@ -201,7 +189,7 @@ def _listed(folder: Path, masks: Path | None) -> tuple[list[str], list[str], dic
 
 
 def _originals(names: list[str], subfolders: Collection[str]) -> list[str]:
-    """Without masks, depth maps and reduced copies."""
+    """The names without masks, depth maps and reduced copies."""
     in_images = [name for name in names if name.startswith("images/")]
     if in_images and any(_DERIVED.fullmatch(name) or _BESIDE_IMAGES.fullmatch(name) for name in subfolders):
         names = in_images
@@ -211,14 +199,6 @@ def _originals(names: list[str], subfolders: Collection[str]) -> list[str]:
         return file.startswith(INVERTED_PREFIX) or any(map(_DERIVED.fullmatch, folders))
 
     return [name for name in names if not is_derived(name)] or names
-
-
-def _file_hash(path: Path) -> str:
-    try:
-        with path.open("rb") as stream:
-            return hashlib.file_digest(stream, "sha256").hexdigest()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from error
 
 
 def _link(source: Path, target: Path) -> None:

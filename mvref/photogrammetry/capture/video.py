@@ -15,7 +15,7 @@ from mvref.io.images.exif import time_tags
 from mvref.io.outputs.atomic import atomic_output
 from mvref.photogrammetry.capture.video_file import InterlacingTest, UnreadableVideo, VideoFile, opened_video
 from mvref.progress import Progress
-from mvref.resolution import Size, reduce_image
+from mvref.resolution import reduce_image
 
 VIDEO_EXTENSIONS = (
     *(".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".wmv", ".flv"),
@@ -65,35 +65,19 @@ class Footage:
 
 
 def unreadable(path: Path) -> str | None:
-    """The cause, if not even one frame can be read."""
-    if opencv_version() < (4, 13):
-        return f"OpenCV {cv2.__version__} gives wrong colours for videos{_upgrade_advice()}"
+    """Why the video cannot be read, if not even one frame can."""
     try:
         with opened_video(path) as video:
-            if next(video.frames(), None) is not None:
-                return None
+            is_empty = next(video.frames(), None) is None
     except UnreadableVideo as error:
-        return error.cause
-    return f"it has no frame that OpenCV {cv2.__version__} can decode" + _upgrade_advice()
-
-
-def frame_size(path: Path) -> Size:
-    with opened_video(path) as video:
-        return video.size
-
-
-def first_frame(path: Path) -> np.ndarray:
-    """Grey and upright."""
-    with opened_video(path) as video:
-        next(video.frames())
-        return cv2.cvtColor(video.picture(), cv2.COLOR_RGB2GRAY)
+        return str(error.args[1])
+    return f"it has no frame that OpenCV {cv2.__version__} can decode" if is_empty else None
 
 
 def survey_video(path: Path, progress: bool = False) -> Footage:
     motion: list[float] = []
     sharpness, times, tracker, speed, fields = [], [], _Tracker(), math.inf, InterlacingTest()
-    repeats = 0
-    previous: np.ndarray = np.empty(0)
+    repeats, previous = 0, np.empty(0)
     with (
         opened_video(path) as video,
         Progress("Reading the video", video.declared_frames, progress, "frame") as bar,
@@ -114,11 +98,9 @@ def survey_video(path: Path, progress: bool = False) -> Footage:
                 motion += [speed] * untracked
             bar.update()
     motion += [speed] * (len(sharpness) - len(motion))
-    # Where versions before 5.1 cannot convert an interlaced frame, they hand out an untouched buffer.
-    if (advice := _upgrade_advice()) and repeats > 0.9 * len(times[1:]):
-        raise UnreadableVideo(
-            path, f"OpenCV {cv2.__version__} gives the same picture for most frames{advice}"
-        )
+    # Where versions before 5.1, as on macOS 14, cannot convert an interlaced frame, they repeat a buffer.
+    if repeats > 0.9 * len(times[1:]) and tuple(map(int, cv2.__version__.split(".")[:2])) < (5, 1):
+        raise UnreadableVideo(path, f"OpenCV {cv2.__version__} repeats one picture; install 5.1 or later")
     _report_losses(video, np.array(times))
     if fields.interlaced:
         log.info("%s is interlaced, so one field of each frame is used", path)
@@ -145,35 +127,19 @@ def save_frames(path: Path, numbers: Collection[int], folder: Path, interlaced: 
 
 
 def _report_losses(video: VideoFile, times: np.ndarray) -> None:
-    """Frames are counted by their times, since the declared number is a guess if the rate varies."""
-    steps = np.diff(np.unique(times))
+    """Log the frames that are lost. They are counted by time, as the declared number may be a guess."""
+    path, count, steps = video.path, len(times), np.diff(np.unique(times))
     if video.damaged:
-        log.warning(
-            "%s is damaged: %d of its frames can be decoded, and %d cannot",
-            video.path,
-            len(times),
-            video.damaged,
-        )
-    elif len(times) < video.declared_frames and len(steps):
+        text = "%s is damaged: %d of its frames can be decoded, and %d cannot"
+        log.warning(text, path, count, video.damaged)
+    elif count < video.declared_frames and len(steps):
         # Matroska and MPEG streams skip what is damaged, which leaves a hole in an even rate.
         multiples = np.rint(steps / np.median(steps))
         if (multiples == 1).mean() > 0.95 and (absent := int((multiples - 1).clip(0).sum())):
-            log.info("%s has gaps, from pauses or damage, in which %d frames would fit", video.path, absent)
-    end = times.max() + steps.max() if len(steps) else math.inf
-    if end < 0.95 * video.declared_seconds:
-        log.warning(
-            "%s is cut short, unless its sound runs on: its %d frames cover %.1f of %.1f seconds",
-            *(video.path, len(times), times.max() + np.median(steps), video.declared_seconds),
-        )
-
-
-def opencv_version() -> tuple[int, ...]:
-    return tuple(map(int, cv2.__version__.split(".")[:2]))
-
-
-def _upgrade_advice() -> str:
-    """Another of OpenCV's packages may have replaced the one that mvref asks for."""
-    return "; install opencv-python-headless 5.1 or later" if opencv_version() < (5, 1) else ""
+            log.info("%s has gaps, from pauses or damage, in which %d frames would fit", path, absent)
+    if len(steps) and times.max() + steps.max() < 0.95 * video.declared_seconds:
+        text = "%s is cut short, unless its sound runs on: its %d frames cover %.1f of %.1f seconds"
+        log.warning(text, path, count, times.max() + np.median(steps), video.declared_seconds)
 
 
 class _Tracker:

@@ -6,7 +6,6 @@ import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
 
 import cv2
 import numpy as np
@@ -15,26 +14,26 @@ from mvref.errors import InputError
 from mvref.io.images.formats import boxes, quiet_opencv
 from mvref.io.images.pixels import turn_upright
 from mvref.io.limits import MAX_PIXELS
-from mvref.resolution import Size
 
 # A failed read is a damaged packet or the end. This many in a row are the end, unless more are declared.
 _FEWEST_RETRIES, _MOST_RETRIES = 100, 20_000
 _WIDEST_PIXEL = 4  # a pixel aspect ratio beyond this is a wrong tag
 # By the clockwise angle: the EXIF orientation without a mirror, and with one.
 _ORIENTATIONS = {0: (1, 4), 90: (6, 5), 180: (3, 2), 270: (8, 7)}
+_MATROSKA, _MATROSKA_FRAMES = b"\x1a\x45\xdf\xa3", b"\x1f\x43\xb6\x75"
 # Matroska writes a mirror as a Projection element whose yaw is 180 degrees, in 4 or 8 bytes.
-_MATROSKA_MIRROR = re.compile(
-    rb"\x76\x70.{1,40}?\x76\x73(\x84[\x43\xc3]\x34\0\0|\x88[\x40\xc0]\x66\x80\0)", re.S
-)
+_MATROSKA_MIRROR = re.compile(rb"(?s)\x76\x70.{1,40}?\x76\x73(\x84[\x43\xc3]\x34\0|\x88[\x40\xc0]\x66\x80)\0")
+# MP4's ticks a second, and a track's ticks, matrix and size. Version 0 has times of 4 bytes, and 1 of 8.
+_MP4_CLOCK = re.compile(rb"(?s)mvhd(?:\x00.{11}|\x01.{19})(.{4})")
+_MP4_TRACK = re.compile(rb"(?s)tkhd(?:\x00.{19}(.{4})|\x01.{27}(.{8})).{16}(.{44})")
+_MAX_INDEX = 100_000_000  # bytes
 
 
 class UnreadableVideo(InputError):
-    def __init__(self, path: Path, cause: str) -> None:
-        super().__init__(path, cause)
-        self.path, self.cause = path, cause
+    """Its arguments are the path and the cause."""
 
     def __str__(self) -> str:
-        return f"cannot read the video {self.path}: {self.cause}"
+        return "cannot read the video {}: {}".format(*self.args)
 
 
 class VideoFile:
@@ -45,9 +44,7 @@ class VideoFile:
         capture.set(cv2.CAP_PROP_ORIENTATION_AUTO, 0)  # it takes a mirror for a rotation
         width, height = int(get(cv2.CAP_PROP_FRAME_WIDTH)), int(get(cv2.CAP_PROP_FRAME_HEIGHT))
         if width * height > MAX_PIXELS:
-            raise UnreadableVideo(
-                path, f"it declares {width} x {height} pixels, and the limit is {MAX_PIXELS:,}"
-            )
+            raise UnreadableVideo(path, f"its {width} x {height} pixels are over the limit of {MAX_PIXELS:,}")
         aspect = get(cv2.CAP_PROP_SAR_NUM) / max(get(cv2.CAP_PROP_SAR_DEN), 1)
         aspect = aspect if 1 / _WIDEST_PIXEL <= aspect <= _WIDEST_PIXEL else 1
         # An axis is only ever enlarged, so that no detail is lost.
@@ -62,12 +59,6 @@ class VideoFile:
         self.declared_seconds = seconds or (self.declared_frames / rate if rate > 0 else 0.0)
         self.damaged = 0  # packets so far that could not be decoded
         self.follows_damage = False  # the frame may be predicted from one that was lost
-
-    @property
-    def size(self) -> Size:
-        """Of the pictures."""
-        width, height = self._square_size
-        return (height, width) if self._orientation >= 5 else (width, height)
 
     def frames(self) -> Iterator[int]:
         """Step to each frame that can be decoded, and give its number among those."""
@@ -167,29 +158,20 @@ def _from_upper_field(pixels: np.ndarray) -> np.ndarray:
 
 
 def _track_header(path: Path) -> tuple[bool, float]:
-    """What OpenCV does not tell: whether frames are mirrored, and the seconds shown (0 if unknown)."""
+    """Whether the frames are mirrored, and the seconds that are shown, or 0.
+
+    OpenCV tells neither. PyAV does, but its wheels link x264 and x265, which are under the GPL.
+    """
     with path.open("rb") as stream:
-        if (start := stream.read(1 << 16)).startswith(b"\x1a\x45\xdf\xa3"):
-            return bool(
-                _MATROSKA_MIRROR.search(start.partition(b"\x1f\x43\xb6\x75")[0])
-            ), 0  # up to the frames
-
-        def content(within: tuple[int, int], name: bytes) -> bytes:
-            start, end = next(iter(_boxes_named(stream, within, name)), (0, 0))
-            stream.seek(start)
-            return stream.read(min(max(end - start, 0), 128)).ljust(84, b"\0")
-
-        for movie in _boxes_named(stream, (0, os.fstat(stream.fileno()).st_size), b"moov"):
-            header = content(movie, b"mvhd")  # its first byte is a version, with times of 32 or 64 bits
-            (ticks_per_second,) = struct.unpack_from(">20xI" if header[0] else ">12xI", header)
-            for track in _boxes_named(stream, movie, b"trak"):
-                header = content(track, b"tkhd")
-                (ticks,) = struct.unpack_from(">28xq" if header[0] else ">20xi", header)
-                a, b, c, d, width = struct.unpack(">2i4x2i16xi4x", header[-44:])
-                if width:  # sound has none
-                    return a * d < b * c, max(ticks, 0) / ticks_per_second if ticks_per_second else 0
+        if (start := stream.read(1 << 16)).startswith(_MATROSKA):
+            return bool(_MATROSKA_MIRROR.search(start.partition(_MATROSKA_FRAMES)[0])), 0
+        found = (box for box in boxes(stream, 0, path.stat().st_size) if box[0] == b"moov")
+        _, begin, end = next(found, (b"", 0, 0))
+        stream.seek(begin)
+        movie = stream.read(min(max(end - begin, 0), _MAX_INDEX))
+    rate = int.from_bytes(clock[1]) if (clock := _MP4_CLOCK.search(movie)) else 0
+    for short, long, geometry in _MP4_TRACK.findall(movie):
+        a, b, c, d, width = struct.unpack(">2i4x2i16xi4x", geometry)
+        if width:  # sound has none
+            return a * d < b * c, rate and max(int.from_bytes(short or long, signed=True), 0) / rate
     return False, 0
-
-
-def _boxes_named(stream: BinaryIO, within: tuple[int, int], name: bytes) -> list[tuple[int, int]]:
-    return [(start, end) for kind, start, end in boxes(stream, *within) if kind == name and end <= within[1]]

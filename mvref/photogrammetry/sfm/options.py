@@ -90,5 +90,5 @@ class ReconstructOptions(DatasetOptions):
         """Which intrinsics may change. `auto` may change the camera model and the sharing, unless given."""
         if self.intrinsics is None and self.calibration is not None:
             return "fixed"
-        is_settled = self.camera_model is not None or self.camera == "per-image"
+        is_settled = self.focal is not None or self.camera_model is not None or self.camera == "per-image"
         return self.intrinsics or ("focal" if is_settled else "auto")

@@ -70,3 +70,13 @@ def test_only_the_originals_in_a_folder_are_taken(tmp_path, caplog):
     assert list(capture.photos.sources) == ["a.jpg", "day/b.jpg"]
     assert capture.frame_folders() == {"day.avi": "day_"}
     assert all(name in caplog.text for name in ("a.jpg.png", "masks/", "a.mov", "a.dng"))
+
+
+def test_the_videos_of_a_rig_give_frames_of_the_same_instants(tmp_path):
+    (tmp_path / "in").mkdir()
+    write_video(tmp_path / "in/back.avi", sliding(np.arange(20) ** 2 // 4))
+    write_video(tmp_path / "in/front.avi", sliding(range(20)))
+    capture = find_capture(tmp_path / "in", None, skip_unreadable=False)
+    capture.write_images(tmp_path / "out", 8, tmp_path / "work", False, is_rig=True)
+    back, front = (sorted(os.listdir(tmp_path / "out" / name)) for name in ("back", "front"))  # noqa: PTH208
+    assert back == front and len(back) == 4
