@@ -11,7 +11,9 @@ from tests.released.test_released import HERE
 def test_the_json_of_a_check_keeps_its_fields():
     against, photos = Against("better", 22.5, 1.25, 3.5, 0.25), {"a.jpg": PhotoCheck("unknown", float("nan"))}
     found = CheckResult("good", 26.0, 0.5, 0.125, photos, ("b.jpg",), ("A finding.",), against).as_json()
-    assert json.loads((HERE / "check-v1.json").read_text()).items() <= found.items()
+    released = json.loads((HERE / "check-v1.json").read_text())
+    assert released.pop("photos")["a.jpg"].items() <= found["photos"]["a.jpg"].items()
+    assert released.items() <= found.items()
 
 
 def test_version_3_of_the_stages_opens():

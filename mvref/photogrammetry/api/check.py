@@ -4,6 +4,7 @@ import json as json_format
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -13,14 +14,14 @@ from mvref.errors import InputError
 from mvref.io.images.image_set import ImageSet, StrPath
 from mvref.io.outputs.destinations import as_path
 from mvref.io.outputs.file import output_file, report_file
-from mvref.io.scene import name_some
+from mvref.io.scene import MatchedKeypoints, name_some
 from mvref.options import Options
 from mvref.photogrammetry.adjustment.model import GivenModel
 from mvref.photogrammetry.capture.masks import Masks
 from mvref.photogrammetry.check.judge import Judge
-from mvref.photogrammetry.check.result import CheckResult, PhotoCheck
-from mvref.photogrammetry.check.verdict import UNKNOWN
+from mvref.photogrammetry.check.result import CheckResult
 from mvref.photogrammetry.formats.posed_photos import PosedPhotos, read_posed_photos
+from mvref.photogrammetry.options import CheckOptions
 
 
 def check_model(
@@ -32,24 +33,18 @@ def check_model(
     json: StrPath | None = None,
     report: StrPath | None = None,
     overwrite: bool = False,
-    threads: int | None = None,
-    max_edge: int = Options.max_edge,
-    memory: float | None = None,
-    skip_unreadable: bool = False,
-    progress: bool = False,
+    **options: Any,
 ) -> CheckResult:
     """How well the cameras fit their photos. Nothing is changed. The arguments are as for `refine_model`.
 
     against   other cameras for the same photos, which are judged on the same evidence
     json      a file for the result
     """
-    options = Options(
-        threads=threads, max_edge=max_edge, memory=memory, skip_unreadable=skip_unreadable, progress=progress
-    )
-    given = read_posed_photos(images, model, masks, skip_unreadable)
+    chosen = CheckOptions.of(**options)
+    given = read_posed_photos(images, model, masks, chosen.skip_unreadable)
     models = [given]
     if against is not None:
-        models.append(read_posed_photos(given.folder or images, against, masks, skip_unreadable))
+        models.append(read_posed_photos(given.folder or images, against, masks, chosen.skip_unreadable))
     photos, all_masks = _photos_of_both(*models) if len(models) > 1 else (given.photos, given.masks)
     inputs = [file for posed in models for file in posed.files()]
 
@@ -59,11 +54,12 @@ def check_model(
             inputs.append(as_path(json, "json"))
         if report is not None:
             page = stack.enter_context(report_file(as_path(report, "report"), overwrite, inputs))
-        result = judge_models(
-            [GivenModel(posed.model, posed.motions) for posed in models], photos, all_masks, options
+        cameras = [GivenModel(posed.model, posed.motions) for posed in models]
+        result = judge_models(cameras, photos, all_masks, chosen, model=given.model, refined=given.is_refined)
+        result = result.in_metres(given.model) if given.is_metric else result
+        result = replace(result, notes=tuple(given.notes)).with_unplaced(
+            dict.fromkeys(given.without_camera, "")
         )
-        unknown = dict.fromkeys(given.without_camera, PhotoCheck(UNKNOWN, np.nan))
-        result = replace(result, photos=unknown | result.photos, notes=tuple(given.notes))
         if json is not None:
             json_draft.write_text(json_format.dumps(result.as_json(), indent=2) + "\n", encoding="utf-8")
         if report is not None:
@@ -73,12 +69,19 @@ def check_model(
     return result
 
 
-def judge_models(models: list[GivenModel], photos: ImageSet, masks: Masks, options: Options) -> CheckResult:
-    """The verdict on the first of one or two models."""
-    names = sorted({name for own in models for name in own.names if name in photos.sources})
+def judge_models(
+    models: list[GivenModel],
+    photos: ImageSet,
+    masks: Masks,
+    options: Options,
+    matches: MatchedKeypoints | None = None,
+    **known: Any,
+) -> CheckResult:
+    """The verdict on the first of one or two models. `known` is as `CheckResult.of` takes it."""
+    names = sorted({name for model in models for name in model.names if name in photos.sources})
     with threadpool_limits(1, "blas"), np.errstate(all="ignore"):  # points behind a camera are NaN by design
-        judge = Judge(names, photos, masks, None, options)
-        return CheckResult.of(judge, *(judge.fit(own.cameras, own.names) for own in models))
+        judge = Judge(names, photos, masks, None, options, matches)
+        return CheckResult.of(judge, *(judge.fit(model.cameras, model.names) for model in models), **known)
 
 
 def _photos_of_both(given: PosedPhotos, other: PosedPhotos) -> tuple[ImageSet, Masks]:

@@ -1,4 +1,4 @@
-"""How well a set of cameras explains the evidence, and which of two sets explains it better."""
+"""How well a set of cameras fits the evidence, and how well the evidence that fits determines them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,16 +6,21 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
-from mvref.photogrammetry.adjustment.adjust import fit_points, residual_lengths
+from mvref.photogrammetry.adjustment.adjust import fit_points, residual_lengths, residuals
 from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks, error_lengths, rows_by_label
 from mvref.photogrammetry.adjustment.triangulation import triangulate
 from mvref.photogrammetry.check.evidence import LEAST_OBSERVATIONS, Evidence
+from mvref.photogrammetry.check.seams import Consistency, pair_consistency
 from mvref.photogrammetry.check.tiles import tile_psnrs
+from mvref.photogrammetry.check.uncertainty import Uncertainty, covisibility, estimate_uncertainty
 from mvref.resolution import rescale_points
 
+OUTLYING = 4.0  # times the typical photo's error
 _UNIT_EDGE = 1000  # limits in pixels are for photos up to this size, and grow with larger ones
-_OUTLYING = 4.0  # times the typical photo's error, and at least one unit
+_BLURRED_UNIT = 4.0  # and by this factor in blurred ones
+_INLIER = 1.5, 6.0  # an inlier is within that many units, or that many times its photo's lower quartile
 _NO_CAMERA, _FURTHEST = 100.0, 3000.0  # standard deviations that an observation counts as
 
 
@@ -26,14 +31,17 @@ class Figure(NamedTuple):
 
 @dataclass(frozen=True)
 class Fit:
-    """The tracks' points are fitted to the cameras, and nothing else is."""
+    """The tracks' points are fitted to the cameras, and nothing else is.
+
+    There are I photos and N observations in the evidence, of which n are in photos that have cameras.
+    """
 
     evidence: Evidence
     cameras: CameraSet
     numbers: np.ndarray  # (I,) of each photo's image among the cameras; -1 if it has none
-    rows: np.ndarray  # of the evidence's observations that are in `tracks`
+    rows: np.ndarray  # (n,) of the evidence's observations that are in `tracks`
     tracks: Tracks  # in the cameras' images and pixels
-    counted: np.ndarray  # (N,) False where an observation's misfit says nothing about its own photo
+    counted: np.ndarray  # (n,) False where an observation's residual says nothing about its photo
 
     @classmethod
     def of(cls, evidence: Evidence, names: Sequence[str], cameras: CameraSet) -> Self:
@@ -44,79 +52,110 @@ class Fit:
         placed = numbers[found.image_of] >= 0
         rows = np.flatnonzero(placed & (np.bincount(found.point_of, placed) > 1)[found.point_of])
         tracks = found.select(placed)
-        zooms = _zooms(evidence, cameras, numbers)[tracks.image_of]
+        zooms = (np.array(cameras.sizes)[numbers] / evidence.sizes)[tracks.image_of]
         pixels, whitening = rescale_points(tracks.pixels, zooms), tracks.whitening / zooms[:, None]
         tracks = replace(tracks, image_of=numbers[tracks.image_of], pixels=pixels, whitening=whitening)
-        fit = cls(evidence, cameras, numbers, rows, _with_points(cameras, tracks), np.ones(len(placed), bool))
+        fit = cls(evidence, cameras, numbers, rows, _with_points(cameras, tracks), np.ones(len(rows), bool))
         return fit._with_outliers_apart()
 
     def _with_outliers_apart(self) -> Self:
         """One wrong camera spoils the points of its neighbours. So those are fitted again without it."""
-        fit, apart, image_of = self, np.zeros(len(self.numbers), bool), self.evidence.tracks.image_of
+        fit, apart = self, np.zeros(len(self.numbers), bool)
         for _ in range(3):
             errors = np.nan_to_num(fit.photo_errors / self.units, posinf=1e9)
             typical = np.median(errors[errors > 0]) if errors.any() else 0
-            errors[apart | (self.numbers < 0)] = 0
+            errors[apart] = 0
             worst_around = np.zeros(len(errors))
-            for image, others in _covisible(self.evidence.tracks):
-                worst_around[image] = errors[others].max(initial=0)
-            outlying = errors > np.maximum(0.7 * worst_around, max(_OUTLYING * typical, 1))
+            here, there = self.covisible.nonzero()
+            np.maximum.at(worst_around, here, errors[there])
+            outlying = errors > np.maximum(0.7 * worst_around, max(OUTLYING * typical, 1))
             if not outlying.any():
                 break
             apart |= outlying
-            trusted, tracks = ~apart[image_of[self.rows]], self.tracks
+            trusted, tracks = ~apart[self.photo_of], self.tracks
             enough = np.bincount(tracks.point_of, trusted) > 1
             tracks = tracks.with_points_of(_with_points(self.cameras, tracks.select(trusted)), enough)
-            counted = np.ones(len(image_of), bool)
-            counted[self.rows] = enough[tracks.point_of] | ~trusted
-            fit = replace(self, tracks=tracks, counted=counted)
+            fit = replace(self, tracks=tracks, counted=enough[tracks.point_of] | ~trusted)
         return fit
+
+    @cached_property
+    def photo_of(self) -> np.ndarray:
+        """(n,)"""
+        return self.evidence.tracks.image_of[self.rows]
+
+    @cached_property
+    def covisible(self) -> sparse.csr_array:
+        """(I, I) the tiles that two photos with cameras share."""
+        return covisibility(self.tracks.point_of, self.photo_of, len(self.numbers))
 
     @cached_property
     def units(self) -> np.ndarray:
         """(I,) the pixels of each photo that count as one in a limit."""
-        return np.maximum(self.evidence.sizes.max(axis=1) / _UNIT_EDGE, 1)
+        units = np.maximum(self.evidence.sizes.max(axis=1) / _UNIT_EDGE, 1)
+        return np.where(self.evidence.blurred, _BLURRED_UNIT * units, units)
 
     @cached_property
-    def misses(self) -> np.ndarray:
+    def residuals(self) -> np.ndarray:
         """(N, 2) in the photos' pixels, from each observation to its point's projection; NaN for none."""
-        found, misses = self.evidence.tracks, np.full_like(self.evidence.tracks.pixels, np.nan)
-        zooms = _zooms(self.evidence, self.cameras, self.numbers)[found.image_of[self.rows]]
-        misses[self.rows] = (self.tracks.projections(self.cameras) - self.tracks.pixels) / zooms
-        return misses
+        found = self.evidence.tracks
+        whitened = np.full((len(found.pixels), 2, 1), np.nan)
+        whitened[self.rows, :, 0] = residuals(self.cameras, self.tracks)
+        return np.linalg.solve(found.whitening, whitened)[:, :, 0]
+
+    misses = property(lambda self: self.residuals)
 
     @cached_property
     def _deviations(self) -> np.ndarray:
-        """(N,) the misses in standard deviations, with what their points absorbed given back."""
-        deviations = error_lengths(np.einsum("nij,nj->ni", self.evidence.tracks.whitening, self.misses))
+        """(N,) the residuals in standard deviations, with what their points absorbed given back."""
+        deviations = np.full(len(self.evidence.shapes), np.inf)
         freedoms = 2 * self.tracks.lengths[self.tracks.point_of]
-        deviations[self.rows] *= np.sqrt(freedoms / (freedoms - 3))
+        whitened = error_lengths(residuals(self.cameras, self.tracks))
+        deviations[self.rows] = whitened * np.sqrt(freedoms / (freedoms - 3))
         return deviations
 
     @cached_property
     def errors(self) -> np.ndarray:
-        """(N,) in the photos' pixels; infinite for an observation that the cameras do not explain at all.
+        """(N,) in the photos' pixels; infinite for an observation that has no projection.
 
-        A miss counts in full in the direction that its tile fixes best, and less along an edge.
+        A residual counts in full in the direction that its tile fixes best, and less along an edge.
         """
         whitening = self.evidence.tracks.whitening
         squares, area = np.square(whitening).sum(axis=(1, 2)) / 2, np.linalg.det(whitening)
         return self._deviations / np.sqrt(squares + np.sqrt(np.maximum(squares**2 - area**2, 0)))
 
     @cached_property
-    def judged(self) -> np.ndarray:
-        """(N,) the observations that a photo's own error is taken from."""
-        judged = np.zeros(len(self.misses), bool)
-        judged[self.rows] = self.counted[self.rows]
-        return judged
+    def _confirmed_errors(self) -> np.ndarray:
+        """(n,) in units, and no less than their track's third smallest: a point can fit two wrong cameras."""
+        errors, tracks = self.errors[self.rows] / self.units[self.photo_of], self.tracks
+        ranked = errors[np.lexsort((errors, tracks.point_of))]
+        return np.maximum(
+            errors, ranked[tracks.starts[:-1] + np.minimum(tracks.lengths, 3) - 1][tracks.point_of]
+        )
+
+    @cached_property
+    def _floors(self) -> np.ndarray:
+        """(I,) in units, the lower quartile of each photo's errors, which things that move leave as it is."""
+        floors, is_long = np.zeros(len(self.numbers)), self.tracks.lengths[self.tracks.point_of] > 2
+        for photo, rows in rows_by_label(self.photo_of):
+            rows = rows[is_long[rows]] if is_long[rows].sum() >= LEAST_OBSERVATIONS else rows
+            rank = min(max(len(rows) // 4, LEAST_OBSERVATIONS // 2), len(rows) - 1)
+            floors[photo] = np.sort(self._confirmed_errors[rows])[rank]
+        return floors
+
+    @cached_property
+    def inliers(self) -> np.ndarray:
+        """(n,) the observations that fit about as well as the better ones of their photo do."""
+        return self._confirmed_errors <= np.maximum(_INLIER[0], _INLIER[1] * self._floors)[self.photo_of]
 
     @cached_property
     def photo_errors(self) -> np.ndarray:
-        """(I,) the median error of each photo; NaN if it has too few observations."""
-        medians, errors = np.full(len(self.numbers), np.nan), self.errors[self.judged]
-        for image, rows in rows_by_label(self.evidence.tracks.image_of[self.judged]):
-            if len(rows) >= LEAST_OBSERVATIONS:
-                medians[image] = np.median(errors[rows])
+        """(I,) the median error of each photo's inliers; NaN if it has too few observations."""
+        medians, errors = np.full(len(self.numbers), np.nan), self.errors[self.rows]
+        for photo, rows in rows_by_label(self.photo_of):
+            if len(rows := rows[self.counted[rows]]) >= LEAST_OBSERVATIONS:
+                medians[photo] = np.median(
+                    errors[rows[self.inliers[rows]] if self.inliers[rows].any() else rows]
+                )
         return medians
 
     @property
@@ -125,16 +164,44 @@ class Fit:
         return float(np.median(self.errors[self.rows])) if len(self.rows) else np.nan
 
     @cached_property
+    def _typical_floor(self) -> float:
+        return float(np.median(self._floors[self.photo_of])) if len(self.rows) else 0.0
+
+    @cached_property
+    def _limit(self) -> float:
+        """In units: that of an inlier in the typical photo."""
+        return max(_INLIER[0], _INLIER[1] * self._typical_floor)
+
+    @cached_property
+    def consistency(self) -> Consistency:
+        cameras, images = self.cameras, self.tracks.image_of
+        edges = np.array([camera.size[0] / camera.focal_length for camera in cameras.lenses])[cameras.lens_of]
+        limits = self._limit * (self.units / self.evidence.sizes[:, 0])[self.photo_of] * edges[images]
+        return pair_consistency(cameras, self.tracks, self._confirmed_errors <= self._limit, limits)
+
+    @cached_property
+    def support(self) -> Tracks:
+        """The observations that confirm the cameras. Those of a photo that fits badly weigh less."""
+        weights = 1 / np.maximum(self._floors / max(2 * self._typical_floor, 0.1), 1)[self.photo_of]
+        tracks = replace(self.tracks, whitening=self.tracks.whitening * weights[:, None, None])
+        sound = self.inliers & np.isfinite(self._confirmed_errors)
+        return tracks.select(sound & ~self.consistency.coincidental[tracks.point_of])
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        return estimate_uncertainty(self.cameras, self.support)
+
+    @cached_property
     def costs(self) -> np.ndarray:
         """(N,) Cauchy's loss on each error in standard deviations. A missing camera counts as a wrong one."""
-        lengths = np.full(len(self.misses), _NO_CAMERA)
+        lengths = np.full(len(self._deviations), _NO_CAMERA)
         lengths[self.rows] = np.minimum(self._deviations[self.rows], _FURTHEST)
         return np.log1p(lengths**2)
 
     @cached_property
     def tile_psnrs(self) -> np.ndarray:
         evidence = self.evidence
-        return tile_psnrs(evidence.tiles, evidence.tracks, evidence.shapes, self.misses)
+        return tile_psnrs(evidence.tiles, evidence.tracks, evidence.shapes, self.residuals)
 
     @property
     def psnr(self) -> Figure:
@@ -142,22 +209,15 @@ class Fit:
 
 
 def mean_by_photo(values: np.ndarray, tracks: Tracks) -> Figure:
-    """Of the finite values (P,). The tracks that start in one photo share its errors, and so count as one."""
+    """The mean of the finite values (P,). Tracks that start in one photo share its errors as one unit."""
     finite = np.isfinite(values)
     if not finite.any():
         return Figure(np.nan, np.nan)
-    values, groups = (
-        values[finite],
-        np.unique(tracks.image_of[tracks.starts[:-1]][finite], return_inverse=True)[1],
-    )
+    groups = np.unique(tracks.image_of[tracks.starts[:-1]][finite], return_inverse=True)[1]
+    values = values[finite]
     deviations, count = values - values.mean(), groups.max() + 1
     by_photo = np.square(np.bincount(groups, deviations)).sum() * count / max(count - 1, 1)
     return Figure(float(values.mean()), float(np.sqrt(max(by_photo, deviations @ deviations)) / len(values)))
-
-
-def _zooms(evidence: Evidence, cameras: CameraSet, numbers: np.ndarray) -> np.ndarray:
-    """(I, 2) pixels of each photo's camera for one of the photo's."""
-    return np.array([lens.size for lens in cameras.lenses])[cameras.lens_of[numbers]] / evidence.sizes
 
 
 def _with_points(cameras: CameraSet, tracks: Tracks) -> Tracks:
@@ -166,10 +226,3 @@ def _with_points(cameras: CameraSet, tracks: Tracks) -> Tracks:
     tracks = triangulate(cameras, tracks)
     scale = float(np.clip(2 * np.median(residual_lengths(cameras, tracks)), 2, _FURTHEST))
     return fit_points(cameras, tracks, scale, 4)
-
-
-def _covisible(tracks: Tracks) -> list[tuple[int, np.ndarray]]:
-    """Each image with those into which its tiles were aligned, or from which tiles were aligned into it."""
-    origins = tracks.image_of[tracks.starts[tracks.point_of]]
-    here, there = np.concatenate([origins, tracks.image_of]), np.concatenate([tracks.image_of, origins])
-    return [(image, np.setdiff1d(there[rows], [image])) for image, rows in rows_by_label(here)]

@@ -1,6 +1,6 @@
 """The front end's SIFT matches by image number, as tracks, and as the rays of a set of cameras."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache, cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -15,11 +15,11 @@ from mvref.features.matchers import NearestNeighbours
 from mvref.features.opencv_sift import OpenCVSift
 from mvref.io.images.image_set import StrPath
 from mvref.io.outputs.cache import Cache
+from mvref.matching.front_end import FrontEnd, PhotoSource, Store
 from mvref.matching.pairs import global_descriptors
+from mvref.matching.two_view import TwoView, verify
 from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks
 from mvref.photogrammetry.adjustment.triangulation import ray_misses
-from mvref.photogrammetry.sfm.matching import FrontEnd, PhotoSource, Store
-from mvref.photogrammetry.sfm.two_view import TwoView, verify
 from mvref.photogrammetry.stereo.photo_store import Photo
 from mvref.photogrammetry.stereo.photos import Photos
 from mvref.resolution import Size, reduced_size, rescale_points
@@ -62,18 +62,10 @@ class PhotoMatches:
 
     def __init__(self, photos: Photos, effort: Effort, threads: Threads, store: Store | None = None) -> None:
         self.photos, self.threads, self.present = photos, threads, np.flatnonzero(photos.present)
-        edge, count = effort
+        edge, sift = effort.max_edge, plain_sift(effort)
         self.pixel_sizes = reduced_pixel_sizes(photos, edge)
         self._numbers = {photos.names[image]: image for image in self.present.tolist()}
         self._sizes = {name: reduced_size(tuple(photos.sizes[i]), edge) for name, i in self._numbers.items()}
-        sift = OpenCVSift(
-            name="sift",
-            max_edge=edge,
-            max_edge_sum=2 * edge,
-            max_ratio=0.8,
-            contrast_threshold=0.008,
-            max_keypoints=count,
-        )
         source = PhotoSource(self._sizes, self._reduced, _TOLERANCE)
         self.front_end = FrontEnd(source, sift, NearestNeighbours(sift), threads, store=store)
         self.keypoints = [self._keypoints(name) for name in photos.names]
@@ -179,31 +171,41 @@ class PhotoMatches:
 
         return np.array([miss(pair) for pair in pairs])
 
-    def joined(self, matches: Mapping[Pair, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """The matches joined up: each observation's track, and its row among the keypoints of all photos.
-
-        A photo that a track meets twice is left out of it.
-        """
-        firsts = np.cumsum([0, *(len(keypoints.pixels) for keypoints in self.keypoints)])
-        edges = np.concatenate([np.empty((0, 2), int), *(m + firsts[list(p)] for p, m in matches.items())])
-        graph = sparse.coo_array((np.ones(len(edges)), tuple(edges.T)), (firsts[-1],) * 2)
-        labels = connected_components(graph, directed=False)[1].astype(np.int64)
-        _, rows, repeats = np.unique(labels * len(self.keypoints) + self.image_of, True, return_counts=True)
-        rows = rows[repeats == 1]
-        rows = rows[np.bincount(labels[rows])[labels[rows]] > 1]
-        return np.unique(labels[rows], return_inverse=True)[1], rows
-
-    @cached_property
-    def image_of(self) -> np.ndarray:
-        """The image of each of the keypoints of all photos."""
-        return np.repeat(np.arange(len(self.keypoints)), [len(own.pixels) for own in self.keypoints])
-
     def tracks(self, matches: Mapping[Pair, np.ndarray]) -> Tracks:
         """With no points yet."""
-        point_of, rows = self.joined(matches)
+        point_of, image_of, rows = join_matches(self.keypoints, matches)
         pixels = np.concatenate([keypoints.pixels for keypoints in self.keypoints])[rows]
-        points, image_of = np.zeros((point_of.max(initial=-1) + 1, 3)), self.image_of[rows]
+        points = np.zeros((point_of.max(initial=-1) + 1, 3))
         return Tracks.of(points, point_of, image_of, pixels, KEYPOINT_NOISE * self.pixel_sizes[image_of])
+
+
+def join_matches(
+    keypoints: Sequence[Keypoints], matches: Mapping[Pair, np.ndarray]
+) -> tuple[np.ndarray, ...]:
+    """Each observation's track, its image, and its row among the keypoints of all photos.
+
+    A photo that a track meets twice is left out of it.
+    """
+    counts = [len(found.pixels) for found in keypoints]
+    firsts, image_of = np.cumsum([0, *counts]), np.repeat(np.arange(len(counts)), counts)
+    edges = np.concatenate([np.empty((0, 2), int), *(m + firsts[list(p)] for p, m in matches.items())])
+    graph = sparse.coo_array((np.ones(len(edges)), tuple(edges.T)), (firsts[-1],) * 2)
+    labels = connected_components(graph, directed=False)[1].astype(np.int64)
+    _, rows, repeats = np.unique(labels * len(counts) + image_of, True, return_counts=True)
+    rows = rows[repeats == 1]
+    rows = rows[np.bincount(labels[rows])[labels[rows]] > 1]
+    return np.unique(labels[rows], return_inverse=True)[1], image_of[rows], rows
+
+
+def plain_sift(effort: Effort) -> OpenCVSift:
+    return OpenCVSift(
+        name="sift",
+        max_edge=effort.max_edge,
+        max_edge_sum=2 * effort.max_edge,
+        max_ratio=0.8,
+        contrast_threshold=0.008,
+        max_keypoints=effort.max_keypoints,
+    )
 
 
 def reduced_photo(photo: Photo, size: Size) -> tuple[np.ndarray, np.ndarray | None]:

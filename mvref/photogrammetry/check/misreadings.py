@@ -29,7 +29,7 @@ _INVERTED = (
     f"{_CONVENTION}they are inverted (camera-to-world where world-to-camera is expected, or the reverse)"
 )
 _REWRITE = "Correct that where the file is written."
-_REFINE = "`mvref refine --model` fits the lens again."
+_REFIT = "Fit the lens again."
 
 
 class Reading(NamedTuple):
@@ -155,7 +155,7 @@ def _lens_readings(cameras: CameraSet) -> Iterator[Reading]:
         )
     for factor in _FOCAL_FACTORS:
         cause = f"The focal length is about {1 / factor:.2g} times what it should be"
-        yield Reading(cause, _REFINE, changed(lambda lens: lens.zoomed(factor)), refinable=True)  # noqa: B023
+        yield Reading(cause, _REFIT, changed(lambda lens: lens.zoomed(factor)), refinable=True)  # noqa: B023
 
 
 def _centred(lens: Camera) -> Camera:

@@ -1,12 +1,16 @@
 """What the judge says of a model, in words and as JSON."""
 
 import math
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from mvref.colmap_api import pycolmap
 from mvref.io.scene import name_some
+from mvref.matching.pairs import natural_order
 from mvref.photogrammetry.capture.masks import Masks
 from mvref.photogrammetry.check.fit import Fit
 from mvref.photogrammetry.check.judge import Judge
@@ -17,12 +21,16 @@ from mvref.photogrammetry.check.verdict import (
     GOOD,
     SAME,
     UNKNOWN,
+    UNPLACED,
     WORSE,
+    are_few,
     assess,
     compare,
 )
 
 JSON_VERSION = 1
+_NEIGHBOURS = 8
+_UNPLACED = "The model has cameras for"
 _ORDER = GOOD, DOUBTFUL, BAD, UNKNOWN
 _RELATIONS = {
     BETTER: "better than",
@@ -33,8 +41,18 @@ _RELATIONS = {
 
 
 class PhotoCheck(NamedTuple):
+    """A sigma is the expected size of an error, with the world's origin, axes and scale left free."""
+
     verdict: str  # good, doubtful, bad or unknown
-    error_px: float  # NaN if unknown
+    error_px: float  # NaN if unknown, as the sigmas are
+    rotation_sigma_deg: float = math.nan
+    position_sigma: float = math.nan  # as a share of the spread of the cameras' centres
+    cause: str = ""  # of a verdict other than good
+    neighbours: tuple[str, ...] = ()  # the photos that share the most tiles with it
+
+
+class CameraCheck(NamedTuple):
+    focal_sigma_percent: float
 
 
 class Against(NamedTuple):
@@ -54,19 +72,35 @@ class CheckResult:
     psnr_uncertainty_db: float
     error_px: float  # the median distance of a tile from where the cameras put it
     photos: dict[str, PhotoCheck]
-    to_drop: tuple[str, ...]  # the bad photos, if the others are much better
+    to_drop: tuple[str, ...]  # the photos that are much worse than the others, or outside the largest part
     findings: tuple[str, ...]  # sentences, each with a cause and a remedy
     against: Against | None = None
     notes: tuple[str, ...] = ()  # sentences on how the input was read
+    cameras: dict[int, CameraCheck] = field(default_factory=dict)  # by their ids
+    parts: tuple[tuple[str, ...], ...] = ()  # the sets of photos that are rigidly tied, largest first
+    weak_links: tuple[tuple[str, str], ...] = ()  # pairs of photos across the seams
+    faults: dict[str, tuple[str, ...]] = field(default_factory=dict)  # each kind, with its photos if not all
+    spread_m: float | None = None  # of the cameras' centres, if the world is known to be in metres
     _fits: tuple[Fit, ...] = field(default=(), repr=False, compare=False)  # the model's, and the other's
-    _faults: frozenset[str] = field(default=frozenset(), repr=False)
     # The photos' masks with the fixed parts added, if there are any.
     _masks: Masks | None = field(default=None, repr=False, compare=False)
 
     @classmethod
-    def of(cls, judge: Judge, fit: Fit, other: Fit | None = None) -> Self:
-        assessment, names = assess(judge, fit), np.array(fit.evidence.names)
-        findings, against = [finding.text for finding in assessment.findings], None
+    def of(
+        cls,
+        judge: Judge,
+        fit: Fit,
+        other: Fit | None = None,
+        *,
+        model: pycolmap.Reconstruction | None = None,
+        refined: bool = False,
+        calibrated: bool = False,
+    ) -> Self:
+        """`model` has the cameras' ids. Cameras that were `refined` are not advised to be."""
+        found, names, against = assess(judge, fit, calibrated), np.array(fit.evidence.names), None
+        findings = [finding.text for finding in found.findings]
+        if not refined and any(finding.refinable for finding in found.findings):
+            findings.append("`mvref refine --model` may mend these cameras.")
         if other is not None:
             comparison = compare(fit, other)
             against = Against(comparison.verdict, other.psnr.value, other.error, *comparison.gain)
@@ -78,29 +112,108 @@ class CheckResult:
                 f"{share:.0%} of the picture stays fixed while the scene moves, as a backdrop, a bonnet or a "
                 "date stamp does. That part was ignored; other programs need a mask for it."
             )
-        checks = map(PhotoCheck, assessment.photo_verdicts.tolist(), fit.photo_errors.tolist())
-        return cls(
-            assessment.verdict,
+
+        def named(photos: Sequence[int] | np.ndarray) -> Any:
+            return tuple(names[list(photos)].tolist())
+
+        def neighbours(photo: int) -> tuple[str, ...]:
+            rows = slice(*fit.covisible.indptr[photo : photo + 2])
+            ranked = fit.covisible.indices[rows][np.argsort(-fit.covisible.data[rows], kind="stable")]
+            return named(ranked[ranked != photo][:_NEIGHBOURS])
+
+        rotations, positions, focal_lengths = found.sigmas
+        columns = found.photo_verdicts, fit.photo_errors, np.degrees(rotations), positions, found.causes
+        photos = map(PhotoCheck, *(column.tolist() for column in columns), map(neighbours, range(len(names))))
+        ids = {image.name: image.camera_id for image in model.images.values()} if model else {}
+        cameras = {
+            ids.get(names[i], int(fit.cameras.lens_of[fit.numbers[i]]) + 1): CameraCheck(
+                100 * float(focal_lengths[i])
+            )
+            for i in np.argsort(np.isfinite(focal_lengths))
+            if fit.numbers[i] >= 0
+        }
+        result = cls(
+            found.verdict,
             *fit.psnr,
             fit.error,
-            dict(zip(fit.evidence.names, checks, strict=True)),
-            tuple(names[assessment.to_drop].tolist()),
+            dict(zip(fit.evidence.names, photos, strict=True)),
+            named(np.flatnonzero(found.to_drop)),
             tuple(findings),
             against,
+            cameras=dict(sorted(cameras.items())),
+            parts=tuple(map(named, found.parts)),
+            weak_links=tuple(map(named, found.weak_links)),
+            faults={finding.fault: named(finding.photos) for finding in found.findings},
             _fits=(fit,) if other is None else (fit, other),
-            _faults=frozenset(finding.fault for finding in assessment.findings),
             _masks=judge.photos.masks if judge.fixed_parts else None,
         )
+        placed = set(named(np.flatnonzero(fit.numbers >= 0)))
+        return result.with_unplaced({name: "" for name in judge.photos.images.sources if name not in placed})
+
+    _faults = property(lambda self: self.faults.keys())
+
+    @property
+    def unplaced(self) -> tuple[str, ...]:
+        """The photos that have no camera."""
+        return self.faults.get(UNPLACED, ())
+
+    def with_unplaced(self, causes: Mapping[str, str]) -> Self:
+        """With more photos that have no camera, or with better causes for them."""
+        if not causes:
+            return self
+        added = {
+            name: PhotoCheck(UNKNOWN, math.nan, cause=cause or "it has no camera")
+            for name, cause in causes.items()
+        }
+        photos, unplaced = self.photos | added, tuple(sorted({*self.unplaced, *causes}, key=natural_order))
+        result = replace(self, photos=photos, faults=self.faults | {UNPLACED: unplaced})
+        if are_few(len(unplaced), len(photos)):
+            return result
+        text = (
+            f"{_UNPLACED} only {len(photos) - len(unplaced):,} of the {len(photos):,} photos, and none for "
+            f"{name_some(unplaced)}. Add photos that link those to the others, or leave them out."
+        )
+        findings = (*(line for line in self.findings if not line.startswith(_UNPLACED)), text)
+        return replace(result, verdict=DOUBTFUL if self.verdict == GOOD else self.verdict, findings=findings)
+
+    def in_metres(self, model: pycolmap.Reconstruction) -> Self:
+        """`model` has these cameras in a world whose unit is the metre."""
+        centres = [model.images[number].projection_center() for number in model.reg_image_ids()]
+        return replace(self, spread_m=float(np.sqrt(np.var(centres, axis=0).sum())))
+
+    def drop_lines(self) -> list[str]:
+        """Sentences on the photos that a dataset leaves out."""
+        bad = [name for name in self.to_drop if self.photos[name].verdict == BAD]
+        apart = [name for name in self.to_drop if self.photos[name].verdict != BAD]
+        groups = {"their cameras are bad": bad, "the photos do not tie them to the largest part": apart}
+        return [
+            f"Left out, as {cause}: {name_some(names)}. --keep-bad keeps them."
+            for cause, names in groups.items()
+            if names
+        ]
 
     def verdict_lines(self) -> list[str]:
-        """The verdict, with what stands in the way of a good one."""
-        counts = [(sum(photo.verdict == own for photo in self.photos.values()), own) for own in _ORDER]
-        photos = ", ".join(f"{count:,} {own}" for count, own in counts if count)
-        lines = [f"Verdict: {self.verdict} (photos: {photos}).", *self.findings]
+        """The verdict, how sure the cameras are, and what stands in the way of a good verdict."""
+        counts = Counter(photo.verdict for photo in self.photos.values())
+        photos = ", ".join(f"{counts[verdict]:,} {verdict}" for verdict in _ORDER if counts[verdict])
+        lines = [f"Verdict: {self.verdict} (photos: {photos}).", *self._sigma_lines(), *self.findings]
         doubtful = [name for name, photo in self.photos.items() if photo.verdict == DOUBTFUL]
         if self.verdict == GOOD and doubtful:
-            lines.append(f"These photos fit less well than the others: {name_some(doubtful)}.")
+            lines.append(f"These photos' cameras are less sure than the others: {name_some(doubtful)}.")
         return lines
+
+    def _sigma_lines(self) -> list[str]:
+        if not self.parts:
+            return []
+        rotation, position = np.nanmedian([self.photos[name][2:4] for name in self.parts[0]], axis=0)
+        focal = np.nanmedian([camera.focal_sigma_percent for camera in self.cameras.values()])
+        if self.spread_m is None:
+            distance = f"{_rounded(100 * position)}% of the cameras' spread"
+        else:
+            distance = f"{_rounded(position * self.spread_m)} m"
+        which = "The typical camera" + " of the largest part" * (len(self.parts) > 1)
+        rest = f", and its focal length by {_rounded(focal)}%" if focal else ""
+        return [f"{which} is uncertain by {_rounded(rotation)} degrees and {distance}{rest}."]
 
     def figure_lines(self) -> list[str]:
         lines = []
@@ -132,14 +245,25 @@ class CheckResult:
             "findings": list(self.findings),
             "to_drop": list(self.to_drop),
             "photos": {name: photo._asdict() for name, photo in self.photos.items()},
+            "cameras": {str(number): camera._asdict() for number, camera in self.cameras.items()},
+            "parts": self.parts,
+            "weak_links": self.weak_links,
+            "faults": self.faults,
+            "spread_m": self.spread_m,
         }
         return _plain(document | ({"against": self.against._asdict()} if self.against else {}))
+
+
+def _rounded(value: float) -> str:
+    return np.format_float_positional(value, 2, fractional=False, trim="-")
 
 
 def _plain(value: Any) -> Any:
     """JSON has no NaN and no infinity, so those become null."""
     if isinstance(value, dict):
-        return {key: _plain(own) for key, own in value.items()}
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return list(map(_plain, value))
     if isinstance(value, float):
-        return round(value, 4) if math.isfinite(value) else None
+        return float(f"{value:.6g}") if math.isfinite(value) else None
     return value

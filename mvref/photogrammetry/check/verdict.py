@@ -1,64 +1,78 @@
 """From a fit to verdicts: on each photo, on the model, and on the model beside another."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from mvref.geometry.cameras import Camera
 from mvref.io.scene import name_some
+from mvref.matching.pairs import natural_order
 from mvref.photogrammetry.adjustment.bundle import rows_by_label
-from mvref.photogrammetry.adjustment.triangulation import parallax_angles, ray_misses
-from mvref.photogrammetry.check.evidence import MOSTLY_REPEATED
-from mvref.photogrammetry.check.fit import Figure, Fit, mean_by_photo
+from mvref.photogrammetry.adjustment.triangulation import parallax_angles
+from mvref.photogrammetry.check.fit import OUTLYING, Figure, Fit, mean_by_photo
 from mvref.photogrammetry.check.judge import Judge
+from mvref.photogrammetry.check.matches import Pair
 from mvref.photogrammetry.check.misreadings import better_reading
+from mvref.photogrammetry.check.seams import contradictions, weak_links
+from mvref.photogrammetry.check.seeds import MOSTLY_REPEATED
+from mvref.photogrammetry.check.uncertainty import Errors, estimate_uncertainty
 
 GOOD, DOUBTFUL, BAD, UNKNOWN = "good", "doubtful", "bad", "unknown"
 BETTER, SAME, WORSE = "better", "same", "worse"
-LENS, FOLD = "lens", "fold"  # the faults that mapping in another way may cure
+# The kinds of fault: of the fit, of what the photos leave open, and of the photos themselves.
+MISFIT, CONVENTION, LENS, FOLD, BEND, OUTLIERS = "misfit", "convention", "lens", "fold", "bend", "outliers"
+SEAM, UNDETERMINED, FOCAL = "seam", "undetermined", "focal"
+UNPLACED, UNJUDGED, MOVER, BLUR = "unplaced", "unjudged", "mover", "blur"
 MOVING_OBJECT = "follow something that moves through the scene (mask it with --masks)"
 PARTLY_BROKEN = "put some photos far off"
 
+ROTATION_LIMIT_DEG, POSITION_LIMIT, FOCAL_LIMIT = 0.5, 0.02, 0.02  # sigmas beyond which a camera is doubtful
+_MEASURED = 0.25  # of those limits: the same for an error that the photos show, and not just allow
+_GROSS = 4.0  # times those limits, from which such an error is bad
+_EXIF_TOLERANCE = 0.05
 # Errors are in `Fit.units`.
-_GOOD_ERROR, _BAD_ERROR = 0.4, 1.5  # of a model
+_CLOSE_ERROR, _GOOD_ERROR, _BAD_ERROR = 0.1, 0.4, 1.5  # of a model
 _GOOD_PHOTO_ERROR, _BAD_PHOTO_ERROR = 0.6, 2.0
-_APART = 4.0  # times the typical photo's error, from which dropping a bad photo helps
-_BAD_SHARE = 0.2  # of the photos
-_JUDGED_SHARE = 0.5  # of the photos
+_BAD_SHARE, _JUDGED_SHARE, _FEW = 0.2, 0.5, 0.1  # of the photos
+_MOVING_SHARE = 0.1  # of a photo's tiles
 
 _FOCAL_LENGTHS = 0.1, 30.0  # in longer edges of the photo
 _MOST_STRETCH, _MOST_TWIST = 1.2, np.radians(0.6)  # of a real lens
 _LEAST_PARALLAX = np.radians(0.2)
-_CONTRADICTING_ERROR = 5.0
-_CONTRADICTING_PAIR = 5, 0.7  # the fewest observations of such a pair, and the share that are off
-_AGREEING = 0.25  # of a photo's tiles
-_MOST_PAIRS = 50
-_CONTRADICTED = 0.03, 0.1  # of all observations: from which a model is doubtful, and bad
+_CONTRADICTED = 0.03, 0.1  # of what the pairs share: from which a model is doubtful, and bad
 
 _STANDARD_ERRORS = 2.5
 _LEAST_GAIN = 0.01  # in the mean cost
 _EXPLAINED, _LOST = 0.3, 4.0  # an error up to which a tile is explained; times that, from which it is lost
-_TORN_SHARE = 0.02  # of the observations
+_TORN = 5.0, 0.02  # an error, and the share of the observations that have it
 _USELESS_ERROR = 10.0  # beyond which sets of cameras are not ranked
 _LOST_SHARE = 0.05  # of the tiles
 
 
 class Finding(NamedTuple):
+    fault: str
     text: str  # the cause and the remedy, in sentences
     verdict: str = GOOD  # the best that the model can then get
+    photos: np.ndarray = np.empty(0, int)  # that it concerns, if not all
+    refinable: bool = False  # whether a refinement may mend it
     hopeless: bool = False  # whether no refinement can start from these cameras
-    fault: str = ""
 
 
 @dataclass(frozen=True)
 class Assessment:
+    """Arrays have a row for each photo of the evidence."""
+
     verdict: str
-    photo_verdicts: np.ndarray  # (I,) of strings
-    to_drop: np.ndarray  # (I,) the bad photos of a model whose others are much better
     findings: tuple[Finding, ...]
+    photo_verdicts: np.ndarray  # of strings
+    causes: np.ndarray  # phrases; empty for a good photo
+    sigmas: Errors
+    parts: list[np.ndarray]
+    weak_links: list[Pair]
+    to_drop: np.ndarray  # the photos that are much worse than the others, or outside the largest part
 
 
 class Comparison(NamedTuple):
@@ -67,36 +81,279 @@ class Comparison(NamedTuple):
     dispute: str = ""  # why the set that fits better on the whole is not called better
 
 
-def assess(judge: Judge, fit: Fit) -> Assessment:
+def are_few(count: int, total: int) -> bool:
+    """Whether a model can be good without that many of its photos."""
+    return count <= max(1, _FEW * total)
+
+
+def assess(judge: Judge, fit: Fit, calibrated: bool = False) -> Assessment:
+    """With `calibrated`, the intrinsics are known, and the photos need not determine them."""
     errors, placed = fit.photo_errors / fit.units, judge.photos.present & (fit.numbers >= 0)
-    judged = ~np.isnan(errors)
-    photo_verdicts = np.select(
-        [~judged, errors <= _GOOD_PHOTO_ERROR, errors <= _BAD_PHOTO_ERROR], [UNKNOWN, GOOD, DOUBTFUL], BAD
-    )
+    judged, is_bad = ~np.isnan(errors), errors > _BAD_PHOTO_ERROR
     typical = float(np.median(errors[judged])) if judged.any() else np.nan
-    is_bad = photo_verdicts == BAD
-    to_drop = is_bad & (errors > _APART * typical) & (typical <= _BAD_ERROR)
+    outliers = is_bad & (errors > OUTLYING * typical) & (typical <= _BAD_ERROR)
 
-    if judged.sum() < max(2, _JUDGED_SHARE * placed.sum()):
-        verdict = UNKNOWN
-        findings = [Finding(_why_unknown(fit, judged, placed))]
-    elif typical > _BAD_ERROR or is_bad.sum() > _BAD_SHARE * judged.sum():
-        verdict, findings = BAD, []
-    else:
-        verdict, findings = GOOD if typical <= _GOOD_ERROR and not is_bad.any() else DOUBTFUL, []
+    found = fit.uncertainty
+    focal_sigmas = found.sigmas.focal_lengths[fit.numbers]
+    open_focal = placed & (found.unresolved.focal_lengths[fit.numbers] > FOCAL_LIMIT)
+    if open_focal.any() and (calibrated or _agree_with_exif(judge, fit, open_focal)):
+        found, open_focal[:] = estimate_uncertainty(fit.cameras, fit.support, calibrated=True), False
+    measured, sigmas = (
+        np.where(placed, np.array(each)[:, fit.numbers], np.nan) for each in (found.measured, found.sigmas)
+    )
+    sigmas[2] = np.where(placed, focal_sigmas, np.nan)
+    parts = [np.flatnonzero(np.isin(fit.numbers, part) & placed & ~outliers) for part in found.parts]
+    parts = sorted((part for part in parts if len(part) > 1), key=len, reverse=True)
+    part_of = np.full(len(placed), -1)
+    for number, part in enumerate(parts):
+        part_of[part] = number
+    order = sorted(
+        np.flatnonzero(placed & ~outliers).tolist(), key=lambda i: natural_order(fit.evidence.names[i])
+    )
+    apart = _outside_largest(order, part_of, judged) & (typical <= _BAD_ERROR)
+    links = (
+        weak_links([i for i in order if apart[i] or not part_of[i]], parts, fit.evidence.pairs)
+        if apart.any()
+        else []
+    )
 
-    findings += _implausible_lenses(fit, fits=not typical > _GOOD_ERROR)
-    if judged.sum() >= 2 and not any(finding.hopeless for finding in findings):
-        findings += _why_it_misses(fit, fits=typical <= _GOOD_ERROR)
-    if typical <= _BAD_ERROR:
-        findings += [*_contradictions(fit, is_bad), *_loose_parts(judge, fit)]
-    if to_drop.any():
-        names = name_some([fit.evidence.names[image] for image in np.flatnonzero(to_drop)])
-        remedy = "`mvref refine --model` places them again, and `mvref export` leaves them out."
-        findings.append(Finding(f"These photos' cameras do not fit the others: {names}. {remedy}", DOUBTFUL))
-    verdicts = {verdict, *(finding.verdict for finding in findings)}
-    verdict = next(worst for worst in (BAD, UNKNOWN, DOUBTFUL, GOOD) if worst in verdicts)
-    return Assessment(verdict, photo_verdicts, to_drop, tuple(findings))
+    limits = np.array([[np.radians(ROTATION_LIMIT_DEG)], [POSITION_LIMIT]])
+    bends, doubts = (
+        np.where(part_of == 0, (each[:2] / limits).max(axis=0), 0) for each in (measured, sigmas)
+    )
+    moving = np.bincount(fit.photo_of, fit.consistency.moving[fit.tracks.point_of], len(placed))
+    movers = moving > np.maximum(_MOVING_SHARE * np.bincount(fit.photo_of, minlength=len(placed)), 5)
+    blurred = placed & fit.evidence.blurred
+
+    def names(photos: np.ndarray) -> str:
+        return name_some(np.array(fit.evidence.names)[photos].tolist())
+
+    def of_the_fit() -> Iterator[Finding]:
+        yield from (lenses := _implausible_lenses(fit, fits=not typical > _GOOD_ERROR))
+        if judged.sum() < max(2, _JUDGED_SHARE * placed.sum()):
+            yield Finding(
+                UNJUDGED, _why_unknown(fit, judged, placed), UNKNOWN, np.flatnonzero(placed & ~judged)
+            )
+        is_suspect = judged.sum() > 1 and (typical > _CLOSE_ERROR or movers.any())
+        is_hopeless = any(finding.hopeless for finding in lenses)
+        causes = _why_it_misfits(fit, typical <= _GOOD_ERROR) if is_suspect and not is_hopeless else []
+        yield from causes
+        if judged.sum() < 2 or not (typical > _GOOD_ERROR or is_bad.sum() > _BAD_SHARE * judged.sum()):
+            return
+        worst = np.argsort(-np.nan_to_num(errors))[: (errors > _GOOD_ERROR).sum()]
+        text = f"The cameras do not fit the photos closely, least of all {names(worst)}."
+        text += "" if lenses or causes else " Their poses or their lens are off, or the shutter rolls."
+        is_far = typical > _BAD_ERROR or is_bad.sum() > _BAD_SHARE * judged.sum()
+        verdict = UNKNOWN if judged.sum() < _JUDGED_SHARE * placed.sum() else BAD if is_far else DOUBTFUL
+        yield Finding(MISFIT, text, verdict, worst, not any(f.hopeless for f in (*lenses, *causes)))
+
+    def of_the_shape() -> Iterator[Finding]:
+        yield from _folds(fit, outliers, part_of)
+        if (lone := is_bad & (outliers | (is_bad.sum() <= _BAD_SHARE * judged.sum()))).any():
+            text = f"These photos' cameras do not fit the others: {names(lone)}. Leave them out."
+            yield Finding(OUTLIERS, text, DOUBTFUL, np.flatnonzero(lone), refinable=True)
+        places = name_some([f"{fit.evidence.names[i]} and {fit.evidence.names[j]}" for i, j in links], 3)
+        remedy = f"Photograph again between {places}, in small steps sideways, with texture in view."
+        if len(parts) > 1:
+            listing = name_some(
+                [f"{len(part):,} photos with {fit.evidence.names[part[0]]}" for part in parts]
+            )
+            text = (
+                f"The model has {len(parts)} parts that the photos barely tie together ({listing}), so "
+                f"nothing confirms their relative size or position. {remedy}"
+            )
+            yield Finding(SEAM, text, DOUBTFUL, np.flatnonzero(part_of > 0))
+        if (loose := placed & ~outliers & (part_of < 0)).any() and 2 * judged.sum() >= placed.sum():
+            text = f"Too little ties these photos to the others to confirm their cameras: {names(loose)}."
+            text += " Add photos beside them." if len(parts) > 1 or not links else f" {remedy}"
+            yield Finding(
+                UNJUDGED,
+                text,
+                GOOD if are_few(loose.sum(), placed.sum()) else DOUBTFUL,
+                np.flatnonzero(loose),
+            )
+        if not are_few(open_focal.sum(), placed.sum()):
+            text = (
+                f"The photos leave the focal length of {names(open_focal)} open, by "
+                f"{np.median(focal_sigmas[open_focal]):.0%}, as a flat or distant scene does. Give --focal or "
+                "--calibration to `mvref reconstruct`, or add photos that are tilted or nearer."
+            )
+            yield Finding(FOCAL, text, DOUBTFUL, np.flatnonzero(open_focal))
+        if typical <= _GOOD_ERROR and not are_few((bends > _MEASURED).sum(), placed.sum()):
+            worst = np.argsort(-bends)[: (bends > _MEASURED).sum()]
+            text = (
+                f"The model is bent: cameras up to {_distance(measured[:, worst])} from these fit the "
+                f"photos better, most of all at {names(worst)}. Close the path into a loop."
+            )
+            yield Finding(
+                BEND, text, BAD if np.median(bends[worst]) > _GROSS else DOUBTFUL, worst, refinable=True
+            )
+        elif typical <= _GOOD_ERROR and not are_few((doubts > 1).sum(), placed.sum()):
+            worst = np.argsort(-doubts)[: (doubts > 1).sum()]
+            text = (
+                f"Cameras up to {_distance(sigmas[:, worst])} from these fit the photos as well, most of "
+                f"all at {names(worst)}. Photograph those places from other sides, or close a loop."
+            )
+            yield Finding(UNDETERMINED, text, DOUBTFUL, worst)
+        if movers.any() and typical <= _GOOD_ERROR:
+            text = (
+                f"Something moves, shines or repeats in {names(movers)}. The tiles on it were ignored; "
+                "--masks hides it."
+            )
+            yield Finding(MOVER, text, GOOD, np.flatnonzero(movers))
+
+    findings = [*of_the_fit(), *(of_the_shape() if typical <= _BAD_ERROR else ())]
+    if blurred.any():
+        text = f"Blur leaves less evidence on the cameras of {names(blurred)}. Use a shorter exposure."
+        findings.append(Finding(BLUR, text, GOOD, np.flatnonzero(blurred)))
+    # The first that applies gives a photo its verdict and its cause.
+    rules = [
+        (fit.numbers < 0, UNKNOWN, "it has no camera"),
+        (~judge.photos.present, UNKNOWN, "the photo is missing"),
+        (~judged & blurred, UNKNOWN, "it is blurred"),
+        (~judged, UNKNOWN, "it has too little texture in common with other photos"),
+        (is_bad, BAD, "its camera does not fit the other photos"),
+        (
+            apart & (part_of > 0),
+            DOUBTFUL,
+            "it is in a smaller part, which the photos do not tie to the largest",
+        ),
+        (apart, DOUBTFUL, "what it shares with other photos does not determine its camera"),
+        (errors > _GOOD_PHOTO_ERROR, DOUBTFUL, "its camera fits the other photos only roughly"),
+        (bends > _MEASURED, DOUBTFUL, "another camera fits better there"),
+        (doubts > 1, DOUBTFUL, "the photos leave its camera uncertain"),
+    ]
+    conditions, verdicts, causes = zip(*rules, strict=True)
+    worst = {finding.verdict for finding in findings}
+    return Assessment(
+        next((verdict for verdict in (BAD, UNKNOWN, DOUBTFUL) if verdict in worst), GOOD),
+        tuple(findings),
+        np.select(conditions, verdicts, GOOD),
+        np.select(conditions, causes, ""),
+        Errors(*sigmas),
+        parts,
+        links,
+        outliers | apart,
+    )
+
+
+def _outside_largest(order: list[int], part_of: np.ndarray, judged: np.ndarray) -> np.ndarray:
+    """(I,) but for photos with no evidence whose neighbours by name, in `order`, are of the largest part."""
+    outside = np.zeros(len(part_of), bool)
+    runs = [list(run) for is_outside, run in groupby(order, lambda i: part_of[i] != 0) if is_outside]
+    for run in runs if (part_of == 0).any() else ():
+        is_enclosed = len(run) == 1 or (run[0] != order[0] and run[-1] != order[-1])
+        outside[run] = not is_enclosed or judged[run].any() or (part_of[run] > 0).any()
+    return outside
+
+
+def _agree_with_exif(judge: Judge, fit: Fit, photos: np.ndarray) -> bool:
+    def agrees(photo: int) -> bool:
+        camera = fit.cameras.lens(fit.numbers[photo])
+        stated = judge.photos.images.exif(fit.evidence.names[photo]).focal_pixels(camera.size)
+        return stated is not None and abs(camera.focal_length / stated - 1) < _EXIF_TOLERANCE
+
+    return all(map(agrees, np.flatnonzero(photos)))
+
+
+def _distance(errors: np.ndarray) -> str:
+    return f"{np.degrees(errors[0].max()):.2g} degrees and {errors[1].max():.1%} of their spread"
+
+
+def _why_unknown(fit: Fit, judged: np.ndarray, placed: np.ndarray) -> str:
+    if fit.evidence.repeated > MOSTLY_REPEATED:
+        return (
+            "The photos show one pattern over and over, so wrong cameras can fit them as well as right ones. "
+            "Add photos that also show something which does not repeat."
+        )
+    names = name_some(np.array(fit.evidence.names)[placed & ~judged].tolist())
+    return (
+        f"Only {judged.sum():,} of the {placed.sum():,} photos have enough texture in common with others to "
+        f"judge their cameras by. Add photos beside {names}."
+    )
+
+
+def _why_it_misfits(fit: Fit, fits: bool) -> list[Finding]:
+    centres = fit.cameras.centres[np.unique(fit.tracks.image_of)]
+    coincide = 2 * len(np.unique(centres.round(9), axis=0)) <= len(centres) <= len(fit.cameras.frame_centres)
+    if not coincide and (found := better_reading(fit)):
+        reading, gain = found
+        text = f"{reading.cause}. With that undone, the photos fit {gain:.0f} times better. {reading.remedy}"
+        if reading.refinable or fits:
+            return [Finding(LENS if reading.refinable else CONVENTION, text, DOUBTFUL)]
+        return [Finding(CONVENTION, text, BAD, hopeless=True)]
+    if not fits and (coincide or np.median(parallax_angles(fit.cameras, fit.tracks)) < _LEAST_PARALLAX):
+        text = (
+            "The model has collapsed: its cameras see the scene from nearly one place, and that does not "
+            "explain the photos. `mvref reconstruct` finds cameras from the photos alone."
+        )
+        return [Finding(MISFIT, text, DOUBTFUL)]
+    return []
+
+
+def _folds(fit: Fit, outliers: np.ndarray, part_of: np.ndarray) -> list[Finding]:
+    """Pairs of photos that overlap, whose cameras each fit their other neighbours but not each other."""
+    found, photo_of = fit.consistency, np.zeros(len(fit.cameras), int)
+    photo_of[fit.tracks.image_of] = fit.photo_of
+    pairs = np.sort(photo_of[found.pairs])
+    matches = np.array([fit.evidence.pairs.get((i, j), 0) for i, j in pairs.tolist()], int)
+    # A bad camera that is in no part is simply wrong, and tears nothing.
+    among = ~(outliers & ~np.isin(fit.numbers, np.concatenate([[], *fit.uncertainty.parts])))[pairs].any(
+        axis=1
+    )
+    rows, decisive = contradictions(found, matches, among)
+    within = rows[(np.ptp(part_of[pairs[rows]], axis=1) == 0) & (matches[rows] > 0)]
+    share = found.counts[within].sum() / max(found.counts[among].sum(), 1)
+    if not decisive and share <= _CONTRADICTED[0]:
+        return []
+    is_sure, names = decisive > 1 or share > _CONTRADICTED[1], fit.evidence.names
+    listing = name_some([f"{names[i]} and {names[j]}" for i, j in pairs[rows]], 3)
+    text = (
+        f"The model {'is' if is_sure else 'may be'} folded or torn: its parts each fit, but it contradicts "
+        f"what is seen in both {listing}. Parts of the scene may look alike, or a tracker may have jumped. "
+        "Add photos in between, or mask what repeats."
+    )
+    return [Finding(FOLD, text, BAD if is_sure else DOUBTFUL, np.unique(pairs[rows]))]
+
+
+def _implausible_lenses(fit: Fit, fits: bool) -> list[Finding]:
+    """A lens that fits is only doubted, since a telescope is a camera too."""
+    faults, observed = {}, dict(rows_by_label(fit.cameras.lens_of[fit.tracks.image_of]))
+    placed = np.flatnonzero(fit.numbers >= 0)
+    for number, rows in rows_by_label(fit.cameras.lens_of[fit.numbers[placed]]):
+        camera, photo = fit.cameras.lenses[number], placed[rows[0]]
+        focal, edge = camera.focal_length, max(camera.size)
+        if focal < _FOCAL_LENGTHS[0] * edge:
+            remedy = "It has to be in pixels, not in millimetres or as a share of the width."
+            faults[photo] = Finding(
+                LENS, f"a focal length of {focal:g} for {edge} pixels. {remedy}", BAD, hopeless=True
+            )
+        elif focal > _FOCAL_LENGTHS[1] * edge:
+            remedy = "Unless it is a telescope's, let the photos share a camera, or give its focal length."
+            cause = f"a focal length of {focal:,.0f} for {edge} pixels. {remedy}"
+            faults[photo] = Finding(LENS, cause, DOUBTFUL if fits else BAD)
+        elif number in observed and _is_unreal(camera, fit.tracks.pixels[observed[number]]):
+            cause = (
+                "no real lens distorts its picture so. The distortion is making up for another fault; check "
+                "the focal length and the poses."
+            )
+            faults[photo] = Finding(LENS, cause, DOUBTFUL)
+    if not faults:
+        return []
+    first, names = max(faults.values(), key=lambda found: found.verdict == BAD), fit.evidence.names
+    text = f"The lens of {name_some(names[photo] for photo in faults)} is implausible: {first.text}"
+    return [first._replace(text=text, photos=np.array(list(faults)))]
+
+
+def _is_unreal(camera: Camera, pixels: np.ndarray) -> bool:
+    """Whether the distortion stretches the radius of `pixels`, or twists them about the centre, too far."""
+    if camera.is_spherical:
+        return False
+    distorted = (pixels - camera.matrix[:2, 2]) / camera.matrix[[0, 1], [0, 1]]
+    ratios = (distorted @ [1, 1j]) / (camera.unproject(pixels)[:, :2] @ [1, 1j])
+    ratios = np.append(ratios[np.isfinite(ratios)], 1)
+    stretch, twist = np.quantile(np.abs([ratios, np.angle(ratios)]), 0.99, axis=1)
+    return bool(stretch > _MOST_STRETCH or twist > _MOST_TWIST)
 
 
 def compare(fit: Fit, other: Fit) -> Comparison:
@@ -128,9 +385,9 @@ def compare(fit: Fit, other: Fit) -> Comparison:
 
 def _mends(fit: Fit, other: Fit) -> bool:
     """Whether a photo that stands out as bad under the other cameras is good under these."""
-    own, others = fit.photo_errors / fit.units, other.photo_errors / other.units
-    outlying = others > max(_BAD_PHOTO_ERROR, _APART * other.error / np.median(other.units))
-    return bool(((own <= _GOOD_PHOTO_ERROR) & outlying).any())
+    errors, others = fit.photo_errors / fit.units, other.photo_errors / other.units
+    outlying = others > max(_BAD_PHOTO_ERROR, OUTLYING * other.error / np.median(other.units))
+    return bool(((errors <= _GOOD_PHOTO_ERROR) & outlying).any())
 
 
 def _breaks(fit: Fit, other: Fit) -> bool:
@@ -138,155 +395,18 @@ def _breaks(fit: Fit, other: Fit) -> bool:
 
     Many slightly better cameras do not make up for a few that are many degrees off.
     """
-    if (fit.photo_errors > np.maximum(_BAD_PHOTO_ERROR * fit.units, _APART * other.photo_errors)).any():
+    if (fit.photo_errors > np.maximum(_BAD_PHOTO_ERROR * fit.units, OUTLYING * other.photo_errors)).any():
         return True
-    own, others = (each.errors / each.units[each.evidence.tracks.image_of] for each in (fit, other))
-    torn = np.isfinite(own) & (own > np.maximum(_CONTRADICTING_ERROR, _APART * others))
-    return bool(torn.mean() > _TORN_SHARE)
+    errors, others = (each.errors / each.units[each.evidence.tracks.image_of] for each in (fit, other))
+    torn = np.isfinite(errors) & (errors > np.maximum(_TORN[0], OUTLYING * others))
+    return bool(torn.mean() > _TORN[1])
 
 
 def _lost_share(fit: Fit, other: Fit) -> float:
     """Of the tiles that three photos show: those that the other cameras explain well, and these do not."""
     tracks = fit.evidence.tracks
-    own, others = (
+    errors, others = (
         np.maximum.reduceat(f.errors / f.units[tracks.image_of], tracks.starts[:-1]) for f in (fit, other)
     )
-    lost = (others < _EXPLAINED) & (own > _LOST * np.maximum(others, _EXPLAINED / 3)) & np.isfinite(own)
+    lost = (others < _EXPLAINED) & (errors > _LOST * np.maximum(others, _EXPLAINED / 3)) & np.isfinite(errors)
     return float(lost[tracks.lengths > 2].sum() / max((tracks.lengths > 2).sum(), 1))
-
-
-def _why_unknown(fit: Fit, judged: np.ndarray, placed: np.ndarray) -> str:
-    if fit.evidence.repeated > MOSTLY_REPEATED:
-        return (
-            "The photos show one pattern over and over, so wrong cameras can fit them as well as right ones. "
-            "Add photos that also show something which does not repeat."
-        )
-    return (
-        f"Only {judged.sum():,} of the {placed.sum():,} photos have enough texture in common with others to "
-        "judge their cameras by. Add photos in between."
-    )
-
-
-def _implausible_lenses(fit: Fit, fits: bool) -> list[Finding]:
-    """A lens that fits is only doubted, since a telescope is a camera too."""
-    names, causes = np.empty(len(fit.cameras), object), {}
-    names[fit.numbers[fit.numbers >= 0]] = np.array(fit.evidence.names)[fit.numbers >= 0]
-    observed = dict(rows_by_label(fit.cameras.lens_of[fit.tracks.image_of]))
-    for number, images in rows_by_label(fit.cameras.lens_of):
-        lens = fit.cameras.lenses[number]
-        focal, edge = lens.focal_length, max(lens.size)
-        if lens.is_spherical or not any(names[images]):
-            continue
-        pixels = fit.tracks.pixels[observed.get(number, np.empty(0, int))]
-        stretch, twist = _distortion(lens, pixels)
-        name = next(name for name in names[images] if name)
-        if focal < _FOCAL_LENGTHS[0] * edge:
-            remedy = "It has to be in pixels, not in millimetres or as a share of the width."
-            causes[name] = Finding(f"a focal length of {focal:g} for {edge} pixels. {remedy}", BAD, True)
-        elif focal > _FOCAL_LENGTHS[1] * edge:
-            remedy = "Unless it is a telescope's, let the photos share a camera, or give its focal length."
-            cause = f"a focal length of {focal:,.0f} for {edge} pixels. {remedy}"
-            causes[name] = Finding(cause, DOUBTFUL if fits else BAD)
-        elif stretch > _MOST_STRETCH or twist > _MOST_TWIST:
-            cause = (
-                "no real lens distorts its picture so. The distortion is making up for another fault; check "
-                "the focal length and the poses."
-            )
-            causes[name] = Finding(cause, DOUBTFUL)
-    if not causes:
-        return []
-    first = max(causes.values(), key=lambda finding: finding.verdict == BAD)
-    return [
-        first._replace(text=f"The lens of {name_some(list(causes))} is implausible: {first.text}", fault=LENS)
-    ]
-
-
-def _distortion(lens: Camera, pixels: np.ndarray) -> tuple[float, float]:
-    """Near their worst among `pixels`: how the lens stretches the radius, and twists about the centre."""
-    distorted = (pixels - lens.matrix[:2, 2]) / lens.matrix[[0, 1], [0, 1]]
-    ratios = (distorted @ [1, 1j]) / (lens.unproject(pixels)[:, :2] @ [1, 1j])
-    ratios = np.append(ratios[np.isfinite(ratios)], 1)
-    return float(np.quantile(np.abs(ratios), 0.99)), float(np.quantile(np.abs(np.angle(ratios)), 0.99))
-
-
-def _why_it_misses(fit: Fit, fits: bool) -> list[Finding]:
-    centres = fit.cameras.centres[np.unique(fit.tracks.image_of)]
-    coincide = 2 * len(np.unique(centres.round(9), axis=0)) <= len(centres) <= len(fit.cameras.frame_centres)
-    if not coincide and (found := better_reading(fit)):
-        reading, gain = found
-        text = f"{reading.cause}. With that undone, the photos fit {gain:.0f} times better. {reading.remedy}"
-        is_mild = reading.refinable or fits
-        return [Finding(text, DOUBTFUL if is_mild else BAD, not is_mild)]
-    if not fits and (coincide or np.median(parallax_angles(fit.cameras, fit.tracks)) < _LEAST_PARALLAX):
-        text = (
-            "The model has collapsed: its cameras see the scene from nearly one place, and that does not "
-            "explain the photos. `mvref reconstruct` finds cameras from the photos alone."
-        )
-        return [Finding(text, DOUBTFUL)]
-    return []
-
-
-def _contradictions(fit: Fit, is_bad: np.ndarray) -> list[Finding]:
-    """Pairs of photos that overlap, whose cameras each fit their other neighbours but not each other.
-
-    Any scene with look-alikes has a few false pairs, but stronger true ones tie the same photos together.
-    Where a contradicted pair is the strongest tie between its photos, the model has followed a false one.
-    """
-    names, (pairs, counts, shares) = fit.evidence.names, _epipolar_pairs(fit)
-    # A bad camera that contradicts nearly all of its neighbours is simply wrong, and tears nothing.
-    agreeing = np.bincount(pairs.ravel(), np.repeat(counts * (shares < 0.5), 2), len(names))
-    is_lone = is_bad & (agreeing < _AGREEING * np.bincount(pairs.ravel(), np.repeat(counts, 2), len(names)))
-    pairs, counts, shares = (column[~is_lone[pairs].any(axis=1)] for column in (pairs, counts, shares))
-    matches = np.array([fit.evidence.pairs.get((i, j), 0) for i, j in pairs.tolist()], int)
-    contradicted = np.flatnonzero((counts >= _CONTRADICTING_PAIR[0]) & (shares > _CONTRADICTING_PAIR[1]))
-    contradicted = contradicted[np.argsort(-matches[contradicted], kind="stable")]
-
-    def is_strongest_tie(row: int) -> bool:
-        stronger = pairs[(shares < 0.5) & (matches > matches[row])]
-        graph = sparse.coo_array((np.ones(len(stronger)), tuple(stronger.T)), (len(names),) * 2)
-        return bool(matches[row] and np.ptp(connected_components(graph, directed=False)[1][pairs[row]]))
-
-    decisive = sum(map(is_strongest_tie, contradicted[:_MOST_PAIRS].tolist()))
-    share = counts[contradicted].sum() / max(counts.sum(), 1)
-    if not decisive and share <= _CONTRADICTED[0]:
-        return []
-    is_sure = decisive > 1 or share > _CONTRADICTED[1]
-    listing = name_some([f"{names[i]} and {names[j]}" for i, j in pairs[contradicted]], 3)
-    text = (
-        f"The model {'is' if is_sure else 'may be'} folded or torn: its parts each fit, but it "
-        f"contradicts what is seen in both {listing}. Parts of the scene may look alike, or a tracker may "
-        "have jumped. Add photos in between, or mask what repeats."
-    )
-    return [Finding(text, BAD if is_sure else DOUBTFUL, fault=FOLD)]
-
-
-def _epipolar_pairs(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The pairs (M, 2) of photos that share tiles, how many, and the share whose rays miss each other."""
-    tracks, cameras, images = fit.tracks, fit.cameras, fit.evidence.tracks.image_of[fit.rows]
-    rays, firsts = cameras.bearings(tracks.image_of, tracks.pixels), tracks.starts[tracks.point_of]
-    origins = cameras.origins(tracks.image_of, tracks.pixels)  # which a rolling shutter moves
-    others = np.flatnonzero(firsts != np.arange(len(firsts)))
-    ends = np.column_stack([firsts[others], others])
-    ends = np.take_along_axis(ends, images[ends].argsort(axis=1), axis=1)
-    pairs, pair_of, counts = np.unique(images[ends], axis=0, return_inverse=True, return_counts=True)
-    shares = np.empty(len(pairs))
-    for pair, rows in rows_by_label(pair_of.ravel()):
-        (starts, stops), second, image = ends[rows].T, fit.numbers[pairs[pair, 1]], pairs[pair, 1]
-        misses = ray_misses(rays[starts], rays[stops], origins[stops] - origins[starts])
-        focal = (
-            cameras.lens(second).focal_length * fit.evidence.sizes[image, 0] / cameras.lens(second).size[0]
-        )
-        shares[pair] = np.mean(focal * misses > _CONTRADICTING_ERROR * fit.units[image])
-    return pairs, counts, shares
-
-
-def _loose_parts(judge: Judge, fit: Fit) -> list[Finding]:
-    parts = judge.loose_parts(fit)
-    if len(parts) < 2:
-        return []
-    listing = "; ".join(f"{len(rows):,} photos with {fit.evidence.names[rows[0]]}" for rows in parts)
-    text = (
-        f"The model has {len(parts)} parts that the photos barely tie together ({listing}), so nothing "
-        "confirms how they lie to each other. Add photos that show two of them."
-    )
-    return [Finding(text, DOUBTFUL)]

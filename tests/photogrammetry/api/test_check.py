@@ -35,7 +35,15 @@ def test_it_writes_the_verdict_as_json_and_changes_nothing(project, capsys):
     found = json.loads((project / "out.json").read_text(encoding="utf-8"))
     assert (found["version"], found["verdict"], found["against"]["verdict"]) == (1, "good", "better")
     assert found["psnr_db"] > found["against"]["psnr_db"] + 5 and found["photos"]["0.png"]["error_px"] < 0.05
-    assert found["photos"]["extra.png"] == {"verdict": "unknown", "error_px": None}
+    unknown = dict.fromkeys(("error_px", "rotation_sigma_deg", "position_sigma"))
+    assert found["photos"]["extra.png"] == unknown | {
+        "verdict": "unknown",
+        "cause": "it has no camera",
+        "neighbours": [],
+    }
+    assert found["parts"] == [list(TRUTH)] and 0 < found["cameras"]["1"]["focal_sigma_percent"] < 1
+    assert 0 < found["photos"]["0.png"]["position_sigma"] < 0.001
+    assert 0 < found["photos"]["0.png"]["rotation_sigma_deg"] < 0.03
     assert "<strong>good</strong>" in (project / "out.html").read_text(encoding="utf-8")
     assert main([*words, "--json", "sparse/0/images.bin", "--overwrite"]) == 2
 

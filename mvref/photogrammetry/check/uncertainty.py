@@ -1,0 +1,226 @@
+"""How far cameras may be from the truth, and which of them the observations hold rigidly together.
+
+The reduced camera system H answers both. Its Gauss-Newton step is the error that the observations can
+measure, and its inverse is the covariance of what they cannot. H is never inverted: solving it for the
+gradients of random residuals draws samples from that covariance (Papandreou and Yuille, NeurIPS 2010).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from mvref.photogrammetry.adjustment.adjust import ReducedSystem, eliminate, linearise, residual_lengths
+from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks, rows_by_label
+from mvref.photogrammetry.adjustment.factorisation import factorised
+from mvref.photogrammetry.adjustment.problem import Poses, Projections
+from mvref.threads import ONE_THREAD
+
+_BATCHES, _BATCH = 4, 8  # of samples; 32 settle a sigma to about a tenth
+_LOSS_SCALE = 3.0  # standard deviations, or median residuals if those are larger
+_POINT_DAMPING = 1e-12
+_LEAST_NOISE = 0.5  # of the stated one; a few observations are fitted more closely than they are right
+# Observations err together, so a step of up to `_CHANCE` plain standard deviations is no sign of an error.
+_CHANCE = 3.0
+_CALIBRATION = 1.0  # real errors of refined cameras, in plain standard deviations
+_RIGID = 0.01  # radians or shares: the uncertainty of a link between two frames
+_SOUND_DEPTH = 0.02  # the relative uncertainty of a point's depth, from which it says little of the scale
+
+
+class Errors(NamedTuple):
+    """Lengths, with the world's origin, axes and scale fitted to the largest part."""
+
+    rotations: np.ndarray  # (I,) in radians
+    positions: np.ndarray  # (I,) as shares of the spread of the centres
+    focal_lengths: np.ndarray  # (I,) as shares
+
+
+class Uncertainty(NamedTuple):
+    measured: Errors  # by which the observations would move the cameras, beyond chance
+    unresolved: Errors  # standard deviations of what the observations leave open
+    parts: list[np.ndarray]  # the images that are rigidly tied; the largest set first
+
+    @property
+    def sigmas(self) -> Errors:
+        return Errors(*np.hypot(self.measured, self.unresolved))
+
+
+class _Intrinsics:
+    """For each camera, the relative change of its focal length, and more of it towards the corners.
+
+    Both act on pixels, so they serve every camera model. The second is what bends a survey into a dome.
+    """
+
+    def size(self, cameras: CameraSet) -> int:
+        return 2 * len(cameras.lenses)
+
+    def columns(self, cameras: CameraSet) -> np.ndarray:
+        return 2 * cameras.lens_of[:, None] + np.arange(2)
+
+    def jacobian(self, at: Projections) -> np.ndarray:
+        numbers, intrinsics = at.cameras.lens_of[at.image_of], at.cameras.lenses
+        halves = np.array([camera.size for camera in intrinsics])[numbers] / 2
+        is_free = np.array([not camera.is_spherical for camera in intrinsics])[numbers]
+        offsets = np.nan_to_num(at.pixels - halves) * is_free[:, None]
+        squares = np.square(offsets).sum(axis=1) / np.square(halves).sum(axis=1)
+        return at.by_pixel @ np.dstack([offsets, offsets * squares[:, None]])
+
+    def stepped(self, cameras: CameraSet, step: np.ndarray) -> CameraSet:
+        raise NotImplementedError("these parameters are only ever linearised")
+
+
+def estimate_uncertainty(cameras: CameraSet, tracks: Tracks, calibrated: bool = False) -> Uncertainty:
+    """From tracks whose points fit the cameras. With `calibrated`, the intrinsics are taken as known."""
+    if not len(tracks):
+        return Uncertainty(*[Errors(*np.full((3, len(cameras)), np.nan))] * 2, [])
+    frames, blocks = len(cameras.frame_centres), (Poses(), _Intrinsics())
+    system = ReducedSystem(cameras, tracks, blocks, ONE_THREAD)
+    loss_scale = _LOSS_SCALE * max(float(np.median(residual_lengths(cameras, tracks))), 1)
+    linear = linearise(cameras, tracks, loss_scale, blocks)
+    eliminated = eliminate(tracks, linear, [], _POINT_DAMPING)
+    hessian, gradient = system.of_observations(linear, eliminated)
+    by_camera = _rows(linear.by_image, system.columns[tracks.image_of], len(gradient))
+    by_point = _rows(eliminated.couplings, 3 * tracks.point_of[:, None] + np.arange(3), 3 * len(tracks))
+
+    def beyond_points(residuals: np.ndarray) -> np.ndarray:
+        return residuals - by_point @ (by_point.T @ residuals)
+
+    # The prior is as wide as the scene. It only stands in for the gauge, and for what nothing observes.
+    depths = _frame_depths(cameras, tracks)
+    prior, rng = np.ones(len(gradient)), np.random.default_rng(0)
+    prior[: 6 * frames].reshape(-1, 6)[:, 3:] = 1 / depths[:, None]
+    batches = (rng.standard_normal((by_camera.shape[0], _BATCH), np.float32) for _ in range(_BATCHES))
+    noise = np.hstack([by_camera.T @ beyond_points(batch) for batch in batches])
+    sides = np.column_stack([-gradient, noise + prior[:, None] * rng.standard_normal(noise.shape)])
+
+    def solved(intrinsics_prior: float) -> np.ndarray:
+        """The step, and after it the samples, for noise of the size that the step leaves."""
+        prior[6 * frames :] = intrinsics_prior
+        steps = factorised(hessian, prior**2)(sides)
+        left = beyond_points(linear.residuals.ravel() + by_camera @ steps[:, 0])
+        freedoms = max(len(left) - 3 * len(tracks) - 6 * len(np.unique(tracks.image_of)), 1)
+        steps[:, 1:] *= max(np.sqrt(left @ left / freedoms), _LEAST_NOISE)
+        return steps
+
+    # A focal length that is left open moves all cameras alike, and must not split them.
+    free, held = solved(1.0), solved(1e9)
+    scales = _scale_changes(cameras, tracks, eliminated.factors, by_point.T @ by_camera, held)
+    parts = _parts(cameras, tracks, *_motions(cameras, held), scales, depths)
+    errors = _aligned(cameras, held if calibrated else free, parts[0] if parts else tracks.image_of)
+    errors[:, tracks.observations_by_image(len(cameras)) == 0] = np.nan
+    variances = errors[:, :, 1:].mean(axis=2)
+    measured = np.sqrt(np.maximum(errors[:, :, 0] - _CHANCE**2 * variances, 0))
+    return Uncertainty(Errors(*measured), Errors(*_CALIBRATION * np.sqrt(variances)), parts)
+
+
+def rigid_parts(cameras: CameraSet, tracks: Tracks) -> list[np.ndarray]:
+    """The sets of images that the tracks tie rigidly, the largest first."""
+    return estimate_uncertainty(cameras, tracks).parts
+
+
+def covisibility(point_of: np.ndarray, image_of: np.ndarray, images: int) -> sparse.csr_array:
+    """(I, I) the number of points that each two images both observe."""
+    seen = sparse.csr_array(
+        (np.ones(len(point_of)), (point_of, image_of)), (point_of.max(initial=0) + 1, images)
+    )
+    return sparse.csr_array(seen.T @ seen)
+
+
+def _rows(blocks: np.ndarray, columns: np.ndarray, width: int) -> sparse.csr_array:
+    """The matrix whose rows are those of `blocks` (N, R, K), in the `columns` (N, K)."""
+    count, size = blocks.shape[0] * blocks.shape[1], blocks.shape[2]
+    indices = np.repeat(columns, blocks.shape[1], axis=0).ravel()
+    return sparse.csr_array((blocks.ravel(), indices, size * np.arange(count + 1)), (count, width))
+
+
+def _frame_depths(cameras: CameraSet, tracks: Tracks) -> np.ndarray:
+    """(F,) the median distance to the points that each frame sees."""
+    distances = np.linalg.norm(tracks.local_points(cameras), axis=1)
+    depths = np.full(len(cameras.frame_centres), np.median(distances))
+    for frame, rows in rows_by_label(cameras.frame_of[tracks.image_of]):
+        depths[frame] = np.median(distances[rows])
+    return depths
+
+
+def _motions(cameras: CameraSet, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(F, K, 3) each: the frames' rotation vectors and translations in the world, for steps (n, K)."""
+    poses = steps[: 6 * len(cameras.frame_centres)].reshape(-1, 6, steps.shape[1]).swapaxes(1, 2)
+    return -poses[:, :, :3] @ cameras.frame_rotations, poses[:, :, 3:]
+
+
+def _scale_changes(
+    cameras: CameraSet, tracks: Tracks, factors: np.ndarray, coupling: sparse.sparray, steps: np.ndarray
+) -> np.ndarray:
+    """(F, K) the relative change in the distances from each frame to its points, which follow the steps.
+
+    A point of two views has no say beside those of more, since it follows either camera for nothing.
+    """
+    frames, count = cameras.frame_of[tracks.image_of], len(cameras.frame_centres)
+    offsets = tracks.points[tracks.point_of] - cameras.frame_centres[frames]
+    slopes = offsets / np.square(offsets).sum(axis=1, keepdims=True)
+    whitened = np.linalg.inv(np.tril(factors))[tracks.point_of] @ slopes[:, :, None]
+    weights = 1 / (1 + np.square(whitened).sum(axis=(1, 2)) / _SOUND_DEPTH**2) ** 2
+    weights *= np.where(tracks.lengths[tracks.point_of] > 2, 1, 1e-6)
+    weights /= np.bincount(frames, weights)[frames] + 1e-12
+    means = sparse.csr_array((weights, (frames, np.arange(len(frames)))), (count, len(frames)))
+    by_point = _rows(whitened.swapaxes(1, 2), 3 * tracks.point_of[:, None] + np.arange(3), 3 * len(tracks))
+    of_centres = np.einsum("fi,fki->fk", means @ slopes, _motions(cameras, steps)[1])
+    return -(means @ by_point @ coupling) @ steps - of_centres
+
+
+def _parts(
+    cameras: CameraSet,
+    tracks: Tracks,
+    rotations: np.ndarray,
+    translations: np.ndarray,
+    scales: np.ndarray,
+    depths: np.ndarray,
+) -> list[np.ndarray]:
+    """Two covisible frames are of one part if one similarity moves both, in the step and in the samples.
+
+    A frame on which two parts hinge has the scale of neither, and joins the larger.
+    """
+    count = len(depths)
+    here, there = covisibility(tracks.point_of, cameras.frame_of[tracks.image_of], count).nonzero()
+    baselines = (cameras.frame_centres[there] - cameras.frame_centres[here])[:, None]
+    carried = translations[here] + np.cross(rotations[here], baselines) + scales[here, :, None] * baselines
+    squares = np.square(translations[there] - carried).sum(axis=2) / np.square(depths[here, None])
+    squares += np.square(rotations[there] - rotations[here]).sum(axis=2)
+
+    def is_rigid(squares: np.ndarray) -> np.ndarray:
+        """Cameras that are all rough are still one part."""
+        usual = np.median(squares[here != there, 0]) if (here != there).any() else 0
+        return squares[:, 0] + squares[:, 1:].mean(axis=1) < max(_RIGID**2, 100 * usual)
+
+    follows, tied = is_rigid(squares), is_rigid(squares + np.square(scales[there] - scales[here]))
+    links = sparse.coo_array((np.ones(tied.sum()), (here[tied], there[tied])), (count, count))
+    labels = connected_components(links, directed=False)[1]
+    sizes = np.bincount(labels)[labels]
+    hinges = np.flatnonzero(follows & (sizes[there] == 1))
+    hinges = hinges[np.argsort(sizes[here[hinges]], kind="stable")]
+    labels[there[hinges]] = labels[here[hinges]]
+    observed = np.bincount(cameras.frame_of[tracks.image_of], minlength=count)[cameras.frame_of] > 0
+    parts = [
+        rows for _, rows in rows_by_label(labels[cameras.frame_of]) if len(rows) > 1 and observed[rows[0]]
+    ]
+    return sorted(parts, key=len, reverse=True)
+
+
+def _aligned(cameras: CameraSet, steps: np.ndarray, anchors: np.ndarray) -> np.ndarray:
+    """(3, I, K) the squares of `Errors`, less the similarity that best explains those of the `anchors`."""
+    rotations, translations = (motion[cameras.frame_of] for motion in _motions(cameras, steps))
+    arms = (cameras.centres - cameras.frame_centres[cameras.frame_of])[:, None]
+    translations = (translations + np.cross(rotations, arms)).swapaxes(1, 2)
+    anchors = np.unique(anchors)
+    centres = cameras.centres - cameras.centres[anchors].mean(axis=0)
+    shifts = np.broadcast_to(np.eye(3), (len(centres), 3, 3))
+    basis = np.dstack([shifts, np.cross(shifts, centres[:, None]), centres])  # (I, 3, 7)
+    similarity = np.linalg.lstsq(basis[anchors].reshape(-1, 7), np.vstack(translations[anchors]))[0]
+    return np.array(
+        [
+            np.square(rotations - rotations[anchors].mean(axis=0)).sum(axis=2),
+            np.square(translations - basis @ similarity).sum(axis=1) / cameras.centres.var(axis=0).sum(),
+            np.square(steps[6 * len(cameras.frame_centres) + 2 * cameras.lens_of]),
+        ]
+    )
