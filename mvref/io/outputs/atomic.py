@@ -4,8 +4,8 @@
 through `output_file`, `output_folder` or `Record.output`.
 """
 
+import errno
 import os
-import re
 import shutil
 import socket
 import tempfile
@@ -15,43 +15,41 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+import psutil
+
+from mvref.errors import InputError
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _BUSY_PAUSES = (0.05, 0.2, 0.5, 1.0) if os.name == "nt" else ()  # seconds
+# A process id follows. It means something on one host only, and folders are shared between hosts.
+_DRAFT = f".mvref-draft-{zlib.crc32(socket.gethostname().encode()):08x}-"
 
 
 @contextmanager
 def atomic_output(path: str | os.PathLike[str], flush: bool = True) -> Iterator[Path]:
     """Yield a path at which to make a file or a folder, and move that to `path` if the block succeeds.
 
-    The yielded path has the same name, in a hidden folder beside `path`. Anything else put in that folder
-    is thrown away with it. Missing parents of `path` are made. A file whose reader detects damage,
-    and makes it again, can save the wait for the disk with `flush=False`.
+    A file whose reader detects damage, and makes it again, can save the wait for the disk with `flush=False`.
     """
-    target = Path(path)
-    with draft_of(target) as draft:
+    with draft_of(target := Path(path)) as draft:
         yield draft
         if flush:
             flush_output(draft)
-        if draft.is_dir() and target.is_dir():
-            swap_folder(draft, target)
-        else:
-            move(draft, target)
+        (swap_folder if draft.is_dir() and target.is_dir() else move)(draft, target)
 
 
 @contextmanager
 def draft_of(target: Path) -> Iterator[Path]:
-    """A path of the same name in a hidden folder beside `target`. The folder goes when the block ends."""
+    """Yield a path of the same name in a hidden folder beside `target`, which goes when the block ends."""
     target.parent.mkdir(parents=True, exist_ok=True)
-    scratch = Path(tempfile.mkdtemp(prefix=f"{_scratch_prefix()}{os.getpid()}-", dir=target.parent))
-    try:
-        yield scratch / target.name
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+    prefix = f"{_DRAFT}{os.getpid()}-"
+    with tempfile.TemporaryDirectory(prefix=prefix, dir=target.parent, ignore_cleanup_errors=True) as scratch:
+        yield Path(scratch, target.name)
 
 
 def swap_folder(draft: Path, target: Path) -> None:
-    """No system renames over a folder that has content, so that is put aside, and back if need be."""
-    old = Path(tempfile.mkdtemp(dir=draft.parent)) / "old"
-    move(target, old)
+    """Replace a folder. No system renames over one with content, so it is put aside, and back if need be."""
+    move(target, old := Path(tempfile.mkdtemp(dir=draft.parent), "old"))
     try:
         move(draft, target)
     except BaseException:
@@ -61,7 +59,7 @@ def swap_folder(draft: Path, target: Path) -> None:
 
 
 def move(source: Path, target: Path) -> None:
-    """Windows refuses while either is open, as a virus scanner has every new file for a moment."""
+    """Rename, and retry on Windows, which refuses while a virus scanner has the new file open."""
     for pause in _BUSY_PAUSES:
         try:
             source.replace(target)
@@ -111,30 +109,20 @@ def lock_file(path: Path) -> Path:
 
 def remove_leftovers(folder: Path) -> None:
     """Remove the drafts that killed processes of this machine left in `folder`."""
-    if os.name != "posix":  # on Windows, asking after a process with os.kill would interrupt it
-        return
-    for scratch in folder.glob(f"{_scratch_prefix()}*"):
-        owner = re.match(r"(\d{1,9})-", scratch.name.removeprefix(_scratch_prefix()))
-        if owner and not _is_running(int(owner[1])):
-            shutil.rmtree(scratch, ignore_errors=True)
+    for scratch in folder.glob(f"{_DRAFT}*"):
+        with suppress(ValueError, OverflowError):
+            if not psutil.pid_exists(int(scratch.name.removeprefix(_DRAFT).partition("-")[0])):
+                shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _scratch_prefix() -> str:
-    # A process id means something on one host only, and folders are shared between hosts.
-    return f".mvref-draft-{zlib.crc32(socket.gethostname().encode()):08x}-"
-
-
-def _is_running(pid: int) -> bool:
-    with suppress(PermissionError):
-        try:
-            os.kill(pid, 0)
-        except ProcessLookupError:
-            return False
-    return True
+def unwritable(path: Path, error: OSError, where: str = "there") -> Exception:
+    """The error for a failed write: a full disk is the machine's failure, and anything else is bad input."""
+    cause = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror or error
+    return (OSError if error.errno in NO_ROOM else InputError)(f"{path}: cannot write {where}: {cause}")
 
 
 def flush_output(draft: Path) -> None:
-    """Without this, a power cut could keep the new name and lose the bytes."""
+    """Wait for the disk, or a power cut could keep the new name and lose the bytes."""
     for file in filter(Path.is_file, draft.rglob("*") if draft.is_dir() else [draft]):
         with file.open("rb" if os.name == "posix" else "r+b") as stream:
             os.fsync(stream.fileno())

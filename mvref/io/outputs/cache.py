@@ -4,12 +4,10 @@ An entry is written as its maker's own draft and renamed, has a checksum, and is
 So jobs can share a cache with no lock, and can be killed at any moment.
 """
 
-import errno
 import hashlib
 import io
 import json
 import logging
-import os
 import zipfile
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -20,16 +18,14 @@ from typing import Any
 
 import numpy as np
 
-from mvref.errors import InputError
-from mvref.io.outputs.atomic import atomic_output, draft_of, locked, publish, remove_leftovers
-from mvref.io.outputs.ownership import file_digest as file_digest
+from mvref.io.outputs import atomic
 from mvref.io.outputs.record import Record
+from mvref.io.outputs.record import file_digest as file_digest
 from mvref.io.provenance import plugin_sources
 
 FORMAT = "v1"  # each format has its own folder, so that no version reads another's entries
 Arrays = dict[str, np.ndarray]
 Maker = Callable[[Path], object]
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
 
 log = logging.getLogger(__name__)
 
@@ -56,11 +52,11 @@ def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     packed = io.BytesIO()  # on a full disk, older NumPy leaves its archive open and prints a traceback
     np.savez(packed, **arrays)
     try:
-        with atomic_output(path, flush=False) as draft:
+        with atomic.atomic_output(path, flush=False) as draft:
             draft.write_bytes(packed.getbuffer())
     except OSError as error:
         if not (isinstance(error, PermissionError) and path.is_file()):  # Windows: another job has it open
-            raise _unwritable(path, error) from error
+            raise atomic.unwritable(path, error, "to the cache") from error
 
 
 def read_arrays(path: Path) -> Arrays | None:
@@ -80,9 +76,9 @@ class Cache:
         try:
             self.root.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise InputError(f"{root}: cannot make the cache: {error.strerror}; set cache_dir") from error
+            raise atomic.unwritable(root, error, "to the cache (cache_dir)") from error
         for kind in self.root.iterdir():
-            remove_leftovers(kind)
+            atomic.remove_leftovers(kind)
 
     def path(self, kind: str, key: str) -> Path:
         return self.root / kind / f"{key}.npz"
@@ -99,38 +95,19 @@ class Cache:
 
     def folder(self, kind: str, key: str, make: Maker) -> Path:
         """The stored folder, to be read only. If it is absent or damaged, `make` is given an empty one."""
-        path = self.place(kind, key)
-        if not Record(path).is_whole():
-            try:
-                with draft_of(path) as draft:
-                    draft.mkdir()
-                    make(draft)
-                    if not any(draft.iterdir()):  # a record of no files vouches for nothing
-                        (draft / "empty").touch()
-                    Record(draft).adopt(["."])
-                    publish(draft, path, lambda: Record(path).is_whole())
-            except OSError as error:
-                if error.errno not in _NO_ROOM:
-                    raise
-                raise _unwritable(path, error) from error
+        if not Record(path := self.place(kind, key)).is_whole():
+            _make_folder(path, make)
         return path
-
-    def file(self, kind: str, key: str, make: Maker, name: str = "data") -> Path:
-        """The stored file, which is `name` in a folder of its own. `make` is given the path to write."""
-        return self.folder(kind, key, lambda folder: make(folder / name)) / name
 
     def fill(self, kind: str, makers: Mapping[str, Maker], threads: int, title: str) -> list[Path]:
         """`folder` for many keys. Jobs that do this at the same time share the work where there are locks."""
 
         def attempt(key: str, wait: bool) -> bool:
-            def make(folder: Path) -> None:
-                log.info("%s: making %s", title, self.place(kind, key))
-                makers[key](folder)
-
-            if Record(self.place(kind, key)).is_whole():
-                return True
-            with locked(self.place(kind, key), wait) as is_free:
-                return is_free and bool(self.folder(kind, key, make))
+            with atomic.locked(path := self.place(kind, key), wait) as is_free:
+                if is_free and not Record(path).is_whole():
+                    log.info("%s: making %s", title, path)
+                    _make_folder(path, makers[key])
+                return is_free
 
         pool = ThreadPoolExecutor(max(1, threads))
         each = pool.map if threads > 1 else map  # only the main thread can be interrupted
@@ -144,6 +121,16 @@ class Cache:
         return [self.place(kind, key) for key in makers]
 
 
-def _unwritable(path: Path, error: OSError) -> OSError:
-    cause = os.strerror(error.errno) if error.errno else error
-    return OSError(f"{path}: cannot write to the cache: {cause}; free some room, or choose another folder")
+def _make_folder(path: Path, make: Maker) -> None:
+    try:
+        with atomic.draft_of(path) as draft:
+            draft.mkdir()
+            make(draft)
+            if not any(draft.iterdir()):  # a record of no files vouches for nothing
+                (draft / "empty").touch()
+            Record(draft).adopt(["."])
+            atomic.publish(draft, path, lambda: Record(path).is_whole())
+    except OSError as error:
+        if error.errno not in atomic.NO_ROOM:  # it may be about a file that `make` reads
+            raise
+        raise atomic.unwritable(path, error, "to the cache") from error

@@ -3,12 +3,12 @@
 import os
 import re
 import tempfile
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from mvref.errors import InputError
-from mvref.io.outputs.atomic import lock_file, locked, remove_leftovers
+from mvref.io.outputs.atomic import lock_file, locked, remove_leftovers, unwritable
 
 # A suffix of two to four characters names a format, unless it is a version or a word for a variant.
 _FORMAT = re.compile(
@@ -38,14 +38,11 @@ def as_folder(value: object, expected: str = "a folder") -> Path:
 
 def input_file(value: object, what: str) -> Path:
     path = as_path(value, what)
-    try:
-        if not path.is_file():
-            raise InputError(
-                f"{path}: " + (f"the {what} is not a file" if path.exists() else f"no such {what}")
-            )
-        path.open("rb").close()
-    except OSError as error:
-        raise InputError(f"{path}: cannot read the {what}: {error.strerror}") from error
+    if not os.path.isfile(path):  # noqa: PTH113  (Path.is_file raises on some errors)
+        cause = f"the {what} is not a file" if os.path.lexists(path) else f"no such {what}"
+        raise InputError(f"{path}: {cause}")
+    if not os.access(path, os.R_OK):
+        raise InputError(f"{path}: cannot read the {what}: Permission denied")
     return path
 
 
@@ -53,9 +50,7 @@ def protect(output: Path, others: Iterable[object]) -> None:
     """Refuse an output that is one of the paths among `others`, under any spelling or link."""
     for other in others:
         if isinstance(other, str | os.PathLike) and _same_file(output, Path(other)):
-            raise InputError(
-                f"{output}: this is {other}, which the run needs and never replaces; choose another"
-            )
+            raise InputError(f"{output}: this is {other}, an input that mvref never replaces; choose another")
 
 
 def _same_file(a: Path, b: Path) -> bool:
@@ -67,32 +62,27 @@ def _same_file(a: Path, b: Path) -> bool:
 
 @contextmanager
 def reserved(output: Path, lock_in: Path | None = None) -> Iterator[None]:
-    """Refuse a second run onto `output`. The system frees the lock of a run that is killed."""
+    """Refuse an `output` that cannot be written, or that another run is writing.
+
+    Its missing parents are made, and are removed again if the block leaves them empty.
+    """
     name = output if lock_in is None else lock_in / "folder"
-    with writable_folder(name.parent), locked(name, wait=False) as is_free:
-        if not is_free:
-            raise InputError(f"{output}: another run is writing it; wait, or choose another")
+    with ExitStack() as undo:
+        for parent in reversed(name.parents):
+            if not os.path.lexists(parent):
+                undo.callback(_if_possible, parent.rmdir)
         try:
-            yield
-        finally:
-            with suppress(OSError):
-                lock_file(name).unlink()
-
-
-@contextmanager
-def writable_folder(folder: Path) -> Iterator[None]:
-    """Make `folder` if need be. Folders made here are removed again if the block leaves them empty."""
-    missing = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
-    try:
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
+            name.parent.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=name.parent).close()
         except OSError as error:
-            cause = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
-            raise InputError(f"{folder}: cannot write there: {cause}") from error
-        remove_leftovers(folder)
+            raise unwritable(name.parent, error) from error
+        remove_leftovers(name.parent)
+        if not undo.enter_context(locked(name, wait=False)):
+            raise InputError(f"{output}: another run is writing it; wait, or choose another")
+        undo.callback(_if_possible, lock_file(name).unlink)
         yield
-    finally:
-        for path in missing:
-            with suppress(OSError):
-                path.rmdir()
+
+
+def _if_possible(remove: Callable[[], None]) -> None:
+    with suppress(OSError):
+        remove()

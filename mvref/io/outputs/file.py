@@ -6,10 +6,9 @@ from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 from mvref.errors import InputError
-from mvref.io.outputs.atomic import draft_of
+from mvref.io.outputs.atomic import draft_of, unwritable
 from mvref.io.outputs.destinations import protect, reserved
-from mvref.io.outputs.ownership import put_in_place
-from mvref.io.outputs.record import is_ours, record_file
+from mvref.io.outputs.record import is_ours, put_in_place, record_file
 
 Keep = Callable[[Path], bool]
 
@@ -29,9 +28,9 @@ def output_file(
         yield draft
         if draft.exists():
             check_file(path, overwrite, keep=keep)  # the block may have taken hours
-            ours = is_ours(path)
+            ours = {path} if is_ours(path) else set()
             record_file(draft, path)
-            put_in_place(draft, path, lambda _: ours)
+            put_in_place(draft, path, ours)
 
 
 def report_file(path: Path, overwrite: bool, inputs: Iterable[object] = ()) -> AbstractContextManager[Path]:
@@ -48,7 +47,7 @@ def check_file(path: Path, overwrite: bool, inputs: Iterable[object] = (), keep:
             raise InputError(f"{path}: the output must be a file, and this is a folder or a device")
         may_go = (keep is not None and keep(path)) or is_ours(path)
     except OSError as error:
-        raise InputError(f"{path}: cannot write there: {error.strerror}") from error
+        raise unwritable(path, error) from error
     if not may_go:
         raise InputError(
             f"{path}: the output exists already, and mvref did not write it or it has changed since. "

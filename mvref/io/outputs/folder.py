@@ -6,10 +6,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from mvref.errors import InputError
-from mvref.io.outputs.atomic import draft_of
+from mvref.io.outputs.atomic import draft_of, unwritable
 from mvref.io.outputs.destinations import reserved
-from mvref.io.outputs.ownership import files_of, put_in_place
-from mvref.io.outputs.record import Record
+from mvref.io.outputs.record import Record, files_of, put_in_place
 from mvref.io.scene import name_some
 
 
@@ -20,9 +19,7 @@ def output_folder(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> I
     for needed in inputs:
         places = (Path(os.path.realpath(needed)), Path(os.path.realpath(needed.parent)) / needed.name)
         if any(place.is_relative_to(folder) for place in places):
-            raise InputError(
-                f"{path}: it holds {needed}, which the run needs and never replaces; choose another"
-            )
+            raise InputError(f"{path}: it holds {needed}, an input that mvref never replaces; choose another")
     check_replaceable(path, overwrite)
     # A mounted volume takes no files by renaming from outside, and its parent may be read-only.
     inside = folder.is_dir() and (os.path.ismount(folder) or not os.access(folder.parent, os.W_OK))
@@ -34,8 +31,7 @@ def output_folder(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> I
         yield draft
         Record(draft).adopt(["."])
         check_replaceable(path, overwrite)  # the block may have taken hours
-        checked = set(files_of(folder))
-        put_in_place(draft, folder, checked.__contains__)
+        put_in_place(draft, folder, set(files_of(folder)))
 
 
 def check_replaceable(path: Path, overwrite: bool) -> None:
@@ -49,7 +45,7 @@ def check_replaceable(path: Path, overwrite: bool) -> None:
         if overwrite and not foreign:
             foreign = [record.name(file) for file in present if not record.is_ours(file)]
     except OSError as error:
-        raise InputError(f"{path}: cannot write there: {error.strerror}") from error
+        raise unwritable(path, error) from error
     if foreign:
         raise InputError(
             f"{path}: the output exists already, with files that mvref did not write or that have changed "
