@@ -1,6 +1,7 @@
 """Rendered photos with exact cameras and points, as projects on disk."""
 
 import copy
+from dataclasses import replace
 from functools import cache
 from types import SimpleNamespace
 
@@ -9,11 +10,12 @@ import numpy as np
 from mvref.colmap_api import pycolmap
 from mvref.geometry.cameras import Camera
 from mvref.geometry.depth import DepthTest, transfer
+from mvref.geometry.rendering.scenes import random_camera, random_surfaces
+from mvref.geometry.rendering.tracing import render
 from mvref.io.colmap.model import build_model, posed_cameras, posed_images, write_model
 from mvref.io.colmap.model_records import ImageRecord, ModelRecords, PointRecords, pose_numbers
 from mvref.photogrammetry.check.result import Against, CheckResult, PhotoCheck
 from mvref.photogrammetry.refine.result import CameraResult, PhotoChange
-from mvref.training.samples.render import random_camera, random_surfaces, render_view
 from tests.io.samples import textures, write_images
 
 SIZE = (320, 240)
@@ -26,8 +28,7 @@ CAMERA = Camera.from_matrix(MATRIX, SIZE)
 def views():
     rng = np.random.default_rng(3)
     surfaces = random_surfaces(textures(), rng, 8, max(SIZE))
-    white = np.ones((len(surfaces), 3))
-    return [render_view(surfaces, white, MATRIX, random_camera(rng, SIZE, 0.7)[1], SIZE) for _ in NAMES]
+    return [render(surfaces, replace(random_camera(rng, SIZE, 0.7), camera=CAMERA)) for _ in NAMES]
 
 
 def photos(names=NAMES):

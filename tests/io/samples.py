@@ -272,7 +272,7 @@ def textures():
 
 def write_rendered_photos(folder, views=4, size=(480, 360)):
     """Photos of a scene with depth, from which a model can be built."""
-    from mvref.training.samples.render import render_scene
+    from mvref.geometry.rendering.scenes import render_scene
 
     rendered = render_scene(textures(), np.random.default_rng(1), views, size, viewpoint=0.6, light=0.3)
     return write_images(folder, {f"{index}.png": view.image for index, view in enumerate(rendered)})

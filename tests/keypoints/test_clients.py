@@ -9,8 +9,10 @@ import pytest
 
 import mvref
 from mvref.colmap_api import pycolmap
+from mvref.geometry.cameras import PosedCamera
+from mvref.geometry.rendering import scenes
+from mvref.geometry.rendering.tracing import render
 from mvref.photogrammetry.sfm.database import quiet_colmap
-from mvref.training.samples import render
 from tests.io.samples import sql, textures, write_images, write_rendered_photos
 
 
@@ -30,15 +32,14 @@ def coarsen(database):
 def write_rig_photos(folder):
     """Two frames of a stereo rig. Returns the rig's configuration."""
     rng, size = np.random.default_rng(1), (480, 360)
-    surfaces = render.random_surfaces(textures(), rng, 8, size[0])
-    intrinsics, cam_from_world = render.random_camera(rng, size, 0)
-    right_from_left = pycolmap.Rigid3d(pycolmap.Rotation3d(), [-0.05 * render.DISTANCE, 0, 0])
+    surfaces = scenes.random_surfaces(textures(), rng, 8, size[0])
+    posed = scenes.random_camera(rng, size, 0)
+    cam_from_world = np.r_[posed.cam_from_world, [[0, 0, 0, 1]]]
+    right_from_left = pycolmap.Rigid3d(pycolmap.Rotation3d(), [-0.05 * scenes.DISTANCE, 0, 0])
     for frame, angle in enumerate((-0.17, 0.17)):
         cam_from_world[:3, :3] = pycolmap.Rotation3d([0.05, angle, 0]).matrix()
         for side, offset in (("left", np.eye(4)), ("right", np.r_[right_from_left.matrix(), [[0, 0, 0, 1]]])):
-            view = render.render_view(
-                surfaces, np.ones((len(surfaces), 3)), intrinsics, offset @ cam_from_world, size
-            )
+            view = render(surfaces, PosedCamera(posed.camera, (offset @ cam_from_world)[:3]))
             write_images(folder, {f"{side}/{frame}.png": view.image})
     left = pycolmap.RigConfigCamera(ref_sensor=True, image_prefix="left/")
     right = pycolmap.RigConfigCamera(image_prefix="right/", cam_from_rig=right_from_left)
