@@ -6,7 +6,6 @@ own file. So here the code is stored under a hash of that file and of every modu
 imports, directly or not.
 """
 
-import ast
 import hashlib
 import logging
 import pickle
@@ -14,7 +13,6 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
-from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -28,6 +26,8 @@ from numba.core.compiler import CompileResult
 from numba.core.typing import Signature
 from numba.extending import register_jitable
 
+from mvref.sources import source_files
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {
@@ -38,51 +38,38 @@ _OPTIONS: dict[str, Any] = {
     # A call would reach one copy of its callee in the run that compiles, and another, which rounds
     # differently, in runs that load the stored code.
     "forceinline": True,
+    "_nrt": False,  # nothing allocates, so there are no reference counts for threads to contend over
 }
 
 
-def kernel(function: Function) -> Function:
-    """Compile `function` on first use, and keep the result on disk where there is somewhere to write."""
-    return _compile(function, allocates=True)
-
-
 def inner_kernel(function: Function) -> Function:
-    """A kernel that allocates nothing, and so needs no reference counts for threads to contend over."""
-    return _compile(function, allocates=False)
+    """Compile a function that allocates nothing on first use, and keep the result on disk if possible."""
+    dispatcher = numba.njit(**_OPTIONS, nogil=True)(function)
+    with suppress(RuntimeError, OSError):  # nowhere to write, or no source to hash: compile in every run
+        dispatcher._cache = _SourceCache(function)
+    return cast(Function, dispatcher)
 
 
 def step(function: Function) -> Function:
-    """A part of a kernel that allocates nothing. Called from Python, it is the plain function as written.
+    """A part of a kernel. Called from Python, it is the plain function as written.
 
     It compiles faster than a kernel, as it needs no way in from Python and is not stored by itself.
     """
-    return cast(Function, register_jitable(**_OPTIONS, _nrt=False)(function))
-
-
-def _compile(function: Function, allocates: bool) -> Function:
-    options: dict[str, Any] = {**_OPTIONS, "nogil": True, "_nrt": allocates}
-    dispatcher = numba.njit(**options)(function)
-    with suppress(RuntimeError, OSError):  # nowhere to write, or no source to hash: compile in every run
-        dispatcher._cache = _SourceCache(function, allocates)
-    return cast(Function, dispatcher)
+    return cast(Function, register_jitable(**_OPTIONS)(function))
 
 
 class _SourceCache(FunctionCache):
     """numba's cache, with the hash of the sources in the names of its files."""
 
-    def __init__(self, function: Callable[..., object], allocates: bool) -> None:
+    def __init__(self, function: Callable[..., object]) -> None:
         super().__init__(function)
-        self._allocates = allocates
-        stamp = _source_hash(function.__module__)
-        module = function.__module__.rpartition(".")[2]
+        stamp, module = _source_hash(function.__module__), function.__module__.rpartition(".")[2]
         self._prefix = f"{module}.{function.__name__}.{sys.implementation.cache_tag}-"
         self._current = self._prefix + stamp
         self._cache_file = IndexDataCacheFile(self.cache_path, self._current, stamp)
 
     def load_overload(self, sig: Signature, target_context: BaseContext) -> CompileResult | None:
-        """numba would first import all of its run time, 0.4 s that only kernels which allocate need."""
-        if self._allocates:
-            target_context.refresh()
+        """Load without numba's run time, which takes 0.4 s to import and serves only to allocate."""
         try:
             return self._load_overload(sig, target_context)
         except (OSError, EOFError, pickle.UnpicklingError):  # cut short by a crash: compile it again
@@ -100,41 +87,12 @@ class _SourceCache(FunctionCache):
 
 @cache
 def _source_hash(module: str) -> str:
-    sources: dict[str, bytes] = {}
-    pending = [module]
-    while pending:
-        if (name := pending.pop()) not in sources:
-            sources[name], imports = _read_module(name)
-            pending += imports
+    files = source_files([module], ("mvref", module.partition(".")[0]).__contains__, in_functions=False)
+    if not files:
+        raise OSError(f"{module} has no source")
     tools = numba.__version__, llvmlite.__version__, np.__version__
-    digest = hashlib.sha256(repr(tools).encode() + Path(__file__).read_bytes())
-    for name in sorted(sources):
-        digest.update(hashlib.sha256(sources[name]).digest())
-    return digest.hexdigest()[:16]
-
-
-@cache
-def _read_module(name: str) -> tuple[bytes, list[str]]:
-    """A loaded module's source, and what it imports at the top level from its own package or from ours."""
-    module = sys.modules[name]
-    source = Path(getattr(module, "__file__", None) or "").read_bytes()
-    imported: list[str] = []
-    pending: list[ast.AST] = [ast.parse(source)]
-    while pending:
-        node = pending.pop()
-        if isinstance(node, ast.Import):
-            imported += [alias.name for alias in node.names]
-        elif isinstance(node, ast.ImportFrom):
-            origin = resolve_name("." * node.level + (node.module or ""), module.__package__)
-            imported += [origin, *(f"{origin}.{alias.name}" for alias in node.names)]
-        elif not isinstance(node, ast.FunctionDef | ast.expr) and not _is_for_type_checkers(node):
-            pending += ast.iter_child_nodes(node)
-    own = (other for other in imported if other.partition(".")[0] in ("mvref", name.partition(".")[0]))
-    return source, [other for other in own if getattr(sys.modules.get(other), "__file__", None)]
-
-
-def _is_for_type_checkers(node: ast.AST) -> bool:
-    return isinstance(node, ast.If) and ast.unparse(node.test).endswith("TYPE_CHECKING") and not node.orelse
+    sources = sorted(file.read_bytes() for file in files)
+    return hashlib.sha256(b"\0".join([repr(tools).encode(), *sources])).hexdigest()[:16]
 
 
 class _CompileNotice(event.Listener):

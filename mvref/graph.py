@@ -17,10 +17,10 @@ class MatchGraph:
     """
 
     names: tuple[str, ...]  # (I,)
-    node_starts: np.ndarray  # (I + 1,) image i owns nodes node_starts[i]:node_starts[i + 1]
+    node_starts: np.ndarray  # (I + 1,) image i has nodes node_starts[i]:node_starts[i + 1]
     points: np.ndarray  # (N, 2) float64, pixels of the original image
     pairs: np.ndarray  # (P, 2) image indices, the smaller first
-    edge_starts: np.ndarray  # (P + 1,) pair p owns edges edge_starts[p]:edge_starts[p + 1]
+    edge_starts: np.ndarray  # (P + 1,) pair p has edges edge_starts[p]:edge_starts[p + 1]
     edges: np.ndarray  # (M, 2) int32 nodes, in the order of the pair's images
     similarity: np.ndarray  # (M,) float32; NaN where there is none
     warps: np.ndarray | None  # (M, 2, 2) float16 local maps from the keypoints' shapes; NaN for none
@@ -33,6 +33,11 @@ class MatchGraph:
 
     def pair_edges(self, pair: int) -> slice:
         return slice(int(self.edge_starts[pair]), int(self.edge_starts[pair + 1]))
+
+
+def matched_names(matches: Mapping[Pair, np.ndarray]) -> list[str]:
+    """The images whose pixels are needed."""
+    return sorted({name for (a, b), rows in matches.items() if len(rows) and a != b for name in (a, b)})
 
 
 def build_graph(
@@ -49,11 +54,14 @@ def build_graph(
     `fingerprint` identifies an image's pixels, and orders images whose keypoints are the same.
     """
     distinct = {name: _distinct(points) for name, points in keypoints.items()}
-    needed = {name for pair, rows in matches.items() if len(rows) and pair[0] != pair[1] for name in pair}
-    names = _ordered(
-        {name: positions for name, (positions, _) in distinct.items()},
-        lambda name: fingerprint(name) if name in needed else "",
-    )
+    # Images go by their keypoints' mean squared distance from the corner. The order decides which way each
+    # pair is searched, and breaks the solver's ties. Any would do that ignores the names; unlike a hash,
+    # this one survives rounding the keypoints or recoding the photos.
+    with np.errstate(over="ignore"):
+        keys = {name: np.square(points).sum() / max(len(points), 1) for name, (points, _) in distinct.items()}
+    repeats = Counter(keys.values())
+    pixels = {name: fingerprint(name) for name in matched_names(matches) if repeats[keys[name]] > 1}
+    names = tuple(sorted(keys, key=lambda name: (keys[name], pixels.get(name, ""), name)))
     index = {name: i for i, name in enumerate(names)}
     listings: dict[tuple[int, int], list[Pair]] = {}
     for pair in sorted(matches):
@@ -86,7 +94,7 @@ def build_graph(
     ]
     for (i, j), ends in zip(pairs, edges, strict=True):
         ends[:, 0], ends[:, 1] = nodes[i][ends[:, 0]], nodes[j][ends[:, 1]]
-    keypoint_nodes = tuple(n[p] for n, p in zip(nodes, position_of, strict=True))
+    keypoint_nodes = {name: nodes[i][position_of[i]] for i, name in enumerate(names)}
     return MatchGraph(
         names=names,
         node_starts=node_starts,
@@ -96,41 +104,19 @@ def build_graph(
         edges=np.concatenate([np.empty((0, 2), np.int32), *edges]),
         similarity=np.concatenate([np.empty(0, np.float32), *similarity]),
         warps=np.concatenate(warps) if warps else None,
-        keypoint_nodes=keypoint_nodes,
-        scales=_node_scales(names, keypoint_nodes, shapes, node_starts[-1]) if shapes else None,
+        keypoint_nodes=tuple(keypoint_nodes.values()),
+        scales=_node_scales(keypoint_nodes, shapes, node_starts[-1]) if shapes else None,
     )
 
 
-def _ordered(positions: Mapping[str, np.ndarray], fingerprint: Callable[[str], str]) -> tuple[str, ...]:
-    """The images by their keypoints' mean squared distance from the corner.
-
-    The order decides which way each pair is searched, and breaks the solver's ties. Any would do that
-    ignores the names; unlike a hash, this one survives rounding the keypoints or recoding the photos.
-    """
-    with np.errstate(over="ignore"):
-        keys = {name: np.square(points).sum() / max(len(points), 1) for name, points in positions.items()}
-    repeats = Counter(keys.values())
-    return tuple(
-        sorted(
-            keys, key=lambda name: (keys[name], fingerprint(name) if repeats[keys[name]] > 1 else "", name)
-        )
-    )
-
-
-def _node_scales(
-    names: tuple[str, ...],
-    keypoint_nodes: tuple[np.ndarray, ...],
-    shapes: Mapping[str, np.ndarray],
-    count: int,
-) -> np.ndarray:
+def _node_scales(nodes: dict[str, np.ndarray], shapes: Mapping[str, np.ndarray], count: int) -> np.ndarray:
     """The largest radius among the keypoints at each node."""
     scales = np.full(count, np.nan, np.float32)
-    for name, nodes in zip(names, keypoint_nodes, strict=True):
-        if name in shapes:
-            a, b, c, d = shapes[name][nodes >= 0].astype(np.float32).reshape(-1, 4).T
-            with np.errstate(all="ignore"):
-                radii = np.sqrt(np.abs(a * d - b * c))
-            np.fmax.at(scales, nodes[nodes >= 0], np.where(np.isfinite(radii) & (radii > 0), radii, np.nan))
+    for name in nodes.keys() & shapes.keys():
+        a, b, c, d = shapes[name][matched := nodes[name] >= 0].astype(np.float32).reshape(-1, 4).T
+        with np.errstate(all="ignore"):
+            radii = np.sqrt(np.abs(a * d - b * c))
+        np.fmax.at(scales, nodes[name][matched], np.where(np.isfinite(radii) & (radii > 0), radii, np.nan))
     return scales
 
 

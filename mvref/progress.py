@@ -1,12 +1,13 @@
-"""Showing how far long work has come: a bar on a terminal, and a line now and then anywhere else."""
+"""Showing how far long work has come, and what it has cost."""
 
 import logging
 import sys
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Self, TypeVar
+from operator import length_hint
+from typing import Any, TypeVar
 
 from tqdm import tqdm
 
@@ -22,49 +23,30 @@ def stage(name: str) -> Iterator[None]:
     """Log what a stage has cost, for --verbose and the benchmarks."""
     began = time.perf_counter(), time.process_time(), counts["decodings"]
     yield
-    ended = time.perf_counter(), time.process_time(), counts["decodings"]
-    costs = (after - before for before, after in zip(began, ended, strict=True))
+    costs = time.perf_counter() - began[0], time.process_time() - began[1], counts["decodings"] - began[2]
     logging.getLogger("mvref").debug("Stage %s: %.2f s, %.2f CPU s, %d photos decoded", name, *costs)
 
 
-class Progress:
-    """Work of less than a second draws no bar, and a finished bar is wiped."""
+class Progress(tqdm):
+    """On a terminal, a bar that appears after a second and is wiped. Elsewhere, a line now and then."""
 
     def __init__(self, title: str, total: int | None, shown: bool, unit: str = "photo", done: int = 0):
-        self.title, self.total, self.done = title, total or None, done
-        on_terminal = sys.stderr is not None and sys.stderr.isatty()
-        self._writes_lines = shown and sys.stderr is not None and not on_terminal
-        self._last_line = time.monotonic()
-        self._bar = tqdm(
-            desc=title,
-            total=self.total,
-            initial=done,
-            unit=unit,
-            unit_scale=(total or 0) >= 10_000,
-            delay=1,
-            leave=False,
-            disable=not (shown and on_terminal),
-        )
+        self._is_log, is_off = not (sys.stderr and sys.stderr.isatty()), not (shown and sys.stderr)
+        delay, pause = (SECONDS_BETWEEN_LINES,) * 2 if self._is_log else (1, 0.1)
+        pace: Any = {"delay": delay, "mininterval": pause, "miniters": 1, "unit_scale": (total or 0) > 9999}
+        super().__init__(None, title, total or None, False, unit=unit, initial=done, disable=is_off, **pace)
 
-    def update(self, count: int = 1) -> None:
-        self.done += count
-        self._bar.update(count)
-        if self._writes_lines and time.monotonic() - self._last_line >= SECONDS_BETWEEN_LINES:
-            self._last_line = time.monotonic()
-            of_total = f" of {self.total:,}" if self.total else ""
-            print(f"{self.title}: {self.done:,}{of_total}", file=sys.stderr, flush=True)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._bar.close()
+    def display(self, msg: str | None = None, pos: int | None = None) -> Any:
+        if not self._is_log:
+            return super().display(msg, pos)
+        if msg is None:
+            print(f"{self.desc}: {self.n:,}" + (f" of {self.total:,}" if self.total else ""), file=sys.stderr)
 
 
 def with_progress(
     items: Iterable[Item], title: str, shown: bool, total: int | None = None, unit: str = "photo"
 ) -> Iterator[Item]:
-    with Progress(title, len(items) if isinstance(items, Sized) else total, shown, unit) as progress:
+    with Progress(title, length_hint(items) or total, shown, unit) as progress:
         for item in items:
             yield item
             progress.update()

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from mvref import compiled
+from mvref import compiled, sources
 
 SOURCES = {
     "__init__": "",
@@ -32,7 +32,7 @@ def run(tmp_path, monkeypatch):
         for name, source in (SOURCES | edits).items():
             (tmp_path / "toy" / f"{name}.py").write_text(source)
         compiled._source_hash.cache_clear()
-        compiled._read_module.cache_clear()
+        sources._imports.cache_clear()
         importlib.invalidate_caches()
         try:
             importlib.import_module("toy.unrelated")

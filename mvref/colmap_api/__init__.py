@@ -6,19 +6,9 @@ from mvref.colmap_api.loading import import_pycolmap
 from mvref.errors import InputError
 
 if TYPE_CHECKING:
-    import pycolmap
+    import pycolmap as pycolmap
 else:
     pycolmap = import_pycolmap()
-
-__all__ = [
-    "COLMAP_4",
-    "add_camera",
-    "add_image",
-    "ceres_options",
-    "matching_options",
-    "pycolmap",
-    "require_colmap_4",
-]
 
 # hloc needs pycolmap 3.13, so that is supported too.
 COLMAP_4 = int(pycolmap.__version__.partition(".")[0]) >= 4
@@ -26,14 +16,11 @@ COLMAP_4 = int(pycolmap.__version__.partition(".")[0]) >= 4
 
 def require_colmap_4(what: str) -> None:
     if not COLMAP_4:
-        raise InputError(
-            f"{what} needs pycolmap 4.0 or later, and this is {pycolmap.__version__}: "
-            "pip install --upgrade pycolmap"
-        )
+        raise InputError(f"{what} needs pycolmap 4.0 or later, not {pycolmap.__version__}; upgrade it")
 
 
 def add_camera(model: pycolmap.Reconstruction, camera: pycolmap.Camera) -> None:
-    """Add a camera in a rig of its own, which takes the camera's id."""
+    """Add a camera in a rig by itself, which takes the camera's id."""
     rig = pycolmap.Rig(rig_id=camera.camera_id)
     rig.add_ref_sensor(camera.sensor_id)
     model.add_camera(camera)
@@ -43,7 +30,7 @@ def add_camera(model: pycolmap.Reconstruction, camera: pycolmap.Camera) -> None:
 def add_image(
     model: pycolmap.Reconstruction, image: pycolmap.Image, cam_from_world: pycolmap.Rigid3d
 ) -> None:
-    """Register an image in a frame of its own, with the image's id. Its camera is from `add_camera`."""
+    """Register an image in a frame by itself, with the image's id. Its camera is from `add_camera`."""
     frame = pycolmap.Frame(frame_id=image.image_id, rig_id=image.camera_id)
     frame.add_data_id(image.data_id)
     frame.rig_from_world = cam_from_world
@@ -56,11 +43,3 @@ def add_image(
 def ceres_options(options: pycolmap.BundleAdjustmentOptions) -> "pycolmap.CeresBundleAdjustmentOptions":
     """The part that holds `loss_function_type`, `loss_function_scale` and `solver_options`."""
     return options.ceres if COLMAP_4 else cast("pycolmap.CeresBundleAdjustmentOptions", options)
-
-
-def matching_options(threads: int) -> pycolmap.FeatureMatchingOptions:
-    """For tentative matches. pycolmap 3.13 cannot leave out their verification, and spends time on it."""
-    options = pycolmap.FeatureMatchingOptions(num_threads=threads)
-    if COLMAP_4:
-        options.skip_geometric_verification = True
-    return options

@@ -31,55 +31,35 @@ log = logging.getLogger(__name__)
 
 
 def import_pycolmap() -> ModuleType:
+    colmap_openmp = "pycolmap" not in sys.modules and _bundled("pycolmap", _COLMAP_OPENMP)
     try:
-        _import_with_torchs_openmp()
+        if colmap_openmp and (torch_openmp := _bundled("torch", _TORCH_OPENMP)):
+            sys.path.insert(0, place := str(_linked_copy(colmap_openmp.parents[1], torch_openmp)))
+            try:
+                import_module("pycolmap")
+            finally:
+                sys.path.remove(place)
     except (OSError, ImportError, RuntimeError) as error:  # the last is pycolmap's, if its core does not load
-        log.warning(
-            "pycolmap cannot share torch's OpenMP (%s), so a run that uses both may abort. "
-            "conda-forge's builds of the two share one.",
-            error,
-        )
+        advice = "A run that uses both may abort; conda-forge's builds of the two share one."
+        log.warning("pycolmap cannot share torch's OpenMP (%s). %s", error, advice)
         for name in [name for name in sys.modules if name.startswith("pycolmap.")]:
             del sys.modules[name]
     pycolmap = import_module("pycolmap")
-    _restore_signals()
+    # Under a memory cap, a parent process watches this one, and explains a crash itself.
+    crashes = (signal.SIGABRT, signal.SIGSEGV) if "MVREF_CAPPED" in os.environ else ()
+    for number in (signal.SIGTERM, *crashes):
+        with suppress(ValueError, TypeError):  # not the main thread, or a handler that Python did not install
+            signal.signal(number, signal.getsignal(number))  # Python still knows the handler that it had
     return pycolmap
 
 
-def _restore_signals() -> None:
-    """Python still knows the handlers that it had."""
-    numbers = [signal.SIGTERM]
-    if "MVREF_CAPPED" in os.environ:  # a parent process watches this one, and explains a crash itself
-        numbers += [signal.SIGABRT, signal.SIGSEGV]
-    for number in numbers:
-        with suppress(ValueError, TypeError):  # not the main thread, or a handler that Python did not install
-            signal.signal(number, signal.getsignal(number))
-
-
-def _import_with_torchs_openmp() -> None:
-    """Does nothing unless there are two runtimes, and pycolmap is yet to be imported."""
-    if "pycolmap" in sys.modules:
-        return
-    package = _package_with("pycolmap", _COLMAP_OPENMP)
-    torch = package and _package_with("torch", _TORCH_OPENMP)
-    if package is None or torch is None:
-        return
-    place = str(_linked_copy(package, torch / _TORCH_OPENMP))
-    sys.path.insert(0, place)
-    try:
-        import_module("pycolmap")
-    finally:
-        sys.path.remove(place)
-
-
-def _package_with(name: str, file: str) -> Path | None:
-    spec = find_spec(name)
-    folder = Path(spec.origin).parent if spec and spec.origin else None
-    return folder if folder and (folder / file).is_file() else None
+def _bundled(package: str, library: str) -> Path | None:
+    spec = find_spec(package)
+    return path if spec and spec.origin and (path := Path(spec.origin).parent / library).is_file() else None
 
 
 def _linked_copy(package: Path, runtime: Path) -> Path:
-    """A folder that holds a copy of `package`. Another version, or another environment, gets its own."""
+    """A folder that holds a copy of `package`. Another version, or another environment, gets another."""
     files = [(file, file.stat()) for file in sorted(package.iterdir()) if file.is_file()]
     identity = repr([runtime, *((file, stat.st_size, stat.st_mtime_ns) for file, stat in files)])
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mvref" / "pycolmap"

@@ -10,6 +10,6 @@ MAX_TOTAL_KEYPOINTS = 2_000_000_000
 MAX_DESCRIPTOR_BYTES = 4_000_000_000  # of one image
 
 
-def check_limit(count: int, limit: int, what: str, where: object) -> None:
+def check_limit(count: int, limit: float, what: str, where: object) -> None:
     if count > limit:
         raise InputError(f"{where}: {count:,} {what}, which is over the limit of {limit:,}")

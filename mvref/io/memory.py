@@ -4,15 +4,18 @@ Under a cap such as `ulimit -v`, native libraries abort or crash where Python wo
 So a capped command runs in a child process, whose death can be explained.
 """
 
+import ctypes
 import errno
 import os
 import signal
+import subprocess
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
 _PARENT = "MVREF_CAPPED"  # in a child's environment, the id of the process that watches it
+_SET_PARENT_DEATH_SIGNAL = 1
 # Each thread of BLAS, and each arena of glibc's allocator, reserves tens of megabytes that it seldom uses.
 _THRIFT = {"OPENBLAS_NUM_THREADS": "1", "MALLOC_ARENA_MAX": "1"}
 _SYMPTOMS = (
@@ -33,7 +36,7 @@ def memory_cap() -> int | None:
 
 
 def cache_bytes(gigabytes: float | None) -> int:
-    """For decoded photos: a quarter of the memory to plan for, which is half of the available by default."""
+    """The room for decoded photos: a quarter of the memory to plan for, by default half of the available."""
     return int((available_memory() / 2 if gigabytes is None else gigabytes * 1e9) / 4)
 
 
@@ -53,12 +56,11 @@ def available_memory() -> int:
 
 
 def is_out_of_memory(error: BaseException | None) -> bool:
-    """Libraries report it in many ways, and wrap each other's errors."""
+    """Whether memory ran out. Libraries report it in many ways, and wrap each other's errors."""
     symptoms = _SYMPTOMS + (_SYMPTOMS_UNDER_A_CAP if memory_cap() else ())
     while error is not None:
-        if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
-            return True
-        if any(symptom in str(error).lower() for symptom in symptoms):
+        is_named = isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM
+        if is_named or any(symptom in str(error).lower() for symptom in symptoms):
             return True
         error = error.__cause__ or error.__context__
     return False
@@ -73,33 +75,18 @@ def out_of_memory_message() -> str:
 def run_watched(arguments: Sequence[str]) -> int | None:
     """Under a cap, run `mvref ARGUMENTS` in a child and return its exit code. Otherwise return None."""
     if os.environ.get(_PARENT) == str(os.getppid()):
-        _end_with_parent()
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the parent too, which passes it on
+        if sys.platform == "linux":  # end when the parent is killed
+            ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGTERM)
         return None
     if not memory_cap():
         return None
-    import subprocess
-
     environment = _THRIFT | dict(os.environ) | {_PARENT: str(os.getpid())}
     with subprocess.Popen([sys.executable, "-m", "mvref", *arguments], env=environment) as child:
         for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, lambda *_: _stop(child.pid))
+            signal.signal(number, lambda *_: child.terminate())
     # The loader exits with 127 when it has no room for a thread's variables.
     if child.returncode not in (127, -signal.SIGABRT, -signal.SIGSEGV, -signal.SIGBUS, -signal.SIGKILL):
         return child.returncode if child.returncode >= 0 else 128 - child.returncode
     print(f"mvref: failed: a library crashed, most likely {out_of_memory_message()}", file=sys.stderr)
     return 1
-
-
-def _stop(child: int) -> None:
-    with suppress(ProcessLookupError):
-        os.kill(child, signal.SIGTERM)
-
-
-def _end_with_parent() -> None:
-    """Ctrl-C reaches both processes, and the parent passes it on. On Linux, so does a kill."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if sys.platform == "linux":
-        import ctypes
-
-        set_parent_death_signal = 1
-        ctypes.CDLL(None).prctl(set_parent_death_signal, signal.SIGTERM)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mvref.errors import InputError
-from mvref.graph import Pair
+from mvref.graph import Pair, matched_names
 
 
 @dataclass(frozen=True)
@@ -19,9 +19,7 @@ class MatchedKeypoints:
     shapes: dict[str, np.ndarray] = field(default_factory=dict)  # (N, 2, 2), for the images that have them
 
     def matched_names(self) -> list[str]:
-        """The images whose pixels are needed."""
-        pairs = (pair for pair, rows in self.matches.items() if len(rows) and pair[0] != pair[1])
-        return sorted({name for pair in pairs for name in pair})
+        return matched_names(self.matches)
 
 
 def checked_indices(
@@ -30,10 +28,8 @@ def checked_indices(
     """The whole numbers `rows`, (M, 2), as int32. Compiled code trusts that this check was made."""
     for name, column in zip(pair, rows.T, strict=True):
         count = len(keypoints[name])
-        outside = (column < 0) | (column >= count)
-        if outside.any():
-            index = int(column[outside][0])
-            raise InputError(f"{where}: index {index} is out of range, as {name} has {count} keypoints")
+        for index in column[(column < 0) | (column >= count)][:1]:
+            raise InputError(f"{where}: index {int(index)} is out of range, as {name} has {count} keypoints")
     return rows.astype(np.int32)
 
 
@@ -45,7 +41,7 @@ def similarity_shapes(scales: np.ndarray, radians: np.ndarray) -> np.ndarray:
 
 
 def informative(shapes: np.ndarray) -> bool:
-    """Detectors that have no shape fill the columns with one constant."""
+    """Whether shapes differ. Detectors that have none fill the columns with one constant."""
     return bool((shapes != shapes[:1]).any())
 
 

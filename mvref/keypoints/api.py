@@ -5,6 +5,7 @@ With `check_photos`, so do photos that the matches do not fit.
 """
 
 import logging
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
@@ -14,7 +15,7 @@ from typing import Any, Literal
 import numpy as np
 
 from mvref.aligners import create_aligner
-from mvref.aligners.locate import PreparedImage, locate_points
+from mvref.aligners.locate import locate_points
 from mvref.errors import InputError
 from mvref.io.arrays import as_image, as_points, read_arrays
 from mvref.io.colmap.database import Database
@@ -28,9 +29,9 @@ from mvref.keypoints.photo_check import refuse_other_photos, warn_of_mismatch, w
 from mvref.options import Options
 
 _DATABASE, _FEATURES = (".db", ".sqlite", ".sqlite3"), (".h5", ".hdf5")
-_OTHER_FORMATS = (
-    *(".abc", ".bin", ".csv", ".fbx", ".html", ".json", ".mat", ".npy", ".npz", ".nvm", ".obj", ".pkl"),
-    *(".ply", ".pt", ".sfm", ".txt", ".xml", ".xmp", ".yaml", ".yml", ".zip"),
+_FORMATS = (
+    *(*_DATABASE, *_FEATURES, ".abc", ".bin", ".csv", ".fbx", ".html", ".json", ".mat", ".npy", ".npz"),
+    *(".nvm", ".obj", ".pkl", ".ply", ".pt", ".sfm", ".txt", ".xml", ".xmp", ".yaml", ".yml", ".zip"),
 )
 
 log = logging.getLogger(__name__)
@@ -79,18 +80,13 @@ def refine_pair(
     if causes := images.unreadable(images.sources):
         if settings.skip_unreadable:
             return start1
-        raise InputError(
-            "; ".join(f"cannot read {images.sources[name]}: {cause}" for name, cause in causes.items())
-        )
-    pixels0, pixels1 = (images.read(name, aligner.color) for name in images.sources)
-    decoded, rows = ImageSet({"image0": pixels0, "image1": pixels1}), np.c_[: len(start0), : len(start0)]
+        raise InputError("; ".join(f"cannot read {images.sources[name]}: {causes[name]}" for name in causes))
+    pixels: dict[str, Any] = {name: images.read(name, aligner.color) for name in images.sources}
+    rows = np.c_[: len(start0), : len(start0)]
     scene = MatchedKeypoints({"image0": start0, "image1": start1}, {("image0", "image1"): rows})
-    prepared: dict[str, PreparedImage] = {}
-    if check_photos and warn_of_mismatch(decoded, scene, settings, prepared):
+    if check_photos and warn_of_mismatch(ImageSet(pixels), scene, aligner, prepared=pixels):
         return start1
-    located, confidence = locate_points(
-        aligner, prepared.get("image0", pixels0), prepared.get("image1", pixels1), start0, start1
-    )
+    located, confidence = locate_points(aligner, pixels["image0"], pixels["image1"], start0, start1)
     start1[confidence > 0] = located[confidence > 0]
     return start1
 
@@ -126,9 +122,7 @@ def refine_colmap(
         afresh = verify == "afresh" or not copy.was_verified()
         scene = copy.read_scene(verified_only=not afresh)
         if not afresh and not scene.matches:
-            log.warning(
-                "%s: every pair was rejected; --verify-afresh starts from the tentative matches", source
-            )
+            log.warning("%s: every pair was rejected; --verify-afresh starts from tentative matches", source)
         image_set = ImageSet.in_folder(folder, scene.keypoints)
         protect(target, image_set.sources.values())
         copy.check_sizes(image_set, scene.matched_names())
@@ -141,9 +135,8 @@ def refine_colmap(
             result = _run(image_set, copy.with_scores(scene), settings, check_photos, source)
             copy.write_keypoints(result.keypoints)
             if verifying and afresh:
-                verification.verify_matches(
-                    copy, cameras, replace(scene, keypoints=result.keypoints), settings
-                )
+                refined = replace(scene, keypoints=result.keypoints)
+                verification.verify_matches(copy, cameras, refined, settings)
             elif verifying:
                 stored_geometry.update_geometries(copy, cameras, scene.keypoints, result.keypoints)
             write_report(result)
@@ -152,12 +145,10 @@ def refine_colmap(
 
 def _database_file(value: StrPath) -> Path:
     path = as_path(value, "database")
-    if path.is_dir() or path.suffix in (".bin", ".json"):
-        advice = "To refine the cameras of a model, pass it as --model (mvref.refine_model)"
-        if path.is_dir():
-            raise InputError(f"{path}: this is a folder, and a COLMAP database is a file. {advice}")
-        if path.stem.startswith(("cameras", "images", "points3D", "transforms")):
-            raise InputError(f"{path}: this belongs to a model, and is no COLMAP database. {advice}")
+    is_part = re.fullmatch(r"(cameras|images|points3D|transforms).*\.(bin|json)", path.name)
+    if path.is_dir() or is_part:
+        cause = "this belongs to a model" if is_part else "this is a folder"
+        raise InputError(f"{path}: {cause}, not a database. For a model, use --model (mvref.refine_model)")
     return input_file(path, "database")
 
 
@@ -197,25 +188,20 @@ def refine_hloc(
 def _copy_output(
     target: Path, overwrite: bool, inputs: Sequence[object], kind: str, suffixes: tuple[str, ...]
 ) -> AbstractContextManager[Path]:
-    """A file in the way is kept, not refused: COLMAP changes a database just by opening it."""
+    """`output_file` for a copy. A file in the way is kept, as COLMAP changes a database by opening it."""
     protect(target, inputs)
-    suffix = target.suffix.lower()
-    if suffix in (*_DATABASE, *_FEATURES, *_OTHER_FORMATS) and suffix not in suffixes:
-        raise InputError(
-            f"{target}: the output is {kind}, not a {suffix} file; end its name with {suffixes[0]}"
-        )
+    if (suffix := target.suffix.lower()) not in suffixes and suffix in _FORMATS:
+        raise InputError(f"{target}: the output is {kind}, not a {suffix} file; end it with {suffixes[0]}")
     return output_file(target, overwrite, keep=lambda _: True)
 
 
 def _run(
     images: ImageSet, scene: MatchedKeypoints, options: Options, check_photos: bool, source: object
 ) -> Result:
-    """Messages call the keypoints' origin `source`."""
+    """Refine, with the checks of the photos. Messages call the keypoints' origin `source`."""
     if check_photos:
         refuse_other_photos(images, scene, options, source)
-    result = refine_keypoints(
-        images, scene.keypoints, scene.matches, options, scene.scores or None, scene.shapes or None
-    )
+    result = refine_keypoints(images, scene.keypoints, scene.matches, options, scene.scores, scene.shapes)
     return without_other_photos(result, images, scene, options) if check_photos else result
 
 

@@ -31,7 +31,7 @@ class Frame(NamedTuple):
 
 
 def find_frame(photo: np.ndarray, size: Size, keypoints: np.ndarray) -> Frame:
-    """`photo` is grey, and may be a reduced copy of one of `size`. Points on a grid give no answer."""
+    """The frame of `keypoints` in a grey `photo`, which may be reduced from `size`. A grid shows none."""
     points = keypoints[(np.abs(keypoints) < 1e6).all(axis=1)].astype(np.float32)
     points = points[:: len(points) // (2 * _MOST_POINTS) + 1]
     if len(points) > 2 and np.abs(points).max() < 1.1 and np.ptp(points) > 0.2:
@@ -49,10 +49,8 @@ def find_frame(photo: np.ndarray, size: Size, keypoints: np.ndarray) -> Frame:
 
     factors = _rescalings(points, size)
     scores = _scores(corners, points * zoom, factors[:, None])
-    found_at = "{:.0f} x {:.0f}".format(*np.divide(size, factors[scores.argmax()]))
-    cause = (
-        f"were found at about {found_at}, a {'lower' if factors[scores.argmax()].prod() > 1 else 'higher'}"
-    )
+    width, height = size / (best := factors[scores.argmax()])
+    cause = f"were found at about {width:.0f} x {height:.0f}, a {'lower' if best.prod() > 1 else 'higher'}"
     causes = {scores.max(): f"{cause} resolution than its {size[0]} x {size[1]}: scale them to the photo"}
     for orientation in range(2, 9):
         score = _scores(turn_upright(corners, orientation), points * zoom.mean())[0]
@@ -80,9 +78,7 @@ def _rescalings(points: np.ndarray, size: Size) -> np.ndarray:
     """(F, 2) factors that leave the points inside the photo: equal ones, and those from matchers' sizes."""
     largest = 1.02 * np.divide(size, np.maximum(np.percentile(points, 98, axis=0), 1e-3))
     equal = largest.min() * np.exp(-np.arange(0, np.log(4), _STEP))
-    each_axis = (edge / _MATCHER_EDGES for edge in size)
-    unequal = product(
-        *(f[(f <= most) & (f > 0.6 * most)] for f, most in zip(each_axis, largest, strict=True))
-    )
-    factors = np.array([*zip(equal, equal, strict=True), *unequal])
+    each_axis = np.divide(size, _MATCHER_EDGES[:, None]).T
+    fitting = (f[(f <= most) & (f > 0.6 * most)] for f, most in zip(each_axis, largest, strict=True))
+    factors = np.array([*zip(equal, equal, strict=True), *product(*fitting)])
     return factors[np.abs(factors - 1).max(axis=1) >= LEAST_RESCALING]

@@ -11,7 +11,7 @@ import numpy as np
 
 from mvref.aligners import create_aligner
 from mvref.errors import InputError
-from mvref.graph import MatchGraph, Pair, build_graph
+from mvref.graph import MatchGraph, Pair, build_graph, matched_names
 from mvref.io.images.image_set import ImageSet
 from mvref.io.scene import list_causes
 from mvref.keypoints.multiview import solve_graph
@@ -41,6 +41,20 @@ class Result:
     seconds: float
     _details: Details = field(repr=False)
 
+    @classmethod
+    def of(cls, keypoints: Mapping[str, np.ndarray], details: Details, seconds: float) -> "Result":
+        """The result in which copies of the given `keypoints` have moved by their nodes' shifts."""
+        graph, shifts = details.graph, details.shifts
+        refined, lengths = {name: points.copy() for name, points in keypoints.items()}, [np.empty(0)]
+        for name, nodes in zip(graph.names, graph.keypoint_nodes, strict=True):
+            rows = np.flatnonzero(nodes >= 0)
+            rows = rows[shifts[nodes[rows]].any(axis=1)]
+            refined[name][rows] = graph.points[nodes[rows]] + shifts[nodes[rows]]
+            lengths.append(np.linalg.norm(shifts[nodes[rows]], axis=1))
+        median = float(np.median(moved)) if len(moved := np.concatenate(lengths)) else 0.0
+        left_alone = int((~details.aligned).sum())
+        return cls(refined, len(moved), median, len(graph.edges), left_alone, seconds, details)
+
     def summary(self) -> str:
         if not self.matches:
             return "There are no matches, so there was nothing to refine."
@@ -68,6 +82,9 @@ def refine_keypoints(
 
     shifts, aligned = np.zeros_like(graph.points), np.zeros(len(graph.edges), bool)
     moved = np.zeros_like(shifts)  # the same in working pixels
+    factors = np.ones((len(graph.names), 2))
+    for image in np.unique(graph.pairs):
+        factors[image] = reduction(images.size(graph.names[image]), options.max_edge)
     views: dict[int, Any] | None = {} if aligner.chosen_rounds > 1 else None
     for done in range(aligner.chosen_rounds):
         # From the solved positions, all of a track's windows show the same piece of the scene.
@@ -77,20 +94,10 @@ def refine_keypoints(
         with _timing(seconds, "solve"):
             steps, tracks = solve_graph(current, flows, options, aligner.multiview, moved)
             moved = np.clip(moved + steps, -options.max_shift, options.max_shift)
-            shifts = _in_original_pixels(moved, graph, images, options.max_edge)
+            shifts = moved / factors[graph.node_images]
         aligned |= flows.aligned
         del flows, steps
-
-    refined, distances = _shifted(keypoints, graph, shifts)
-    return Result(
-        keypoints=refined,
-        moved=len(distances),
-        median_shift=float(np.median(distances)) if len(distances) else 0.0,
-        matches=len(aligned),
-        matches_left_alone=int((~aligned).sum()),
-        seconds=time.perf_counter() - start,
-        _details=Details(graph, aligned, tracks, shifts, seconds),
-    )
+    return Result.of(keypoints, Details(graph, aligned, tracks, shifts, seconds), time.perf_counter() - start)
 
 
 @contextmanager
@@ -100,21 +107,11 @@ def _timing(seconds: dict[str, float], stage: str) -> Iterator[None]:
     seconds[stage] += time.perf_counter() - start
 
 
-def _in_original_pixels(shifts: np.ndarray, graph: MatchGraph, images: ImageSet, max_edge: int) -> np.ndarray:
-    scaled = shifts.copy()
-    for image in np.unique(graph.pairs):
-        nodes = slice(graph.node_starts[image], graph.node_starts[image + 1])
-        scaled[nodes] /= reduction(images.size(graph.names[image]), max_edge)
-    return scaled
-
-
 def _readable(
     matches: Mapping[Pair, np.ndarray], images: ImageSet, options: Options
 ) -> Mapping[Pair, np.ndarray]:
     """The matches between readable images; refuses if there are others, unless told to skip them."""
-    needed = {name for pair, rows in matches.items() if len(rows) and pair[0] != pair[1] for name in pair}
-    causes = images.unreadable(sorted(needed))
-    if not causes:
+    if not (causes := images.unreadable(matched_names(matches))):
         return matches
     listing = list_causes(causes)
     if not options.skip_unreadable:
@@ -124,17 +121,3 @@ def _readable(
         )
     logging.getLogger("mvref").warning("Leaving the keypoints of unreadable images alone:%s", listing)
     return {pair: rows for pair, rows in matches.items() if not causes.keys() & pair}
-
-
-def _shifted(
-    keypoints: Mapping[str, np.ndarray], graph: MatchGraph, shifts: np.ndarray
-) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Copies of the keypoints with their nodes' shifts added, and how far each moved one went."""
-    refined = {name: points.copy() for name, points in keypoints.items()}
-    distances = [np.empty(0)]
-    for name, nodes in zip(graph.names, graph.keypoint_nodes, strict=True):
-        moved = np.flatnonzero(nodes >= 0)
-        moved = moved[shifts[nodes[moved]].any(axis=1)]
-        refined[name][moved] = graph.points[nodes[moved]] + shifts[nodes[moved]]
-        distances.append(np.linalg.norm(shifts[nodes[moved]], axis=1))
-    return refined, np.concatenate(distances)

@@ -6,15 +6,16 @@ aligned twice, as given and with one side rotated about the photo's centre, and 
 """
 
 import logging
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvref.aligners import create_aligner
-from mvref.aligners.base import PairMatches
+from mvref.aligners.affine import AffineAligner
+from mvref.aligners.base import Aligner, PairMatches
 from mvref.aligners.locate import PreparedImage, prepare_image
 from mvref.errors import InputError
 from mvref.graph import Pair
@@ -37,8 +38,6 @@ _LEAST_GAIN = 0.15  # over the share that aligns by chance
 _LEAST_NEAR = 0.04  # of the matches
 _SUSPICIOUS = 0.4  # a photo's best share in the whole refinement
 _NEAR = 1.5  # working pixels
-
-Prepared = dict[str, PreparedImage]  # photos as the affine aligner prepares them, by name
 
 log = logging.getLogger(__name__)
 
@@ -65,14 +64,59 @@ class _Evidence(NamedTuple):
         return self.matches >= _FEWEST and not is_right
 
 
-@dataclass(frozen=True)
-class _Sampler:
-    """Aligns samples of a scene's matches."""
+class PhotoCheck:
+    """The check of one scene. `prepared` holds the photos that it has prepared, by name."""
 
-    images: ImageSet
-    scene: MatchedKeypoints
-    options: Options
-    prepared: Prepared = field(default_factory=dict)
+    def __init__(self, images: ImageSet, scene: MatchedKeypoints, options: Options) -> None:
+        self.images, self.scene, self.options = images, scene, options
+        # Whatever the refinement uses: this aligner is quick, and says when it fails.
+        self.aligner = AffineAligner(replace(options, aligner="affine", weights=None, aligner_settings=None))
+        self.prepared: dict[str, PreparedImage] = {}
+
+    def mismatch(self, most_photos: int = _PHOTOS) -> str | None:
+        """Sentences on why the keypoints do not fit the photos, if so. Unreadable photos are skipped."""
+        images, keypoints = self.images, self.scene.keypoints
+        matched = set(self.scene.matched_names())
+        names = [name for name in keypoints if name in matched and not images.unreadable([name])]
+        # A matcher treats photos of one size and orientation alike, so one of each kind comes first.
+        kinds = {(images.size(name), images.exif(name).orientation): name for name in reversed(names)}
+        unsure = 0
+        for name in islice(dict.fromkeys([*names[:1], *kinds.values(), *names]), most_photos):
+            if (frame := self.frame(name)).cause:
+                return f"The points of {name} {frame.cause}."
+            unsure += not frame.fits
+        if not unsure:
+            return None
+        seen, apart = set[str](), []  # the pairs that share no photo with an earlier one come first
+        for pair in filter(seen.isdisjoint, self.pairs):
+            seen.update(pair)
+            apart.append(pair)
+        found, factor = self.examine(dict.fromkeys([*apart, *self.pairs]), _PAIRS)
+        if factor and unsure == min(len(names), most_photos):
+            size = "lower" if factor > 1 else "higher"
+            return f"They fit once they are scaled by {factor:.2f}: were they found at a {size} resolution?"
+        if found.wrong:
+            return (
+                f"Only {found.aligned / found.matches:.0%} of {found.matches} sampled verified matches could "
+                f"be aligned, and {found.by_chance / found.matches:.0%} align by chance. Are these other "
+                "photos, or were the points found at a higher or lower resolution, or in rotated, cropped "
+                "or undistorted copies?"
+            )
+        outside = ((keypoints[name] > np.multiply(images.size(name), 1.02)).any(axis=1) for name in names)
+        if not found.clearly_right and all(len(rows) >= _FEWEST and rows.mean() > 0.1 for rows in outside):
+            return "Many points lie outside every photo. Were the photos resized or rotated since?"
+        return None
+
+    def frame(self, name: str) -> Frame:
+        photo = self.images.read(name, False, EDGE)
+        return find_frame(photo, self.images.size(name), self.scene.keypoints[name])
+
+    @cached_property
+    def pairs(self) -> list[Pair]:
+        """The readable pairs with enough matches, those with most first."""
+        counts = {pair: len(rows) for pair, rows in self.scene.matches.items() if pair[0] != pair[1]}
+        usable = (pair for pair in counts if counts[pair] >= _FEWEST and not self.images.unreadable(pair))
+        return sorted(usable, key=lambda pair: -counts[pair])
 
     def examine(self, pairs: Iterable[Pair], most: int) -> tuple[_Evidence, float | None]:
         """The evidence of `most` pairs or of the first that settles it, and a factor that fits better."""
@@ -93,9 +137,7 @@ class _Sampler:
 
     def _align(self, pair: Pair, points0: np.ndarray, points1: np.ndarray) -> tuple[_Evidence, float | None]:
         """As `examine`, for (M, 2) points in working pixels."""
-        # Whatever the refinement uses: this aligner is quick, and says when it fails.
-        aligner = create_aligner(replace(self.options, aligner="affine", weights=None, aligner_settings=None))
-        photos = []
+        aligner, photos = self.aligner, []
         for name in pair:
             photos.append(aligner.reduce(photo := self.images.read(name, False)))
             if name not in self.prepared:
@@ -130,38 +172,7 @@ class _Sampler:
 
 
 def frame_mismatch(images: ImageSet, scene: MatchedKeypoints, options: Options) -> str | None:
-    """Sentences on why the keypoints do not fit the photos, if they do not. Unreadable photos are skipped."""
-    return _mismatch(_Sampler(images, scene, options), _PHOTOS)
-
-
-def _mismatch(sampler: _Sampler, most_photos: int) -> str | None:
-    images, scene = sampler.images, sampler.scene
-    unreadable = images.unreadable(matched := set(scene.matched_names()))
-    names = [name for name in scene.keypoints if name in matched and name not in unreadable]
-    # A matcher treats photos of one size and orientation alike, so one of each kind comes first.
-    kinds = {(images.size(name), images.exif(name).orientation): name for name in reversed(names)}
-    unsure = []
-    for name in islice(dict.fromkeys([*names[:1], *kinds.values(), *names]), most_photos):
-        if (frame := _frame(images, scene, name)).cause:
-            return f"The points of {name} {frame.cause}."
-        unsure += [] if frame.fits else [name]
-    if not unsure:
-        return None
-    pairs = [pair for pair in _largest_first(scene) if not unreadable.keys() & pair]
-    evidence, factor = sampler.examine(_spread(pairs), _PAIRS)
-    if factor and len(unsure) == min(len(names), most_photos):
-        resolution = "lower" if factor > 1 else "higher"
-        return f"They fit once they are scaled by {factor:.2f}: were they found at a {resolution} resolution?"
-    if evidence.wrong:
-        return (
-            f"Only {evidence.aligned / evidence.matches:.0%} of {evidence.matches} sampled verified matches "
-            f"could be aligned, and {evidence.by_chance / evidence.matches:.0%} align by chance. Are these "
-            "other photos, or were the points found at a higher or lower resolution, or in rotated, cropped "
-            "or undistorted copies?"
-        )
-    if not evidence.clearly_right and all(_many_outside(scene.keypoints[n], images.size(n)) for n in names):
-        return "Many points lie outside every photo. Were the photos resized or rotated since?"
-    return None
+    return PhotoCheck(images, scene, options).mismatch()
 
 
 def refuse_other_photos(images: ImageSet, scene: MatchedKeypoints, options: Options, source: object) -> None:
@@ -175,85 +186,41 @@ def refuse_other_photos(images: ImageSet, scene: MatchedKeypoints, options: Opti
         )
 
 
-def warn_of_mismatch(images: ImageSet, scene: MatchedKeypoints, options: Options, prepared: Prepared) -> bool:
+def warn_of_mismatch(
+    images: ImageSet, scene: MatchedKeypoints, aligner: Aligner[Any], prepared: dict[str, PreparedImage]
+) -> bool:
     """Whether the points of the first photo, or their matches, do not fit; the cause is then logged.
 
-    Photos that the check prepares are left in `prepared`, if the aligner of `options` can use them.
+    Photos that the check prepares are left in `prepared`, if `aligner` would prepare them alike.
     """
-    is_shared = options.aligner in ("affine", "learned") and not (options.aligner_settings or options.weights)
-    if cause := _mismatch(_Sampler(images, scene, options, prepared if is_shared else {}), most_photos=2):
+    check, hooks = PhotoCheck(images, scene, aligner.options), ("reduce", "prepare", "describe", "features")
+    if cause := check.mismatch(most_photos=2):
         log.warning("The points do not fit the photos, and come back as they were given. %s", cause)
+    if all(getattr(type(aligner), hook, None) is getattr(AffineAligner, hook, None) for hook in hooks):
+        prepared |= check.prepared
     return cause is not None
 
 
 def without_other_photos(
     result: Result, images: ImageSet, scene: MatchedKeypoints, options: Options
 ) -> Result:
-    """Put back the keypoints of single photos that they do not fit, which the first sample can miss."""
-    details = result._details
+    """Put back the keypoints of single photos that they do not fit, which the first sample can overlook."""
+    details, check = result._details, PhotoCheck(images, scene, options)
     graph, counts = details.graph, np.diff(details.graph.edge_starts)
     aligned = np.add.reduceat(details.aligned, graph.edge_starts[:-1], dtype=int) if len(counts) else counts
     best = np.full(len(graph.names), -1.0)
     np.maximum.at(best, graph.pairs[counts >= _FEWEST], (aligned / counts)[counts >= _FEWEST, None])
-    suspects: dict[str, list[Pair]] = {
-        graph.names[i]: [] for i in np.flatnonzero((best >= 0) & (best < _SUSPICIOUS))
-    }
-    for pair in _largest_first(scene) if suspects else ():
-        for name in suspects.keys() & pair:
-            if not images.unreadable(pair):
-                suspects[name].append(pair)
-    frames = {name: _frame(images, scene, name) for name in suspects}
-    others = [
-        name
-        for name, frame in frames.items()
-        if frame.cause
-        or (not frame.fits and _Sampler(images, scene, options).examine(suspects[name], 2)[0].wrong)
-    ]
+    others = []
+    for name in (graph.names[image] for image in np.flatnonzero((best >= 0) & (best < _SUSPICIOUS))):
+        frame, pairs = check.frame(name), (pair for pair in check.pairs if name in pair)
+        others += [name] if frame.cause or (not frame.fits and check.examine(pairs, 2)[0].wrong) else []
+        check.prepared.clear()
     if not others:
         return result
     log.warning("Leaving the keypoints alone in photos that they do not fit: %s", name_some(others))
-    keypoints = result.keypoints | {name: scene.keypoints[name].copy() for name in others}
-    restored = np.isin(graph.names, others)[graph.node_images]
-    shifts, still_aligned = (
-        details.shifts * ~restored[:, None],
-        details.aligned & ~restored[graph.edges].any(axis=1),
-    )
-    nodes = np.concatenate(graph.keypoint_nodes)
-    distances = np.linalg.norm(shifts[nodes[nodes >= 0]], axis=1)
-    return replace(
-        result,
-        keypoints=keypoints,
-        moved=int(np.count_nonzero(distances)),
-        median_shift=float(np.median(distances[distances > 0])) if distances.any() else 0.0,
-        matches_left_alone=int((~still_aligned).sum()),
-        _details=replace(details, shifts=shifts, aligned=still_aligned),
-    )
-
-
-def _largest_first(scene: MatchedKeypoints) -> list[Pair]:
-    pairs = [pair for pair, rows in scene.matches.items() if len(rows) >= _FEWEST and pair[0] != pair[1]]
-    return sorted(pairs, key=lambda pair: -len(scene.matches[pair]))
-
-
-def _spread(pairs: list[Pair]) -> Iterator[Pair]:
-    """Pairs that share no photo with an earlier one come first."""
-    seen: set[str] = set()
-    later = []
-    for pair in pairs:
-        if seen.isdisjoint(pair):
-            seen.update(pair)
-            yield pair
-        else:
-            later.append(pair)
-    yield from later
-
-
-def _frame(images: ImageSet, scene: MatchedKeypoints, name: str) -> Frame:
-    return find_frame(images.read(name, False, EDGE), images.size(name), scene.keypoints[name])
-
-
-def _many_outside(points: np.ndarray, size: tuple[int, int]) -> bool:
-    return len(points) >= _FEWEST and (points > np.multiply(size, 1.02)).any(axis=1).mean() > 0.1
+    fitting = ~np.isin(graph.names, others)[graph.node_images]
+    shifts, aligned = details.shifts * fitting[:, None], details.aligned & fitting[graph.edges].all(axis=1)
+    return Result.of(scene.keypoints, replace(details, shifts=shifts, aligned=aligned), result.seconds)
 
 
 def _verified_sample(points0: np.ndarray, points1: np.ndarray) -> np.ndarray | None:

@@ -9,9 +9,9 @@ from mvref.aligners import create_aligner
 from mvref.aligners.locate import Observations, PreparedImage, locate_in_query, prepare_image
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
-from mvref.geometry.cameras import PosedCamera
+from mvref.geometry.cameras import Camera, PosedCamera
 from mvref.io.arrays import as_image, read_arrays
-from mvref.io.colmap.model import as_model, posed_images
+from mvref.io.colmap.model import posed_images, read_model
 from mvref.io.images.image_set import ImageSet, StrPath
 from mvref.io.scene import MatchedKeypoints, name_some
 from mvref.keypoints.multiview.query import Correspondences, Votes, lift_matches, reliable_points
@@ -45,7 +45,8 @@ def refine_query(
 
     With `check_photos`, keypoints in another frame than the query's come back as given, and none is reliable.
     """
-    settings, model = Options.of(**options), as_model(model)
+    settings = Options.of(**options)
+    model = model if isinstance(model, pycolmap.Reconstruction) else read_model(model)
     if not isinstance(matches, Mapping) or not isinstance(scores, Mapping | None):
         raise InputError("matches and scores: expected a dict with the model's image names as keys")
     named = {str(name): model.find_image_with_name(str(name)) for name in matches}
@@ -64,12 +65,10 @@ def refine_query(
     rows = {name: given.matches[QUERY, name] for name in views}
     found, votes = lift_matches(given.keypoints[QUERY], model, rows)
     votes = _usable(votes, image_set, views, settings)
-    prepared: dict[str, PreparedImage] = {}
-    if check_photos and warn_of_mismatch(image_set, _as_scene(found, votes, model), settings, prepared):
+    aligner, prepared = create_aligner(settings), dict[str, PreparedImage]()
+    if check_photos and warn_of_mismatch(image_set, _as_scene(found, votes, model), aligner, prepared):
         found.reliable[:] = False
         return found
-
-    aligner = create_aligner(settings)
 
     def prepare(name: str) -> PreparedImage:
         return prepared.pop(name, None) or prepare_image(aligner, image_set.read(name, aligner.color))
@@ -119,9 +118,6 @@ def _usable(
         raise InputError(name_some(f"cannot read {name}: {cause}" for name, cause in causes.items()))
     votes = [vote for vote in votes if vote.name not in causes]
     for vote in votes:
-        size, camera = images.size(vote.name), PosedCamera.from_colmap(views[vote.name]).camera
-        if size != camera.size:
-            raise InputError(
-                "{} is {} x {}, but its camera is {} x {}".format(vote.name, *size, *camera.size)
-            )
+        if (size := images.size(vote.name)) != (expected := Camera.from_colmap(views[vote.name].camera).size):
+            raise InputError("{} is {} x {}, but its camera is {} x {}".format(vote.name, *size, *expected))
     return votes

@@ -85,9 +85,9 @@ def _image_section(details: Details, lengths: np.ndarray) -> list[Html]:
     shares = alone / matches.clip(1)
     rows = []
     for image in np.argsort(-shares, kind="stable"):
-        own = lengths[graph.node_starts[image] : graph.node_starts[image + 1]]
+        shifts = lengths[graph.node_starts[image] : graph.node_starts[image + 1]]
         share = tag("span", f"{shares[image]:.1%}", tag("meter", value=f"{shares[image]:.3f}"))
-        shift = f"{np.median(own[own > 0]):.2f} px" if own.any() else "none"
+        shift = f"{np.median(shifts[shifts > 0]):.2f} px" if shifts.any() else "none"
         rows.append([graph.names[image], f"{matches[image]:,.0f}", share if matches[image] else "", shift])
     note = (
         "A match is left alone when its patches cannot be aligned with confidence. A high share points to "

@@ -83,6 +83,7 @@ class Stages:
                     f"{output}: the output exists already, and mvref did not write it. Not even --overwrite "
                     "replaces that; choose another folder."
                 )
+        self._used = self.used
         if not overwrite and "mapping" in self.finished and (change := self._change()):
             raise InputError(f"{path.parent}: its model was {change}; pass --overwrite to replace it")
 

@@ -44,7 +44,7 @@ def test_images_are_prepared_once_if_they_all_fit_in_the_cache(monkeypatch):
     monkeypatch.setattr(AffineAligner, "prepare", lambda *arguments: calls.append(1) or prepare(*arguments))
     kept = sample().refine(check_photos=False, rounds=2)
     assert len(calls) == 3
-    monkeypatch.setattr("mvref.keypoints.shards.run.view_bytes", lambda *arguments: np.array([1e15]))
+    monkeypatch.setattr(AffineAligner, "view_bytes", lambda *arguments: 10**15)
     again = sample().refine(check_photos=False, rounds=2)
     assert len(calls) == 9
     np.testing.assert_array_equal(list(kept.values()), list(again.values()))

@@ -29,9 +29,7 @@ class Database:
 
     def __init__(self, connection: sqlite3.Connection, path: Path) -> None:
         self.sql, self.path = connection, path
-        self.tables = {
-            name for (name,) in connection.execute("SELECT name FROM sqlite_master WHERE type='table'")
-        }
+        self.tables = {name for (name,) in self.sql.execute("SELECT name FROM sqlite_master")}
         if missing := [table for table in ("cameras", "images", "keypoints") if table not in self.tables]:
             raise InputError(f"{path}: not a COLMAP database: it has no table {', '.join(missing)}")
         self.ids: dict[str, int] = {}
@@ -66,7 +64,7 @@ class Database:
         return dict(self._matches(table, keypoints)) if table else {}
 
     def store_verified(self, pair_id: int, values: Mapping[str, object]) -> None:
-        """Update where there is a row, so that columns of the user's own keep their values."""
+        """Store a pair's geometry. Columns that the user added keep their values."""
         table, cells = self.verified_table(), (*values.values(), pair_id)
         changes = ", ".join(f"{name} = ?" for name in values)
         if not self.sql.execute(f"UPDATE {table} SET {changes} WHERE pair_id = ?", cells).rowcount:
@@ -110,9 +108,7 @@ class Database:
             verdict = None
             if stored := self.sql.execute(query, (self.pair_id(pair),)).fetchone():
                 verdict = Verdict(stored[0], stored_matrix(stored[1]), verified.get(pair, rows[:0]))
-            points0, points1 = (
-                keypoints[name][own] + PIXEL_CENTRE for name, own in zip(pair, rows.T, strict=True)
-            )
+            points0, points1 = (keypoints[pair[side]][rows[:, side]] + PIXEL_CENTRE for side in (0, 1))
             if (outliers := ransac_outliers(rows, points0, points1, verdict)) is None:
                 log.debug("The verification of %s and %s was filtered, so rejected matches stay out", *pair)
                 return {}
@@ -123,17 +119,14 @@ class Database:
     def check_sizes(self, images: ImageSet, names: list[str]) -> None:
         """Refuse images whose size is not their camera's. Those that cannot be read are passed over."""
         sizes = {row[0]: row[1:] for row in self.sql.execute("SELECT camera_id, width, height FROM cameras")}
-        unreadable = images.unreadable(names)
-        wrong = []
+        unreadable, wrong = images.unreadable(names), []
         for name in names:
             if (size := sizes.get(self.camera_ids[name])) is None:
                 raise InputError(f"{self.path}: the camera of {name}, {self.camera_ids[name]!r}, is missing")
             if name not in unreadable and (found := images.size(name)) != size:
                 wrong.append(f"{name} is {found[0]} x {found[1]} but its camera is {size[0]} x {size[1]}")
         if wrong:
-            raise InputError(
-                f"{self.path}: these are not the images that the keypoints were found in: {name_some(wrong)}"
-            )
+            raise InputError(f"{self.path}: the keypoints were found in other images: {name_some(wrong)}")
 
     def with_scores(self, scene: MatchedKeypoints) -> MatchedKeypoints:
         if "descriptors" not in self.tables:
@@ -143,13 +136,9 @@ class Database:
 
         def load(name: str) -> np.ndarray | None:
             row = self.sql.execute(query, (self.ids[name],)).fetchone()
-            descriptors = _descriptors(f"{self.path}: descriptors of {name}", *row) if row else None
+            stored = _descriptors(f"{self.path}: descriptors of {name}", *row) if row else None
             # Descriptors of another count were left behind when the keypoints were replaced.
-            return (
-                descriptors
-                if descriptors is not None and len(descriptors) == len(scene.keypoints[name])
-                else None
-            )
+            return stored if row and row[0] == len(scene.keypoints[name]) else None
 
         return replace(scene, scores=descriptor_cosines(scene.matches, load))
 
@@ -160,9 +149,7 @@ class Database:
             moved = (points != _from_colmap(stored)).any(axis=1) & np.isfinite(points).all(axis=1)
             if moved.any():
                 stored[moved, :2] = points[moved] + PIXEL_CENTRE
-                self.sql.execute(
-                    "UPDATE keypoints SET data = ? WHERE image_id = ?", (stored.tobytes(), self.ids[name])
-                )
+                self.sql.execute("UPDATE keypoints SET data = ? WHERE image_id = ?", (stored, self.ids[name]))
 
     def _keypoints(self, name: str) -> np.ndarray:
         query = "SELECT rows, cols, data FROM keypoints WHERE image_id = ?"
@@ -191,10 +178,8 @@ class Database:
             log.warning("%s: ignoring %d pairs in %s whose images are not in it", self.path, orphans, table)
 
     def _check_total(self, table: str, limit: int, what: str) -> None:
-        (total,) = self.sql.execute(f"SELECT total(rows) FROM {table}").fetchone()
-        limits.check_limit(
-            int(np.clip(total or 0, 0, 2.0**63)), limit, f"{what} in the table {table}", self.path
-        )
+        (total,) = self.sql.execute(f"SELECT max(0, min(total(rows), 1e18)) FROM {table}").fetchone()
+        limits.check_limit(int(total or 0), limit, f"{what} in the table {table}", self.path)
 
 
 def stored_matrix(blob: object) -> np.ndarray | None:
@@ -203,7 +188,7 @@ def stored_matrix(blob: object) -> np.ndarray | None:
 
 
 def stored_numbers(blob: object, count: int) -> np.ndarray | None:
-    """None for what is unset, which COLMAP before 4.0 stores as zeros."""
+    """A blob's doubles; None for what is unset, which COLMAP before 4.0 stores as zeros."""
     if not isinstance(blob, bytes) or len(blob) != 8 * count:
         return None
     values = np.frombuffer(blob, "<f8")
@@ -213,48 +198,36 @@ def stored_numbers(blob: object, count: int) -> np.ndarray | None:
 def _matrix(
     rows: Any, cols: Any, data: Any, dtype: str, widths: tuple[int, ...], limit: int, where: str
 ) -> np.ndarray:
-    _check_row(rows, cols, data, where)
-    limits.check_limit(rows, limit, "rows", where)
+    _value_bytes(rows, cols, data, (4,), limit, where)
     if rows and cols not in widths:
         raise InputError(f"{where}: {cols} columns, where COLMAP has {' or '.join(map(str, widths))}")
-    if len(data or b"") != rows * cols * 4:
-        raise _wrong_length(rows, cols, data, where)
     return np.frombuffer(data or b"", dtype).reshape(rows, cols if rows else 2)
 
 
-def _check_row(rows: Any, cols: Any, data: Any, where: str) -> None:
-    if not all(isinstance(count, int) and count >= 0 for count in (rows, cols)):
-        raise InputError(f"{where}: the size {rows!r} x {cols!r} is invalid")
-    if not isinstance(data, bytes | None):
-        raise InputError(f"{where}: the data is not a blob")
-
-
-def _wrong_length(rows: int, cols: int, data: bytes | None, where: str) -> InputError:
-    return InputError(
-        f"{where}: the blob has {len(data or b'')} bytes, the wrong length for {rows} x {cols} values"
-    )
+def _value_bytes(rows: Any, cols: Any, data: Any, sizes: tuple[int, ...], limit: int, where: str) -> int:
+    """Which of `sizes` each of a blob's values has."""
+    if not (all(isinstance(n, int) and n >= 0 for n in (rows, cols)) and isinstance(data, bytes | None)):
+        raise InputError(f"{where}: the size {rows!r} x {cols!r} is invalid, or the data is not a blob")
+    limits.check_limit(rows, limit, "rows", where)
+    if (size := {rows * cols * size: size for size in sizes}.get(length := len(data or b""))) is None:
+        raise InputError(f"{where}: the blob has {length} bytes, the wrong length for {rows} x {cols} values")
+    return size
 
 
 def _descriptors(where: str, rows: Any, cols: Any, data: Any, kind: Any) -> np.ndarray | None:
-    """`cols` should count bytes, but scripts that store floats often make it count values."""
-    _check_row(rows, cols, data, where)
-    if not rows * cols and not data:
+    """(N, D). `cols` should count bytes, but scripts that store floats often make it count values."""
+    size = _value_bytes(rows, cols, data, (1, 2, 4, 8), limits.MAX_KEYPOINTS, where)
+    if not data:
         return None
-    width = {rows * cols * size: size for size in (1, 2, 4, 8)}.get(len(data or b""))
-    if width is None:
-        raise _wrong_length(rows, cols, data, where)
-    if width > 1:
-        return np.frombuffer(data, f"<f{width}").reshape(rows, cols)
-    stored = np.frombuffer(data, np.uint8).reshape(rows, cols)
-    if cols % 4 == 0 and (
-        kind in (1, 2, 3, 4) or (cols != 128 and _look_like_floats(stored[:64].view("<f4")))
-    ):
-        return stored.view("<f4")
-    return stored
+    stored = np.frombuffer(data, f"<f{size}" if size > 1 else np.uint8).reshape(rows, cols)
+    if size > 1 or cols % 4:
+        return stored
+    are_floats = kind in (1, 2, 3, 4) or (cols != 128 and _look_like_floats(stored[:64].view("<f4")))
+    return stored.view("<f4") if are_floats else stored
 
 
 def _look_like_floats(sample: np.ndarray) -> bool:
-    """Old schemas have no type, and migration calls all SIFT. Bytes read as floats span every exponent."""
+    """Whether these are floats, where the schema has no true type. Bytes would span every exponent."""
     with np.errstate(invalid="ignore"):
         sizes = np.abs(sample[sample != 0])
         return bool(sizes.size) and bool(((sizes > 1e-8) & (sizes < 1e4)).mean() > 0.95)
@@ -272,7 +245,7 @@ def _shapes(stored: np.ndarray) -> np.ndarray | None:
 
 
 def _with_verified(tentative: np.ndarray, verified: np.ndarray) -> np.ndarray:
-    """Guided matching verifies matches that were never tentative. They replace those they contradict."""
+    """Add the matches that only guided matching found, in place of those that they contradict."""
     known, keys = np.sort(tentative.view(np.int64).ravel()), verified.view(np.int64).ravel()
     extra = verified[known.take(known.searchsorted(keys), mode="clip") != keys]  # quicker than isin
     if not len(extra):

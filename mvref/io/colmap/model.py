@@ -12,17 +12,9 @@ import numpy as np
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.geometry.cameras import Camera, PosedCamera
+from mvref.io.colmap import model_records as checks
 from mvref.io.colmap.model_binary import read_binary, write_binary
-from mvref.io.colmap.model_records import (
-    ImageRecord,
-    ModelRecords,
-    PointRecords,
-    camera_fault,
-    check_records,
-    drop_loose_links,
-    number_fault,
-    pose_numbers,
-)
+from mvref.io.colmap.model_records import ImageRecord, ModelRecords, PointRecords, pose_numbers
 from mvref.io.colmap.model_text import read_text_files
 from mvref.io.outputs.destinations import as_path
 
@@ -55,34 +47,29 @@ class ModelFiles:
         return read_text_files(self.folder) if self.is_text else read_binary(self.folder)
 
     def records(self) -> ModelRecords:
-        """Checked. Images keep the ids of the points that they see, even if the points' file is absent."""
-        records = self.parse()
-        check_records(records, self.folder, self.suffix)
+        """The checked records. Images keep the ids of their points, even if the points' file is absent."""
+        checks.check_records(records := self.parse(), self.folder, self.suffix)
         return records
 
     def read(self) -> pycolmap.Reconstruction:
         records = self.records()
         try:
             model = build_model(records)
+            used = [model.images[image.image_id].cam_from_world().matrix() for image in records.images]
         except (ValueError, RuntimeError, IndexError) as error:
             raise InputError(f"{self.folder}: not a valid COLMAP model: {error}") from error
-        if records.frames:
-            self._check_frames_agree(records, model)
-        return model
-
-    def _check_frames_agree(self, records: ModelRecords, model: pycolmap.Reconstruction) -> None:
-        listed = np.array([image.cam_from_world for image in records.images])
-        used = np.array([model.images[image.image_id].cam_from_world().matrix() for image in records.images])
+        listed = [image.cam_from_world for image in records.images]
         if count := (~np.isclose(listed, used, rtol=1e-4, atol=1e-4)).any(axis=(1, 2)).sum():
             raise InputError(
                 f"{self.path('images')} and {self.path('frames').name} disagree on {count:,} poses, so one "
                 "was edited without the other. Delete the rigs and frames files to use the images' poses, or "
                 "write the model again with `colmap model_converter` to use the frames'."
             )
+        return model
 
 
 def look_for_model(path: Path) -> ModelFiles | None:
-    """`path` is a model's folder, one of its files, `sparse/`, or the root of a project."""
+    """The model at `path`, which is its folder, one of its files, `sparse/`, or the root of a project."""
     if path.stem in _PARTS and path.suffix in _SUFFIXES and path.is_file():
         return _model_in(path.parent, (path.suffix,))
     parents = (path / "sparse", path / "colmap" / "sparse", path)
@@ -100,16 +87,15 @@ def look_for_model(path: Path) -> ModelFiles | None:
 def _are_alike(a: ModelRecords, b: ModelRecords) -> bool:
     """Whether they have the same photos, cameras and number of points, up to the rounding of text."""
 
-    def numbers(records: ModelRecords) -> np.ndarray:
+    def numbers(records: ModelRecords) -> list[float]:
         images = sorted(records.images, key=lambda image: image.name)
-        cameras = (records.cameras[image.camera_id] for image in images)
-        poses = (image.cam_from_world.ravel() for image in images)
-        return np.concatenate([*poses, *((*camera.size, *camera.params) for camera in cameras)])
+        posed = ((image.cam_from_world.flat, records.cameras[image.camera_id]) for image in images)
+        return [value for pose, camera in posed for value in (*pose, *camera.size, *camera.params)]
 
-    if {i.name for i in a.images} != {i.name for i in b.images} or len(a.points.ids) != len(b.points.ids):
-        return False
     first, second = numbers(a), numbers(b)
-    return len(first) == len(second) and np.allclose(first, second, rtol=1e-5, atol=1e-5)
+    names = [{image.name for image in records.images} for records in (a, b)]
+    has_same_counts = (names[0], len(first), len(a.points.ids)) == (names[1], len(second), len(b.points.ids))
+    return has_same_counts and np.allclose(first, second, rtol=1e-5, atol=1e-5)
 
 
 def find_model(path: str | os.PathLike[str]) -> ModelFiles:
@@ -133,7 +119,7 @@ def _model_in(folder: Path, suffixes: tuple[str, ...] = _SUFFIXES) -> ModelFiles
 
 
 def _largest_numbered_model(parent: Path) -> ModelFiles | None:
-    """COLMAP's mapper numbers its models in the order in which it finds them, not by size."""
+    """The model with most images. COLMAP's mapper numbers them in the order in which it finds them."""
     numbered = [entry for entry in parent.iterdir() if entry.name.isdecimal()] if parent.is_dir() else []
     found = [files for entry in sorted(numbered, key=lambda e: int(e.name)) if (files := _model_in(entry))]
     if len(found) < 2:
@@ -147,38 +133,27 @@ def read_model(path: str | os.PathLike[str]) -> pycolmap.Reconstruction:
     return find_model(path).read()
 
 
-def as_model(model: object) -> pycolmap.Reconstruction:
-    """The caller's own model, or the one at a path."""
-    if isinstance(model, pycolmap.Reconstruction):
-        return model
-    if not isinstance(model, str | os.PathLike):
-        raise InputError(
-            f"model: expected a pycolmap.Reconstruction or its folder, not {type(model).__name__}"
-        )
-    return read_model(model)
-
-
 def check_model(model: pycolmap.Reconstruction) -> None:
-    """For a model that was never in a file: refuse the cameras that reading would refuse."""
+    """Refuse in a model that was never in a file the cameras that reading would refuse."""
     images = posed_images(model)
     if not images:
         raise InputError("model: none of its images has a pose")
     if len(images) < model.num_reg_images():
         raise InputError("model: two of its images have the same name")
     for name, image in images.items():
-        if fault := camera_fault(Camera.from_colmap(model.cameras[image.camera_id])):
+        if fault := checks.camera_fault(Camera.from_colmap(model.cameras[image.camera_id])):
             raise InputError(f"model: camera {image.camera_id}: {fault}")
         pose = image.cam_from_world()
-        if fault := number_fault(pose.matrix()):
+        if fault := checks.number_fault(pose.matrix()):
             raise InputError(f"model: {name}: its pose holds {fault}")
         if abs(np.linalg.norm(pose.rotation.quat) - 1) > 1e-3:
             raise InputError(f"model: {name}: its quaternion is not of unit length, so it is no rotation")
-    if fault := number_fault(np.array([point.xyz for point in model.points3D.values()])):
+    if fault := checks.number_fault(np.array([point.xyz for point in model.points3D.values()])):
         raise InputError(f"model: one of its points holds {fault}")
 
 
 def posed_images(model: pycolmap.Reconstruction) -> dict[str, pycolmap.Image]:
-    """By name, in the order of their ids. They are valid only for as long as `model` is."""
+    """The registered images by name, in the order of their ids. They are valid only while `model` is."""
     return {image.name: image for _, image in sorted(model.images.items()) if image.has_pose}
 
 
@@ -189,7 +164,7 @@ def posed_cameras(model: pycolmap.Reconstruction) -> dict[str, PosedCamera]:
 def model_of(
     cameras: Mapping[str, PosedCamera], points: PointRecords | None = None
 ) -> pycolmap.Reconstruction:
-    """Images are numbered in the order of their names, and those with equal intrinsics share a camera."""
+    """A model with its images numbered by name, in which those with equal intrinsics share a camera."""
     camera_ids: dict[Camera, int] = {}
     images = []
     for image_id, (name, posed) in enumerate(sorted(cameras.items()), start=1):
@@ -200,8 +175,8 @@ def model_of(
 
 
 def build_model(records: ModelRecords) -> pycolmap.Reconstruction:
-    """Through files, as pycolmap reads a million points far faster than Python can add them."""
-    drop_loose_links(records)
+    """The model of `records`, from which observations that only one side lists are dropped."""
+    checks.drop_loose_links(records)
     model = pycolmap.Reconstruction()
     with tempfile.TemporaryDirectory(prefix="mvref-") as scratch:
         write_binary(records, Path(scratch))
@@ -212,8 +187,7 @@ def build_model(records: ModelRecords) -> pycolmap.Reconstruction:
 def records_of(model: pycolmap.Reconstruction) -> ModelRecords:
     """The inverse of `build_model`. Each image has its own pose, so the rigs can be dropped."""
     with tempfile.TemporaryDirectory(prefix="mvref-") as scratch:
-        write_model(model, Path(scratch))
-        return read_binary(Path(scratch))
+        return _write(model, ModelFiles(Path(scratch), ".bin"))
 
 
 def write_model(model: pycolmap.Reconstruction, folder: Path, text: bool = False, rigs: bool = True) -> None:
@@ -222,31 +196,25 @@ def write_model(model: pycolmap.Reconstruction, folder: Path, text: bool = False
     Without `rigs`, the files of rigs and frames are left out if they would say nothing.
     """
     folder.mkdir(parents=True, exist_ok=True)
-    files = ModelFiles(folder, ".txt" if text else ".bin")
-    try:
-        (model.write_text if text else model.write_binary)(str(folder))
-    except (ValueError, RuntimeError) as error:
-        raise OSError(f"cannot write the model in {folder}: {error}") from error
-    if not _is_whole(files, model):
-        raise OSError(f"the model in {folder} was cut short; is the disk full?")
+    _write(model, files := ModelFiles(folder, ".txt" if text else ".bin"))
     if not rigs and all(rig.num_sensors() == 1 for rig in model.rigs.values()):
         files.path("rigs").unlink()
         files.path("frames").unlink()
 
 
-def _is_whole(files: ModelFiles, model: pycolmap.Reconstruction) -> bool:
-    """COLMAP does not notice when a write fails."""
+def _write(model: pycolmap.Reconstruction, files: ModelFiles) -> ModelRecords:
+    """Write, and read back, since COLMAP does not notice when a write fails."""
     try:
+        (model.write_text if files.is_text else model.write_binary)(str(files.folder))
         written = files.parse()
-    except InputError:
-        return False
-    if files.is_text and not all(path.read_bytes().endswith(b"\n") for path in files.paths()):
-        return False
-    return (
-        len(written.cameras) == model.num_cameras()
-        and len(written.rigs) == model.num_rigs()
-        and len(written.frames) == model.num_reg_frames()
-        and len(written.images) == model.num_reg_images()
-        and len(written.points.ids) == model.num_points3D()
-        and all(len(image.pixels) == model.images[image.image_id].num_points2D() for image in written.images)
-    )
+    except (ValueError, RuntimeError) as error:
+        raise OSError(f"the model in {files.folder} was cut short, or not written: {error}") from error
+    if files.is_text and not (  # binary files start with their counts, which parsing has checked
+        all(path.read_bytes().endswith(b"\n") for path in files.paths())
+        and [*map(len, (written.cameras, written.rigs, written.frames, written.points.ids))]
+        == [model.num_cameras(), model.num_rigs(), model.num_reg_frames(), model.num_points3D()]
+        and {image.image_id: len(image.pixels) for image in written.images}
+        == {image.image_id: image.num_points2D() for image in posed_images(model).values()}
+    ):
+        raise OSError(f"the model in {files.folder} was cut short; is the disk full?")
+    return written

@@ -1,40 +1,31 @@
-"""COLMAP's binary model files. Each is a count and then that many records, all little-endian."""
+"""COLMAP's binary model files. Each is a count and then that many records, all little-endian.
+
+The sizes that pycolmap would trust can only be checked by walking the records, which is reading them. And
+it has no flat arrays: through these files, a million points go to and from it far faster than one by one.
+"""
 
 import struct
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
 
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
+from mvref.geometry.camera_models import parameter_names
 from mvref.geometry.cameras import Camera
-from mvref.io.colmap.model_records import (
-    SENSOR_TYPES,
-    FrameRecord,
-    ImageRecord,
-    ModelRecords,
-    PointRecords,
-    RigRecord,
-    Sensor,
-    parameter_names,
-)
+from mvref.io.colmap.model_records import FrameRecord, ImageRecord, ModelRecords, PointRecords, RigRecord
 
-_POINT_2D = np.dtype([("pixel", "<f8", 2), ("point_id", "<i8")])
-_POINT_3D = np.dtype(
-    [("id", "<i8"), ("position", "<f8", 3), ("colour", "u1", 3), ("error", "<f8"), ("track_length", "<u8")]
-)
-_TRACK_ELEMENT_BYTES = 8
-_SHORTEST_RECORD_BYTES = 8
+_POINT_2D = np.dtype([("xy", "<f8", 2), ("id", "<i8")])
+_POINT_3D = np.dtype([("id", "<i8"), ("xyz", "<f8", 3), ("rgb", "u1", 3), ("error", "<f8"), ("track", "<u8")])
+_TRACK_ELEMENT = 8  # bytes
 _MODEL_IDS = {name: int(model) for name, model in pycolmap.CameraModelId.__members__.items()}
 _MODEL_NAMES = {number: name for name, number in _MODEL_IDS.items()}
 
-T = TypeVar("T")
-
 
 class _Cursor:
-    """Raises ValueError, before allocating anything, where the bytes run out."""
+    """A reader of one file. Where the bytes run out, it raises ValueError before allocating anything."""
 
     def __init__(self, data: bytes) -> None:
         self.data, self.position = data, 0
@@ -46,141 +37,79 @@ class _Cursor:
             raise ValueError(f"it ends after {len(self.data):,} bytes, in the middle of a record")
         return start
 
-    def integers(self, layout: str) -> tuple[int, ...]:
+    def take(self, layout: str) -> tuple[Any, ...]:
         return struct.unpack_from(f"<{layout}", self.data, self.skip(struct.calcsize(f"<{layout}")))
 
-    def array(self, dtype: np.dtype, count: int) -> np.ndarray:
-        return np.frombuffer(self.data, dtype, count, self.skip(count * dtype.itemsize))
+    def camera(self) -> tuple[int, Camera]:
+        camera_id, number, width, height = self.take("IiQQ")
+        model = _MODEL_NAMES.get(number, f"number {number}")
+        return camera_id, Camera(model, (width, height), self.take("d" * len(parameter_names(model))))
 
-    def floats(self, count: int) -> np.ndarray:
-        return self.array(np.dtype("<f8"), count).astype(float)
+    def image(self) -> ImageRecord:
+        image_id, *pose, camera_id = self.take("I7dI")
+        name, count = self.take(f"{self.data.index(0, self.position) - self.position}sxQ")
+        points = np.frombuffer(self.data, _POINT_2D, count, self.skip(count * _POINT_2D.itemsize))
+        return ImageRecord(image_id, name.decode(), camera_id, np.array(pose), points["xy"], points["id"])
 
-    def name(self) -> str:
-        end = self.data.find(b"\0", self.position)
-        start = self.skip((end if end >= 0 else len(self.data)) + 1 - self.position)
-        try:
-            return self.data[start:end].decode()
-        except UnicodeDecodeError:
-            raise ValueError(f"the name {self.data[start:end][:200]!r} is not in UTF-8") from None
-
-    def sensor(self) -> Sensor:
-        kind, sensor_id = self.integers("iI")
-        if kind not in range(len(SENSOR_TYPES)):
-            raise ValueError(f"{kind} is not a type of sensor")
-        return kind, sensor_id
+    def skip_point(self) -> int:
+        """Return the length of its track."""
+        self.skip(_POINT_3D.itemsize)
+        length = int.from_bytes(self.data[self.position - 8 : self.position], "little")
+        self.skip(length * _TRACK_ELEMENT)
+        return length
 
 
 def read_binary(folder: Path) -> ModelRecords:
-    """Unchecked. Only the cameras and the images have to exist."""
-    records = ModelRecords(_read(folder / "cameras.bin", _cameras), _read(folder / "images.bin", _images))
-    if (path := folder / "points3D.bin").exists():
-        records.points = _read(path, _points)
-    if (path := folder / "rigs.bin").exists():
-        records.rigs = _read(path, _rigs)
-    if (path := folder / "frames.bin").exists():
-        records.frames = _read(path, _frames)
-    return records
+    """The unchecked records. Only the cameras and the images have to exist."""
 
+    def read(part: str, record: Callable[[_Cursor], Any]) -> tuple[list[Any], bytes]:
+        is_absent = not (path := folder / f"{part}.bin").exists() and part not in ("cameras", "images")
+        try:
+            cursor = _Cursor(bytes(8) if is_absent else path.read_bytes())
+            records = [record(cursor) for _ in range(*cursor.take("Q"))]
+            if rest := len(cursor.data) - cursor.position:
+                raise ValueError(f"{rest:,} bytes follow the {len(records):,} records that it declares")
+        except OSError as error:
+            raise InputError(f"cannot read {path}: {error.strerror}") from error
+        except ValueError as error:
+            raise InputError(f"{path}: cut short, damaged or not COLMAP's: {error}") from error
+        return records, cursor.data
 
-def _read(path: Path, parse: Callable[[_Cursor, int], T]) -> T:
-    try:
-        cursor = _Cursor(path.read_bytes())
-        (count,) = cursor.integers("Q")
-        if count * _SHORTEST_RECORD_BYTES > len(cursor.data):
-            raise ValueError(f"it declares {count:,} records, which {len(cursor.data):,} bytes cannot hold")
-        records = parse(cursor, count)
-        if rest := len(cursor.data) - cursor.position:
-            raise ValueError(f"{rest:,} bytes follow the {count:,} records that it declares")
-        return records
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from error
-    except ValueError as error:
-        raise InputError(f"{path}: cut short, damaged or not COLMAP's: {error}") from error
-
-
-def _cameras(cursor: _Cursor, count: int) -> dict[int, Camera]:
-    cameras = {}
-    for _ in range(count):
-        camera_id, number, width, height = cursor.integers("IiQQ")
-        if camera_id in cameras:
-            raise ValueError(f"it lists camera {camera_id} more than once")
-        model = _MODEL_NAMES.get(number, f"number {number}")
-        params = cursor.floats(len(parameter_names(model)))
-        cameras[camera_id] = Camera(model, (width, height), tuple(params.tolist()))
-    return cameras
-
-
-def _images(cursor: _Cursor, count: int) -> list[ImageRecord]:
-    images = []
-    for _ in range(count):
-        (image_id,), pose, (camera_id,) = cursor.integers("I"), cursor.floats(7), cursor.integers("I")
-        name = cursor.name()
-        points = cursor.array(_POINT_2D, *cursor.integers("Q"))
-        images.append(ImageRecord(image_id, name, camera_id, pose, points["pixel"], points["point_id"]))
-    return images
-
-
-def _points(cursor: _Cursor, count: int) -> PointRecords:
-    first, lengths, read_length = cursor.position, [], struct.Struct("<Q").unpack_from
-    for _ in range(count):
-        cursor.skip(_POINT_3D.itemsize)
-        (length,) = read_length(cursor.data, cursor.position - 8)
-        cursor.skip(length * _TRACK_ELEMENT_BYTES)
-        lengths.append(length)
-    track_lengths = np.array(lengths, np.int64)
-    in_track = _track_bytes(track_lengths)
-    data = np.frombuffer(cursor.data, np.uint8, len(in_track), first)
-    points, tracks = data[~in_track].view(_POINT_3D), data[in_track].view("<u4").reshape(-1, 2)
-    return PointRecords(
-        points["id"],
-        points["position"],
-        points["colour"],
-        points["error"],
-        track_lengths,
-        tracks.astype(np.int64),
+    if len(cameras := read("cameras", _Cursor.camera)[0]) > len(dict(cameras)):
+        raise InputError(f"{folder / 'cameras.bin'}: it lists a camera more than once")
+    return ModelRecords(
+        dict(cameras),
+        read("images", _Cursor.image)[0],
+        _points(*read("points3D", _Cursor.skip_point)),
+        read("rigs", lambda cursor: RigRecord.parse(cursor.take))[0],
+        read("frames", lambda cursor: FrameRecord.parse(cursor.take))[0],
     )
 
 
-def _track_bytes(track_lengths: np.ndarray) -> np.ndarray:
+def _points(track_lengths: list[int], file: bytes) -> PointRecords:
+    data, lengths = np.frombuffer(file, np.uint8)[8:], np.array(track_lengths, np.int64)
+    points = data[~(in_track := _in_track(lengths))].view(_POINT_3D)
+    tracks = data[in_track].view("<u4").astype(np.int64).reshape(-1, 2)
+    return PointRecords(points["id"], points["xyz"], points["rgb"], points["error"], lengths, tracks)
+
+
+def _in_track(track_lengths: np.ndarray) -> np.ndarray:
     """For each byte of the points' records, whether it belongs to a track. Each track follows its point."""
-    sizes = np.full((len(track_lengths), 2), _POINT_3D.itemsize)
-    sizes[:, 1] = _TRACK_ELEMENT_BYTES * track_lengths
-    return np.repeat(np.tile([False, True], len(sizes)), sizes.ravel())
-
-
-def _rigs(cursor: _Cursor, count: int) -> list[RigRecord]:
-    rigs = []
-    for _ in range(count):
-        rig_id, sensors = cursor.integers("II")
-        rigs.append(rig := RigRecord(rig_id, {}))
-        for index in range(sensors):
-            sensor = cursor.sensor()
-            has_pose = index > 0 and cursor.integers("B")[0]
-            rig.sensors[sensor] = cursor.floats(7) if has_pose else None
-    return rigs
-
-
-def _frames(cursor: _Cursor, count: int) -> list[FrameRecord]:
-    frames = []
-    for _ in range(count):
-        (frame_id, rig_id), pose, (size,) = cursor.integers("II"), cursor.floats(7), cursor.integers("I")
-        data = [(cursor.sensor(), cursor.integers("Q")[0]) for _ in range(size)]
-        frames.append(FrameRecord(frame_id, rig_id, pose, data))
-    return frames
+    sizes = np.column_stack([np.full(len(track_lengths), _POINT_3D.itemsize), _TRACK_ELEMENT * track_lengths])
+    return np.repeat(np.tile([False, True], len(sizes)), sizes.ravel().astype(np.int64))
 
 
 def write_binary(records: ModelRecords, folder: Path) -> None:
-    def write(name: str, count: int, parts: Iterable[bytes]) -> None:
-        with (folder / name).open("wb") as stream:
-            stream.write(struct.pack("<Q", count))
-            stream.writelines(parts)
+    def write(part: str, count: int, *content: Any) -> None:
+        with (folder / f"{part}.bin").open("wb") as stream:
+            stream.writelines([struct.pack("<Q", count), *content])
 
-    write("cameras.bin", len(records.cameras), (_camera_bytes(*item) for item in records.cameras.items()))
-    write("images.bin", len(records.images), map(_image_bytes, records.images))
-    write("points3D.bin", len(records.points.ids), [_point_bytes(records.points)])
+    write("cameras", len(records.cameras), *(_camera_bytes(*item) for item in records.cameras.items()))
+    write("images", len(records.images), *map(_image_bytes, records.images))
+    write("points3D", len(records.points.ids), _point_bytes(records.points))
     if records.rigs:
-        write("rigs.bin", len(records.rigs), map(_rig_bytes, records.rigs))
-        write("frames.bin", len(records.frames), map(_frame_bytes, records.frames))
+        write("rigs", len(records.rigs), *map(_rig_bytes, records.rigs))
+        write("frames", len(records.frames), *map(_frame_bytes, records.frames))
 
 
 def _camera_bytes(camera_id: int, camera: Camera) -> bytes:
@@ -189,21 +118,17 @@ def _camera_bytes(camera_id: int, camera: Camera) -> bytes:
 
 
 def _image_bytes(image: ImageRecord) -> bytes:
-    points = np.empty(len(image.pixels), _POINT_2D)
-    points["pixel"], points["point_id"] = image.pixels, image.point_ids
+    points = np.rec.fromarrays([image.pixels, image.point_ids], _POINT_2D)
     head = struct.pack("<I7dI", image.image_id, *image.pose, image.camera_id)
-    return head + image.name.encode() + b"\0" + struct.pack("<Q", len(points)) + points.tobytes()
+    return head + image.name.encode() + struct.pack("<xQ", len(points)) + points.tobytes()
 
 
-def _point_bytes(points: PointRecords) -> bytes:
-    heads = np.empty(len(points.ids), _POINT_3D)
-    heads["id"], heads["position"], heads["colour"] = points.ids, points.positions, points.colours
-    heads["error"], heads["track_length"] = points.errors, points.track_lengths
-    in_track = _track_bytes(points.track_lengths)
-    data = np.empty(len(in_track), np.uint8)
-    data[~in_track] = heads.view(np.uint8)
+def _point_bytes(points: PointRecords) -> np.ndarray:
+    columns = [points.ids, points.positions, points.colours, points.errors, points.track_lengths]
+    data = np.empty(len(in_track := _in_track(points.track_lengths)), np.uint8)
+    data[~in_track] = np.rec.fromarrays(columns, _POINT_3D).view(np.uint8)
     data[in_track] = points.tracks.astype("<u4").ravel().view(np.uint8)
-    return data.tobytes()
+    return data
 
 
 def _rig_bytes(rig: RigRecord) -> bytes:

@@ -5,23 +5,23 @@ drops images from text that is laid out unusually. So both formats are parsed in
 """
 
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field, replace
-from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
+from mvref.geometry.camera_models import parameter_names
 from mvref.geometry.cameras import Camera
 
-SENSOR_TYPES = ("CAMERA", "IMU")  # stored in binary as their index here
-CAMERA_SENSOR = 0
-_LARGEST_ID = 2**32 - 2  # the next stands for "none"
+CAMERA_SENSOR = 0  # the other type of sensor is an IMU
 LARGEST_NUMBER = 1e15  # of a coordinate or a parameter; the Earth's radius is 6e12 micrometres
 
 Sensor = tuple[int, int]  # its type and id
+Take = Callable[[str], tuple[Any, ...]]  # gives the next fields of either format, for a layout of `struct`
 
 
 @dataclass
@@ -61,9 +61,7 @@ class PointRecords:
     def followed_by(self, others: "PointRecords") -> "PointRecords":
         """`others` get new ids, so no image may refer to them."""
         others = replace(others, ids=self.ids.max(initial=0) + 1 + np.arange(len(others.ids)))
-        return PointRecords(
-            *map(np.concatenate, zip(vars(self).values(), vars(others).values(), strict=True))
-        )
+        return PointRecords(*(np.concatenate([vars(self)[key], vars(others)[key]]) for key in vars(self)))
 
     def observed_by(self, image: ImageRecord) -> np.ndarray:
         """Their positions (N, 3)."""
@@ -75,6 +73,14 @@ class RigRecord:
     rig_id: int
     sensors: dict[Sensor, np.ndarray | None]  # sensor_from_rig if known; the first is the reference
 
+    @classmethod
+    def parse(cls, take: Take) -> "RigRecord":
+        (rig_id, count), sensors = take("II"), dict[Any, np.ndarray | None]()
+        for index in range(count):
+            sensor = take("iI")
+            sensors[sensor] = np.array(take("d" * 7)) if index > 0 and take("B")[0] else None
+        return cls(rig_id, sensors)
+
 
 @dataclass
 class FrameRecord:
@@ -82,6 +88,11 @@ class FrameRecord:
     rig_id: int
     pose: np.ndarray  # rig_from_world
     data: list[tuple[Sensor, int]]  # for a camera, the id of its image
+
+    @classmethod
+    def parse(cls, take: Take) -> "FrameRecord":
+        frame_id, rig_id, *pose, count = take("IIdddddddI")
+        return cls(frame_id, rig_id, np.array(pose), [(take("iI"), *take("Q")) for _ in range(count)])
 
 
 @dataclass
@@ -97,14 +108,6 @@ def pose_numbers(cam_from_world: np.ndarray) -> np.ndarray:
     """The seven numbers that stand for a (3, 4) pose."""
     pose = pycolmap.Rigid3d(cam_from_world)
     return np.concatenate([pose.rotation.quat[[3, 0, 1, 2]], pose.translation])
-
-
-@cache
-def parameter_names(model: str) -> tuple[str, ...]:
-    """Raises ValueError for a camera model that the installed pycolmap does not have."""
-    if model == "INVALID" or model not in pycolmap.CameraModelId.__members__:
-        raise ValueError(f"pycolmap {pycolmap.__version__} has no camera model {model}")
-    return tuple(name.strip() for name in pycolmap.Camera(model=model).params_info.split(","))
 
 
 def number_fault(values: np.ndarray | float) -> str | None:
@@ -126,7 +129,7 @@ def camera_fault(camera: Camera) -> str | None:
         if not np.isfinite(value):
             return f"{name} is {value}, not a finite number"
         if abs(value) > LARGEST_NUMBER:
-            return f"{name} is {value:.3g}, which is too large for any real lens"
+            return f"{name} is {value:.3g}, which is too large for any real camera"
         if name in ("f", "fx", "fy") and value <= 0:
             return f"the focal length {name} is {value:g}, and must be positive"
     return None
@@ -134,16 +137,14 @@ def camera_fault(camera: Camera) -> str | None:
 
 def check_records(records: ModelRecords, folder: Path, suffix: str) -> None:
     """Refuse what cannot be a model, and normalise the quaternions in place."""
-    path = folder / f"cameras{suffix}"
-    _check_ids(records.cameras, path, "camera")
     for camera_id, camera in records.cameras.items():
         if fault := camera_fault(camera):
-            raise InputError(f"{path}: camera {camera_id}: {fault}")
+            raise InputError(f"{folder / f'cameras{suffix}'}: camera {camera_id}: {fault}")
 
     path = folder / f"images{suffix}"
     if not records.images:
         raise InputError(f"{path}: it lists no images")
-    _check_ids([image.image_id for image in records.images], path, "image")
+    _check_unique((image.image_id for image in records.images), path, "image")
     _check_unique((image.name for image in records.images), path, "the image")
     for image in records.images:
         if image.camera_id not in records.cameras:
@@ -155,11 +156,9 @@ def check_records(records: ModelRecords, folder: Path, suffix: str) -> None:
         raise InputError(f"{path}: point {points.ids[row]}: it holds {number_fault(points.positions[row])}")
     if (points.ids < 0).any():
         raise InputError(f"{path}: {points.ids.min()} cannot be the id of a point")
-    if len(np.unique(points.ids)) < len(points.ids):
-        _check_unique(points.ids.tolist(), path, "point")
+    _check_unique(points.ids.tolist(), path, "point")
 
     if records.rigs and records.frames:
-        _check_rigs(records, folder / f"rigs{suffix}")
         _check_frames(records, folder / f"frames{suffix}")
     elif any(len(rig.sensors) > 1 for rig in records.rigs) or any(len(f.data) > 1 for f in records.frames):
         raise InputError(f"{folder}: a model with rigs needs both rigs{suffix} and frames{suffix}")
@@ -178,12 +177,12 @@ def drop_loose_links(records: ModelRecords) -> None:
     starts = np.cumsum(counts) - counts
     claimed = np.concatenate([image.point_ids for image in images])
 
-    owner = np.repeat(np.arange(len(points.ids)), points.track_lengths)
+    point_of = np.repeat(np.arange(len(points.ids)), points.track_lengths)
     seen_in, index = points.tracks.T
     row = np.searchsorted(image_ids, seen_in).clip(max=len(images) - 1)
     kept = np.flatnonzero((image_ids[row] == seen_in) & (index >= 0) & (index < counts[row]))
     slots = starts[row[kept]] + index[kept]
-    mutual = claimed[slots] == points.ids[owner[kept]]
+    mutual = claimed[slots] == points.ids[point_of[kept]]
     slots, first = np.unique(slots[mutual], return_index=True)
     kept = np.sort(kept[mutual][first])
 
@@ -192,50 +191,37 @@ def drop_loose_links(records: ModelRecords) -> None:
     for image, start, count in zip(images, starts, counts, strict=True):
         image.point_ids = linked[start : start + count]
     points.tracks = points.tracks[kept]
-    points.track_lengths = np.bincount(owner[kept], minlength=len(points.ids))
-
-
-def _check_rigs(records: ModelRecords, path: Path) -> None:
-    _check_ids([rig.rig_id for rig in records.rigs], path, "rig")
-    for rig in records.rigs:
-        _check_ids({sensor_id for _, sensor_id in rig.sensors}, path, "sensor")
-        for (kind, sensor_id), pose in rig.sensors.items():
-            if kind == CAMERA_SENSOR and sensor_id not in records.cameras:
-                raise InputError(f"{path}: rig {rig.rig_id}: cameras{path.suffix} has no camera {sensor_id}")
-            if pose is not None:
-                _normalise(pose, f"{path}: rig {rig.rig_id}")
+    points.track_lengths = np.bincount(point_of[kept], minlength=len(points.ids))
 
 
 def _check_frames(records: ModelRecords, path: Path) -> None:
-    """Frames forget the images that someone has deleted from the list of images."""
-    _check_ids([frame.frame_id for frame in records.frames], path, "frame")
-    rigs = {rig.rig_id: rig for rig in records.rigs}
-    images = {image.image_id: image for image in records.images}
-    framed = []
+    """Refuse what hand edits break; pycolmap checks the rest. Frames forget images that were deleted."""
+    for rig in records.rigs:
+        for pose in (pose for pose in rig.sensors.values() if pose is not None):
+            _normalise(pose, f"{path.with_stem('rigs')}: rig {rig.rig_id}")
+    rig_ids, images = (
+        {rig.rig_id for rig in records.rigs},
+        {image.image_id: image for image in records.images},
+    )
+    unframed, frames = dict(images), []
     for frame in records.frames:
-        place = f"{path}: frame {frame.frame_id}"
-        _normalise(frame.pose, place)
-        if frame.rig_id not in rigs:
+        _normalise(frame.pose, place := f"{path}: frame {frame.frame_id}")
+        if frame.rig_id not in rig_ids:
             raise InputError(f"{place}: rigs{path.suffix} has no rig {frame.rig_id}")
-        sensors = rigs[frame.rig_id].sensors
         frame.data = [(s, data) for s, data in frame.data if s[0] != CAMERA_SENSOR or data in images]
-        for sensor, data in frame.data:
-            if sensor not in sensors:
-                raise InputError(f"{place}: rig {frame.rig_id} has no sensor {sensor[1]}")
-            if sensor[0] != CAMERA_SENSOR:
-                continue
-            if images[data].camera_id != sensor[1]:
+        shown = [(camera, images[data]) for (kind, camera), data in frame.data if kind == CAMERA_SENSOR]
+        frames += [frame] if shown else []
+        for camera_id, image in shown:
+            if not unframed.pop(image.image_id, None):
+                raise InputError(f"{path}: it lists image {image.image_id} more than once")
+            if image.camera_id != camera_id:
                 raise InputError(
-                    f"{place} gives {images[data].name} camera {sensor[1]}, but images{path.suffix} gives it "
-                    f"camera {images[data].camera_id}. If only that file was edited, delete rigs and frames."
+                    f"{place} gives {image.name} camera {camera_id}, but images{path.suffix} gives it "
+                    f"camera {image.camera_id}. If only that file was edited, delete rigs and frames."
                 )
-            if sensors[sensor] is None and sensor != next(iter(sensors)):
-                raise InputError(f"{place}: camera {sensor[1]} has no pose in rig {frame.rig_id}")
-            framed.append(data)
-    _check_unique(framed, path, "image")
-    if unframed := images.keys() - set(framed):
+    if unframed:
         raise InputError(f"{path}: no frame holds {images[min(unframed)].name}; is the file cut short?")
-    records.frames = [f for f in records.frames if any(sensor[0] == CAMERA_SENSOR for sensor, _ in f.data)]
+    records.frames = frames
 
 
 def _normalise(pose: np.ndarray, place: str) -> None:
@@ -245,14 +231,6 @@ def _normalise(pose: np.ndarray, place: str) -> None:
         raise InputError(f"{place}: its quaternion has length {length:g}, so it is no rotation")
     if abs(length - 1) > 1e-14:
         pose[:4] /= length
-
-
-def _check_ids(ids: Iterable[int], path: Path, what: str) -> None:
-    ids = list(ids)
-    for value in ids:
-        if not 0 <= value <= _LARGEST_ID:
-            raise InputError(f"{path}: {value} cannot be the id of a COLMAP {what}")
-    _check_unique(ids, path, what)
 
 
 def _check_unique(values: Iterable[Hashable], path: Path, what: str) -> None:

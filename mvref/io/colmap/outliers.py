@@ -2,8 +2,8 @@
 
 RANSAC judged the keypoints before refinement, so some of its outliers are right matches between poorly
 placed keypoints. Left out of the refinement, their two ends drift apart, and the model loses observations.
-A user's rejections must stand, though. COLMAP keeps the inliers of whichever model has the most, so its own
-verdict on a pair never holds fewer matches than the stored F explains. If any pair's does, or the
+A user's rejections must stand, though. COLMAP keeps the inliers of whichever model has the most, so its
+verdict on a pair never holds fewer matches than fit the stored F. If any pair's does, or the
 verification shows another sign of a filter or of another program, no rejected match is used at all.
 """
 
@@ -28,7 +28,7 @@ class Verdict(NamedTuple):
 def ransac_outliers(
     tentative: np.ndarray, points0: np.ndarray, points1: np.ndarray, verdict: Verdict | None
 ) -> np.ndarray | None:
-    """Those of a verified pair, (M, 2); None if the verdict is not as COLMAP would have left it.
+    """A verified pair's outliers, (M, 2); None if the verdict is not as COLMAP would have left it.
 
     The points are the ends of the tentative matches, in COLMAP's pixels.
     """
@@ -41,13 +41,13 @@ def ransac_outliers(
     if verdict.fundamental is None:
         return None if count else none
     with np.errstate(all="ignore"):
-        explained = int((sampson_errors(verdict.fundamental, points0, points1) < TOLERANCE - _ROUNDING).sum())
+        inliers = int((sampson_errors(verdict.fundamental, points0, points1) < TOLERANCE - _ROUNDING).sum())
         # An overlay's matches are filtered before RANSAC, which leaves no other trace.
         moves = np.linalg.norm(points1 - points0, axis=1) > TOLERANCE
     if not count:
-        return none if explained < LEAST_INLIERS else None
+        return none if inliers < LEAST_INLIERS else None
     is_verified = np.isin(_keys(tentative), _keys(verdict.matches))
-    if not count / 2 <= explained <= count or is_verified.sum() != count:
+    if not count / 2 <= inliers <= count or is_verified.sum() != count:
         return None
     return tentative[~is_verified & moves]
 

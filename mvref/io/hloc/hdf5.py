@@ -3,21 +3,26 @@
 It goes through h5py's low-level interface, which is ten times as quick for a file of many small arrays.
 """
 
+import errno
 import math
+import os
+import re
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
 import h5py
 import numpy as np
-from h5py import h5a, h5l, h5o, h5s
+from h5py import h5a, h5d, h5o, h5s, h5t
 from h5py.h5d import DatasetID
 from h5py.h5g import GroupID
 
 from mvref.errors import InputError
 from mvref.io.hloc.isolation import step
+from mvref.io.limits import check_limit
 from mvref.io.memory import is_out_of_memory
+from mvref.io.outputs.atomic import NO_ROOM
 
 _BEST_COMPRESSION = 2000  # deflate reaches 1032 to 1
 _SMALL = 1 << 16  # bytes
@@ -27,107 +32,98 @@ Datasets = dict[str, DatasetID]  # those of one group, by key
 
 
 @contextmanager
-def blamed_on(path: Path) -> Iterator[None]:
-    """h5py reports a damaged file with half a dozen kinds of exception. What it did not raise passes."""
+def opened(path: Path) -> Iterator[GroupID]:
+    """Yield the root group. The block's `InputError`, and whatever h5py raises in it, get the file's name."""
+    step(file=path)
     try:
-        yield
-    except (InputError, MemoryError):
-        raise
+        # Without locks, files on network mounts and files that a notebook still has open can be read.
+        with h5py.File(path, "r", locking=False) as file:
+            yield member(file.id, "/")
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
     except Exception as error:
         if is_out_of_memory(error):
             raise MemoryError(str(error)) from error
-        modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__))
+        modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
         if not any(module.partition(".")[0] == "h5py" for module in modules):
             raise
+        if (code := re.search(r"errno = (\d+)", str(error))) and int(code[1]) in (*NO_ROOM, errno.EIO):
+            raise OSError(int(code[1]), os.strerror(int(code[1]))) from error
         raise InputError(f"{path}: not an HDF5 file, or a damaged one ({error})") from error
 
 
-@contextmanager
-def opened(path: Path) -> Iterator[GroupID]:
-    """The file's root group."""
-    step(path)
-    # Without locks, files on network mounts and files that a notebook still has open can be read.
-    with blamed_on(path), h5py.File(path, "r", locking=False) as file:
-        yield member(file.id, "/")
-
-
 def member(group: GroupID, name: str) -> GroupID | DatasetID:
-    return h5o.open(group, encoded(name))
-
-
-def encoded(name: str) -> bytes:
-    return name.encode(errors="surrogateescape")
+    return h5o.open(group, _encoded(name))
 
 
 def walk(
-    group: GroupID, path: Path, name: str = "", above: tuple[GroupID, ...] = ()
+    group: GroupID, prefix: str = "", above: tuple[GroupID, ...] = ()
 ) -> Iterator[tuple[str, GroupID, Datasets]]:
-    """The groups below `group`, by relative name, and then itself. Links are followed, into any file."""
+    """The groups below `group` and then itself, each with its name and a slash. Links are followed."""
     if group in above or len(above) > _DEEPEST:
-        raise InputError(f"{path}: the group {name} contains itself")
-    step(path)
+        raise InputError(f"the group {prefix} contains itself")
     keys: list[bytes] = []
     group.links.iterate(keys.append)
     datasets = {}
     for raw in keys:
-        step(path)
+        step()
         key, found = raw.decode(errors="surrogateescape"), h5o.open(group, raw)
         if isinstance(found, GroupID):
-            yield from walk(found, path, joined(name, key), (*above, group))
+            yield from walk(found, f"{prefix}{key}/", (*above, group))
         elif isinstance(found, DatasetID):
             datasets[key] = found
-    yield name, group, datasets
+    yield prefix, group, datasets
 
 
-def joined(group: str, key: str) -> str:
-    return f"{group}/{key}" if group else key
-
-
-def is_tree(root: GroupID, path: Path) -> bool:
-    """Whether everything in the file has one name, and nothing lies in another file."""
-    addresses: set[int] = set()
-
-    def is_shared(_: bytes, link: h5l.LinkInfo) -> bool | None:  # anything but None ends the visit
-        step(path)
-        if link.type != h5l.TYPE_HARD or link.u in addresses:
-            return True
-        addresses.add(link.u)
-        return None
-
-    return not root.links.visit(is_shared, info=True)
-
-
-def read_numbers(dataset: DatasetID, path: Path, where: str, most_bytes: float = math.inf) -> np.ndarray:
-    """Refuses, from the header, what is not an array of numbers or declares more than the file holds."""
+def read_numbers(dataset: DatasetID, where: str, most_bytes: float = math.inf) -> np.ndarray:
+    """Read an array of numbers. One that declares more than the file holds is refused from its header."""
     shape, dtype = dataset.shape, dataset.dtype
     if shape is None or dtype.kind not in "iuf":
         raise InputError(f"{where}: expected an array of numbers")
     if not (size := math.prod(shape) * dtype.itemsize):
         return np.zeros(0 if max(shape) > _SMALL else shape, dtype)
-    contiguous = dataset.get_offset() is not None
-    chunks = () if contiguous else h5py.Dataset(dataset).chunks or ()
-    if (declared := max(size, math.prod(chunks) * dtype.itemsize)) > _SMALL:
-        stored = stored_bytes(dataset)
-        if declared > _BEST_COMPRESSION * stored:
-            raise InputError(f"{where}: it declares shape {shape}, but only {stored:,} bytes are stored")
-    if size > most_bytes:
-        raise InputError(f"{where}: {size:,} bytes, which is over the limit of {most_bytes:,}")
-    step(path, size)
-    values = np.zeros(shape, dtype)
-    dataset.read(h5s.ALL, h5s.ALL, values)
+    chunks = h5py.Dataset(dataset).chunks or () if dataset.get_offset() is None else ()
+    declared = max(size, math.prod(chunks) * dtype.itemsize)
+    if declared > _SMALL and declared > _BEST_COMPRESSION * (stored := _stored_bytes(dataset)):
+        raise InputError(f"{where}: it declares shape {shape}, but only {stored:,} bytes are stored")
+    check_limit(size, most_bytes, "bytes", where)
+    step(size)
+    dataset.read(h5s.ALL, h5s.ALL, values := np.zeros(shape, dtype))
     return values
 
 
-def stored_bytes(dataset: DatasetID) -> int:
+def copy_file(source: Path, target: Path, replaced: Mapping[str, np.ndarray]) -> None:
+    """Copy all but the content of the datasets so named. Links become copies, so none is written through."""
+    with opened(source) as root:
+        new = h5py.File(target, "w", locking=False)  # never closed after a failed write: that would crash
+        for prefix, group, datasets in walk(root):
+            _copy_attributes(group, copy := new.require_group(_encoded(prefix or "/")).id)
+            for key, dataset in datasets.items():
+                step(_stored_bytes(dataset))
+                if (values := replaced.get(prefix + key)) is None:
+                    h5o.copy(dataset, b".", copy, _encoded(key))
+                    continue
+                space = h5s.create_simple(dataset.shape)
+                fresh = h5d.create(copy, _encoded(key), h5t.py_create(values.dtype), space)
+                _copy_attributes(dataset, fresh)
+                fresh.write(h5s.ALL, h5s.ALL, np.ascontiguousarray(values))
+                fresh.flush()  # h5py ignores a write that fails as the dataset is dropped
+        new.close()
+
+
+def _encoded(name: str) -> bytes:
+    return name.encode(errors="surrogateescape")
+
+
+def _stored_bytes(dataset: DatasetID) -> int:
     return min(dataset.get_storage_size(), h5py.h5i.get_file_id(dataset).get_filesize())
 
 
-def copy_attributes(source: GroupID | DatasetID, target: GroupID | DatasetID) -> None:
+def _copy_attributes(source: GroupID | DatasetID, target: GroupID | DatasetID) -> None:
     for index in range(h5a.get_num_attrs(source)):
         attribute = h5a.open(source, index=index)
         copy = h5a.create(target, attribute.name, attribute.get_type().copy(), attribute.get_space())
-        if (shape := attribute.shape) is not None:
-            dtype = attribute.dtype
-            values, kind = np.zeros(shape, dtype), h5py.h5t.py_create(dtype)
+        if attribute.shape is not None:
+            values, kind = np.zeros(attribute.shape, attribute.dtype), h5t.py_create(attribute.dtype)
             attribute.read(values, kind)
             copy.write(values, kind)

@@ -11,12 +11,8 @@ from PIL.ExifTags import IFD, Base
 
 _CAMERA_TAGS = (Base.Make, Base.Model, Base.Orientation)
 _LENS_TAGS = (
-    Base.FocalLength,
-    Base.FocalLengthIn35mmFilm,
-    Base.FocalPlaneXResolution,
-    Base.FocalPlaneResolutionUnit,
-    Base.ExifImageWidth,
-    Base.ExifImageHeight,
+    *(Base.FocalLength, Base.FocalLengthIn35mmFilm, Base.LensModel),
+    *(Base.FocalPlaneXResolution, Base.FocalPlaneResolutionUnit, Base.ExifImageWidth, Base.ExifImageHeight),
 )
 _TIME_TAGS = (Base.DateTimeOriginal, Base.SubsecTimeOriginal)
 _EPOCH, _DATE = datetime(1970, 1, 1), "%Y:%m:%d %H:%M:%S"
@@ -30,13 +26,14 @@ class Exif:
 
     make: str = ""
     model: str = ""
-    orientation: int = 1  # from 1 to 8: what turns the pixels, as mvref reads them, upright
+    orientation: int = 1  # from 1 to 8: the rotation or mirroring that makes the pixels upright
     focal_mm: float | None = None
     focal_35mm: float | None = None
     sensor_edge_mm: float | None = None  # the longer edge
     # These tags and the GPS position, as `PIL.Image.Image.save` takes them.
     encoded: bytes = field(default=b"", repr=False, compare=False)
     seconds: float | None = field(default=None, compare=False)  # when it was taken, by the camera's clock
+    lens_model: str = ""
 
     @classmethod
     def of(cls, tags: Image.Exif) -> "Exif":
@@ -52,6 +49,7 @@ class Exif:
             sensor_edge_mm=_sensor_edge(found),
             encoded=_encode(found, tags),
             seconds=_seconds(found),
+            lens_model=_text(found.get(Base.LensModel)),
         )
 
     def focal_pixels(self, size: tuple[int, int]) -> float | None:

@@ -18,6 +18,7 @@ from mvref.io.images.formats import ImageFile, format_of
 from mvref.io.images.pixels import Levels, levels_of, opaque, sample_of, suits, to_uint8, turn_upright
 from mvref.io.limits import MAX_PIXELS
 from mvref.io.memory import is_out_of_memory
+from mvref.io.outputs.record import file_digest
 from mvref.progress import counts
 
 StrPath = str | os.PathLike[str]
@@ -53,16 +54,10 @@ def read_image(path: StrPath, color: bool) -> np.ndarray:
 
 
 def read_exif(path: StrPath) -> Exif:
-    """Damaged tags count as none, since the pixels may still be good."""
-    with opened(path) as file:
-        try:
-            return Exif.of(file.tags())
-        except Exception:  # Pillow's parser raises many kinds
-            return Exif()
-
-
-def exif_orientation(path: StrPath) -> int:
-    return read_exif(path).orientation
+    """A photo's tags. Damaged ones count as none, since the pixels may still be good."""
+    with opened(path) as file, suppress(Exception):  # Pillow's parser raises many kinds
+        return Exif.of(file.tags())
+    return Exif()
 
 
 def list_images(folder: StrPath) -> list[str]:
@@ -114,16 +109,13 @@ def find_image(folder: Path, name: str) -> Path:
 
 
 class ImageSet:
-    """Images by name, each a path or an array. Files named in `upright` are turned as their EXIF says."""
+    """Images by name, each a path or an array. Files named in `upright` are rotated as their EXIF says."""
 
     def __init__(self, sources: Mapping[str, StrPath | np.ndarray], upright: Collection[str] = ()) -> None:
         self.sources = dict(sources)
-        self._orientations = {
-            name: exif_orientation(source)
-            for name in upright
-            if not isinstance(source := self.sources[name], np.ndarray)
-        }
-        self.upright = frozenset(self._orientations)
+        files = {name: path for name in upright if not isinstance(path := sources[name], np.ndarray)}
+        self._orientations = {name: read_exif(path).orientation for name, path in files.items()}
+        self.upright = frozenset(files)
         self._sizes: dict[str, tuple[int, int]] = {}
         self._causes: dict[str, str | None] = {}
         self._levels: dict[tuple[str, str, bool], Levels | None] = {}
@@ -163,12 +155,10 @@ class ImageSet:
             return source
         counts["decodings"] += 1
         with opened(source) as file:
-            if least_edge is not None:
-                file.reduce_if_quicker(color, least_edge)
-            return file.decode(color)
+            return file.decode(color, least_edge)
 
     def _shared_levels(self, name: str, pixels: np.ndarray) -> Levels | None:
-        """From images spread over those that are stored as this one is. None if they do not suit it."""
+        """The levels of some images that are stored as this one is. None if they do not suit it."""
 
         def suffix(name: str) -> str:
             return "" if isinstance(source := self.sources[name], np.ndarray) else Path(source).suffix.lower()
@@ -177,11 +167,9 @@ class ImageSet:
         with _FINDING_LEVELS:
             if kind not in self._levels:
                 alike, samples = sorted(other for other in self.sources if suffix(other) == kind[0]), []
-                for index in np.unique(
-                    np.linspace(0, len(alike) - 1, _IMAGES_FOR_LEVELS).round().astype(int)
-                ):
+                for index in np.unique(np.linspace(0, len(alike) - 1, _IMAGES_FOR_LEVELS).round()):
                     with suppress(UnreadableImage):
-                        if (other := self._decoded(alike[index], color=True)).dtype.name == kind[1]:
+                        if (other := self._decoded(alike[int(index)], color=True)).dtype.name == kind[1]:
                             samples.append(sample_of(other))
                 self._levels[kind] = levels_of(samples, photographs=kind[2]) if samples else None
         levels = self._levels[kind]
@@ -201,53 +189,32 @@ class ImageSet:
         return None
 
     def exif(self, name: str) -> Exif:
-        source = self.sources[name]
-        if isinstance(source, np.ndarray):
-            return Exif()
-        exif = read_exif(source)
-        return replace(exif, orientation=1) if name in self._orientations else exif
+        exif = Exif() if isinstance(source := self.sources[name], np.ndarray) else read_exif(source)
+        return replace(exif, orientation=1) if name in self.upright else exif
 
     def fingerprint(self, name: str) -> str:
-        source = self.sources[name]
-        if isinstance(source, np.ndarray):
-            digest = hashlib.sha256(f"{source.shape}{source.dtype}".encode())
-            digest.update(np.ascontiguousarray(source).data)
-            return digest.hexdigest()
-        with opened(source) as file:
-            file.stream.seek(0)
-            digest = hashlib.sha256(str(self._orientations.get(name, 1)).encode())
-            while block := file.stream.read(1 << 20):
-                digest.update(block)
-        return digest.hexdigest()
+        if isinstance(source := self.sources[name], np.ndarray):
+            return hashlib.sha256(f"{source.shape}{source.dtype}".encode() + source.tobytes()).hexdigest()
+        with opened(source):
+            return file_digest(source, str(self._orientations.get(name, 1)).encode())
 
     def unreadable(self, names: Iterable[str]) -> dict[str, str]:
         """The cause for each of `names` that is missing, empty, truncated, too large or not an image."""
         return {name: cause for name in names if (cause := self._cause(name))}
 
     def _cause(self, name: str) -> str | None:
-        source = self.sources.get(name)
-        if source is None:
+        if (source := self.sources.get(name)) is None:
             return "no image of this name was given"
-        if isinstance(source, np.ndarray):
-            return None
-        if name not in self._causes:
+        if name not in self._causes and not isinstance(source, np.ndarray):
             try:
                 with opened(source) as file:
-                    self._sizes[name] = file.size
-                    self._causes[name] = _damage(file)
+                    width, height = self._sizes[name] = file.size
+                    if width * height >= _LARGE and not file.holds_its_pixels():
+                        raise OSError(f"it declares {width} x {height} pixels, and holds fewer")
+                    self._causes[name] = None if file.is_whole() else "the file is truncated"
             except UnreadableImage as error:
-                missing = not os.path.lexists(source)
-                self._causes[name] = f"{error.cause} ({source})" if missing else error.cause
-        return self._causes[name]
-
-
-def _damage(file: ImageFile) -> str | None:
-    width, height = file.size
-    start = file.stream.tell()
-    if width * height >= _LARGE and not file.holds_its_pixels():
-        return f"the file is truncated or damaged: it declares {width} x {height} pixels, and holds fewer"
-    file.stream.seek(start)
-    return None if file.is_whole() else "the file is truncated"
+                self._causes[name] = error.cause if os.path.lexists(source) else f"{error.cause} ({source})"
+        return self._causes.get(name)
 
 
 @contextmanager
@@ -257,13 +224,9 @@ def opened(path: StrPath) -> Iterator[ImageFile]:
         if not stat.S_ISREG(Path(path).stat().st_mode):
             raise UnreadableImage(path, "it is not a file")
         with Path(path).open("rb") as stream:
-            start = stream.read(32)
-            if not start:
-                raise UnreadableImage(path, "the file is empty")
-            if (reader := format_of(start)) is None:
-                raise UnreadableImage(path, f"it is not a {_FORMATS} image")
-            file = reader(stream)
-            width, height = file.size
+            if (plugin := format_of(start := stream.read(32))) is None:
+                raise UnreadableImage(path, f"it is not a {_FORMATS} image" if start else "the file is empty")
+            width, height = (file := ImageFile(stream, plugin)).size
             if not 0 < width * height <= MAX_PIXELS:
                 cause = f"it declares {width} x {height} pixels, and the limit is {MAX_PIXELS:,}"
                 raise UnreadableImage(path, cause)

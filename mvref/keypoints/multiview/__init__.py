@@ -43,23 +43,23 @@ def solve_graph(
     share = prior_share(flows) ** defaults.prior_power
 
     def solve_batch(batch: tuple[np.ndarray, np.ndarray]) -> None:
-        nodes, own = batch
+        nodes, rows = batch
         labels = partition.components[nodes]
-        node_starts, edge_starts = _run_starts(labels), _run_starts(partition.components[edges[own, 0]])
+        node_starts, edge_starts = _run_starts(labels), _run_starts(partition.components[edges[rows, 0]])
         rank[nodes] = np.arange(len(nodes))
-        ends = rank[edges[own]]
-        part = flows[aligned[own]]
+        ends = rank[edges[rows]]
+        part = flows[aligned[rows]]
         fields = part.offsets.astype(np.float32)
         if options.constant_flow:
             fields[:] = fields[:, :, 1:2, 1:2].copy()
-        tracks = partition.tracks[edges[own]]
+        tracks = partition.tracks[edges[rows]]
         problem = Problem(
             node_starts=node_starts,
             edge_starts=edge_starts,
             ends=(ends - np.repeat(node_starts[:-1], np.diff(edge_starts))[:, None]).astype(np.int32),
             fields=fields,
-            weights=weights[own],
-            metrics=np.tile(np.array([1, 0, 1], np.float32), (len(own), 2, 1)),
+            weights=weights[rows],
+            metrics=np.tile(np.array([1, 0, 1], np.float32), (len(rows), 2, 1)),
             inter=(tracks[:, 0] != tracks[:, 1]) & partition.robust_inter,
             fixed=partition.fixed[nodes],
             prior=np.zeros(len(nodes)),
@@ -72,7 +72,7 @@ def solve_graph(
             shifts[nodes] = solve(problem, shifts[nodes])
         else:
             problem = problem._replace(
-                weights=np.tile(similarity[own], 2), metrics=part.information, prior=priors[nodes]
+                weights=np.tile(similarity[rows], 2), metrics=part.information, prior=priors[nodes]
             )
             shifts[nodes] = solve_with_priors(problem, share, solve)
 

@@ -76,9 +76,9 @@ def _oversized(
     if not len(large):
         return
     local = np.empty(len(members), np.int32)
-    for inside, own in zip(_groups(part, large), _groups(part[links[:, 0]], large), strict=True):
+    for inside, rows in zip(_groups(part, large), _groups(part[links[:, 0]], large), strict=True):
         local[inside] = np.arange(len(inside))
-        yield members[inside], ids[own], local[links[own]]
+        yield members[inside], ids[rows], local[links[rows]]
 
 
 def _groups(labels: np.ndarray, wanted: np.ndarray) -> list[np.ndarray]:

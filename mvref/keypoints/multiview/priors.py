@@ -1,4 +1,4 @@
-"""Weighing flows against the detector's own positions, where no keypoint is held fixed.
+"""Weighing flows against the detector's positions, where no keypoint is held fixed.
 
 A wrong match that bridges two tracks contradicts no other match: both tracks could move to satisfy it. Only
 the detector speaks against that. So a first solve, with the whole prior and a narrow loss, finds the matches

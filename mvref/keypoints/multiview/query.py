@@ -21,7 +21,7 @@ class Correspondences:
     points3d: np.ndarray  # (K, 3)
     keypoint_indices: np.ndarray  # (K,) into the query's keypoints
     point3d_ids: np.ndarray  # (K,) in the model
-    # (K,) False where the model's own photos disagree about the 3D point. All True if not given.
+    # (K,) False where the model's photos disagree about the 3D point. All True if not given.
     reliable: np.ndarray = field(default_factory=lambda: np.empty(0, bool))
 
     def __post_init__(self) -> None:
@@ -53,9 +53,7 @@ def lift_matches(
         listings.append(np.stack([rows[:, 0], ids], axis=1)[kept[name]])
     distinct, place = np.unique(np.concatenate(listings), axis=0, return_inverse=True)
     places = np.split(place.ravel(), np.cumsum([len(listing) for listing in listings]))[1:]
-    votes = [
-        Votes(name, rows, own) for (name, own), rows in zip(kept.items(), places, strict=False) if len(own)
-    ]
+    votes = [Votes(name, rows, kept[name]) for name, rows in zip(kept, places, strict=False) if len(rows)]
     points = model.points3D
     points3d = np.array([points[i].xyz for i in distinct[:, 1].tolist()]).reshape(-1, 3)
     return Correspondences(keypoints[distinct[:, 0]], points3d, distinct[:, 0], distinct[:, 1]), votes

@@ -28,7 +28,7 @@ def track_roots(tracks: np.ndarray, edges: np.ndarray, similarity: np.ndarray) -
 def connected_components(count: int, edges: np.ndarray) -> np.ndarray:
     """Label each of `count` nodes with its component, from 0."""
     parent = np.arange(count, dtype=np.int32)
-    _join_all(parent, np.ascontiguousarray(edges, np.int32))
+    _join_within(parent, np.zeros(count), np.ascontiguousarray(edges, np.int32), 0.0)
     _number_sets(parent)
     return parent
 
@@ -47,13 +47,6 @@ def _find(parent: np.ndarray, node: int) -> int:
         parent[node] = parent[parent[node]]
         node = parent[node]
     return node
-
-
-@inner_kernel
-def _join_all(parent: np.ndarray, edges: np.ndarray) -> None:
-    for e in range(len(edges)):
-        a, b = _find(parent, edges[e, 0]), _find(parent, edges[e, 1])
-        parent[max(a, b)] = min(a, b)
 
 
 @inner_kernel

@@ -1,10 +1,9 @@
 """Splitting the alignment of a match graph into shards, and aligning them in bounded memory."""
 
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing
-from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,49 +12,73 @@ from mvref.aligners.base import Aligner, JointMatches, PairMatches
 from mvref.flow import Flows
 from mvref.graph import MatchGraph
 from mvref.io.images.image_set import ImageSet
-from mvref.keypoints.shards.store import ShardStore
+from mvref.keypoints.multiview.tracks import connected_components
 from mvref.keypoints.shards.views import ViewCache, pair_blocks, pair_order
 from mvref.resolution import reduction, rescale_points
 
 _FEWEST_SHARDS = 16
 
 
-@dataclass(frozen=True)
 class Plan:
-    """The alignment of a graph, split up. It does not depend on the number of threads or machines."""
+    """The alignment of a graph, split up. It does not depend on the number of threads or machines.
 
-    graph: MatchGraph
-    images: ImageSet
-    shards: list[np.ndarray]  # the pair numbers of each, in the order to visit them
-    joint: bool = False  # if so, `shards` has edge numbers: whole tracks, within a block of images
+    Each of `shards` lists its steps. A step is one call of the aligner, on the edges of a pair or, if the
+    aligner is joint, on those of whole tracks within a block of images.
+    """
 
-    def edges(self, shard: int) -> np.ndarray:
-        if self.joint:
-            return self.shards[shard]
-        starts = self.graph.edge_starts
-        return np.concatenate([np.arange(starts[pair], starts[pair + 1]) for pair in self.shards[shard]])
+    def __init__(self, graph: MatchGraph, images: ImageSet, aligner: Aligner[Any]) -> None:
+        self.graph, self.images, self.aligner, self._node_images = graph, images, aligner, graph.node_images
+        self._view_bytes = np.zeros(len(graph.names), np.int64)
+        for image in np.unique(graph.pairs):
+            self._view_bytes[image] = aligner.view_bytes(images.size(graph.names[image]))
+        order = pair_order(graph.pairs, self._view_bytes)
+        size = min(aligner.shard_matches, len(graph.edges) // _FEWEST_SHARDS + 1)
+        self._step_edges: list[Any] = [slice(*ends) for ends in pairwise(graph.edge_starts.tolist())]
+        if aligner.joint:
+            blocks = map(self.edges, _runs(order, pair_blocks(graph.pairs[order], self._view_bytes)))
+            self._step_edges = [edges for block in blocks for edges in _by_tracks(graph, block, size)]
+            self._step_images = [np.unique(self._node_images[graph.edges[e]]) for e in self._step_edges]
+            self.shards = list(np.arange(len(self._step_edges))[:, None])
+        else:
+            counts, self._step_images = np.diff(graph.edge_starts)[order], list(graph.pairs)
+            self.shards = _runs(order, (np.cumsum(counts) - counts) // size)
+
+    def edges(self, steps: np.ndarray) -> np.ndarray:
+        return np.r_[tuple(self._step_edges[step] for step in steps)]
+
+    def align(self, steps: Sequence[int], kept: dict[int, Any] | None = None) -> Generator[Flows, None, None]:
+        """The flows of each of `steps`. `kept` holds prepared images for a later call, if they all fit."""
+        aligner, held = self.aligner, kept if self._view_bytes.sum() <= self.aligner.view_budget() else None
+
+        def load(image: int) -> Any:
+            if held is not None and image in held:
+                return held[image]
+            view = aligner.prepare(self.images.read(self.graph.names[image], aligner.color))
+            return view if held is None else held.setdefault(image, view)
+
+        cache = ViewCache(load, (self._step_images[step] for step in steps), aligner.view_budget())
+        workers = aligner.options.workers if aligner.threaded else 0
+        return _in_order(lambda i: self._align(steps[i], cache.take(i)).cleaned(), len(steps), workers)
+
+    def _align(self, step: int, views: tuple[Any, ...]) -> Flows:
+        graph, max_edge, images = self.graph, self.aligner.options.max_edge, self._step_images[step]
+        if not self.aligner.joint:
+            return self.aligner.align(views[0], views[1], pair_matches(graph, step, self.images, max_edge))
+        factors = np.array([reduction(self.images.size(graph.names[image]), max_edge) for image in images])
+        seen_in = np.searchsorted(images, self._node_images[ends := graph.edges[self._step_edges[step]]])
+        points = rescale_points(graph.points[ends], factors[seen_in])
+        return self.aligner.align_jointly(views, JointMatches(seen_in, points))
 
 
-def view_bytes(graph: MatchGraph, images: ImageSet, aligner: Aligner[Any]) -> np.ndarray:
-    sizes = np.zeros(len(graph.names), np.int64)
-    for image in np.unique(graph.pairs):
-        sizes[image] = aligner.view_bytes(images.size(graph.names[image]))
-    return sizes
-
-
-def make_plan(graph: MatchGraph, images: ImageSet, aligner: Aligner[Any]) -> Plan:
-    sizes = view_bytes(graph, images, aligner)
-    order = pair_order(graph.pairs, sizes)
-    size = min(aligner.shard_matches, len(graph.edges) // _FEWEST_SHARDS + 1)
-    if not aligner.joint:
-        counts = np.diff(graph.edge_starts)[order]
-        return Plan(graph, images, _runs(order, (np.cumsum(counts) - counts) // size))
-    blocks = _runs(order, pair_blocks(graph.pairs[order], sizes))
-    by_block = Plan(graph, images, blocks)
-    shards = [
-        shard for block in range(len(blocks)) for shard in _by_tracks(graph, by_block.edges(block), size)
-    ]
-    return Plan(graph, images, shards, joint=True)
+def pair_matches(graph: MatchGraph, pair: int, images: ImageSet, max_edge: int) -> PairMatches:
+    factors0, factors1 = (reduction(images.size(graph.names[i]), max_edge) for i in graph.pairs[pair])
+    nodes0, nodes1 = graph.edges[edges := graph.pair_edges(pair)].T
+    return PairMatches(
+        rescale_points(graph.points[nodes0], factors0),
+        rescale_points(graph.points[nodes1], factors1),
+        None if graph.warps is None else graph.warps[edges] * (factors1[:, None] / factors0),
+        None if graph.scales is None else graph.scales[nodes0] * factors0.mean(),
+    )
 
 
 def _runs(items: np.ndarray, labels: np.ndarray) -> list[np.ndarray]:
@@ -63,99 +86,22 @@ def _runs(items: np.ndarray, labels: np.ndarray) -> list[np.ndarray]:
 
 
 def _by_tracks(graph: MatchGraph, edges: np.ndarray, size: int) -> list[np.ndarray]:
-    """`edges` in shards, with those of one connected component together."""
-    from scipy.sparse import coo_array, csgraph  # here, since the default aligner starts sooner without it
-
-    nodes, ends = np.unique(graph.edges[edges], return_inverse=True)
-    first, second = ends.reshape(-1, 2).T
-    adjacency = coo_array((np.ones(len(edges), bool), (first, second)), shape=(len(nodes),) * 2)
-    labels = csgraph.connected_components(adjacency, directed=False)[1][first]
-    order = np.lexsort((first, labels))
+    """`edges` in parts of about `size`, with those of one connected component together."""
+    nodes, ends = np.unique(graph.edges[edges].ravel(), return_inverse=True)
+    order = np.lexsort((ends[::2], connected_components(len(nodes), ends.reshape(-1, 2))[ends[::2]]))
     return np.array_split(edges[order], -(-len(edges) // size))
 
 
-def align_shards(
-    plan: Plan,
-    shards: Sequence[int],
-    aligner: Aligner[Any],
-    store: ShardStore | None,
-    advance: Callable[[int], object] = lambda matches: None,
-    kept: dict[int, Any] | None = None,
-) -> Iterator[tuple[int, Flows]]:
-    """Align the given shards, storing and yielding each as it is finished."""
-    graph, images = plan.graph, plan.images
-
-    def load(image: int) -> Any:
-        if kept is not None and image in kept:
-            return kept[image]
-        view = aligner.prepare(images.read(graph.names[image], aligner.color))
-        if kept is not None:
-            kept[image] = view
-        return view
-
-    chosen = [plan.shards[shard] for shard in shards]
-    with closing((_align_jointly if plan.joint else _align_pairs)(plan, chosen, aligner, load)) as results:
-        for shard in shards:
-            parts = []
-            for _ in range(1 if plan.joint else len(plan.shards[shard])):
-                parts.append(next(results))
-                advance(len(parts[-1]))
-            flows = Flows.join(parts)
-            if store:
-                store.write(shard, plan.edges(shard), flows)
-            yield shard, flows
-
-
-def pair_matches(graph: MatchGraph, pair: int, images: ImageSet, max_edge: int) -> PairMatches:
-    factors0, factors1 = (reduction(images.size(graph.names[i]), max_edge) for i in graph.pairs[pair])
-    own = graph.pair_edges(pair)
-    return PairMatches(
-        rescale_points(graph.points[graph.edges[own, 0]], factors0),
-        rescale_points(graph.points[graph.edges[own, 1]], factors1),
-        None if graph.warps is None else graph.warps[own] * (factors1[:, None] / factors0),
-        None if graph.scales is None else graph.scales[graph.edges[own, 0]] * factors0.mean(),
-    )
-
-
-def _align_jointly(
-    plan: Plan, shards: list[np.ndarray], aligner: Aligner[Any], load: Callable[[int], Any]
-) -> Generator[Flows, None, None]:
-    """The flows of each shard."""
-    graph, node_images = plan.graph, plan.graph.node_images
-    groups = [np.unique(node_images[graph.edges[edges]]) for edges in shards]
-    cache = ViewCache(load, groups, aligner.view_budget())
-    for step, (edges, group) in enumerate(zip(shards, groups, strict=True)):
-        factors = np.array(
-            [reduction(plan.images.size(graph.names[i]), aligner.options.max_edge) for i in group]
-        )
-        views = np.searchsorted(group, node_images[graph.edges[edges]])
-        matches = JointMatches(views, rescale_points(graph.points[graph.edges[edges]], factors[views]))
-        yield aligner.align_jointly(cache.take(step), matches).cleaned()
-
-
-def _align_pairs(
-    plan: Plan, shards: list[np.ndarray], aligner: Aligner[Any], load: Callable[[int], Any]
-) -> Generator[Flows, None, None]:
-    """The flows of each pair of the shards, in order, with a bounded number in progress."""
-    graph, options, pairs = plan.graph, aligner.options, np.concatenate([np.empty(0, np.int64), *shards])
-    cache = ViewCache(load, graph.pairs[pairs], aligner.view_budget())
-
-    def align(step: int) -> Flows:
-        view0, view1 = cache.take(step)
-        matches = pair_matches(graph, pairs[step], plan.images, options.max_edge)
-        return aligner.align(view0, view1, matches).cleaned()
-
-    if not aligner.threaded:
-        yield from map(align, range(len(pairs)))
+def _in_order(work: Callable[[int], Flows], count: int, workers: int) -> Generator[Flows, None, None]:
+    """`work` of each number up to `count`, with few in progress at once; on this thread for no `workers`."""
+    if not workers:
+        yield from map(work, range(count))
         return
-    pool = ThreadPoolExecutor(options.workers)
+    pool, running = ThreadPoolExecutor(workers), deque[Future[Flows]]()
     try:
-        running: deque[Future[Flows]] = deque()
-        for step in range(len(pairs)):
-            running.append(pool.submit(align, step))
-            if len(running) > 16 * options.workers:
+        for index in range(count):
+            running.append(pool.submit(work, index))
+            while len(running) > (16 * workers if index + 1 < count else 0):
                 yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)

@@ -2,33 +2,32 @@
 
 A store is a folder named by a hash of everything the flows depend on. Each shard is an `.npz` file of
 `version`, `key`, `edges` (the graph's edge numbers), `offsets`, `confidence` and, since version 2,
-`covariance`. Those three are as in `Flows`.
+`covariance`. Those three are as in `Flows`. They are written and read as a `Cache`'s arrays are, but
+under the names that releases have stored them by.
 """
 
 import os
 import tempfile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from mvref.aligners.base import Aligner
 from mvref.errors import InputError
 from mvref.flow import Flows
-from mvref.graph import MatchGraph
-from mvref.io.images.image_set import ImageSet
-from mvref.io.outputs.atomic import remove_leftovers
+from mvref.io.outputs.atomic import remove_leftovers, unwritable
 from mvref.io.outputs.cache import digest, read_arrays, write_arrays
+from mvref.keypoints.shards.plan import Plan
 
 VERSION = 2
 _MATCHES_IN_MEMORY = 1_000_000  # 88 MB
 
 
-def flow_key(graph: MatchGraph, images: ImageSet, aligner: Aligner[Any], shards: list[np.ndarray]) -> str:
-    """Covers the pixels, keypoints, matches, aligner and the split into shards; no solver setting."""
+def flow_key(plan: Plan) -> str:
+    """A hash of the pixels, keypoints, matches, aligner and the split into shards; of no solver setting."""
+    graph, images, aligner = plan.graph, plan.images, plan.aligner
     pixels = [images.fingerprint(graph.names[image]) for image in np.unique(graph.pairs)]
     arrays = graph.node_starts, graph.points, graph.edges, graph.warps, graph.scales
-    return digest(aligner.identity(), int(aligner.options.max_edge), pixels, arrays, shards)
+    return digest(aligner.identity(), int(aligner.options.max_edge), pixels, arrays, plan.shards)
 
 
 class ShardStore:
@@ -38,23 +37,20 @@ class ShardStore:
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise InputError(f"cannot keep work in {work_dir}: {error.strerror}") from error
+            raise unwritable(Path(work_dir), error, "work there") from error
         remove_leftovers(self.folder)
 
     def path(self, shard: int) -> Path:
         return self.folder / f"{shard:06d}.npz"
 
     def write(self, shard: int, edges: np.ndarray, flows: Flows) -> None:
-        arrays = {"offsets": flows.offsets, "confidence": flows.confidence, "covariance": flows.covariance}
-        write_arrays(self.path(shard), {"version": VERSION, "key": self.key, "edges": edges, **arrays})
+        write_arrays(self.path(shard), {"version": VERSION, "key": self.key, "edges": edges, **vars(flows)})
 
     def read(self, shard: int, edges: np.ndarray) -> Flows | None:
-        """None if the shard is absent, damaged or not the one asked for: it is then made again."""
-        stored = read_arrays(self.path(shard)) or {}
+        """A shard's flows. None if it is absent, damaged or not the one asked for: it is then made again."""
+        stored = read_arrays(path := self.path(shard)) or {}
         if (version := int(stored.get("version", 0))) > VERSION:
-            raise InputError(
-                f"{self.path(shard)} was written by a newer mvref; upgrade, or use another work_dir"
-            )
+            raise InputError(f"{path} was written by a newer mvref; upgrade, or use another work_dir")
         names = ("offsets", "confidence", "covariance")[: 3 if version >= 2 else 2]
         if not stored.keys() >= {"key", "edges", *names} or stored["key"] != self.key:
             return None

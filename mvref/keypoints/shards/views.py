@@ -18,10 +18,8 @@ _LOOK_AHEAD = 64  # pairs
 def pair_order(pairs: np.ndarray, view_bytes: np.ndarray, budget: int = CACHE_BYTES) -> np.ndarray:
     """An order for (P, 2) pairs: a block of images stays in the cache while their neighbours stream past."""
     ranked = _clustered(pairs, len(view_bytes))
-    rank, block = np.empty((2, len(ranked)), np.int64)
-    rank[ranked] = np.arange(len(ranked))
     room = max(budget - 3 * int(view_bytes.max(initial=0)), 1)
-    block[:] = np.cumsum(view_bytes[ranked]) // room
+    rank, block = np.argsort(ranked), np.cumsum(view_bytes[ranked]) // room
     early, late = np.sort(rank[pairs], axis=1).T
     return np.lexsort((early, late, block[early]))
 
@@ -38,22 +36,18 @@ def pair_blocks(pairs: np.ndarray, view_bytes: np.ndarray, budget: int = CACHE_B
 
 def _clustered(pairs: np.ndarray, count: int) -> np.ndarray:
     """The images, each next one being that with the most neighbours among those already taken."""
-    ends = np.concatenate([pairs, pairs[:, ::-1]])
-    ends = ends[np.argsort(ends[:, 0], kind="stable")]
-    starts = np.searchsorted(ends[:, 0], np.arange(count + 1))
-    taken_neighbours, taken = [0] * count, [False] * count
-    order: list[int] = []
+    neighbours: list[list[int]] = [[] for _ in range(count)]
+    for first, second in pairs.tolist():
+        neighbours[first].append(second)
+        neighbours[second].append(first)
+    waiting, order = dict.fromkeys(range(count), 0), []  # each with minus its number of such neighbours
     heap = [(0, image) for image in range(count)]
-    while len(order) < count:
-        _, image = heapq.heappop(heap)
-        if taken[image]:
-            continue
-        taken[image] = True
-        order.append(image)
-        for neighbour in ends[starts[image] : starts[image + 1], 1].tolist():
-            if not taken[neighbour]:
-                taken_neighbours[neighbour] += 1
-                heapq.heappush(heap, (-taken_neighbours[neighbour], neighbour))
+    while waiting:
+        if waiting.pop(image := heapq.heappop(heap)[1], None) is not None:
+            order.append(image)
+            for neighbour in filter(waiting.__contains__, neighbours[image]):
+                waiting[neighbour] -= 1
+                heapq.heappush(heap, (waiting[neighbour], neighbour))
     return np.array(order, np.int64)
 
 
@@ -63,9 +57,7 @@ class ViewCache(Generic[Prepared]):
     An image goes as soon as its last pair has it. Over budget, the one needed furthest ahead goes too.
     """
 
-    def __init__(
-        self, load: Callable[[int], Prepared], pairs: Iterable[np.ndarray], budget: int = CACHE_BYTES
-    ) -> None:
+    def __init__(self, load: Callable[[int], Prepared], pairs: Iterable[np.ndarray], budget: int) -> None:
         self._load, self._pairs, self._budget = load, [pair.tolist() for pair in pairs], budget
         self._uses: dict[int, deque[int]] = {}
         for step, pair in enumerate(self._pairs):
@@ -78,8 +70,12 @@ class ViewCache(Generic[Prepared]):
     def take(self, step: int) -> tuple[Prepared, ...]:
         """The views of pair number `step`, which is asked for once."""
         claimed = [self._claim(image) for image in self._pairs[step]]
-        if not all(view.done() for view in claimed):
-            self._load_ahead(step)
+        if not all(view.done() for view in claimed):  # rather than wait, decode the next image that is needed
+            with self._lock:
+                coming = (image for pair in self._pairs[step + 1 : step + 1 + _LOOK_AHEAD] for image in pair)
+                wanted = [image for image in coming if self._uses[image] and image not in self._views]
+            for image in wanted[:1]:
+                self._claim(image)
         views = tuple(view.result() for view in claimed)
         with self._lock:
             for image in self._pairs[step]:
@@ -108,14 +104,6 @@ class ViewCache(Generic[Prepared]):
                 self._drop(image)
         future.set_result(view)
         return future
-
-    def _load_ahead(self, step: int) -> None:
-        """Rather than wait for another thread's decoding, decode the next image that will be needed."""
-        with self._lock:
-            coming = (image for pair in self._pairs[step + 1 : step + 1 + _LOOK_AHEAD] for image in pair)
-            wanted = next((image for image in coming if self._uses[image] and image not in self._views), None)
-        if wanted is not None:
-            self._claim(wanted)
 
     def _drop(self, image: int) -> None:
         self._views.pop(image, None)

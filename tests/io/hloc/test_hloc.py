@@ -310,7 +310,8 @@ def test_a_bug_of_ours_is_not_blamed_on_the_file(tmp_path):
         hdf5.member(root, "absent")
 
 
-WITHOUT_TIMERS = "import signal; isolation._set_timer(0); del signal.setitimer; isolation._PATIENCE = 0.01"
+WITHOUT_TIMERS = "import signal; signal.setitimer(signal.ITIMER_PROF, 0); del signal.setitimer"
+WITHOUT_TIMERS += "; isolation._PATIENCE = 0.01"
 
 
 @pytest.mark.parametrize(
@@ -318,13 +319,13 @@ WITHOUT_TIMERS = "import signal; isolation._set_timer(0); del signal.setitimer; 
     [
         "import os; os.abort()",
         "while True: pass",
-        f"{WITHOUT_TIMERS}; isolation.step('x.h5')\nwhile True: pass",
+        f"{WITHOUT_TIMERS}; isolation.step()\nwhile True: pass",
     ],
 )
 def test_a_crash_or_a_hang_in_the_library_becomes_our_error(fault):
-    code = f"from mvref.io.hloc import isolation\nisolation._PATIENCE = 0.1\nisolation.step('x.h5')\n{fault}"
+    code = "from mvref.io.hloc import isolation\nisolation._PATIENCE = 0.1\nisolation.step(file='x.h5')\n"
     with pytest.raises(mvref.InputError, match=r"x\.h5: the file is damaged"):
-        isolation.isolated(exec, code, {})
+        isolation.isolated(exec, code + fault, {})
 
 
 @pytest.fixture(scope="module")

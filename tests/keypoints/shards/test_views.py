@@ -48,7 +48,7 @@ def test_a_failed_decoding_reaches_every_thread_that_needs_it():
     def load(image):
         raise OSError("unreadable")
 
-    cache = ViewCache(load, np.array([[0, 1], [0, 2]]))
+    cache = ViewCache(load, np.array([[0, 1], [0, 2]]), 100)
     for step in range(2):
         with pytest.raises(OSError, match="unreadable"):
             cache.take(step)
