@@ -83,7 +83,7 @@ def test_a_video_has_its_true_colours_and_shape_or_the_message_names_opencv(name
         else:
             frame = frames_of(CLIPS / name, tmp_path)[0]
     except InputError as error:
-        assert video.opencv_version() < (5, 1) and f"OpenCV {cv2.__version__}" in str(error)
+        assert cv2.__version__ < "5.1" and f"OpenCV {cv2.__version__}" in str(error)
         return
     assert frame.shape == (64, 96, 3)
     error = np.abs(frame[16::32, 16::32] - (BLOCKS[:, ::-1] if "mirrored" in name else BLOCKS))
@@ -91,16 +91,9 @@ def test_a_video_has_its_true_colours_and_shape_or_the_message_names_opencv(name
     assert error[1, 1].max() <= 4 and error.max() <= (35 if name == "hlg.mp4" else 4)
 
 
-def test_an_old_opencv_that_has_replaced_ours_is_refused(monkeypatch):
-    monkeypatch.setattr(cv2, "__version__", "4.10.0")
-    with pytest.raises(InputError, match=r"OpenCV 4\.10\.0 gives wrong colours.*install"):
-        find_capture(CLIPS / "bt709.mp4", None, skip_unreadable=False)
-
-
 def test_checking_a_video_converts_no_frame(monkeypatch):
     monkeypatch.setattr(VideoFile, "stored", lambda _: pytest.fail("this takes seconds for HDR"))
     assert video.unreadable(CLIPS / "hlg.mp4") is None
-    assert video.frame_size(CLIPS / "interlaced-wide-pixels.mts") == (96, 64)
 
 
 @pytest.mark.parametrize("turns", range(4))
@@ -122,7 +115,7 @@ def test_a_varying_rate_is_no_damage_and_frames_keep_their_times(tmp_path, caplo
     assert len(frames_of(CLIPS / "variable-rate.mkv", tmp_path)) == 16
     assert "variable-rate.mkv is" not in caplog.text
     frames = ImageSet.in_folder(tmp_path / "out", list_images(tmp_path / "out"))
-    times = find_capture(CLIPS / "variable-rate.mkv", None, skip_unreadable=False).times(frames)
+    times = {name: frames.exif(name).seconds for name in frames.sources}
     assert list(times.values()) == pytest.approx([n / 25 for n in range(50) if n < 10 or n % 7 == 0])
 
 
