@@ -14,7 +14,7 @@ from mvref.errors import InputError
 from mvref.geometry.camera_models import extended, is_fisheye
 from mvref.geometry.cameras import PIXEL_CENTRE, Camera
 from mvref.io.colmap.model import look_for_model
-from mvref.io.colmap.model_text import read_text_files
+from mvref.io.colmap.model_text import read_cameras
 from mvref.io.text import read_text
 from mvref.photogrammetry.formats.brown import lens_camera
 from mvref.photogrammetry.formats.names import path_tails
@@ -85,7 +85,7 @@ def _read(path: Path, size: Size, model: str | None) -> tuple[list[Camera], dict
         # OpenCV's first line is not YAML, and the base loader takes its tags for plain mappings.
         keys = yaml.load(re.sub(r"^%YAML.*", "", text, flags=re.MULTILINE), yaml.BaseLoader)
     else:
-        if not (cameras := read_text_files(path.parent).cameras):
+        if not (cameras := read_cameras(path)):
             raise ValueError("it lists no camera")
         files = look_for_model(path.parent) if len(cameras) > 1 and path.name == "cameras.txt" else None
         images = files.records().images if files else []

@@ -54,7 +54,7 @@ def recognised(
             points = [keypoints(name)[views[pair].matches[rows, side]] for side, name in enumerate(pair)]
             matches.append((points, views[pair].is_inlier[rows]))
         name = sample[0][0]
-        is_stated = bool(options.camera_model)
+        is_stated = bool(options.camera_model) or "fish" in photos.exif(name).lens_model.lower()
         points, inliers = map(np.array, zip(*matches, strict=True))
         if focal := _focal_length(points, inliers, photos.size(name), is_stated):
             log.info(

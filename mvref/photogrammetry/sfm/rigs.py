@@ -112,8 +112,8 @@ def _from_motions(frames: Sequence[tuple[PosedCamera, PosedCamera]]) -> pycolmap
     return pycolmap.Rigid3d(pycolmap.Rotation3d(rotation.as_quat()), np.zeros(3))
 
 
-def write(database: Path, rig: Rig) -> None:
-    """Group a database's photos into this rig's frames. Each folder has to have one camera."""
+def write(database: Path, rig: Rig, model: pycolmap.Reconstruction | None = None) -> None:
+    """Group the photos of a database, and of its model, into this rig's frames. A folder has one camera."""
     cameras = [
         pycolmap.RigConfigCamera(
             image_prefix=folder, ref_sensor=not place, cam_from_rig=pose if place else None
@@ -121,4 +121,4 @@ def write(database: Path, rig: Rig) -> None:
         for place, (folder, pose) in enumerate(rig.items())
     ]
     with pycolmap.Database.open(database) as opened:
-        pycolmap.apply_rig_config([pycolmap.RigConfig(cameras=cameras)], opened)
+        pycolmap.apply_rig_config([pycolmap.RigConfig(cameras=cameras)], opened, model)
