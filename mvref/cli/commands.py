@@ -5,10 +5,8 @@ import io
 import logging
 import signal
 import sys
-import threading
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, redirect_stdout, suppress
-from typing import Any
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 
 import mvref
 from mvref.cli.subcommands import parser as _parser
@@ -18,18 +16,16 @@ from mvref.io import memory
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exits 0 on success, 1 if the machine failed, 2 for bad input, 3 by the verdict, 130 if interrupted."""
-    words = list(sys.argv[1:] if argv is None else argv)
+    parser, words = _parser(), list(sys.argv[1:] if argv is None else argv)
+    arguments = vars(parser.parse_args(words))
+    if arguments.pop("version", False):
+        print(f"mvref {mvref.__version__}")
+        return 0
+    if "run" not in arguments:
+        parser.error("choose a command")
     try:
-        with _terminal():
-            arguments = vars(_parser().parse_args(words))
-            if arguments.pop("version", False):
-                print(f"mvref {mvref.__version__}")
-            elif "run" in arguments:
-                with _verbosity(arguments):
-                    return arguments.pop("run")(**arguments) or 0
-            else:
-                _parser().error("choose a command")
-            return 0
+        with _terminal(arguments.pop("log_level", logging.INFO)):
+            return arguments.pop("run")(**arguments) or 0
     except BadModelError as error:
         return _fail(3, str(error))
     except InputError as error:
@@ -56,29 +52,23 @@ def run() -> None:
 
 
 @contextmanager
-def _terminal() -> Iterator[None]:
-    """Show our messages, print any file name, and let a polite kill clean up as Ctrl-C does."""
+def _terminal(level: int) -> Iterator[None]:
+    """Show our messages from that level, print any file name, and let a polite kill act as Ctrl-C does."""
     with suppress(AttributeError):
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     log, handler = logging.getLogger("mvref"), logging.StreamHandler()
-    level, in_charge = log.level, threading.current_thread() is threading.main_thread()
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler) if in_charge else None
-    try:
-        yield
-    finally:
-        log.removeHandler(handler)
+    with ExitStack() as undo:
+        undo.callback(log.removeHandler, handler)
+        undo.callback(log.setLevel, log.level)
+        log.addHandler(handler)
         log.setLevel(level)
-        if previous is not None:
-            signal.signal(signal.SIGTERM, previous)
-
-
-def _verbosity(arguments: dict[str, Any]) -> AbstractContextManager[object]:
-    """Take --quiet or --verbose out of `arguments`, and obey it. Summaries are on standard output."""
-    level = arguments.pop("log_level", logging.INFO)
-    logging.getLogger("mvref").setLevel(level)
-    return redirect_stdout(io.StringIO()) if level > logging.INFO else nullcontext()
+        with suppress(ValueError):  # in another thread than the main one
+            undo.callback(
+                signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler)
+            )
+        if level > logging.INFO:  # summaries are on standard output
+            undo.enter_context(redirect_stdout(io.StringIO()))
+        yield
 
 
 def _fail(code: int, message: str) -> int:

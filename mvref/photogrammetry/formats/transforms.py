@@ -24,12 +24,15 @@ from mvref.io.images.image_set import EXTENSIONS, find_image
 from mvref.io.ply import read_points
 from mvref.photogrammetry.formats import parsing
 from mvref.photogrammetry.formats.attachments import Attachments
-from mvref.photogrammetry.formats.brown import TOLERANCE
 from mvref.photogrammetry.formats.names import Images, ListedPhotos, is_name, matched_photos, relative_path
 from mvref.photogrammetry.formats.parsing import OPENGL_AXES, Json, holds, refusing
 from mvref.photogrammetry.formats.positions import is_in_metres
 from mvref.photogrammetry.formats.programs.source import CameraSource
-from mvref.photogrammetry.formats.transforms_lens import intrinsics_error, lens_entries, lens_keys, read_lens
+from mvref.photogrammetry.formats.transforms_intrinsics import (
+    intrinsics_keys,
+    read_intrinsics,
+    stated_intrinsics,
+)
 
 SPLIT_KEYS = {split: f"{split}_filenames" for split in ("train", "val", "test")}  # nerfstudio's lists
 DATASET_VERSION = 2  # of an exported dataset. Those of version 1 do not state it
@@ -72,7 +75,7 @@ class Transforms(CameraSource):
             for index, (name, frame) in enumerate(self.frames.items()):
                 with refusing(f"{path}: frame {index} ({frame['file_path']})"):
                     cameras[name] = PosedCamera(
-                        read_lens(document, frame, partial(photos.size, name)), _pose(frame)
+                        read_intrinsics(document, frame, partial(photos.size, name)), _pose(frame)
                     )
             self.model = model_of(cameras, self._points())
 
@@ -246,16 +249,15 @@ def _set_intrinsics(document: Json, cameras: Mapping[str, Camera]) -> set[object
     """Write them at the top or in every frame, as trainers disagree on which wins. Returns their models."""
     frames, intrinsics = document["frames"], []
     for (name, camera), frame in zip(cameras.items(), frames, strict=True):
-        like = lens_entries(document) | {k: v for k, v in lens_entries(frame).items() if v is not None}
-        if intrinsics_error(camera, like) > TOLERANCE:
-            raise ValueError(
-                f"a transforms.json cannot describe the {camera.model} camera of {name} so that trainers "
-                f"read it. {_AS_COLMAP}"
-            )
-        intrinsics.append(lens_keys(camera, like))
-    is_shared = len(set(cameras.values())) == 1 and not any(map(lens_entries, frames))
+        stated = {key: value for key, value in stated_intrinsics(frame).items() if value is not None}
+        try:
+            intrinsics.append(intrinsics_keys(camera, stated_intrinsics(document) | stated))
+        except ValueError as error:
+            cause = f"cannot describe the {camera.model} camera of {name} so that trainers read it"
+            raise ValueError(f"a transforms.json {cause}. {_AS_COLMAP}") from error
+    is_shared = len(set(cameras.values())) == 1 and not any(map(stated_intrinsics, frames))
     for keys in (document, *frames):
-        for key in lens_entries(keys):
+        for key in stated_intrinsics(keys):
             del keys[key]
     if (
         len(models := {entries["camera_model"] for entries in intrinsics}) == 1

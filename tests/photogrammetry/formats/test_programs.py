@@ -17,7 +17,7 @@ from mvref.io.colmap.model import build_model, model_of, posed_cameras, read_mod
 from mvref.io.images.image_set import ImageSet
 from mvref.photogrammetry.api.export import export_model
 from mvref.photogrammetry.api.refine import refine_model
-from mvref.photogrammetry.formats.brown import BrownLens
+from mvref.photogrammetry.formats.brown import perspective_camera
 from mvref.photogrammetry.formats.posed_photos import find_cameras, read_posed_photos
 from tests.io import posed
 from tests.io.posed import assert_same_cameras
@@ -179,10 +179,11 @@ def test_metashapes_equisolid_fisheye_is_read_and_written_back(project, poses, r
 def test_a_calibration_that_colmap_fits_to_a_tenth_of_a_pixel_is_used(caplog):
     """The distortion of a Mavic 3M, on a sensor with 1.6 times its resolution."""
     radial = (-0.157623, -0.164323, 0.430423, -0.499188)
-    lens = BrownLens((8448, 6330), (7614, 7614), (4247.7, 3160.3), radial)
+    values = dict(zip(("k1", "k2", "k3", "k4"), radial, strict=True), fx=7614, fy=7614, cx=4247.7, cy=3160.3)
+    camera = perspective_camera((8448, 6330), values)
     square = 0.5**2 + 0.4**2
-    expected = np.array([0.5, 0.4]) * 7614 * np.polyval([*radial[::-1], 1], square) + lens.centre - 0.5
-    np.testing.assert_allclose(lens.camera().project(np.array([[0.5, 0.4, 1]]))[0], expected, atol=0.12)
+    expected = np.array([0.5, 0.4]) * 7614 * np.polyval([*radial[::-1], 1], square) + (4247.2, 3159.8)
+    np.testing.assert_allclose(camera.project(np.array([[0.5, 0.4, 1]]))[0], expected, atol=0.12)
     assert "only to 0.12 px" in caplog.text
 
 

@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
+from mvref.geometry.camera_models import parameter_names
 from mvref.geometry.cameras import Camera
 from mvref.io.colmap.model import build_model, posed_cameras
-from mvref.io.colmap.model_records import parameter_names
 from mvref.io.images.image_set import ImageSet
 from mvref.photogrammetry.formats.transforms import read_transforms, transforms_text
-from mvref.photogrammetry.formats.transforms_lens import lens_keys, read_lens
+from mvref.photogrammetry.formats.transforms_intrinsics import intrinsics_keys, read_intrinsics
 from tests.io import posed
 from tests.io.posed import assert_same_cameras
 from tests.io.samples import write_images
@@ -88,7 +88,9 @@ def test_every_dialect_gives_the_cameras_of_the_colmap_model(project, layout):
     ],
 )
 def test_distortion_is_read(keys, model, coefficients):
-    assert read_lens(LENS | keys, {}, tuple) == Camera(model, (320, 240), (320, 320, 160, 120, *coefficients))
+    assert read_intrinsics(LENS | keys, {}, tuple) == Camera(
+        model, (320, 240), (320, 320, 160, 120, *coefficients)
+    )
 
 
 @given(st.integers(0, 2**32))
@@ -103,7 +105,7 @@ def test_a_written_lens_projects_as_the_original(seed):
         if model == "FULL_OPENCV":
             params[-3:] = [0, 0, 0]
         camera = Camera(model, (320, 240), tuple(params))
-        back = read_lens(lens_keys(camera), {}, tuple)
+        back = read_intrinsics(intrinsics_keys(camera), {}, tuple)
         np.testing.assert_allclose(back.project(rays), camera.project(rays), atol=1e-9)
 
 
@@ -139,7 +141,7 @@ def test_a_rational_lens_is_written_as_trainers_read_it_or_refused(project):
     )
     found = rewritten(project, document(), records)
     assert found["camera_model"] == "OPENCV" and "k4" not in found
-    back = read_lens(found, {}, tuple)
+    back = read_intrinsics(found, {}, tuple)
     np.testing.assert_allclose(back.project(rays), records.cameras[1].project(rays), atol=0.02)
 
     records.cameras[1] = records.cameras[1].with_params([100, 100, 160, 120, 2, 0.3, 0, 0, 0, 3, 0, 0])
@@ -150,7 +152,7 @@ def test_a_rational_lens_is_written_as_trainers_read_it_or_refused(project):
 def test_realityscans_k4_is_the_next_term_of_the_polynomial(project):
     terms = {"camera_model": "SIMPLE_RADIAL", "k1": -0.1, "k2": 0.3, "k3": -0.8, "k4": 1.5}
     records = posed.records()
-    records.cameras[1] = camera = read_lens(LENS | terms, {}, tuple)
+    records.cameras[1] = camera = read_intrinsics(LENS | terms, {}, tuple)
     x = np.linspace(0, 0.6, 7)
     expected = 159.5 + 320 * x * (1 - 0.1 * x**2 + 0.3 * x**4 - 0.8 * x**6 + 1.5 * x**8)
     np.testing.assert_allclose(
@@ -163,8 +165,8 @@ def test_realityscans_k4_is_the_next_term_of_the_polynomial(project):
 def test_instant_ngps_panoramas_are_no_pinholes():
     if "EQUIRECTANGULAR" not in pycolmap.CameraModelId.__members__:
         pytest.skip("this pycolmap has no spherical camera")
-    camera = read_lens(LENS | {"latlong": True}, {}, tuple)
-    assert camera.is_spherical and lens_keys(camera)["latlong"] is True
+    camera = read_intrinsics(LENS | {"latlong": True}, {}, tuple)
+    assert camera.is_spherical and intrinsics_keys(camera)["latlong"] is True
 
 
 def test_no_other_key_hides_a_new_pose_or_lens(project):
@@ -220,7 +222,7 @@ def test_paths_resolve_from_a_linked_folder(project):
         ({"transform_matrix": [[1, 0], [1]]}, "4 x 4"),
         ({"fl_x": "wide"}, "fl_x is 'wide'"),
         ({"fl_x": 0}, "must be positive"),
-        ({"w": 1e30}, "its size"),
+        ({"w": 1e30}, "its w holds .* too large"),
         ({"camera_angle_x": 50}, "radians"),
         ({"camera_model": "FISHEYE624"}, "FISHEYE624"),
         ({"k4": 0.1}, "k4 in different ways. Set camera_model"),

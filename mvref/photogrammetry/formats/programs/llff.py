@@ -13,7 +13,7 @@ from mvref.errors import InputError
 from mvref.geometry.cameras import PosedCamera
 from mvref.io.colmap.model import model_of
 from mvref.io.images.image_set import ImageSet
-from mvref.photogrammetry.formats.brown import BrownLens
+from mvref.photogrammetry.formats.brown import checked_camera
 from mvref.photogrammetry.formats.names import Images, is_photo, photos_in
 from mvref.photogrammetry.formats.parsing import cam_from_world, holds, numbers, refusing
 from mvref.photogrammetry.formats.programs.source import CameraSource
@@ -49,11 +49,9 @@ class Llff(CameraSource):
         for name, row in zip(names, rows.tolist(), strict=True):
             with refusing(f"{path}: the row of {name}"):
                 down, right, back, centre, (height, width, focal) = numbers(row[:15], "pose", 3, 5).T
-                size, pose = (
-                    (round(width), round(height)),
-                    cam_from_world(np.c_[right, down, -back], centre, "pose"),
+                size = round(width), round(height)
+                camera = checked_camera(
+                    "SIMPLE_PINHOLE", size, {"f": focal, "cx": size[0] / 2, "cy": size[1] / 2}
                 )
-                cameras[name] = PosedCamera(
-                    BrownLens(size, (focal, focal), (size[0] / 2, size[1] / 2)).camera(), pose
-                )
+                cameras[name] = PosedCamera(camera, cam_from_world(np.c_[right, down, -back], centre, "pose"))
         self.model = model_of(cameras)

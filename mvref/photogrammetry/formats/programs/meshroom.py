@@ -17,17 +17,9 @@ from mvref.errors import InputError
 from mvref.geometry.cameras import Camera, PosedCamera
 from mvref.io.colmap.model import model_of
 from mvref.io.colmap.model_records import PointRecords
-from mvref.photogrammetry.formats.brown import PERSPECTIVE_MODELS, TOLERANCE, BrownLens, lens_camera
+from mvref.photogrammetry.formats import brown, parsing
 from mvref.photogrammetry.formats.names import Images
-from mvref.photogrammetry.formats.parsing import (
-    Json,
-    cam_from_world,
-    number,
-    numbers,
-    read_json,
-    refusing,
-    spelt,
-)
+from mvref.photogrammetry.formats.parsing import Json, cam_from_world, number, numbers, refusing, spelt
 from mvref.photogrammetry.formats.programs.source import CameraSource, StoredCamera
 from mvref.resolution import Size
 
@@ -50,7 +42,7 @@ class Meshroom(CameraSource):
 
     def __init__(self, path: Path, images: Images = None) -> None:
         super().__init__(path)
-        self.document = document = content if isinstance(content := read_json(path), dict) else {}
+        self.document = document = content if isinstance(content := parsing.read_json(path), dict) else {}
         views, unposed = [], []
         with refusing(path):
             self.version = tuple(numbers(document.get("version"), "version", 3))
@@ -187,17 +179,15 @@ class _View(StoredCamera):
                 fy = fy * ratio if self.version >= (1, 2, 5) else fy / ratio
         cx, cy = (numbers(stored.get("principalPoint"), "principalPoint", 2) + self._origin(size)).tolist()
         listed = numbers(stored.get("distortionParams") or [0] * len(names), "distortionParams", len(names))
-        terms = dict(zip(names, listed.tolist(), strict=True))
+        values = dict(zip(names, listed.tolist(), strict=True), fx=fx, fy=fy, cx=cx, cy=cy)
         if distortion in _FISHEYES:
-            return lens_camera(_FISHEYES[distortion], size, terms | {"fx": fx, "fy": fy, "cx": cx, "cy": cy})
-        k1, k2, k3, p1, p2 = (terms.get(name, 0.0) for name in _DISTORTIONS["brown"][0])
-        return BrownLens(size, (fx, fy), (cx, cy), (k1, k2, k3), (p1, p2)).camera()
+            return brown.checked_camera(_FISHEYES[distortion], size, values)
+        return brown.perspective_camera(size, values)
 
     def set_intrinsics(self, camera: Camera) -> None:
         """The distortion becomes one that has every term in use."""
-        values, distortion, stored = camera.values, self._distortion(), self.intrinsic
-        if camera.model in PERSPECTIVE_MODELS:
-            values = BrownLens.nearest(camera, 3)[0].values
+        values, distortion, stored = brown.brown_values(camera, 3)[0], self._distortion(), self.intrinsic
+        if camera.model in brown.PERSPECTIVE_MODELS:
             used = {name for name in _DISTORTIONS["brown"][0] if values.get(name)}
             distortion = next(
                 name for name in (distortion, *_DISTORTIONS) if used <= set(_DISTORTIONS[name][0])
@@ -205,7 +195,7 @@ class _View(StoredCamera):
         (names, old_name), fx, fy = _DISTORTIONS[distortion], values["fx"], values["fy"]
         stored |= {"distortionType": distortion} if "distortionType" in stored else {"type": old_name}
         if names:
-            stored["distortionParams"] = spelt([values.get(name, 0.0) for name in names])
+            stored["distortionParams"] = spelt([values[name] for name in names])
         stored["principalPoint"] = spelt((values["cx"], values["cy"]) - self._origin(camera.size))
         if "pxFocalLength" not in stored:
             focal = (fy if self.version >= (1, 2, 11) else fx) / self._millimetre(camera.size)
@@ -213,7 +203,7 @@ class _View(StoredCamera):
             stored["focalLength"], stored["pixelRatio"] = spelt(focal, ratio)
         elif isinstance(stored["pxFocalLength"], list):
             stored["pxFocalLength"] = spelt(fx, fy)
-        elif abs(fx / fy - 1) * max(camera.size) / 4 <= TOLERANCE:
+        elif abs(fx / fy - 1) * max(camera.size) / 4 <= brown.TOLERANCE:
             (stored["pxFocalLength"],) = spelt((fx + fy) / 2)
         else:
             raise InputError(

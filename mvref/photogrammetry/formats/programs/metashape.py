@@ -20,8 +20,7 @@ from mvref.geometry.cameras import Camera, PosedCamera
 from mvref.io.colmap.model import model_of
 from mvref.io.images.image_set import EXTENSIONS, ImageSet
 from mvref.io.scene import name_some
-from mvref.photogrammetry.formats import parsing
-from mvref.photogrammetry.formats.brown import PERSPECTIVE_MODELS, BrownLens, lens_camera, refuse_beyond
+from mvref.photogrammetry.formats import brown, parsing
 from mvref.photogrammetry.formats.names import Images, folded, is_photo, photos_in
 from mvref.photogrammetry.formats.parsing import number, numbers, refusing, spelt
 from mvref.photogrammetry.formats.programs import xml_file
@@ -33,10 +32,10 @@ from mvref.resolution import Size
 
 _TERMS = ("f", "cx", "cy", "b1", "b2", "k1", "k2", "k3", "k4", "p1", "p2", "p3", "p4")  # in the file's order
 _SENSORS = {
-    "frame": BrownLens.camera,
-    "fisheye": BrownLens.fisheye_camera,
-    "equidistant_fisheye": BrownLens.fisheye_camera,
-    "equisolid_fisheye": BrownLens.equisolid_camera,
+    "frame": brown.perspective_camera,
+    "fisheye": brown.fisheye_camera,
+    "equidistant_fisheye": brown.fisheye_camera,
+    "equisolid_fisheye": brown.equisolid_camera,
 }
 _EARTH_RADII = 6.3e6, 6.4e6  # metres
 
@@ -184,7 +183,7 @@ class _Camera(StoredCamera):
         """Metashape's p1 is OpenCV's p2, b1 adds to the focal length in x, and b2 is a skew."""
         (width, height), kind = self.size(), self.sensor.getAttribute("type") or "frame"
         if kind == "spherical":
-            return lens_camera("EQUIRECTANGULAR", (width, height), {"w": width, "h": height})
+            return brown.checked_camera("EQUIRECTANGULAR", (width, height), {"w": width, "h": height})
         if kind not in _SENSORS:
             raise ValueError(
                 f"COLMAP has no camera model for a {kind} sensor. Disable its cameras in Metashape"
@@ -193,34 +192,29 @@ class _Camera(StoredCamera):
             raise ValueError("it has PhotoScan's old fx. Open the project in Metashape, and export again")
         if not child(self.terms, "f"):
             raise ValueError("it has no calibration with f. Align the photos in Metashape, and export again")
-        f, cx, cy, b1, b2, *radial, p2, p1, p3, p4 = (number(text_of(self.terms, t), t, 0.0) for t in _TERMS)
-        centre = width / 2 + cx, height / 2 + cy
-        camera = _SENSORS[kind](BrownLens((width, height), (f + b1, f), centre, tuple(radial), (p1, p2)))
+        values = {term: number(text_of(self.terms, term), term, 0.0) for term in _TERMS}
+        f, cx, cy, b1, b2, *_, p1, p2, p3, p4 = values.values()
+        values |= {"fx": f + b1, "fy": f, "cx": width / 2 + cx, "cy": height / 2 + cy, "p1": p2, "p2": p1}
+        camera = _SENSORS[kind]((width, height), values)
         remedy = "In Metashape, set {0} to 0 and optimise the cameras without {0}"
-        refuse_beyond(abs(b2) * height / (2 * f), "b2", remedy.format("b2"))
+        brown.refuse_beyond(abs(b2) * height / (2 * f), "b2", remedy.format("b2"))
         if p3 or p4:
             square = (math.hypot(width, height) / (2 * f)) ** 2
             error = 3 * f * math.hypot(p1, p2) * square * abs(p3 * square + p4 * square * square)
-            refuse_beyond(error, "p3 and p4", remedy.format("them"))
+            brown.refuse_beyond(error, "p3 and p4", remedy.format("them"))
         return camera
 
     def set_intrinsics(self, camera: Camera) -> None:
         if camera.is_spherical:
             return
-        if camera.model not in (*PERSPECTIVE_MODELS, "OPENCV_FISHEYE", "THIN_PRISM_FISHEYE"):
+        if camera.model not in (*brown.PERSPECTIVE_MODELS, "OPENCV_FISHEYE", "THIN_PRISM_FISHEYE"):
             raise InputError(f"Metashape has no camera model like COLMAP's {camera.model}")
         for typed in filter(None, (self.sensor, self.terms)):
             if typed.getAttribute("type") == "equisolid_fisheye":
                 typed.setAttribute("type", "equidistant_fisheye")
-        values = defaultdict(
-            float, camera.values if camera.is_fisheye else BrownLens.nearest(camera, 4)[0].values
-        )
-        values |= {
-            "f": values["fy"],
-            "b1": values["fx"] - values["fy"],
-            "p1": values["p2"],
-            "p2": values["p1"],
-        }
+        values = brown.brown_values(camera, 4)[0]
+        values |= {"f": values["fy"], "p1": values["p2"], "p2": values["p1"]}
+        values["b1"] = values["fx"] - values["fy"]
         values |= {"cx": values["cx"] - camera.size[0] / 2, "cy": values["cy"] - camera.size[1] / 2}
         last = children(self.terms, "f")[0]
         for term in _TERMS:

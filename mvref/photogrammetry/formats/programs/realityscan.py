@@ -16,7 +16,7 @@ from mvref.errors import InputError
 from mvref.geometry.cameras import Camera, PosedCamera
 from mvref.io.colmap.model import model_of
 from mvref.io.images.image_set import list_files
-from mvref.photogrammetry.formats.brown import BrownLens, refuse_beyond
+from mvref.photogrammetry.formats.brown import brown_values, perspective_camera, refuse_beyond
 from mvref.photogrammetry.formats.names import Images
 from mvref.photogrammetry.formats.parsing import cam_from_world, holds, number, numbers, spelt
 from mvref.photogrammetry.formats.programs.source import CameraSource, StoredCamera
@@ -25,7 +25,9 @@ from mvref.resolution import Size
 
 _NAMESPACE = "capturingreality.com/ns/xcr"
 _FOCAL, _FILM_EDGE = "FocalLength35mm", 36  # mm
-_COEFFICIENTS = "DistortionCoeficients"  # so spelt: k1, k2, k3, k4, t1, t2. Its t1 is OpenCV's p2
+_COEFFICIENTS = "DistortionCoeficients"  # so spelt
+_TERMS = ("k1", "k2", "k3", "k4", "p2", "p1")  # by OpenCV's names
+_OPTIONAL = {"PrincipalPointU": 0.0, "PrincipalPointV": 0.0, "Skew": 0.0, "AspectRatio": 1.0}
 _MODELS = ("perspective", "brown3", "brown4", "brown3t2", "brown4t2")
 
 
@@ -107,39 +109,38 @@ class _Sidecar(StoredCamera):
         self.set("Rotation", *spelt(posed.rotation))
         self.set("Position", *spelt(posed.centre))
 
-    def _distortion(self) -> tuple[str, list[float]]:
+    def _distortion(self) -> tuple[str, dict[str, float]]:
         terms = numbers(self.get(_COEFFICIENTS) or [0] * 6, _COEFFICIENTS, 6).tolist()
-        return (self.get("DistortionModel") or "").strip().lower(), terms
+        return (self.get("DistortionModel") or "").strip().lower(), dict(zip(_TERMS, terms, strict=True))
 
     def intrinsics(self, photo_size: Callable[[], Size]) -> Camera:
-        edge, (model, (*radial, p2, p1)) = max(size := photo_size()), self._distortion()
-        focal = number(self.get(_FOCAL), _FOCAL) * edge / _FILM_EDGE
-        u, v, skew = (
-            number(self.get(key), key, 0.0) for key in ("PrincipalPointU", "PrincipalPointV", "Skew")
-        )
-        aspect = number(self.get("AspectRatio"), "AspectRatio", 1.0)
-        if model not in ("", *_MODELS) and any([*radial, p1, p2]):
+        edge, (model, values) = max(size := photo_size()), self._distortion()
+        if model not in ("", *_MODELS) and any(values.values()):
             raise ValueError(
                 f"its distortion model, {model:.30}, is not read. In RealityScan's alignment settings, "
                 "choose one of Brown's, align again and export"
             )
-        centre = (size[0] / 2 + u * edge, size[1] / 2 + v * edge)
-        camera = BrownLens(size, (focal, aspect * focal), centre, tuple(radial), (p1, p2)).camera()
+        focal = number(self.get(_FOCAL), _FOCAL) * edge / _FILM_EDGE
+        u, v, skew, aspect = (number(self.get(key), key, default) for key, default in _OPTIONAL.items())
+        values |= {
+            "fx": focal,
+            "fy": aspect * focal,
+            "cx": size[0] / 2 + u * edge,
+            "cy": size[1] / 2 + v * edge,
+        }
+        camera = perspective_camera(size, values)
         remedy = 'In RealityScan, choose a distortion model whose name lacks "K +"'
         refuse_beyond(abs(skew) * edge * size[1] / (2 * focal), "Skew", remedy)
         return camera
 
     def set_intrinsics(self, camera: Camera) -> None:
         """The distortion model becomes one that has every term in use."""
-        (stated, terms), edge = self._distortion(), max(camera.size)
-        degree = 4 if "4" in stated or terms[3] else 3
-        brown = BrownLens.nearest(camera, degree)[0]
-        (fx, fy), (u, v) = brown.focal, (np.array(brown.centre) - np.divide(camera.size, 2)) / edge
-        values = {_FOCAL: fx * _FILM_EDGE / edge, "AspectRatio": fy / fx, "Skew": 0}
-        terms = [*(*brown.radial, 0)[:4], *brown.tangential[::-1]]
-        for key, value in (
-            values | {"PrincipalPointU": u, "PrincipalPointV": v, _COEFFICIENTS: terms}
-        ).items():
-            self.set(key, *spelt(value))
+        (stated, old), edge = self._distortion(), max(camera.size)
+        values = brown_values(camera, degree := 4 if "4" in stated or old["k4"] else 3)[0]
+        u, v = ((values["cx"], values["cy"]) - np.divide(camera.size, 2)) / edge
+        for key, value in zip(_OPTIONAL, spelt(u, v, 0, values["fy"] / values["fx"]), strict=True):
+            self.set(key, value)
+        self.set(_FOCAL, *spelt(values["fx"] * _FILM_EDGE / edge))
+        self.set(_COEFFICIENTS, *spelt(terms := [values[name] for name in _TERMS]))
         if any(terms):
             self.set("DistortionModel", f"brown{degree}{'t2' if 't2' in stated or any(terms[4:]) else ''}")

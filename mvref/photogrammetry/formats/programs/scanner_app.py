@@ -12,7 +12,7 @@ from mvref.geometry.cameras import PIXEL_CENTRE, PosedCamera
 from mvref.io.colmap.model import model_of
 from mvref.io.depth_maps import DepthFile
 from mvref.photogrammetry.formats.attachments import Attachments
-from mvref.photogrammetry.formats.brown import BrownLens
+from mvref.photogrammetry.formats.brown import perspective_camera
 from mvref.photogrammetry.formats.names import Images, ListedPhotos
 from mvref.photogrammetry.formats.parsing import (
     OPENGL_AXES,
@@ -56,8 +56,8 @@ class ScannerApp(CameraSource):
                 if "projectionMatrix" in keys:  # it tells the size also where the photos were reduced
                     x, y = numbers(keys["projectionMatrix"], "projectionMatrix", 16)[[0, 5]].tolist()
                     size = (round(2 * fx / x), round(2 * fy / y)) if x > 0 and y > 0 else size
-                camera = BrownLens(size, (fx, fy), (cx + PIXEL_CENTRE, cy + PIXEL_CENTRE)).camera()
-                cameras[name] = PosedCamera(camera, pose)
+                values = {"fx": fx, "fy": fy, "cx": cx + PIXEL_CENTRE, "cy": cy + PIXEL_CENTRE}
+                cameras[name] = PosedCamera(perspective_camera(size, values), pose)
                 if keys.get("time") is not None:
                     self.times[name] = float(numbers(keys["time"], "time"))
             frame = file.stem.removeprefix("frame_")
