@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 
 import numpy as np
 
@@ -9,8 +10,7 @@ from mvref.flow import Flows
 from mvref.graph import MatchGraph
 from mvref.keypoints.multiview import solver
 from mvref.keypoints.multiview.partition import Partition, partition_graph
-from mvref.keypoints.multiview.priors import Solver, detector_information, prior_share, solve_with_priors
-from mvref.keypoints.multiview.problem import Problem
+from mvref.keypoints.multiview.priors import detector_information, prior_share, solve_with_priors
 from mvref.options import MultiviewDefaults, Options
 
 _BATCH_EDGES = 8192
@@ -37,7 +37,7 @@ def solve_graph(
     similarity = _relative(graph.similarity[aligned])[:, None]
     weights = flows.confidence[aligned].astype(np.float32) * similarity
     partition = partition_graph(graph, edges, weights.mean(axis=1), mode)
-    solve = _solver(options.solver)
+    solve = solver.solve if options.solver == "numba" else import_module(f"{__name__}.ceres").solve
     shifts = np.zeros((len(graph.points), 2))
     priors = detector_information(graph, flows, moved) if mode == "loose" else None
     share = prior_share(flows) ** defaults.prior_power
@@ -53,7 +53,7 @@ def solve_graph(
         if options.constant_flow:
             fields[:] = fields[:, :, 1:2, 1:2].copy()
         tracks = partition.tracks[edges[rows]]
-        problem = Problem(
+        problem = solver.Problem(
             node_starts=node_starts,
             edge_starts=edge_starts,
             ends=(ends - np.repeat(node_starts[:-1], np.diff(edge_starts))[:, None]).astype(np.int32),
@@ -80,14 +80,6 @@ def solve_graph(
     with ThreadPoolExecutor(options.workers if options.solver == "numba" else 1) as pool:
         list(pool.map(solve_batch, _batches(partition, edges)))
     return shifts, partition.tracks
-
-
-def _solver(name: str) -> Solver:
-    if name == "numba":
-        return solver.solve
-    from mvref.keypoints.multiview import ceres  # loads pyceres
-
-    return ceres.solve
 
 
 def _relative(similarity: np.ndarray) -> np.ndarray:

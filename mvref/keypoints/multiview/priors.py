@@ -11,8 +11,7 @@ import numpy as np
 
 from mvref.flow import LEAST_VARIANCE, Flows, detector_variance
 from mvref.graph import MatchGraph
-from mvref.keypoints.multiview.problem import Problem
-from mvref.keypoints.multiview.solver import squared_residuals
+from mvref.keypoints.multiview.solver import Problem, squared_residuals
 
 Solver = Callable[[Problem, np.ndarray], np.ndarray]
 
@@ -52,7 +51,7 @@ def prior_share(flows: Flows) -> float:
 
 
 def solve_with_priors(problem: Problem, share: float, solve: Solver) -> np.ndarray:
-    """The problem's metrics are the flows' information, and its priors the detector's."""
+    """The shifts for a problem whose metrics are the flows' information, and whose priors the detector's."""
     # Each match counts in both directions, so the prior counts twice too.
     screening = problem._replace(prior=2 * problem.prior, intra_scale=_SCREENING_SCALE)
     shifts = solve(screening, np.zeros_like(problem.detections))

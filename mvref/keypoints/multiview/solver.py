@@ -1,4 +1,4 @@
-"""The default solver: bounded Levenberg-Marquardt on reweighted residuals, with sparse linear algebra.
+"""The least-squares problem, and its default solver: bounded Levenberg-Marquardt on reweighted residuals.
 
 Each step is found by conjugate gradients straight from the edges, so time and memory grow linearly even
 in a giant component. The residual of the edge from u to v is r = x_v - x_u - T(x_u), so its Jacobian is the
@@ -11,7 +11,6 @@ import numpy as np
 
 from mvref.compiled import inner_kernel, step
 from mvref.flow import GRID_SPACING
-from mvref.keypoints.multiview.problem import Problem
 
 MAX_ITERATIONS = 100
 TOLERANCE = 1e-4  # a step is the last if it lowers the cost by less than this share, or is shorter in pixels
@@ -19,72 +18,74 @@ _MAX_LINEAR_ITERATIONS = 30
 _LINEAR_TOLERANCE = 3e-2  # of the residual, relative to the gradient
 
 
+class Problem(NamedTuple):
+    """Independent components, each a run of nodes and a run of edges. Minimise over the shifts x
+
+        sum over directed edges u to v of  weight * loss(r' metric r),  where r = x_v - x_u - T_uv(x_u)
+        + sum over nodes of  prior * |x - detection|^2
+
+    with fixed nodes at zero and every coordinate within the bound.
+    """
+
+    node_starts: np.ndarray  # (C + 1,) int64
+    edge_starts: np.ndarray  # (C + 1,) int64
+    ends: np.ndarray  # (E, 2) int32, counted from the component's first node
+    fields: np.ndarray  # (E, 2, 3, 3, 2) float32, as in Flows.offsets
+    weights: np.ndarray  # (E, 2) float32
+    metrics: np.ndarray  # (E, 2, 3) float32: xx, xy and yy; the identity in the paper
+    inter: np.ndarray  # (E,) bool: Tukey loss if set, Cauchy if not
+    fixed: np.ndarray  # (N,) bool
+    prior: np.ndarray  # (N,) float64
+    detections: np.ndarray  # (N, 2) float64: where the detector put each node, from where it is now
+    intra_scale: float
+    inter_scale: float
+    bound: float
+
+
 class Linearisation(NamedTuple):
     """One component's cost about a point. The gradient and the Hessian are halved."""
 
     gradient: np.ndarray  # (N, 2)
     diagonal: np.ndarray  # (N, 2) of the Gauss-Newton Hessian
-    weights: (
-        np.ndarray
-    )  # (E, 2, 3) float32: each directed edge's metric, times its weight and its loss's slope
+    weights: np.ndarray  # (E, 2, 3) float32: each directed edge's metric, by its weight and its loss's slope
     jacobians: np.ndarray  # (E, 2, 4) float32: each directed edge's A, row by row
-
-
-class ConjugateGradients(NamedTuple):
-    """Each is (N, 2)."""
-
-    solution: np.ndarray
-    preconditioner: np.ndarray  # the reciprocal of the diagonal; zero where a coordinate is held
-    residual: np.ndarray
-    direction: np.ndarray
-    product: np.ndarray  # of the damped Hessian and the direction
 
 
 def solve(problem: Problem, start: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
     """The (N, 2) shifts of a local minimum, reached from `start`."""
     shifts, linear = start.copy(), empty_linearisation(problem)
-    work = ConjugateGradients(*np.empty((5, *linear.gradient.shape)))
-    _solve_components(problem, shifts, np.empty_like(linear.gradient), linear, work, tolerance)
+    _solve_components(problem, shifts, linear, np.empty((6, *linear.gradient.shape)), tolerance)
     return shifts
 
 
 def squared_residuals(problem: Problem, shifts: np.ndarray) -> np.ndarray:
     """(E, 2): each directed edge's squared residual under its metric, before the loss."""
-    squared = np.empty((len(problem.ends), 2), np.float32)
-    _measure_edges(problem, shifts, squared)
+    _measure_edges(problem, shifts, squared := np.empty((len(problem.ends), 2), np.float32))
     return squared
 
 
 def empty_linearisation(problem: Problem) -> Linearisation:
-    """With room for the largest component."""
+    """A linearisation with room for the largest component."""
     nodes, edges = (np.diff(starts).max(initial=0) for starts in (problem.node_starts, problem.edge_starts))
-    return Linearisation(
-        gradient=np.empty((nodes, 2)),
-        diagonal=np.empty((nodes, 2)),
-        weights=np.empty((edges, 2, 3), np.float32),
-        jacobians=np.empty((edges, 2, 4), np.float32),
-    )
+    weights, jacobians = (np.empty((edges, 2, size), np.float32) for size in (3, 4))
+    return Linearisation(np.empty((nodes, 2)), np.empty((nodes, 2)), weights, jacobians)
 
 
 @inner_kernel
 def _solve_components(
-    problem: Problem,
-    shifts: np.ndarray,
-    trials: np.ndarray,
-    linear: Linearisation,
-    work: ConjugateGradients,
-    tolerance: float,
+    problem: Problem, shifts: np.ndarray, linear: Linearisation, work: np.ndarray, tolerance: float
 ) -> None:
+    """Minimise each component in place. `work` is (6, N, 2): a step, four for finding it, and a trial."""
     for component in range(len(problem.node_starts) - 1):
         x = shifts[problem.node_starts[component] : problem.node_starts[component + 1]]
-        trial, damping = trials[: len(x)], 1e-4
+        trial, damping = work[5, : len(x)], 1e-4
         cost = linearise(problem, component, x, linear)
         for _ in range(MAX_ITERATIONS):
             _solve_damped(problem, component, x, linear, damping, work)
             longest = 0.0
             for n in range(len(x)):
                 for k in range(2):
-                    trial[n, k] = min(max(x[n, k] + work.solution[n, k], -problem.bound), problem.bound)
+                    trial[n, k] = min(max(x[n, k] + work[0, n, k], -problem.bound), problem.bound)
                     longest = max(longest, abs(trial[n, k] - x[n, k]))
             trial_cost = linearise(problem, component, trial, linear)
             settled = 0 <= cost - trial_cost < tolerance * cost
@@ -132,10 +133,8 @@ def linearise(problem: Problem, component: int, x: np.ndarray, out: Linearisatio
             metric, strength = problem.metrics[e, direction], problem.weights[e, direction]
             value, slope = loss(_quadratic_form(metric, rx, ry), scale, problem.inter[e])
             cost += strength * value
-            weight, jacobian = (
-                out.weights[e - first_edge, direction],
-                out.jacobians[e - first_edge, direction],
-            )
+            weight = out.weights[e - first_edge, direction]
+            jacobian = out.jacobians[e - first_edge, direction]
             for k in range(3):
                 weight[k] = strength * slope * metric[k]
             jacobian[0], jacobian[1], jacobian[2], jacobian[3] = xx, xy, yx, yy
@@ -149,15 +148,10 @@ def linearise(problem: Problem, component: int, x: np.ndarray, out: Linearisatio
 
 @step
 def _solve_damped(
-    problem: Problem,
-    component: int,
-    x: np.ndarray,
-    linear: Linearisation,
-    damping: float,
-    work: ConjugateGradients,
+    problem: Problem, component: int, x: np.ndarray, linear: Linearisation, damping: float, work: np.ndarray
 ) -> None:
-    """(Hessian + damping * its diagonal) solution = -gradient, for the coordinates that are free to move."""
-    solution, preconditioner, residual, direction, product = work
+    """Solve (Hessian + damping * its diagonal) solution = -gradient, for the coordinates that may move."""
+    solution, preconditioner, residual, direction, product = work[0], work[1], work[2], work[3], work[4]
     gradient, diagonal, first_node = linear.gradient, linear.diagonal, problem.node_starts[component]
     size = 0.0
     for n in range(len(x)):
@@ -206,7 +200,7 @@ def add_hessian_product(
 
 @step
 def _quadratic_form(matrix: np.ndarray, x: float, y: float) -> float:
-    """`matrix` is xx, xy and yy of a positive semi-definite one."""
+    """The form of (x, y) under a positive semi-definite matrix, given as xx, xy and yy."""
     return max(matrix[0] * x * x + 2 * matrix[1] * x * y + matrix[2] * y * y, 0.0)
 
 

@@ -12,7 +12,7 @@ from mvref.aligners.base import Aligner, JointMatches, PairMatches
 from mvref.flow import Flows
 from mvref.graph import MatchGraph
 from mvref.io.images.image_set import ImageSet
-from mvref.keypoints.multiview.tracks import connected_components
+from mvref.keypoints.multiview.partition import connected_components
 from mvref.keypoints.shards.views import ViewCache, pair_blocks, pair_order
 from mvref.resolution import reduction, rescale_points
 

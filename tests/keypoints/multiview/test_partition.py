@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse import coo_array, csgraph
 
-from mvref.keypoints.multiview.cut import cut_components
-from mvref.keypoints.multiview.tracks import connected_components, greedy_tracks, track_roots
+from mvref.keypoints.multiview.partition import cut_components
+from mvref.keypoints.multiview.partition import connected_components, greedy_tracks, track_roots
 
 
 @st.composite

@@ -10,7 +10,7 @@ from mvref.benchmark.graph import plant
 from mvref.flow import GRID, GRID_SPACING, Flows
 from mvref.graph import build_graph
 from mvref.keypoints.multiview import ceres, solve_graph, solver
-from mvref.keypoints.multiview.problem import Problem
+from mvref.keypoints.multiview.solver import Problem
 from mvref.options import PARTITIONS, MultiviewDefaults, Options
 from tests.jacobians import assert_jacobian
 
