@@ -40,17 +40,12 @@ class Flows:
 
     @classmethod
     def join(cls, parts: Sequence["Flows"]) -> "Flows":
-        return cls(
-            np.concatenate([part.offsets for part in parts]),
-            np.concatenate([part.confidence for part in parts]),
-            np.concatenate([part.covariance for part in parts]),
-        )
+        return cls(*(np.concatenate([vars(part)[key] for part in parts]) for key in vars(parts[0])))
 
     def cleaned(self) -> "Flows":
         """A float16 copy in which whatever is not finite has no offset and no confidence."""
         with np.errstate(over="ignore"):
-            offsets, confidence = self.offsets.astype(np.float16), self.confidence.astype(np.float16)
-            covariance = self.covariance.astype(np.float16)
+            offsets, confidence, covariance = (array.astype(np.float16) for array in vars(self).values())
         finite = np.isfinite(offsets).all(axis=(2, 3, 4)) & np.isfinite(covariance).all(axis=2)
         broken = ~(finite & np.isfinite(confidence))
         offsets[broken], confidence[broken], covariance[broken] = 0, 0, 0

@@ -1,7 +1,9 @@
 """Running one function over many items, on threads and under a progress bar."""
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -22,16 +24,25 @@ class Threads:
         self, function: Callable[[Item], Answer], items: Sequence[Item], title: str = "", unit: str = "photo"
     ) -> list[Answer]:
         """The answers in the items' order. Only work with a title gets a bar."""
-        float_errors = np.geterr()  # which belongs to a thread
+        with closing(self.stream(function, items, ahead=len(items))) as answers:
+            return list(with_progress(answers, title, bool(title) and self.progress, len(items), unit))
 
-        def run(item: Item) -> Answer:
-            with np.errstate(**float_errors):
-                return function(item)
-
-        pool = ThreadPoolExecutor(self.count)
+    def stream(
+        self, function: Callable[[Item], Answer], items: Iterable[Item], ahead: int = 16
+    ) -> Generator[Answer, None, None]:
+        """The answers in order, with each thread at most `ahead` items further. Close it to stop them."""
+        if self.count <= 1:  # on the caller's thread, which Ctrl-C can interrupt
+            yield from map(function, items)
+            return
+        function = np.errstate(**np.geterr())(function)  # which belongs to a thread
+        pool, running = ThreadPoolExecutor(self.count), deque[Future[Answer]]()
         try:
-            shown = bool(title) and self.progress
-            return list(with_progress(pool.map(run, items), title, shown, len(items), unit))
+            for item in items:
+                running.append(pool.submit(function, item))
+                if len(running) > ahead * self.count:
+                    yield running.popleft().result()
+            while running:
+                yield running.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
 

@@ -16,6 +16,7 @@ import numpy as np
 import pytest
 
 from mvref.cli import main
+from mvref.colmap_api import pycolmap
 from mvref.evaluation.outcome import Outcome
 from mvref.geometry.pose_errors import pose_errors
 from mvref.io.colmap.model import build_model, posed_cameras, read_model, write_model
@@ -180,12 +181,18 @@ def test_inside_hloc(monkeypatch):
     Path("pairs.txt").write_text("".join(f"{a} {b}\n" for a, b in scene.matches))
 
     def reconstruct(sfm_dir, image_dir, pairs, features, matches):
-        errors = np.array(
-            [found - exact[name] for name, found in hloc_keypoints(features, posed.NAMES).items()]
-        )
-        assert np.median(errors.std(axis=0)) < 0.3
-        return build_model(replace(posed.rough_records(), points=posed.records().points))
+        """As hloc's: the file's keypoints, in COLMAP's pixels, are the 2D points that are adjusted."""
+        records = replace(posed.rough_records(), points=posed.records().points)
+        found = hloc_keypoints(features, posed.NAMES)
+        for image in records.images:
+            image.pixels = found[image.name] + 0.5
+        options = pycolmap.BundleAdjustmentOptions(refine_focal_length=False, print_summary=False)
+        pycolmap.bundle_adjustment(model := build_model(records), options)
+        model.update_point_3d_errors()
+        errors.append(model.compute_mean_reprojection_error())
+        return model
 
+    errors = []
     monkeypatch.setitem(
         sys.modules, "hloc", SimpleNamespace(reconstruction=SimpleNamespace(main=reconstruct))
     )
@@ -196,5 +203,9 @@ def test_inside_hloc(monkeypatch):
     }
     model = follow("Inside hloc", outputs=Path("outputs"), pairs=Path("pairs.txt"), **paths)["model"]
     assert_better(model, posed.rough())
+    reconstruct(None, None, None, paths["features"], None)
+    assert errors[0] < 0.4 * errors[1]  # from the refined keypoints, and from the given ones
+    refined = hloc_keypoints("outputs/features-refined.h5", posed.NAMES)["0.png"]
+    np.testing.assert_allclose([point.xy for point in model.images[1].points2D][: len(same)], refined + 0.5)
     posed.assert_same_cameras(read_model("outputs/sfm-refined"), model)
     assert [point.point3D_id for point in model.images[1].points2D][: len(same)] == list(same[:, 0] + 1)

@@ -15,17 +15,14 @@ from mvref.io.scene import MatchedKeypoints, checked_indices
 
 
 def read_arrays(images: Any, keypoints: Any, matches: Any, scores: Any) -> tuple[ImageSet, MatchedKeypoints]:
-    """Names may be anything that prints distinctly, such as paths or numbers. They become strings."""
-    points = {
-        name: as_points(value, f"keypoints of {name}")
-        for name, value in _named(keypoints, "keypoints").items()
-    }
+    """Check the arguments of `refine`. Names may be anything that prints distinctly, and become strings."""
+    points = {name: as_points(xy, f"keypoints of {name}") for name, xy in _named(keypoints, "keypoints")}
     limits.check_limit(sum(map(len, points.values())), limits.MAX_TOTAL_KEYPOINTS, "in all", "keypoints")
-    rows = {pair: _as_matches(value, pair, points) for pair, value in _paired(matches, "matches").items()}
+    rows = {pair: _as_matches(value, pair, points) for pair, value in _named(matches, "matches", True)}
     limits.check_limit(sum(map(len, rows.values())), limits.MAX_MATCHES, "in all", "matches")
-    given = {} if scores is None else _paired(scores, "scores")
-    weights = {pair: _as_scores(value, pair, rows) for pair, value in given.items() if value is not None}
-    sources = {name: as_image(value, f"image {name}") for name, value in _named(images, "images").items()}
+    given = () if scores is None else _named(scores, "scores", True)
+    weights = {pair: _as_scores(value, pair, rows) for pair, value in given if value is not None}
+    sources = {name: as_image(value, f"image {name}") for name, value in _named(images, "images")}
     return ImageSet(sources), MatchedKeypoints(points, rows, weights)
 
 
@@ -43,8 +40,7 @@ def as_image(value: Any, what: str) -> StrPath | np.ndarray:
 
 def as_points(value: Any, what: str) -> np.ndarray:
     """A new (N, 2) array: float32 from float16 or float32, and float64 from anything else."""
-    points = _two_columns(_as_numbers(value, what), what)
-    limits.check_limit(len(points), limits.MAX_KEYPOINTS, "keypoints", what)
+    points = _two_columns(value, limits.MAX_KEYPOINTS, what)
     narrow = points.dtype.kind == "f" and points.dtype.itemsize <= 4
     return np.array(points, np.float32 if narrow else np.float64, order="C")
 
@@ -54,8 +50,7 @@ def _as_matches(value: Any, pair: Pair, keypoints: dict[str, np.ndarray]) -> np.
     for name in pair:
         if name not in keypoints:
             raise InputError(f"{what}: no keypoints were given for {name}")
-    rows = _two_columns(_as_numbers(value, what), what)
-    limits.check_limit(len(rows), limits.MAX_PAIR_MATCHES, "matches", what)
+    rows = _two_columns(value, limits.MAX_PAIR_MATCHES, what)
     if rows.dtype.kind == "f" and not (np.isfinite(rows) & (rows == np.floor(rows))).all():
         raise InputError(f"{what}: expected indices, but not every value is a whole number")
     return checked_indices(rows, pair, keypoints, what)
@@ -84,30 +79,22 @@ def _as_numbers(value: Any, what: str, kinds: str = "iuf") -> np.ndarray:
     return array
 
 
-def _two_columns(array: np.ndarray, what: str) -> np.ndarray:
-    if array.shape in ((0,), (0, 0)):
-        return array.reshape(0, 2)
-    if array.ndim != 2 or array.shape[1] != 2:
+def _two_columns(value: Any, limit: int, what: str) -> np.ndarray:
+    if (array := _as_numbers(value, what)).shape[1:] != (2,) and array.shape not in ((0,), (0, 0)):
         raise InputError(f"{what}: expected shape (N, 2), not {array.shape}")
-    return array
+    limits.check_limit(len(array), limit, "rows", what)
+    return array.reshape(-1, 2)
 
 
-def _named(mapping: Any, what: str) -> dict[str, Any]:
+def _named(mapping: Any, what: str, by_pairs: bool = False) -> list[tuple[Any, Any]]:
+    """The items of a dict by names, or by pairs of names, with the names as text."""
     if not isinstance(mapping, Mapping):
-        raise InputError(f"{what}: expected a dict with image names as keys, not {type(mapping).__name__}")
-    return _distinct({str(name): value for name, value in mapping.items()}, mapping, what)
-
-
-def _paired(mapping: Any, what: str) -> dict[Pair, Any]:
-    if not isinstance(mapping, Mapping):
-        raise InputError(f"{what}: expected a dict with (name0, name1) as keys, not {type(mapping).__name__}")
-    for key in mapping:
+        keys = "(name0, name1)" if by_pairs else "image names"
+        raise InputError(f"{what}: expected a dict with {keys} as keys, not {type(mapping).__name__}")
+    for key in mapping if by_pairs else ():
         if not isinstance(key, tuple) or len(key) != 2:
             raise InputError(f"{what}: the key {key!r} is not a pair (name0, name1)")
-    return _distinct({(str(a), str(b)): value for (a, b), value in mapping.items()}, mapping, what)
-
-
-def _distinct(renamed: dict[Any, Any], original: Mapping[Any, Any], what: str) -> dict[Any, Any]:
-    if len(renamed) != len(original):
+    items = [(tuple(map(str, key)) if by_pairs else str(key), value) for key, value in mapping.items()]
+    if len(dict(items)) < len(items):
         raise InputError(f"{what}: two keys are the same when written as text")
-    return renamed
+    return items

@@ -49,7 +49,7 @@ def find_depth_map(folder: Path, photo: str) -> Path | None:
 def write_depth_maps(
     depths: np.ndarray, dataset: Path, file: str, size: Size, factors: Iterable[int], edge: int = FLOAT_EDGE
 ) -> None:
-    """As `depths/FILE`, and for each reduced copy of a photo of this `size`. Floats keep at most `edge`."""
+    """Write `depths/FILE`, and one for each reduced copy of a photo of `size`. Floats keep at most `edge`."""
     if file.endswith(FLOATS):
         stored = (depths / UNIT).astype(np.float32)
     else:
@@ -76,7 +76,7 @@ def list_depth_maps(dataset: Path, suffix: str) -> None:
 
 
 def read_depth_map(path: Path, unit: float = UNIT) -> np.ndarray:
-    """(H, W) float32, in the world's unit."""
+    """The depths, as (H, W) float32 in the world's unit."""
     stored = _stored(path).squeeze()
     if stored.ndim != 2 or not stored.size or stored.dtype.kind not in "uif" or stored.itemsize < 2:
         raise InputError(f"{path}: a depth map has one channel of 16 bits or of floats")
@@ -94,5 +94,5 @@ def _stored(path: Path) -> np.ndarray:
 
 
 def resized(values: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
-    """By the nearest pixel, so that no depth is made up between two surfaces."""
+    """Resize by the nearest pixel, so that no depth is made up between two surfaces."""
     return cv2.resize(values, size, interpolation=cv2.INTER_NEAREST_EXACT)

@@ -34,7 +34,7 @@ def point_arrays(model: pycolmap.Reconstruction) -> tuple[np.ndarray, np.ndarray
 
 
 def write_points(model: pycolmap.Reconstruction, path: Path, always_single: bool = False) -> None:
-    """In single precision, which every trainer reads, unless the points are too far from the origin."""
+    """Write in single precision, which every trainer reads, unless the points are far from the origin."""
     positions, colours = point_arrays(model)
     spread = 0 if always_single or not len(positions) else positions.std(axis=0).max()
     if is_far := spread > 0 and np.abs(positions.mean(axis=0)).max() > _FAR * spread:

@@ -1,7 +1,8 @@
 """Refining a query image's keypoints against an existing model, for localisation."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,13 +15,33 @@ from mvref.io.arrays import as_image, read_arrays
 from mvref.io.colmap.model import posed_images, read_model
 from mvref.io.images.image_set import ImageSet, StrPath
 from mvref.io.scene import MatchedKeypoints, name_some
-from mvref.keypoints.multiview.query import Correspondences, Votes, lift_matches, reliable_points
 from mvref.keypoints.photo_check import warn_of_mismatch
 from mvref.options import Options
 from mvref.resolution import reduction
 
 QUERY = "the query"
 _LEAST_WEIGHT = 1e-2  # relative to the most similar match
+_UNUSUAL_ERROR = 3.0  # times the median
+_ENOUGH_POINTS = 15  # COLMAP's fewest inliers; a pose from fewer can spare none
+
+
+@dataclass(frozen=True)
+class Correspondences:
+    """One row for each distinct pair of a query keypoint and a 3D point."""
+
+    points2d: np.ndarray  # (K, 2) in the query, the first pixel's centre at (0, 0)
+    points3d: np.ndarray  # (K, 3)
+    keypoint_indices: np.ndarray  # (K,) into the query's keypoints
+    point3d_ids: np.ndarray  # (K,) in the model
+    reliable: np.ndarray  # (K,) False where the model's photos disagree about the 3D point
+
+
+class Votes(NamedTuple):
+    """The matches with one image of the model that have a 3D point."""
+
+    name: str
+    rows: np.ndarray  # (V,) of the correspondences
+    matches: np.ndarray  # (V,) of that image's matches
 
 
 def refine_query(
@@ -64,7 +85,11 @@ def refine_query(
         raise InputError(f"matches: the model has none of these images, such as {next(iter(matches))}")
     rows = {name: given.matches[QUERY, name] for name in views}
     found, votes = lift_matches(given.keypoints[QUERY], model, rows)
-    votes = _usable(votes, image_set, views, settings)
+    causes = image_set.unreadable([QUERY, *(vote.name for vote in votes)])
+    if QUERY in causes or (causes and not settings.skip_unreadable):
+        raise InputError(name_some(f"cannot read {name}: {cause}" for name, cause in causes.items()))
+    votes = [vote for vote in votes if vote.name not in causes]
+    image_set.check_sizes({v.name: Camera.from_colmap(views[v.name].camera).size for v in votes}, "model")
     aligner, prepared = create_aligner(settings), dict[str, PreparedImage]()
     if check_photos and warn_of_mismatch(image_set, _as_scene(found, votes, model), aligner, prepared):
         found.reliable[:] = False
@@ -79,6 +104,40 @@ def refine_query(
     factors = [reduction(image_set.size(vote.name), settings.max_edge).min() for vote in votes]
     found.reliable[:] = reliable_points(model, found.point3d_ids, 1 / min(factors, default=1))
     return found
+
+
+def lift_matches(
+    keypoints: np.ndarray, model: pycolmap.Reconstruction, matches: Mapping[str, np.ndarray]
+) -> tuple[Correspondences, list[Votes]]:
+    """The unrefined correspondences of checked matches, and the matches behind each."""
+    listings, kept = [np.empty((0, 2), np.int64)], {}
+    for name, rows in sorted(matches.items()):
+        image = model.find_image_with_name(name)
+        assert image is not None, "the matches have been checked"
+        observations = image.points2D
+        seen = [observations[index] for index in rows[:, 1].tolist()]
+        ids = np.array([point.point3D_id if point.has_point3D() else -1 for point in seen], np.int64)
+        kept[name] = np.flatnonzero((ids >= 0) & np.isfinite(keypoints[rows[:, 0]]).all(axis=1))
+        listings.append(np.stack([rows[:, 0], ids], axis=1)[kept[name]])
+    distinct, place = np.unique(np.concatenate(listings), axis=0, return_inverse=True)
+    places = np.split(place.ravel(), np.cumsum([len(listing) for listing in listings]))[1:]
+    votes = [Votes(name, rows, kept[name]) for name, rows in zip(kept, places, strict=False) if len(rows)]
+    points = model.points3D
+    points3d = np.array([points[i].xyz for i in distinct[:, 1].tolist()]).reshape(-1, 3)
+    indices, ids = distinct.T
+    return Correspondences(keypoints[indices], points3d, indices, ids, np.ones(len(ids), bool)), votes
+
+
+def reliable_points(model: pycolmap.Reconstruction, ids: np.ndarray, pixel: float) -> np.ndarray:
+    """Whether each point's stored reprojection error is within `pixel`, or is usual among these points.
+
+    Refinement brings the views of a real point together. What stays apart is a highlight, or the crossing
+    of two edges at different depths, and would pull a pose off.
+    """
+    errors = np.array([model.points3D[point].error for point in ids.tolist()])  # negative if unknown
+    usual = np.median(errors[errors >= 0]) if (errors >= 0).any() else 0.0
+    reliable = errors <= max(pixel, _UNUSUAL_ERROR * usual)
+    return reliable if reliable.sum() >= _ENOUGH_POINTS else np.ones(len(ids), bool)
 
 
 def reproject_points(
@@ -108,16 +167,3 @@ def _as_scene(found: Correspondences, votes: list[Votes], model: pycolmap.Recons
         scene.keypoints[name] = PosedCamera.from_colmap(views[name]).project(found.points3d[rows])
         scene.matches[name, QUERY] = np.column_stack([np.arange(len(rows)), rows])
     return scene
-
-
-def _usable(
-    votes: list[Votes], images: ImageSet, views: Mapping[str, pycolmap.Image], options: Options
-) -> list[Votes]:
-    causes = images.unreadable([QUERY, *(vote.name for vote in votes)])
-    if QUERY in causes or (causes and not options.skip_unreadable):
-        raise InputError(name_some(f"cannot read {name}: {cause}" for name, cause in causes.items()))
-    votes = [vote for vote in votes if vote.name not in causes]
-    for vote in votes:
-        if (size := images.size(vote.name)) != (expected := Camera.from_colmap(views[vote.name].camera).size):
-            raise InputError("{} is {} x {}, but its camera is {} x {}".format(vote.name, *size, *expected))
-    return votes

@@ -20,12 +20,13 @@ meter { width: 8rem; margin-left: .6rem; vertical-align: middle }
 .strip td, .strip th { padding: 2px; border: 0; text-align: center; font-weight: 400; font-size: .8rem }
 .strip img { display: block; max-width: none }
 .strip th div { width: 112px; overflow: hidden; text-overflow: ellipsis; white-space: nowrap; direction: rtl }
+svg rect { fill: #2f6fb3 }
 svg text { font-size: 12px; fill: #566070 }
 """
 
 
 def write_report(path: Path, images: ImageSet, result: Result, lead: Sequence[object] = ()) -> None:
-    """`lead` goes at the top of the page."""
+    """Write the page, with `lead` at its top."""
     details = result._details
     body = [*lead, tag("p", result.summary())]
     if result.matches:
@@ -43,27 +44,19 @@ def _shift_section(lengths: np.ndarray) -> list[Html]:
         f"99% less than {nearly_all:.2f} px, in pixels of the original images. "
         "The last bar holds everything beyond it."
     )
-    return [
-        tag("h2", "How far keypoints moved"),
-        tag("figure", _histogram(lengths, nearly_all), tag("figcaption", caption)),
-    ]
+    figure = tag("figure", _histogram(lengths, nearly_all), tag("figcaption", caption))
+    return [tag("h2", "How far keypoints moved"), figure]
 
 
 def _histogram(lengths: np.ndarray, reach: float) -> Html:
-    tick = next(
-        step * 10.0**power for power in range(-3, 9) for step in (1, 2, 5) if 8 * step * 10.0**power >= reach
-    )
+    tick = min(t for power in range(-3, 9) for step in (1, 2, 5) if 8 * (t := step * 10.0**power) >= reach)
     ticks = int(np.ceil(reach / tick))
     counts, edges = np.histogram(lengths.clip(max=ticks * tick), 8 * ticks, (0, ticks * tick))
-    width, left, base = 660 / len(counts), 60, 190
-    parts = []
-    for index, count in enumerate(counts):
-        height = round(170 * count / counts.max(), 1)
-        tip = tag("title", f"{count:,} from {edges[index]:.3g} px")
-        x = round(left + index * width, 1)
-        parts.append(
-            tag("rect", tip, x=x, y=base - height, width=round(width - 1, 1), height=height, fill="#2f6fb3")
-        )
+    width, left, base, parts = 660 / len(counts), 60, 190, []
+    for index, (count, start) in enumerate(zip(counts, edges, strict=False)):
+        x, height = round(left + index * width, 1), round(170 * count / counts.max(), 1)
+        tip = tag("title", f"{count:,} from {start:.3g} px")
+        parts.append(tag("rect", tip, x=x, y=base - height, width=round(width - 1, 1), height=height))
     for index in range(ticks + 1):
         x = round(left + 8 * index * width, 1)
         parts.append(tag("text", f"{index * tick:g} px", x=x, y=base + 18, text_anchor="middle"))
@@ -75,13 +68,9 @@ def _histogram(lengths: np.ndarray, reach: float) -> Html:
 
 def _image_section(details: Details, lengths: np.ndarray) -> list[Html]:
     graph = details.graph
-    in_pair = (
-        np.diff(graph.edge_starts),
-        np.add.reduceat(~details.aligned, graph.edge_starts[:-1], dtype=np.int64),
-    )
-    matches, alone = (
-        np.bincount(graph.pairs.ravel(), np.repeat(counts, 2), len(graph.names)) for counts in in_pair
-    )
+    ends = graph.node_images[graph.edges]
+    matches = np.bincount(ends.ravel(), minlength=len(graph.names))
+    alone = np.bincount(ends[~details.aligned].ravel(), minlength=len(graph.names))
     shares = alone / matches.clip(1)
     rows = []
     for image in np.argsort(-shares, kind="stable"):
@@ -93,11 +82,8 @@ def _image_section(details: Details, lengths: np.ndarray) -> list[Html]:
         "A match is left alone when its patches cannot be aligned with confidence. A high share points to "
         "wrong matches, blur or a great change of light. The highest shares come first."
     )
-    return [
-        tag("h2", "Matches left alone"),
-        tag("p", note),
-        html.table(["Image", "Matches", "Left alone", "Median shift"], rows),
-    ]
+    table = html.table(["Image", "Matches", "Left alone", "Median shift"], rows)
+    return [tag("h2", "Matches left alone"), tag("p", note), table]
 
 
 def _track_section(images: ImageSet, details: Details, lengths: np.ndarray) -> list[Html]:
@@ -118,16 +104,10 @@ def _track_section(images: ImageSet, details: Details, lengths: np.ndarray) -> l
     section = [tag("h2", "Tracks before and after"), tag("p", note)]
     for quantile, nodes in tracks:
         names = [graph.names[image] for image in node_images[nodes]]
-        rows = [
-            [
-                when,
-                *(
-                    html.picture(tiles[node][row], f"{name}, {when}")
-                    for node, name in zip(nodes, names, strict=True)
-                ),
-            ]
-            for row, when in enumerate(("before", "after"))
-        ]
+        rows: list[list[object]] = [["before"], ["after"]]
+        for node, name in zip(nodes, names, strict=True):
+            for row, tile in zip(rows, tiles[node], strict=True):
+                row.append(html.picture(tile, f"{name}, {row[0]}"))
         rows.append(["shift", *(f"{lengths[node]:.2f} px" for node in nodes)])
         strip = html.table(["", *(tag("div", tag("bdi", name), title=name) for name in names)], rows)
         caption = tag("figcaption", f"A track that moved further than {quantile:.0%} of those like it")

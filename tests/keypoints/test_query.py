@@ -6,7 +6,11 @@ import mvref
 from mvref.aligners.affine import AffineAligner
 from mvref.colmap_api import add_camera, add_image, pycolmap
 from mvref.geometry.depth import depth_at
+from mvref.io.images.image_set import ImageSet
+from mvref.io.scene import MatchedKeypoints
+from mvref.keypoints.photo_check import warn_of_mismatch
 from tests.evaluation.worlds import SIZE, pose, unproject, views
+from tests.io.samples import sample
 
 
 def project(view, points):
@@ -117,6 +121,20 @@ def test_each_image_is_prepared_once(case, monkeypatch):
     monkeypatch.setattr(AffineAligner, "prepare", lambda *arguments: calls.append(1) or prepare(*arguments))
     mvref.refine_query(**case[0])
     assert len(calls) == 3
+
+
+def test_an_aligner_with_other_features_is_not_given_the_checks_photos():
+    class Other(AffineAligner):
+        def features(self, grey):
+            return -super().features(grey)
+
+    scene, shared = sample(), {}
+    grid = np.mgrid[20:220:15, 20:160:15].reshape(2, -1).T.astype(float)  # which shows no frame
+    images = ImageSet(dict.fromkeys("ab", scene.images["a.png"]))
+    matched = MatchedKeypoints(dict.fromkeys("ab", grid), {("a", "b"): np.c_[: len(grid), : len(grid)]})
+    for kind in (Other, AffineAligner):
+        assert not warn_of_mismatch(images, matched, kind(mvref.Options()), shared)
+        assert len(shared) == (0 if kind is Other else 2)
 
 
 def test_what_cannot_be_aligned_stays_put(case):

@@ -15,7 +15,7 @@ from mvref.io import limits
 from mvref.io.colmap.outliers import Verdict, ransac_outliers
 from mvref.io.descriptors import descriptor_cosines
 from mvref.io.images.image_set import ImageSet
-from mvref.io.scene import MatchedKeypoints, checked_indices, informative, name_some, similarity_shapes
+from mvref.io.scene import MatchedKeypoints, checked_indices, informative, similarity_shapes
 
 PIXEL_CENTRE = 0.5  # of the first pixel, in COLMAP's coordinates
 PAIR_BASE = 2147483647
@@ -117,16 +117,11 @@ class Database:
         return found
 
     def check_sizes(self, images: ImageSet, names: list[str]) -> None:
-        """Refuse images whose size is not their camera's. Those that cannot be read are passed over."""
+        """Refuse images whose size is not their camera's."""
         sizes = {row[0]: row[1:] for row in self.sql.execute("SELECT camera_id, width, height FROM cameras")}
-        unreadable, wrong = images.unreadable(names), []
-        for name in names:
-            if (size := sizes.get(self.camera_ids[name])) is None:
-                raise InputError(f"{self.path}: the camera of {name}, {self.camera_ids[name]!r}, is missing")
-            if name not in unreadable and (found := images.size(name)) != size:
-                wrong.append(f"{name} is {found[0]} x {found[1]} but its camera is {size[0]} x {size[1]}")
-        if wrong:
-            raise InputError(f"{self.path}: the keypoints were found in other images: {name_some(wrong)}")
+        for name in (name for name in names if self.camera_ids[name] not in sizes):
+            raise InputError(f"{self.path}: the camera of {name}, {self.camera_ids[name]!r}, is missing")
+        images.check_sizes({name: sizes[self.camera_ids[name]] for name in names}, self.path)
 
     def with_scores(self, scene: MatchedKeypoints) -> MatchedKeypoints:
         if "descriptors" not in self.tables:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from numbers import Real
+from typing import Any
 
 from PIL import Image
 from PIL.ExifTags import IFD, Base
@@ -32,6 +33,7 @@ class Exif:
     sensor_edge_mm: float | None = None  # the longer edge
     # These tags and the GPS position, as `PIL.Image.Image.save` takes them.
     encoded: bytes = field(default=b"", repr=False, compare=False)
+    gps: Mapping[int, Any] = field(default_factory=dict, repr=False, compare=False)  # the tags of a position
     seconds: float | None = field(default=None, compare=False)  # when it was taken, by the camera's clock
     lens_model: str = ""
 
@@ -47,6 +49,7 @@ class Exif:
             focal_mm=_positive(found.get(Base.FocalLength)),
             focal_35mm=_positive(found.get(Base.FocalLengthIn35mmFilm)),
             sensor_edge_mm=_sensor_edge(found),
+            gps=tags.get_ifd(IFD.GPSInfo),
             encoded=_encode(found, tags),
             seconds=_seconds(found),
             lens_model=_text(found.get(Base.LensModel)),

@@ -19,6 +19,7 @@ from mvref.io.images.pixels import Levels, levels_of, opaque, sample_of, suits, 
 from mvref.io.limits import MAX_PIXELS
 from mvref.io.memory import is_out_of_memory
 from mvref.io.outputs.record import file_digest
+from mvref.io.scene import name_some
 from mvref.progress import counts
 
 StrPath = str | os.PathLike[str]
@@ -201,6 +202,15 @@ class ImageSet:
     def unreadable(self, names: Iterable[str]) -> dict[str, str]:
         """The cause for each of `names` that is missing, empty, truncated, too large or not an image."""
         return {name: cause for name in names if (cause := self._cause(name))}
+
+    def check_sizes(self, cameras: Mapping[str, tuple[int, ...]], source: object) -> None:
+        """Refuse images whose size is not their camera's. Those that cannot be read are passed over."""
+        if wrong := [
+            "{} is {} x {}, but its camera is {} x {}".format(name, *self.size(name), *size)
+            for name, size in cameras.items()
+            if not self._cause(name) and self.size(name) != size
+        ]:
+            raise InputError(f"{source}: the keypoints were found in other images: {name_some(wrong)}")
 
     def _cause(self, name: str) -> str | None:
         if (source := self.sources.get(name)) is None:

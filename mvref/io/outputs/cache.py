@@ -10,9 +10,8 @@ import json
 import logging
 import zipfile
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +21,7 @@ from mvref.io.outputs import atomic
 from mvref.io.outputs.record import Record
 from mvref.io.outputs.record import file_digest as file_digest
 from mvref.io.provenance import plugin_sources
+from mvref.threads import Threads
 
 FORMAT = "v1"  # each format has its own folder, so that no version reads another's entries
 Arrays = dict[str, np.ndarray]
@@ -109,15 +109,11 @@ class Cache:
                     _make_folder(path, makers[key])
                 return is_free
 
-        pool = ThreadPoolExecutor(max(1, threads))
-        each = pool.map if threads > 1 else map  # only the main thread can be interrupted
-        try:
-            done = each(attempt, makers, [False] * len(makers))  # first what nobody else is making
-            if taken := [key for key, is_done in zip(makers, done, strict=True) if not is_done]:
-                log.info("%s: waiting for %d that other jobs are making", title, len(taken))
-                list(each(attempt, taken, [True] * len(taken)))
-        finally:
-            pool.shutdown(cancel_futures=True)
+        pool, keys = Threads(threads), list(makers)
+        done = pool.map(partial(attempt, wait=False), keys)  # first what nobody else is making
+        if taken := [key for key, is_done in zip(keys, done, strict=True) if not is_done]:
+            log.info("%s: waiting for %d that other jobs are making", title, len(taken))
+            pool.map(partial(attempt, wait=True), taken)
         return [self.place(kind, key) for key in makers]
 
 

@@ -151,9 +151,7 @@ def put_in_place(draft: Path, target: Path, ours: Collection[Path], outdated: Co
         return swap_folder(draft, target)
     taken = {*outdated, *new, *(folder for file in new for folder in file.parents)}
     if in_the_way := [file for file in theirs if file in taken or not new.isdisjoint(file.parents)]:
-        what = f"{target} as" if target in in_the_way else f"{name_some(map(str, in_the_way), 2)} in"
-        kept = keep_aside(target, in_the_way)
-        log.warning("Kept %s %s, since it may not be as mvref wrote it.", what, kept)
+        _keep(in_the_way, target)
     # SQLite would apply the journal of an earlier database to the new one.
     for file in ours if draft.is_dir() else _beside(target, COMPANIONS):
         file.unlink()
@@ -164,16 +162,17 @@ def put_in_place(draft: Path, target: Path, ours: Collection[Path], outdated: Co
     _merge(draft, target)
 
 
-def keep_aside(target: Path, files: Collection[Path] = ()) -> Path:
-    """Rename `target` to `NAME.kept.EXT`, with a number if that is taken; or move only its `files` there."""
+def _keep(files: list[Path], target: Path) -> None:
+    """Rename to `NAME.kept.EXT`, or move into the folder `NAME.kept`, with a number if that is taken."""
     marks = itertools.chain([".kept"], (f".kept-{number}" for number in itertools.count(2)))
     names = (target.with_name(f"{target.stem}{mark}{target.suffix}") for mark in marks)
     kept = next(name for name in names if not os.path.lexists(name))
-    for file in files or [target]:
+    for file in files:
         (place := kept / file.relative_to(target)).parent.mkdir(parents=True, exist_ok=True)
         for part in _beside(file, ("", *COMPANIONS)):
             move(part, Path(f"{place}{part.name.removeprefix(file.name)}"))
-    return kept
+    what = f"{target} as" if files == [target] else f"{name_some(map(str, files), 2)} in"
+    log.warning("Kept %s %s, since it may not be as mvref wrote it.", what, kept)
 
 
 def _merge(source: Path, target: Path) -> None:

@@ -1,7 +1,5 @@
 """From flow fields to displacements: tracks, components and the solvers."""
 
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
 
 import numpy as np
@@ -12,6 +10,7 @@ from mvref.keypoints.multiview import solver
 from mvref.keypoints.multiview.partition import Partition, partition_graph
 from mvref.keypoints.multiview.priors import detector_information, prior_share, solve_with_priors
 from mvref.options import MultiviewDefaults, Options
+from mvref.threads import Threads
 
 _BATCH_EDGES = 8192
 _LEAST_SIMILARITY = 1e-2  # relative to the greatest
@@ -77,8 +76,7 @@ def solve_graph(
             shifts[nodes] = solve_with_priors(problem, share, solve)
 
     rank = np.empty(len(shifts), np.int32)
-    with ThreadPoolExecutor(options.workers if options.solver == "numba" else 1) as pool:
-        list(pool.map(solve_batch, _batches(partition, edges)))
+    Threads(options.workers if options.solver == "numba" else 1).map(solve_batch, _batches(partition, edges))
     return shifts, partition.tracks
 
 
@@ -94,7 +92,7 @@ def _run_starts(labels: np.ndarray) -> np.ndarray:
     return np.append(np.flatnonzero(np.diff(labels, prepend=-1)), len(labels))
 
 
-def _batches(partition: Partition, edges: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _batches(partition: Partition, edges: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     """The nodes and edges of a few whole components at a time, both in order of component."""
     components = partition.components
     nodes = np.flatnonzero(np.bincount(components)[components] > 1)
@@ -103,9 +101,6 @@ def _batches(partition: Partition, edges: np.ndarray) -> Iterator[tuple[np.ndarr
     inside = inside[np.argsort(components[edges[inside, 0]], kind="stable")]
     edge_labels = components[edges[inside, 0]]
     firsts = np.unique(edge_labels[::_BATCH_EDGES])[1:]
-    if len(inside):
-        yield from zip(
-            np.split(nodes, np.searchsorted(components[nodes], firsts)),
-            np.split(inside, np.searchsorted(edge_labels, firsts)),
-            strict=True,
-        )
+    node_batches = np.split(nodes, np.searchsorted(components[nodes], firsts))
+    edge_batches = np.split(inside, np.searchsorted(edge_labels, firsts))
+    return list(zip(node_batches, edge_batches, strict=True)) if len(inside) else []

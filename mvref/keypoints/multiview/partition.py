@@ -75,7 +75,8 @@ def cut_components(tracks: np.ndarray, edges: np.ndarray, similarity: np.ndarray
     links = np.stack([keys >> 32, keys & 0xFFFFFFFF], axis=1).astype(np.int32)
     weights = np.bincount(link_of, similarity[between], len(keys))
     if find_spec("pymetis") is None:
-        return connected_components(len(sizes), links[np.argsort(-weights, kind="stable")], sizes, limit)[tracks]
+        heaviest_first = links[np.argsort(-weights, kind="stable")]
+        return connected_components(len(sizes), heaviest_first, sizes, limit)[tracks]
     kept = np.ones(len(links), bool)
     pending = [(np.arange(len(sizes)), np.arange(len(links)), links)]
     while pending:

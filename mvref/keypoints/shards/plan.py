@@ -1,8 +1,6 @@
 """Splitting the alignment of a match graph into shards, and aligning them in bounded memory."""
 
-from collections import deque
-from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Generator, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -15,6 +13,7 @@ from mvref.io.images.image_set import ImageSet
 from mvref.keypoints.multiview.partition import connected_components
 from mvref.keypoints.shards.views import ViewCache, pair_blocks, pair_order
 from mvref.resolution import reduction, rescale_points
+from mvref.threads import Threads
 
 _FEWEST_SHARDS = 16
 
@@ -57,8 +56,8 @@ class Plan:
             return view if held is None else held.setdefault(image, view)
 
         cache = ViewCache(load, (self._step_images[step] for step in steps), aligner.view_budget())
-        workers = aligner.options.workers if aligner.threaded else 0
-        return _in_order(lambda i: self._align(steps[i], cache.take(i)).cleaned(), len(steps), workers)
+        threads = Threads(aligner.options.workers if aligner.threaded else 1)
+        return threads.stream(lambda i: self._align(steps[i], cache.take(i)).cleaned(), range(len(steps)))
 
     def _align(self, step: int, views: tuple[Any, ...]) -> Flows:
         graph, max_edge, images = self.graph, self.aligner.options.max_edge, self._step_images[step]
@@ -90,18 +89,3 @@ def _by_tracks(graph: MatchGraph, edges: np.ndarray, size: int) -> list[np.ndarr
     nodes, ends = np.unique(graph.edges[edges].ravel(), return_inverse=True)
     order = np.lexsort((ends[::2], connected_components(len(nodes), ends.reshape(-1, 2))[ends[::2]]))
     return np.array_split(edges[order], -(-len(edges) // size))
-
-
-def _in_order(work: Callable[[int], Flows], count: int, workers: int) -> Generator[Flows, None, None]:
-    """`work` of each number up to `count`, with few in progress at once; on this thread for no `workers`."""
-    if not workers:
-        yield from map(work, range(count))
-        return
-    pool, running = ThreadPoolExecutor(workers), deque[Future[Flows]]()
-    try:
-        for index in range(count):
-            running.append(pool.submit(work, index))
-            while len(running) > (16 * workers if index + 1 < count else 0):
-                yield running.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)

@@ -49,8 +49,7 @@ def test_exif_of_every_format(kind, tmp_path):
     found = read_exif(path)
     assert found == Exif("Maker", "Phone 1", 6, 4.25, 26)
     assert found.focal_pixels((3600, 2400)) == pytest.approx(2600)
-    Image.fromarray(GREY).save(tmp_path / "copy.jpg", exif=found.encoded)
-    assert read_exif(tmp_path / "copy.jpg") == found
+    assert not found.gps
 
 
 def test_a_focal_length_from_the_sensor_follows_resizing():

@@ -1,11 +1,15 @@
+import errno
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from mvref.errors import InputError
 from mvref.io.outputs import atomic
 from mvref.io.outputs.atomic import atomic_output
 from mvref.io.outputs.cache import Cache
+from mvref.io.outputs.file import output_file
+from mvref.keypoints.shards.store import ShardStore
 
 
 @pytest.fixture
@@ -43,3 +47,16 @@ def test_an_entry_that_another_job_stored_and_holds_open_is_no_failure(tmp_path,
     cache = Cache(tmp_path)
     held_open += [(cache.root / "kind" / "key.npz").touch] * 3
     assert cache.arrays("kind", "key", lambda: {"a": np.ones(2)})["a"].sum() == 2
+
+
+@pytest.mark.parametrize(("number", "kind"), [(errno.ENOSPC, OSError), (errno.EACCES, InputError)])
+@pytest.mark.parametrize(
+    "start", [Cache, lambda path: ShardStore(path, "key"), lambda path: output_file(path, False).__enter__()]
+)
+def test_a_full_disk_is_the_machines_failure_everywhere(start, number, kind, tmp_path, monkeypatch):
+    def refuse(*_, **__):
+        raise OSError(number, "the cause")
+
+    monkeypatch.setattr(Path, "mkdir", refuse)
+    with pytest.raises(kind, match=r"cannot write.*the cause"):
+        start(tmp_path / "out")

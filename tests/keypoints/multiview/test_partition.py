@@ -6,8 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse import coo_array, csgraph
 
-from mvref.keypoints.multiview.partition import cut_components
-from mvref.keypoints.multiview.partition import connected_components, greedy_tracks, track_roots
+from mvref.keypoints.multiview.partition import (
+    connected_components,
+    cut_components,
+    greedy_tracks,
+    track_roots,
+)
 
 
 @st.composite

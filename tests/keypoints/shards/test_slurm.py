@@ -1,4 +1,5 @@
 import os
+import pickle
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -20,6 +21,16 @@ needs_slurm = pytest.mark.skipif(
 def running(name):
     command = ["squeue", "--noheader", "--array", "--states=RUNNING", f"--name={name}", "--format=%i"]
     return subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
+
+
+def test_pickled_jobs_store_what_a_local_run_finds(tmp_path, monkeypatch):
+    def run_here(job, missing, gather, *_):
+        for shards in (missing[:1], missing):  # the second job finds its first shard stored
+            pickle.loads(pickle.dumps(job))(shards)
+        assert len(missing) == 3 and not gather(missing)
+
+    monkeypatch.setattr("mvref.keypoints.shards.run.run_on_slurm", run_here)
+    np.testing.assert_equal(sample().refine(slurm=2, work_dir=tmp_path), sample().refine())
 
 
 @needs_slurm
