@@ -11,7 +11,6 @@ from hydra import compose, initialize_config_dir
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 import mvref.evaluation.main  # noqa: F401  (registers a part of its config)
-from mvref.benchmark import _parser as benchmark_parser
 from mvref.cli.commands import _parser
 
 ROOT = Path(__file__).parents[1]
@@ -54,7 +53,7 @@ def test_names_and_commands(page):
     for name, *arguments in commands(page, "mvref(?! COMMAND)"):
         parser = subcommand(_parser(), name) if name != "--version" else _parser()
         if name == "benchmark" and arguments:
-            parser = subcommand(benchmark_parser(), arguments[0])
+            parser = subcommand(parser, arguments[0])
         used = {word.partition("=")[0] for word in arguments if re.match(r"--\w", word)}
         assert used <= set(flags_of(parser)), (name, arguments)
 

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from mvref.benchmark import _parser as benchmark_parser
 from mvref.cli.commands import _parser, main
 from mvref.io import limits
 from tests.evaluation.worlds import pose, views
@@ -86,7 +85,7 @@ def test_the_python_examples(files, case):  # noqa: F811
 def test_the_commands_for_performance_parse():
     for arguments in commands("performance.md"):
         if arguments[0] == "benchmark":
-            assert benchmark_parser().parse_args(arguments[1:]).kind == arguments[1]
+            assert _parser().parse_args(arguments).kind == arguments[1]
         else:
             assert _parser().parse_args(arguments).slurm_options
 

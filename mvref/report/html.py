@@ -25,10 +25,6 @@ figure { margin: 1rem 0 } figcaption { color: #566070; font-size: .9rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .25rem .7rem; border-bottom: 1px solid #dde2e8; text-align: right }
 th:first-child, td:first-child { text-align: left; padding-left: 0 }
-.model-view canvas { display: block; width: 100%; height: min(34rem, 75vh); border-radius: 6px;
-                     background: #12161d; cursor: grab; touch-action: none }
-.model-view p { display: flex; flex-wrap: wrap; justify-content: space-between; margin: .4rem 0 }
-.model-view input { vertical-align: middle }
 """
 
 

@@ -28,7 +28,7 @@ def renderings(photos: ImageSet, fits: Sequence[Fit], labels: tuple[str, str]) -
 
     def place(tile: int, zoom: int) -> tuple[np.ndarray, list[np.ndarray]]:
         views = [_views(fit, tile, read, zoom) for fit in fits[::-1]]
-        return views[0][0], [_blended(own) for own in views]
+        return views[0][0], [_blended(each) for each in views]
 
     def merit(tile: int) -> float:
         real, rendered = place(tile, 2)
@@ -43,7 +43,9 @@ def renderings(photos: ImageSet, fits: Sequence[Fit], labels: tuple[str, str]) -
     tracks = fits[0].evidence.tracks
     name = fits[0].evidence.names[tracks.image_of[tracks.starts[tile]]]
     labels = labels if len(fits) > 1 else ("Photo", "Rendered")
-    wipe = tag("div", *map(_picture, pictures, labels), *(tag("span", own) for own in labels), class_="wipe")
+    wipe = tag(
+        "div", *map(_picture, pictures, labels), *(tag("span", text) for text in labels), class_="wipe"
+    )
     slider = tag("input", type="range", min=0, max=100, value=50, aria_label=" or ".join(labels))
     beside = tag("div", _picture(real, "The photo"), tag("figcaption", "The photo itself"))
     caption = (
@@ -66,20 +68,20 @@ def _candidates(fits: Sequence[Fit]) -> np.ndarray:
     usable = ((centres > reach) & (centres < evidence.sizes[images] - reach)).all(axis=1)
     merits = np.abs(fits[0].tile_psnrs - fits[1].tile_psnrs) if len(fits) > 1 else fits[0].tile_psnrs
     for fit in fits:
-        usable &= np.bincount(tracks.point_of, ~np.isfinite(fit.misses[:, 0]), len(tracks)) == 0
+        usable &= np.bincount(tracks.point_of, ~np.isfinite(fit.residuals[:, 0]), len(tracks)) == 0
     tiles = np.flatnonzero(usable & np.isfinite(merits))
     if not len(tiles):
         return tiles
     merits = merits[tiles] * np.minimum(tracks.lengths[tiles] - 1, 3)
-    own = images[tiles] == np.bincount(images[tiles], merits**2).argmax()
-    return tiles[own][np.argsort(-merits[own], kind="stable")[:_CANDIDATES]]
+    chosen = images[tiles] == np.bincount(images[tiles], merits**2).argmax()
+    return tiles[chosen][np.argsort(-merits[chosen], kind="stable")[:_CANDIDATES]]
 
 
 def _views(fit: Fit, tile: int, read: Callable[[int], np.ndarray], zoom: int) -> np.ndarray:
     """(V, H, W, 3) the place in its own photo, and where the cameras say that each other photo shows it."""
     evidence, tracks = fit.evidence, fit.evidence.tracks
     rows = np.arange(tracks.starts[tile], tracks.starts[tile + 1])
-    centres = (tracks.pixels + source_offsets(tracks, evidence.shapes, fit.misses))[rows]
+    centres = (tracks.pixels + source_offsets(tracks, evidence.shapes, fit.residuals))[rows]
     size, views = np.multiply(_SIZE, zoom), []
     for image, centre, shape in zip(tracks.image_of[rows], centres, evidence.shapes[rows], strict=True):
         warp = shape / (zoom * evidence.tiles.zooms[tracks.image_of[rows[0]]])
