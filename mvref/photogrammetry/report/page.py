@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -87,12 +88,13 @@ def write_report(
     before, model = (model if refined.improved else None, refined.model) if refined else (None, model)
     placed = list(posed_cameras(model))
     left_out = {name: check.photos[name].cause for name in (*check.to_drop, *check.unplaced)}
-    pictures = per_photo.thumbnails(photos, sorted({*placed, *left_out}), threads)
+    pictures = per_photo.thumbnails(photos, [*placed, *left_out, *chain(*check.weak_links)], threads)
     body = [
         _banner(check, labels),
         *(tag("p", line) for line in (result.summary().splitlines() if summary is None else summary)),
         tag("h2", "The capture"),
         _map(photos, check, model, before, gps, per_photo.cards(placed, check, columns, pictures)),
+        *per_photo.weak_link_sections(check.weak_links, pictures),
         *per_photo.left_out_sections(left_out, pictures),
         *residual_sections(world),
         *renderings(photos, check._fits, labels),

@@ -24,7 +24,7 @@ _MOST_NEIGHBOURS = 6
 
 
 def thumbnails(photos: ImageSet, names: Sequence[str], threads: Threads) -> dict[str, Html]:
-    """Empty for a photo that cannot be read."""
+    """Empty for a photo that cannot be read. `names` has a photo as often as the page shows it."""
     edge = int(np.clip(math.sqrt(_THUMBNAIL_PIXELS / max(len(names), 1)), *_THUMBNAIL_EDGES))
 
     def thumbnail(name: str) -> Html:
@@ -35,7 +35,7 @@ def thumbnails(photos: ImageSet, names: Sequence[str], threads: Threads) -> dict
         Image.fromarray(turn_upright(pixels, photos.exif(name).orientation)).save(buffer, "JPEG", quality=70)
         return html.picture(buffer.getvalue(), name, loading="lazy")
 
-    known = [name for name in names if name in photos.sources]
+    known = sorted(photos.sources.keys() & set(names))
     return dict.fromkeys(names, Html()) | dict(zip(known, threads.map(thumbnail, known), strict=True))
 
 
@@ -83,10 +83,19 @@ def cards(
 def left_out_sections(causes: Mapping[str, str], pictures: Mapping[str, Html]) -> list[Html]:
     sections = [tag("h2", "Photos that were left out")] if causes else []
     for cause in dict.fromkeys(causes.values()):
-        names = (name for name in causes if causes[name] == cause)
-        figures = (tag("figure", pictures[name], tag("figcaption", name)) for name in names)
-        sections += [tag("h3", f"Cause: {cause}"), tag("div", *figures, class_="thumbnails")]
+        names = [name for name in causes if causes[name] == cause]
+        sections += [tag("h3", f"Cause: {cause}"), _gallery(names, pictures)]
     return sections
+
+
+def weak_link_sections(links: Sequence[tuple[str, str]], pictures: Mapping[str, Html]) -> list[Html]:
+    heading = [tag("h2", "Where to photograph again"), tag("p", "Between the two photos of each weak link.")]
+    return [*heading, *(_gallery(link, pictures) for link in links)] if links else []
+
+
+def _gallery(names: Sequence[str], pictures: Mapping[str, Html]) -> Html:
+    figures = (tag("figure", pictures[name], tag("figcaption", name)) for name in names)
+    return tag("div", *figures, class_="thumbnails")
 
 
 def table_section(names: Collection[str], check: CheckResult, columns: Columns) -> list[Html]:

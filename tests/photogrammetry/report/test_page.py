@@ -191,6 +191,7 @@ def test_the_map_works_in_a_browser_and_names_stay_text(tmp_path):
 
         text = browser.find_element("tag name", "body").text
         assert "100 times" in text and "Photos that see the place" in text and all(n in text for n in NAMES)
+        assert "Where to photograph again" in text
         assert browser.title == "Camera refinement" and len(browser.find_elements("tag name", "script")) == 2
         assert not browser.find_elements("css selector", "b, [href], [src]:not([src^='data:'])")
         widths = "return [...document.querySelectorAll('.renderings img')].map(i => i.naturalWidth)"
