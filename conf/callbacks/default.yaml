@@ -1,5 +1,5 @@
 # Any Lightning callback can be added under a name of its own, and one of these removed with callbacks.NAME=null.
 speed:
-  _target_: mvref.training.fit.speed.Speed
+  _target_: mvref.training.fit.callbacks.Speed
 pictures:
-  _target_: mvref.training.fit.pictures.PairPictures
+  _target_: mvref.training.fit.callbacks.PairPictures

@@ -19,8 +19,12 @@ ALIGNERS = {
 
 
 def aligner_class(name: str) -> "type[Aligner[Any]]":
-    """`name` is one of ours, or whatever else `find_config` takes."""
-    return _checked_class(_config(name)["_target_"])
+    """The class of one of our aligners, or of whatever else `find_config` takes."""
+    from mvref.aligners.base import Aligner
+
+    if not issubclass(kind := import_class(target := _config(name)["_target_"]), Aligner):
+        raise InputError(f"{target} does not derive from mvref.Aligner")
+    return kind
 
 
 def model_names(kind: Any) -> tuple[str, ...]:
@@ -44,16 +48,8 @@ def name_and_settings(config: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
     if not module:
         raise InputError("the config of the aligner needs `_target_: package.module.Class`")
     target = f"{module}:{attribute}"
-    return next((name for name, own in ALIGNERS.items() if own == target), target), settings
+    return next((name for name, ours in ALIGNERS.items() if ours == target), target), settings
 
 
 def _config(name: str) -> dict[str, Any]:
     return {"_target_": ALIGNERS[name]} if name in ALIGNERS else find_config("aligner", name)
-
-
-def _checked_class(target: str) -> "type[Aligner[Any]]":
-    from mvref.aligners.base import Aligner
-
-    if not issubclass(kind := import_class(target), Aligner):
-        raise InputError(f"{target} does not derive from mvref.Aligner")
-    return kind

@@ -6,7 +6,7 @@ from mvref.aligners.base import Aligner, PairMatches
 from mvref.flow import GRID, LEAST_VARIANCE, Flows
 from mvref.options import MultiviewDefaults
 from mvref.patches.contrast import CONTRAST, from_stored, normalise, to_stored
-from mvref.patches.neighbours import guess_shapes
+from mvref.patches.neighbours import local_warps
 from mvref.patches.prior import Prior
 from mvref.patches.pyramid import Pyramid, build_pyramid, pyramid_bytes
 from mvref.patches.search import Fit, Search
@@ -54,7 +54,10 @@ class AffineAligner(Aligner[Pyramid]):
 
     def start(self, view0: Pyramid, view1: Pyramid, points0: np.ndarray, points1: np.ndarray) -> np.ndarray:
         """(M, 2, 3) first guesses: each match's 2 x 2 shape, and then its position in `view1`."""
-        return np.dstack([guess_shapes(points0, points1), points1])
+        shapes = local_warps(points0, points1)
+        guessed = np.isfinite(shapes[:, 0, 0])
+        shapes[~guessed] = np.median(shapes[guessed], axis=0) if guessed.any() else np.eye(2)
+        return np.dstack([shapes, points1])
 
     def describe(self, octave: np.ndarray, maps: np.ndarray) -> None:
         """Store an octave's features. Those of this class are written in place, which is quicker."""
@@ -160,9 +163,8 @@ def write_flows(
 
 def _covariance(fit: Fit, residual: np.ndarray, error: np.ndarray) -> np.ndarray:
     """(M, 3) in the source. The error sets its size, and the fit and the directions' residual its shape."""
-    shape = (
-        _FIT_SHARE * fit.covariance + _DISAGREEMENT_SHARE * residual[:, [0, 0, 1]] * residual[:, [0, 1, 1]]
-    )
+    outer = residual[:, [0, 0, 1]] * residual[:, [0, 1, 1]]
+    shape = _FIT_SHARE * fit.covariance + _DISAGREEMENT_SHARE * outer
     return shape * (error**2 / (shape[:, 0] + shape[:, 2]))[:, None]
 
 

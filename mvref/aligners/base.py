@@ -11,10 +11,9 @@ from mvref.errors import InputError
 from mvref.flow import Flows
 from mvref.io.memory import cache_bytes
 from mvref.io.outputs.cache import code_digest, digest
+from mvref.models.headers import UNRECORDED as UNRECORDED
 from mvref.options import MultiviewDefaults, Options
 from mvref.resolution import Size, reduce_image, reduced_size
-
-UNRECORDED = "unrecorded"  # a key of `seen_scenes`: the weights may have seen other scenes too
 
 
 class Sized(Protocol):

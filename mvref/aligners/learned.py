@@ -5,15 +5,14 @@ from typing import Any
 import numpy as np
 
 from mvref.aligners.affine import AffineAligner, Points, reversed_warps, transformed, write_flows
-from mvref.aligners.base import UNRECORDED
 from mvref.errors import InputError, needs_torch
 from mvref.flow import Flows
 from mvref.io.outputs.cache import file_digest
-from mvref.models.headers import check_header, chosen_weights, read_arrays, scenes_in
+from mvref.models.headers import Weights, read_chosen
 from mvref.options import MultiviewDefaults, Options
 from mvref.patches.network import pack_layers
 from mvref.patches.prior import Prior, squared_distance
-from mvref.patches.review import OWN_SHAPE, SURE, Review
+from mvref.patches.review import FITTED_SHAPE, SURE, Review
 from mvref.patches.search import Fit, Search, keep_better
 from mvref.patches.window import Window
 
@@ -29,22 +28,24 @@ class LearnedAligner(AffineAligner):
     shard_matches = 30_000
     multiview = MultiviewDefaults(partition="loose", intra_scale=2.0, prior_power=1.6)
     model_names = ("matching", "learned")
+    weights: Weights
 
     def __new__(cls, options: Options, **settings: Any) -> Any:
         """Weights of the model `learned` get the aligner that they were trained for."""
-        if not options.weights or read_arrays(options.weights)[0].get("model") != "learned":
-            return super().__new__(cls)
+        if (weights := read_chosen("learned", options)).header.get("model") != "learned":
+            aligner = super().__new__(cls)
+            aligner.weights = weights
+            return aligner
         with needs_torch("the model learned"):
             from mvref.aligners.learned_features import FeatureAligner
         return FeatureAligner(options)
 
     def __init__(self, options: Options) -> None:
         super().__init__(options)
-        self.path = chosen_weights("learned", options)
-        self.header, arrays = read_arrays(self.path)
-        check_header(self.header, "matching", self.path)
+        self.weights.require_model("matching")
+        self.path = self.weights.path
         try:
-            self.layers = pack_layers(arrays)
+            self.layers = pack_layers(self.weights.arrays)
         except ValueError as error:
             raise InputError(f"{self.path}: its tensors do not fit the matching model: {error}") from error
 
@@ -52,8 +53,7 @@ class LearnedAligner(AffineAligner):
         return file_digest(self.path)
 
     def seen_scenes(self) -> dict[str, list[str]]:
-        scenes = scenes_in(self.header)
-        return {UNRECORDED: []} if scenes is None else scenes
+        return self.weights.scenes
 
     def fine_stage(self, zoom: float) -> Window:
         wide = Window(48, 12.0, stiffness=10.0, iterations=6, tolerance=0.03, reweight_below=0.96)
@@ -71,7 +71,7 @@ class LearnedAligner(AffineAligner):
             return np.sqrt(squared_distance(fit.points, found.warps[:, :, 2])) / 2.0**read
 
         # Grey levels have the last word where they fit well at the network's answer.
-        anew = rows[((found.probability > SURE) & ((apart() > 0.3) | (merit < OWN_SHAPE)))[rows]]
+        anew = rows[((found.probability > SURE) & ((apart() > 0.3) | (merit < FITTED_SHAPE)))[rows]]
         keep_better(fit, anew, there.on_levels(points[0][anew], found.warps[anew], levels[anew]))
         fit.correlation[(found.odds > 0) & (fit.correlation < easy)] = -1
         fit.correlation[rows[apart()[rows] > 1]] = -1

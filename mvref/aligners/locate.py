@@ -16,7 +16,7 @@ _PRIOR_SHARE = 0.1  # of the detector's information, since the covariances of fl
 
 class PreparedImage(NamedTuple):
     view: Sized
-    factors: np.ndarray  # (x, y), from the image's own pixels to working pixels
+    factors: np.ndarray  # (x, y), from the image's pixels to working pixels
 
 
 class Observations(NamedTuple):
@@ -44,10 +44,11 @@ def locate_points(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Move each of `points1` to where its point of image 0 lies. Returns them, and their confidences."""
     refined, confidence = np.array(points1, np.float64), np.zeros(len(points1))
-    usable = _finite_rows(points0, points1)
+    if not len(refined):
+        return refined, confidence
+    source, target = prepare_image(aligner, image0), prepare_image(aligner, image1)
+    usable, matches = _working_matches(source, target, points0, refined)
     if len(usable):
-        source, target = prepare_image(aligner, image0), prepare_image(aligner, image1)
-        matches = _working_matches(source, target, points0[usable], refined[usable])
         offsets, trust = aligner.locate(source.view, target.view, matches)
         found = (trust > 0) & np.isfinite(offsets).all(axis=1)
         refined[usable[found]] += _bounded(aligner, offsets[found]) / target.factors
@@ -65,35 +66,29 @@ def locate_in_query(
     information, weighted_offsets = np.zeros((len(points), 2, 2)), np.zeros((len(points), 2, 1))
     errors = [np.empty((0, 2))]
     for reference in references:
-        usable = _finite_rows(reference.points, points[reference.rows])
+        usable, matches = _working_matches(reference.image, query, reference.points, points[reference.rows])
         if not len(usable):
             continue
         rows = reference.rows[usable]
-        matches = _working_matches(reference.image, query, reference.points[usable], points[rows])
-        offsets, own = aligner.locate_with_information(reference.image.view, query.view, matches)
-        found = (own[:, 0] > 0) & np.isfinite(offsets).all(axis=1)
-        own = (own * reference.weights[usable, None])[found][:, [[0, 1], [1, 2]]]
+        offsets, rated = aligner.locate_with_information(reference.image.view, query.view, matches)
+        found = (rated[:, 0] > 0) & np.isfinite(offsets).all(axis=1)
+        matrices = (rated * reference.weights[usable, None])[found][:, [[0, 1], [1, 2]]]
         errors.append(_bounded(aligner, offsets[found]))
-        np.add.at(information, rows[found], own)
-        np.add.at(weighted_offsets, rows[found], own @ errors[-1][:, :, None])
-    prior = (
-        _PRIOR_SHARE * LEAST_VARIANCE / max(detector_variance(np.concatenate(errors)), _LEAST_QUERY_VARIANCE)
-    )
+        np.add.at(information, rows[found], matrices)
+        np.add.at(weighted_offsets, rows[found], matrices @ errors[-1][:, :, None])
+    variance = max(detector_variance(np.concatenate(errors)), _LEAST_QUERY_VARIANCE)
+    prior = _PRIOR_SHARE * LEAST_VARIANCE / variance
     shifts = np.linalg.solve(information + prior * np.eye(2), weighted_offsets)[:, :, 0]
     return points + _bounded(aligner, shifts) / query.factors
 
 
-def _finite_rows(points0: np.ndarray, points1: np.ndarray) -> np.ndarray:
-    return np.flatnonzero(np.isfinite(points0).all(axis=1) & np.isfinite(points1).all(axis=1))
-
-
 def _working_matches(
     source: PreparedImage, target: PreparedImage, points0: np.ndarray, points1: np.ndarray
-) -> PairMatches:
-    return PairMatches(
-        rescale_points(points0.astype(np.float64), source.factors),
-        rescale_points(points1.astype(np.float64), target.factors),
-    )
+) -> tuple[np.ndarray, PairMatches]:
+    """The rows that are finite, and those matches in working pixels."""
+    rows = np.flatnonzero(np.isfinite(points0).all(axis=1) & np.isfinite(points1).all(axis=1))
+    points0, points1 = points0[rows].astype(np.float64), points1[rows].astype(np.float64)
+    return rows, PairMatches(rescale_points(points0, source.factors), rescale_points(points1, target.factors))
 
 
 def _bounded(aligner: Aligner[Any], offsets: np.ndarray) -> np.ndarray:

@@ -1,8 +1,6 @@
 """The paper's aligner: one coarse pass of its network, then a 3 x 3 grid of passes on enlarged images."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -17,17 +15,16 @@ from mvref.aligners.base import JointMatches, PairMatches
 from mvref.aligners.network import NetworkAligner
 from mvref.errors import InputError
 from mvref.flow import GRID, Flows
-from mvref.models.devices import running_on
+from mvref.models.devices import one_thread_inference, running_on
 from mvref.models.patches import Patches, cut_patches, guess_shapes
 from mvref.models.patchflow import PATCH_SIZE, UNIT, PatchFlow, correlate
 from mvref.options import Options
 from mvref.resolution import Size, reduce_image, reduced_size, rescale_points
+from mvref.threads import Threads
 
 ZOOM = 2
 LEAST_CONTRAST = 0.25 / 255  # a patch that varies less than this is flat
 _CENTRE = np.zeros((1, 2))
-
-Each = Callable[[Callable[[Any], np.ndarray], Iterable[Any]], list[np.ndarray]]  # a `map` over batches
 
 
 @dataclass(frozen=True)
@@ -40,6 +37,9 @@ class Levels:
     @property
     def nbytes(self) -> int:
         return self.coarse.nbytes + self.fine.nbytes
+
+
+Views = Sequence[Levels]
 
 
 class PatchFlowAligner(NetworkAligner[Levels, PatchFlow]):
@@ -69,9 +69,7 @@ class PatchFlowAligner(NetworkAligner[Levels, PatchFlow]):
     def align(self, view0: Levels, view1: Levels, matches: PairMatches) -> Flows:
         return self.align_jointly((view0, view1), *self._of_pair(matches))
 
-    def align_jointly(
-        self, views: Sequence[Levels], matches: JointMatches, shapes: np.ndarray | None = None
-    ) -> Flows:
+    def align_jointly(self, views: Views, matches: JointMatches, shapes: np.ndarray | None = None) -> Flows:
         offsets, usable = self._fields(views, matches, shapes, GRID.reshape(-1, 2), directions=2)
         flows = Flows.zeros(len(usable))
         flows.offsets[:], flows.confidence[usable] = offsets.reshape(-1, 2, 3, 3, 2), 1
@@ -92,7 +90,7 @@ class PatchFlowAligner(NetworkAligner[Levels, PatchFlow]):
 
     def _fields(
         self,
-        views: Sequence[Levels],
+        views: Views,
         matches: JointMatches,
         shapes: np.ndarray | None,
         grid: np.ndarray,
@@ -103,68 +101,59 @@ class PatchFlowAligner(NetworkAligner[Levels, PatchFlow]):
         alignable = _alignable([view.coarse for view in views], ends.reshape(-1, 3))
         usable = alignable[::2] & alignable[1::2]
         fields = np.zeros((len(ends), directions, len(grid), 2))
-        if usable.any():
-            with self._threads() as each:
-                if shapes is None:
-                    fields[usable] = self._upright(views, ends[usable], grid, directions, each)
-                else:
-                    points, shapes = matches.points[usable], shapes[usable]
-                    fields[usable, 0] = self._warped(views, points, shapes, grid, each)
-                    if directions == 2:
-                        inverse = np.linalg.inv(shapes)
-                        fields[usable, 1] = self._warped(views[::-1], points[:, ::-1], inverse, grid, each)
+        if not usable.any():
+            return fields, usable
+        if shapes is None:
+            fields[usable] = self._upright(views, ends[usable], grid, directions)
+        else:
+            points, shapes = matches.points[usable], shapes[usable]
+            fields[usable, 0] = self._warped(views, points, shapes, grid)
+            if directions == 2:
+                fields[usable, 1] = self._warped(views[::-1], points[:, ::-1], np.linalg.inv(shapes), grid)
         return fields, usable
 
-    def _upright(
-        self, views: Sequence[Levels], ends: np.ndarray, grid: np.ndarray, directions: int, each: Each
-    ) -> np.ndarray:
+    def _upright(self, views: Views, ends: np.ndarray, grid: np.ndarray, directions: int) -> np.ndarray:
         """The coarse offset, plus the fine pass's correction at each point of `grid`."""
         _, first, copies = np.unique(ends, axis=0, return_index=True, return_inverse=True)
         ends = ends[np.sort(first)]
-        coarse = self._passes([view.coarse for view in views], ends, directions, each)
+        coarse = self._passes([view.coarse for view in views], ends, directions)
         passes = np.stack([ends, ends[:, ::-1]], axis=1)[:, :directions, None].repeat(len(grid), axis=2)
         passes[..., 1, 1:] += coarse[:, :, None]
         passes[..., 1:] = rescale_points(passes[..., 1:] + grid[:, None], np.array(ZOOM))
         flat = passes.reshape(-1, 2, 3)
         order = np.lexsort(flat[:, 0].T)  # passes from one patch come together, and share its features
         fine = np.empty((len(flat), 2))
-        fine[order] = self._passes([view.fine for view in views], flat[order], 1, each)[:, 0]
+        fine[order] = self._passes([view.fine for view in views], flat[order], 1)[:, 0]
         fields = coarse[:, :, None] + fine.reshape(len(ends), directions, -1, 2) / ZOOM
         return fields[first.argsort().argsort()[copies.ravel()]]
 
-    def _passes(self, images: list[np.ndarray], ends: np.ndarray, directions: int, each: Each) -> np.ndarray:
+    def _passes(self, images: list[np.ndarray], ends: np.ndarray, directions: int) -> np.ndarray:
         """(N, directions, 2) central offsets. A patch that recurs in a batch is described once."""
 
         def run(batch: np.ndarray) -> np.ndarray:
             distinct, rows = np.unique(batch.reshape(-1, 3), axis=0, return_inverse=True)
             features = self._describe(upright_patches(images, distinct, self.device))
-            source, target = (
-                features[torch.from_numpy(side).to(self.device)] for side in rows.reshape(-1, 2).T
-            )
+            source, target = features[torch.from_numpy(rows.reshape(-1, 2).T).to(self.device)]
             return self._offsets(source, target, directions)
 
         changes = np.flatnonzero(np.diff(ends[:, 0], axis=0).any(axis=1)) + 1
         wanted = np.arange(self.batch, len(ends), self.batch)
         cuts = np.append(changes, len(ends))[np.searchsorted(changes, wanted)]  # between two sources, if near
         cuts = np.where(cuts - wanted < self.batch // 2, cuts, wanted)
-        return np.concatenate(each(run, filter(len, np.split(ends, cuts))))
+        return self._map(run, filter(len, np.split(ends, cuts)))
 
-    def _warped(
-        self, views: Sequence[Levels], points: np.ndarray, shapes: np.ndarray, grid: np.ndarray, each: Each
-    ) -> np.ndarray:
+    def _warped(self, views: Views, points: np.ndarray, shapes: np.ndarray, grid: np.ndarray) -> np.ndarray:
         """Like `_upright`, from the first of two views to the second, through the (M, 2, 2) `shapes`."""
 
         def run(patches: Patches) -> np.ndarray:
-            source, target = (
-                self._describe(side.to(self.device)) for side in (patches.source, patches.target)
-            )
+            source, target = self._describe(patches.source), self._describe(patches.target)
             return patches.to_pixels(self._offsets(source, target, 1)[:, 0])
 
         def find(images: list[np.ndarray], points0: np.ndarray, points1: np.ndarray) -> np.ndarray:
             matches = PairMatches(points0.reshape(-1, 2), points1.reshape(-1, 2))
             repeated = shapes.repeat(len(matches) // len(shapes), axis=0)
             batches = cut_patches(images[0], images[1], matches, PATCH_SIZE, self.batch, repeated)
-            return np.concatenate(each(run, batches)).reshape(points1.shape)
+            return self._map(run, batches).reshape(points1.shape)
 
         coarse = find([view.coarse for view in views], points[:, 0], points[:, 1])
         starts = points[:, :1] + grid, coarse[:, None] + grid @ shapes.transpose(0, 2, 1)
@@ -173,7 +162,9 @@ class PatchFlowAligner(NetworkAligner[Levels, PatchFlow]):
 
     def _describe(self, patches: Tensor) -> Tensor:
         """In parts, which keep the large early maps within a CPU's cache."""
-        return torch.cat([self.model.describe(part) for part in patches.split(self.batch // 2)])
+        return torch.cat(
+            [self.model.describe(part.to(self.device)) for part in patches.split(self.batch // 2)]
+        )
 
     def _offsets(self, source: Tensor, target: Tensor, directions: int) -> np.ndarray:
         """(B, directions, 2) from features. The way back reuses their correlation."""
@@ -182,28 +173,18 @@ class PatchFlowAligner(NetworkAligner[Levels, PatchFlow]):
         offsets = torch.stack([self.model.regress(way, self.spectra) for way in ways], dim=1)
         return offsets.nan_to_num().clamp(-UNIT, UNIT).cpu().numpy().astype(np.float64)
 
-    @contextmanager
-    def _threads(self) -> Iterator[Each]:
-        """On a CPU each batch gets one thread, so that the result does not depend on their number."""
-        callers_threads, workers = torch.get_num_threads(), self.options.workers
-        pool = ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(1,))
+    def _map(self, function: Callable[[Any], np.ndarray], batches: Iterable[Any]) -> np.ndarray:
+        """The joined answers. On a CPU each batch gets one thread, so they do not depend on the threads."""
 
-        def each(function: Callable[[Any], np.ndarray], batches: Iterable[Any]) -> list[np.ndarray]:
-            def run(batch: Any) -> np.ndarray:
-                with torch.inference_mode(), running_on(self.device, self.precision):
-                    return function(batch)
+        def run(batch: Any) -> np.ndarray:
+            with torch.inference_mode(), running_on(self.device, self.precision):
+                return function(batch)
 
-            results, remaining = list[np.ndarray](), iter(batches)
-            while some := list(islice(remaining, 32 * workers)):  # patches may be cut as they are asked for
-                results += (pool.map if self.device.type == "cpu" else map)(run, some)
-            return results
-
-        try:
-            with threadpool_limits(1, "blas"):
-                yield each
-        finally:
-            pool.shutdown(cancel_futures=True)
-            torch.set_num_threads(callers_threads)
+        results, remaining, threads = list[np.ndarray](), iter(batches), Threads(self.options.workers)
+        with one_thread_inference(torch.get_num_threads()), threadpool_limits(1, "blas"):
+            while some := list(islice(remaining, 32 * threads.count)):  # patches may be cut on demand
+                results += threads.map(run, some) if self.device.type == "cpu" else map(run, some)
+        return np.concatenate(results)
 
 
 def upright_patches(images: Sequence[np.ndarray], centres: np.ndarray, device: torch.device | str) -> Tensor:

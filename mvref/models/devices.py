@@ -7,9 +7,9 @@ import shutil
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
 from functools import cache
+from typing import NamedTuple
 
 import torch
 
@@ -21,8 +21,7 @@ _OTHER_BUILD = "Install a torch that suits it, from https://pytorch.org/get-star
 _ACCELERATOR_LOCK = threading.RLock()
 
 
-@dataclass(frozen=True)
-class DeviceChoice:
+class DeviceChoice(NamedTuple):
     name: str  # as torch spells it
     reason: str
     gpu_unusable: bool = False  # this machine has a GPU, which its owner will expect to be used
@@ -98,14 +97,21 @@ def effective_precision(device: torch.device, precision: str) -> str:
 def running_on(device: torch.device, precision: str = "float32") -> Iterator[None]:
     """Run networks in this block, in `precision`: float32, tf32 or bfloat16.
 
-    Threads take turns on a GPU, since MPS is not thread-safe and CUDA's precision is a global setting.
+    One thread at a time uses a GPU, since MPS is not thread-safe and CUDA's precision is a global setting.
     """
-    with exclusive_use(device), _tf32(device, allowed=precision != "float32"):
+    with ExitStack() as stack:
+        if device.type != "cpu":
+            stack.enter_context(_ACCELERATOR_LOCK)
+        if device.type == "cuda":  # left to itself, cuDNN rounds float32 inputs to TF32's 10 bits
+            cudnn, matmul, allowed = torch.backends.cudnn, torch.backends.cuda.matmul, precision != "float32"
+            is_new = hasattr(cudnn, "conv")  # from torch 2.9, which forbids mixing the two kinds of switch
+            name = "fp32_precision" if is_new else "allow_tf32"
+            for part in (getattr(cudnn, "conv", cudnn), matmul):
+                stack.callback(setattr, part, name, getattr(part, name))
+                setattr(part, name, ("tf32" if allowed else "ieee") if is_new else allowed)
         if precision == "bfloat16":
-            with torch.autocast(device.type, torch.bfloat16):
-                yield
-        else:
-            yield
+            stack.enter_context(torch.autocast(device.type, torch.bfloat16))
+        yield
 
 
 @contextmanager
@@ -117,33 +123,3 @@ def one_thread_inference(callers_threads: int) -> Iterator[None]:
             yield
     finally:
         torch.set_num_threads(callers_threads)
-
-
-@contextmanager
-def exclusive_use(device: torch.device) -> Iterator[None]:
-    if device.type == "cpu":
-        yield
-    else:
-        with _ACCELERATOR_LOCK:
-            yield
-
-
-@contextmanager
-def _tf32(device: torch.device, allowed: bool) -> Iterator[None]:
-    """Left to itself, cuDNN rounds the inputs of float32 convolutions to TF32's 10 bits."""
-    cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
-    switches: list[tuple[object, str, str | bool]]
-    if device.type != "cuda":
-        switches = []
-    elif hasattr(cudnn, "conv"):  # from torch 2.9, which forbids mixing the two kinds of switch
-        switches = [(part, "fp32_precision", "tf32" if allowed else "ieee") for part in (cudnn.conv, matmul)]
-    else:
-        switches = [(part, "allow_tf32", allowed) for part in (cudnn, matmul)]
-    before = [(part, name, getattr(part, name)) for part, name, _ in switches]
-    try:
-        for switch in switches:
-            setattr(*switch)
-        yield
-    finally:
-        for switch in before:
-            setattr(*switch)

@@ -1,7 +1,6 @@
-"""Weights files without torch: their header, their checksum, and which of them an aligner takes.
+"""Reading and writing weights files without torch, and choosing the one that an aligner takes.
 
-A header has `version`, `model` and `settings`. Since mvref 0.1 it has gained keys that are optional, and that
-earlier readers pass over: `scenes`, `run` and, in exported weights, `checksum`.
+A header has `version`, `model` and `settings`; and maybe `scenes`, `run` and, if exported, `checksum`.
 """
 
 import json
@@ -9,10 +8,9 @@ import logging
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import safetensors
 import safetensors.numpy
 
 from mvref.errors import InputError, needs_torch
@@ -22,9 +20,44 @@ from mvref.options import Options
 
 VERSION = 1
 HEADER_KEY = "mvref"
+UNRECORDED = "unrecorded"  # a key of `seen_scenes`: the weights may have seen other scenes too
 _PURPOSES = {"matching": "keypoints", "learned": "keypoints", "surfaces": "cameras"}  # of `learned`'s models
 
 StrPath = str | os.PathLike[str]
+
+
+class Weights(NamedTuple):
+    """The content of exported weights or of a checkpoint, in a known version and finite."""
+
+    path: Path
+    header: dict[str, Any]
+    arrays: Arrays
+
+    @classmethod
+    def read(cls, path: StrPath) -> "Weights":
+        return cls.checked(path, *read_unchecked(path))
+
+    @classmethod
+    def checked(cls, path: StrPath, header: Any, arrays: Arrays) -> "Weights":
+        if not isinstance(header, dict) or not isinstance(version := header.get("version"), int):
+            raise InputError(f"{path}: not a checkpoint or weights file written by mvref's training")
+        if version > VERSION:
+            raise InputError(f"{path}: its format is version {version}, newer than {VERSION}; upgrade mvref")
+        if not all(np.isfinite(array).all() for array in arrays.values()):
+            raise InputError(f"{path}: some weights are not finite; the training run has diverged")
+        return cls(Path(path), header, arrays)
+
+    def require_model(self, name: str) -> None:
+        if (found := self.header.get("model")) != name:
+            raise InputError(f"{self.path}: these are weights of the model {found!r}, not {name!r}")
+
+    @property
+    def scenes(self) -> dict[str, list[str]]:
+        """`Model.seen_scenes`. Weights that do not record them leave a mark in all that start from them."""
+        scenes = self.header.get("scenes")
+        if not isinstance(scenes, dict) or not all(isinstance(names, list) for names in scenes.values()):
+            return {UNRECORDED: []}
+        return {str(use): list(map(str, names)) for use, names in scenes.items()}
 
 
 def write_exported(header: Mapping[str, Any], arrays: Arrays, path: StrPath) -> None:
@@ -33,85 +66,54 @@ def write_exported(header: Mapping[str, Any], arrays: Arrays, path: StrPath) -> 
         draft.write_bytes(safetensors.numpy.save(arrays, {HEADER_KEY: text}))
 
 
-def read_exported(path: StrPath) -> tuple[Any, Arrays] | None:
-    """The header, unchecked, and the arrays of a safetensors file; None if it is another kind of file."""
+def is_safetensors(path: StrPath) -> bool:
+    """Whether the file opens as that format does, with an 8-byte length and a JSON object."""
     try:
-        with Path(path).open("rb") as stream:
-            if stream.read(9)[8:] != b"{":  # the format opens with an 8-byte length and a JSON object
-                return None
+        with Path(path).open("rb") as file:
+            return file.read(9)[8:] == b"{"
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the weights: {error.strerror}") from error
+
+
+def read_unchecked(path: StrPath) -> tuple[Any, Arrays]:
+    """Any header, and the arrays. Only a damaged file is refused, and only a checkpoint needs torch."""
+    if not is_safetensors(path):
+        with needs_torch("reading a checkpoint"):
+            from mvref.models.storage import read_checkpoint, weights_in
+        return weights_in(read_checkpoint(path))
+    try:
         with safetensors.safe_open(path, framework="numpy") as file:
-            text = (file.metadata() or {}).get(HEADER_KEY, "")
-        arrays = safetensors.numpy.load_file(path)
+            text, arrays = (file.metadata() or {}).get(HEADER_KEY, ""), safetensors.numpy.load_file(path)
     except Exception as error:  # a damaged file fails in as many ways as the reader has
-        cause = getattr(error, "strerror", None) or brief(error)
-        raise InputError(f"{path}: cannot read the weights: {cause}") from error
+        raise InputError(f"{path}: cannot read the weights: {brief(error)}") from error
     try:
         header = dict(json.loads(text))
         is_whole = header.pop("checksum", None) in (None, _checksum(header, arrays))
     except (ValueError, TypeError, RecursionError):
         return None, arrays
-    if not is_whole and header.get("version") == VERSION:  # `check_header` refuses the others
+    if not is_whole and header.get("version") == VERSION:  # another version may have another checksum
         raise InputError(f"{path}: the file is damaged, since its checksum is wrong")
     return header, arrays
-
-
-def read_arrays(path: StrPath) -> tuple[dict[str, Any], Arrays]:
-    """The checked header and the finite arrays of exported weights or, with torch, of a checkpoint."""
-    if (content := read_exported(path)) is None:
-        with needs_torch("reading a checkpoint"):
-            from mvref.models.checkpoint import weights_in
-
-        header, tensors = weights_in(path)
-        content = header, {key: tensor.numpy() for key, tensor in tensors.items()}
-    check_header(content[0], None, path)
-    check_finite(content[1], path)
-    return content
-
-
-def check_header(header: Any, name: str | None, path: StrPath) -> None:
-    if not isinstance(header, dict) or not isinstance(header.get("version"), int):
-        raise InputError(f"{path}: not a checkpoint or weights file written by mvref's training")
-    if header["version"] > VERSION:
-        raise InputError(
-            f"{path}: its format is version {header['version']}, and this mvref reads up to {VERSION}; "
-            "upgrade mvref"
-        )
-    if name is not None and header.get("model") != name:
-        raise InputError(f"{path}: these are weights of the model {header.get('model')!r}, not {name!r}")
-
-
-def check_finite(weights: Mapping[str, Any], path: StrPath) -> None:
-    """For arrays, or tensors on the CPU."""
-    if not all(np.isfinite(np.asarray(value)).all() for value in weights.values()):
-        raise InputError(f"{path}: some weights are not finite; the training run has diverged")
-
-
-def scenes_in(header: dict[str, Any]) -> dict[str, list[str]] | None:
-    """`Model.seen_scenes`, if the header records them."""
-    scenes = header.get("scenes")
-    if not isinstance(scenes, dict) or not all(isinstance(names, list) for names in scenes.values()):
-        return None
-    return {str(use): list(map(str, names)) for use, names in scenes.items()}
 
 
 def shipped_weights(name: str) -> Path:
     return Path(__file__).parents[1] / "pretrained" / f"{name}.safetensors"
 
 
-def chosen_weights(name: str, options: Options) -> Path:
+def read_chosen(name: str, options: Options) -> Weights:
     """The option `weights`, or else those shipped for the model `name`.
 
     The aligner `learned` has models for keypoints and for cameras. A file replaces only that of its purpose.
     """
-    if not options.weights:
-        return shipped_weights(name)
-    purpose = _PURPOSES.get(name)
-    given = _PURPOSES.get(str(read_arrays(options.weights)[0].get("model")), purpose) if purpose else None
-    if given == purpose:
-        return Path(options.weights)
-    message = "%s: these weights are for %s, so %s get the shipped ones."
-    logging.getLogger(__name__).warning(message, options.weights, given, purpose)
-    return shipped_weights(name)
+    if options.weights:
+        weights, purpose = Weights.read(options.weights), _PURPOSES.get(name)
+        if not purpose or (given := _PURPOSES.get(str(weights.header.get("model")), purpose)) == purpose:
+            return weights
+        message = "%s: these weights are for %s, so %s get the shipped ones."
+        logging.getLogger(__name__).warning(message, options.weights, given, purpose)
+    elif not shipped_weights(name).is_file():
+        raise InputError(f"the aligner {options.aligner} needs weights: give those that train.py wrote")
+    return Weights.read(shipped_weights(name))
 
 
 def brief(error: BaseException) -> str:

@@ -9,16 +9,46 @@ from torch import Tensor, nn
 from mvref.errors import InputError
 from mvref.models import unrolled
 from mvref.models.base import Batch, Model
-from mvref.models.equivariant import QuarterTurnConv, QuarterTurnPool
 from mvref.patches.contrast import Contrast
 from mvref.patches.window import Window
 
 # The second keeps faint texture faint, which lets the network tell it from noise.
 CONTRASTS = (Contrast(sigma=2.0, floor=1.0), Contrast(sigma=3.0, floor=8.0))
 UNROLLED = Window(side=31, sigma=8.0, stiffness=10.0, iterations=4, tolerance=0.0)
-_LUMA = (0.299, 0.587, 0.114)
+LUMA = (0.299, 0.587, 0.114)
 _SHAPE_ERROR = 0.08  # of the starting warp, as when it is guessed from neighbouring matches
 _WRONG_MATCH_ERROR = 8.0  # px; any figure well beyond a usable alignment would do
+
+
+class EquivariantConv(nn.Module):
+    """An unpadded 3 x 3 convolution whose outputs come in fours: each filter, and its three rotations.
+
+    Rotating the input rotates the output and cycles each four. With `lifting` the inputs are plain images;
+    otherwise they are such fours themselves. `inputs` and `outputs` count fours.
+    """
+
+    def __init__(self, inputs: int, outputs: int, lifting: bool = False) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(torch.empty(outputs, inputs, 1 if lifting else 4, 3, 3))
+        self.bias = nn.Parameter(torch.zeros(outputs))
+        nn.init.normal_(self.weight, std=(2 / self.weight[0].numel()) ** 0.5)
+
+    def forward(self, maps: Tensor) -> Tensor:
+        rotated = [self.weight.roll(k, 2).rot90(k, (3, 4)) for k in range(4)]
+        weight = torch.stack(rotated, 1).flatten(0, 1).flatten(1, 2)
+        weight = weight.contiguous(memory_format=torch.channels_last)
+        return F.conv2d(maps, weight, self.bias.repeat_interleave(4))
+
+
+class EquivariantPool(nn.Module):
+    """A 1 x 1 convolution from fours to plain images, treating the members of a four alike."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(torch.randn(outputs, inputs) * 0.1 / inputs**0.5)
+
+    def forward(self, maps: Tensor) -> Tensor:
+        return F.conv2d(maps, self.weight.repeat_interleave(4, 1)[:, :, None, None])
 
 
 class LearnedFeatures(Model):
@@ -28,17 +58,13 @@ class LearnedFeatures(Model):
 
     def __init__(self, channels: int = 2, width: int = 4, depth: int = 3) -> None:
         super().__init__()
-        self.channels, self.width, self.depth = channels, width, depth
-        first = QuarterTurnConv(len(CONTRASTS), width, lifting=True)
-        self.layers = nn.ModuleList([first, *(QuarterTurnConv(width, width) for _ in range(depth - 1))])
-        self.pool = QuarterTurnPool(width, channels)
+        self.channels, self.depth = channels, depth
+        first = EquivariantConv(len(CONTRASTS), width, lifting=True)
+        self.layers = nn.ModuleList([first, *(EquivariantConv(width, width) for _ in range(depth - 1))])
+        self.pool = EquivariantPool(width, channels)
         self.shortcut = nn.Parameter(torch.eye(channels, len(CONTRASTS)))
-        self.judge = nn.Sequential(
-            nn.Linear(5, 16), nn.Tanh(), nn.Linear(16, 16), nn.Tanh(), nn.Linear(16, 1)
-        )
-
-    def settings(self) -> dict[str, int]:
-        return {"channels": self.channels, "width": self.width, "depth": self.depth}
+        hidden = nn.Linear(5, 16), nn.Tanh(), nn.Linear(16, 16), nn.Tanh()
+        self.judge = nn.Sequential(*hidden, nn.Linear(16, 1))
 
     def forward(self, normalised: Tensor) -> Tensor:
         """(B, 2, H, W) images under `CONTRASTS` to feature maps, smaller by `depth` on every side."""
@@ -66,7 +92,7 @@ class LearnedFeatures(Model):
             )
         patches = torch.cat([batch["source"], batch["target"]])
         with torch.autocast(patches.device.type, enabled=False):
-            normalised = normalise(255 * (patches * patches.new_tensor(_LUMA).view(3, 1, 1)).sum(1))
+            normalised = normalise(255 * (patches * patches.new_tensor(LUMA).view(3, 1, 1)).sum(1))
         maps = self(normalised)
         source, target = maps.chunk(2)
         with torch.autocast(patches.device.type, enabled=False):
@@ -74,9 +100,7 @@ class LearnedFeatures(Model):
             result = unrolled.align(source, target, start, UNROLLED)
             errors = torch.stack([_length(warp[..., 2] - batch["offset"]) for warp in result.warps])
             alignment = (errors[-1] + 0.1).log().mean() + 0.3 * (errors[:-1] + 0.3).log().mean()
-            calibration, covered = self._calibration(
-                source.detach(), target.detach(), start, result, errors[-1]
-            )
+            calibration, covered = self._calibration(source, target, start, result, errors[-1])
             # Unequal means would pass for correlation, and large values would not fit the stored maps.
             level = maps.mean((2, 3)).square().mean() + (maps.square().mean() + 1e-6).log().square()
         return {

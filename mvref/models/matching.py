@@ -1,7 +1,6 @@
 """The network of the learned aligner, for training. `mvref.patches.network` describes it, and runs it."""
 
 from itertools import pairwise
-from typing import cast
 
 import torch
 import torch.nn.functional as F
@@ -9,12 +8,11 @@ from torch import Tensor, nn
 
 from mvref.errors import InputError
 from mvref.models.base import Batch, Model
-from mvref.models.learned import normalise
+from mvref.models.learned import LUMA, normalise
 from mvref.patches.contrast import CONTRAST
 from mvref.patches.correlation import REACH, SHIFTS
 from mvref.patches.network import CELL, CELLS, OUTPUTS, SOURCE_SIDE, TARGET_SIDE
 
-_LUMA = (0.299, 0.587, 0.114)
 _WRONG_SHARE = 16  # one pair in this many is given another's target
 
 
@@ -28,15 +26,13 @@ class MatchNetwork(Model):
         if any(count < 4 or count % 4 for count in (channels, width, head)):
             raise InputError("model.channels, model.width and model.head must be multiples of 4")
         self.shape_error = shape_error
-        features = [
-            nn.Conv2d(inputs, outputs, 3) for inputs, outputs in pairwise((1, width, width, channels))
-        ]
+        features = [nn.Conv2d(*pair, 3) for pair in pairwise((1, width, width, channels))]
         first, second, last = nn.Conv2d(CELLS**2, head, 3), nn.Conv2d(head, 24, 3), nn.Conv2d(24, OUTPUTS, 1)
         self.features, self.head = nn.ModuleList(features), nn.ModuleList([first, second, last])
         with torch.no_grad():
             for layer in features:
                 nn.init.kaiming_normal_(layer.weight).sub_(layer.weight.mean())
-                nn.init.zeros_(cast(Tensor, layer.bias))
+                nn.init.zeros_(layer.get_parameter("bias"))
             # One channel starts as the correlation under a Gaussian window, so that training starts at once.
             steps = torch.arange(CELLS) - CELLS // 2
             first.weight[0, :, 1, 1] = torch.exp(-(steps[:, None] ** 2 + steps**2) / 4).flatten() / 4
@@ -78,7 +74,7 @@ class MatchNetwork(Model):
     def _cut(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         """The two patches as the aligner cuts them, through a disturbed shape, and the correction."""
         patches = torch.cat([batch["source"], batch["target"]]).float()
-        grey = 255 * torch.einsum("bcij,c->bij", patches, patches.new_tensor(_LUMA))
+        grey = 255 * torch.einsum("bcij,c->bij", patches, patches.new_tensor(LUMA))
         source, target = normalise(grey, [CONTRAST]).chunk(2)
         count, size = len(source), source.shape[-1]
         spread = self.shape_error * (0.08 + torch.rand(count, 1, 1, device=grey.device) ** 2)
@@ -95,13 +91,10 @@ def cell_correlations(source: Tensor, target: Tensor) -> Tensor:
     count, side = len(source), target.shape[-1]
     # Each strip of CELL rows meets the target's strips column by column, in one product of matrices.
     cells = source.unflatten(2, (CELLS, CELL)).permute(0, 2, 4, 3, 1).flatten(3)  # (B, CELLS, x, CELL * C)
-    tops = CELL * torch.arange(CELLS, device=source.device)[:, None, None]
-    rows = (
-        tops + torch.arange(SHIFTS, device=source.device)[:, None] + torch.arange(CELL, device=source.device)
-    )
+    x, shift = torch.arange(CELLS * CELL, device=source.device), torch.arange(SHIFTS, device=source.device)
+    rows = x.view(CELLS, 1, CELL) + shift[:, None]
     strips = target.permute(0, 2, 1, 3).index_select(1, rows.flatten()).view(count, CELLS, SHIFTS, -1, side)
     products = cells[:, :, None] @ strips  # (B, CELLS, SHIFTS, x, side)
-    x, shift = torch.arange(CELLS * CELL, device=source.device), torch.arange(SHIFTS, device=source.device)
     places = F.one_hot(x[:, None] + shift, side)[:, None] * F.one_hot(x // CELL, CELLS)[:, :, None, None]
     sums = products.flatten(3) @ places.permute(0, 3, 1, 2).reshape(-1, CELLS * SHIFTS).to(products.dtype)
     return sums.unflatten(3, (CELLS, SHIFTS)).transpose(2, 3).flatten(1, 2) / CELL**2

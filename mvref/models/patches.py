@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,17 +15,6 @@ from mvref.patches.neighbours import local_warps
 _LONGEST_STEP = 1.25  # pixels between samples; a longer step is averaged over several
 _MOST_SAMPLES = 4  # on each axis of a patch's pixel; a coarser octave takes over from there
 _MOST_STRETCH = 16.0  # a shape that enlarges or reduces by more than this is no guess
-
-
-class MatchedPoints(Protocol):
-    """The part of `mvref.PairMatches` that is read here."""
-
-    @property
-    def points0(self) -> np.ndarray: ...
-    @property
-    def points1(self) -> np.ndarray: ...
-    @property
-    def warps(self) -> np.ndarray | None: ...
 
 
 @dataclass(frozen=True)
@@ -58,8 +47,8 @@ class Patches:
         """
         forward = self.to_pixels(offsets) - self.centres[1]
         remaining = np.eye(2) if jacobians is None else _array(jacobians)
-        shapes = self.axes[1] @ remaining @ _inverse(self.axes[0])
-        inverse = _inverse(shapes)
+        shapes = self.axes[1] @ remaining @ np.linalg.inv(self.axes[0])
+        inverse = torch.linalg.inv_ex(torch.from_numpy(shapes))[0].numpy()  # not finite for a singular one
         central = np.stack([forward, -np.einsum("bij,bj->bi", inverse, forward)], axis=1)
         bends = np.einsum("bdij,rcj->bdrci", np.stack([shapes, inverse], axis=1) - np.eye(2), GRID)
         trust = np.broadcast_to(_array(confidence).clip(0, 1).reshape(-1, 1), (len(forward), 2))
@@ -70,22 +59,19 @@ class Patches:
 def cut_patches(
     image0: Tensor | np.ndarray,
     image1: Tensor | np.ndarray,
-    matches: MatchedPoints,
+    matches: Any,
     size: int = 33,
     batch: int = 256,
     shapes: np.ndarray | None = None,
     device: torch.device | str | None = None,
 ) -> Iterator[Patches]:
-    """Batches of patches around `matches`, on `device` or where the images are.
+    """Batches of patches around a `mvref.PairMatches`, on `device` or where the images are.
 
     An image is an array (H, W) or (H, W, C), or a tensor (C, H, W); uint8 is scaled to run from 0 to 1.
     `shapes` (M, 2, 2) are the local maps from image 0 to image 1, which `guess_shapes` finds by default.
     """
     shapes = guess_shapes(matches) if shapes is None else np.asarray(shapes, float)
-    centres, axes = (
-        np.stack([matches.points0, matches.points1]),
-        patch_axes(shapes),
-    )
+    centres, axes = np.stack([matches.points0, matches.points1]), patch_axes(shapes)
     octaves = [[_channels_first(image, device)[None]] for image in (image0, image1)]
     for start in range(0, len(shapes), batch):
         rows = np.arange(start, min(start + batch, len(shapes)))
@@ -93,7 +79,7 @@ def cut_patches(
         yield Patches(source, target, rows, centres[:, rows], axes[:, rows])
 
 
-def guess_shapes(matches: MatchedPoints) -> np.ndarray:
+def guess_shapes(matches: Any) -> np.ndarray:
     """(M, 2, 2) local maps from image 0 to image 1: by the neighbours, the keypoints, or the whole pair."""
     shapes = local_warps(*(np.ascontiguousarray(side, float) for side in (matches.points0, matches.points1)))
     guessed = _plausible(shapes)
@@ -147,10 +133,12 @@ def _sample(octaves: list[Tensor], centres: np.ndarray, axes: np.ndarray, size: 
 def _halved(images: Tensor) -> Tensor:
     """Filtered by (1, 3, 3, 1) / 8, about the pixel corner."""
     images = functional.pad(images, (1, 2, 1, 2), mode="replicate")
-    images = (
-        images[..., :-3:2, :] + 3 * (images[..., 1:-2:2, :] + images[..., 2:-1:2, :]) + images[..., 3::2, :]
-    )
-    return (images[..., :-3:2] + 3 * (images[..., 1:-2:2] + images[..., 2:-1:2]) + images[..., 3::2]) / 64
+    for _ in range(2):  # down, and then across
+        images = images.mT
+        images = (
+            images[..., :-3:2] + 3 * (images[..., 1:-2:2] + images[..., 2:-1:2]) + images[..., 3::2]
+        ) / 8
+    return images
 
 
 def _channels_first(image: Tensor | np.ndarray, device: torch.device | str | None) -> Tensor:
@@ -164,13 +152,6 @@ def _plausible(shapes: np.ndarray) -> np.ndarray:
     stretches = np.linalg.svd(np.nan_to_num(shapes, posinf=0, neginf=0), compute_uv=False)
     within = (stretches[:, 0] < _MOST_STRETCH) & (stretches[:, 1] > 1 / _MOST_STRETCH)
     return within & np.isfinite(shapes).all(axis=(1, 2))
-
-
-def _inverse(matrices: np.ndarray) -> np.ndarray:
-    """Not finite where a matrix is singular, which leaves its match alone."""
-    (a, b), (c, d) = matrices.transpose(1, 2, 0)
-    with np.errstate(all="ignore"):
-        return (np.array([[d, -b], [-c, a]]) / (a * d - b * c)).transpose(2, 0, 1)
 
 
 def _array(values: Tensor | np.ndarray | float) -> np.ndarray:

@@ -47,12 +47,12 @@ def align(source: Tensor, target: Tensor, warp: Tensor, window: Window) -> Align
         ((a * b).sum(1) @ outer).view(count, 3, 3)
         for a, b in ((weighted[0], across), (weighted[0], down), (weighted[1], down))
     )
-    flat, own = project(1.0), project(template)
+    by_offset, by_gain = project(1.0), project(template)
     hessian = torch.cat([torch.cat([xx, xy], 2), torch.cat([xy, yy], 2)], 1)
-    hessian = hessian - flat[:, :, None] * flat[:, None] - own[:, :, None] * own[:, None]
+    hessian = hessian - by_offset[:, :, None] * by_offset[:, None] - by_gain[:, :, None] * by_gain[:, None]
 
     is_shape = source.new_tensor([1, 1, 0, 1, 1, 0])
-    drift, warps = torch.zeros_like(flat), []
+    drift, warps = torch.zeros_like(by_offset), []
     for _ in range(window.iterations):
         sample = bilinear(target, places @ warp.mT)
         sample = sample - mean(sample)
@@ -61,7 +61,7 @@ def align(source: Tensor, target: Tensor, warp: Tensor, window: Window) -> Align
         noise = NOISE_FLOOR + 1 - (contrast / deviation).clamp(0, 1).square()
         prior = window.stiffness * noise * is_shape
         inverse = torch.linalg.inv_ex(hessian + torch.diag_embed(prior + POSITION_PRIOR * (1 - is_shape)))[0]
-        descent = (project(sample) - contrast * own) / torch.maximum(contrast, GAIN_FLOOR * deviation)
+        descent = (project(sample) - contrast * by_gain) / torch.maximum(contrast, GAIN_FLOOR * deviation)
         step = (inverse @ (descent - prior * drift)[..., None])[..., 0]
         drift = drift + step
         warp = compose_inverse(warp, step.view(count, 2, 3))

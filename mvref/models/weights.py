@@ -15,9 +15,10 @@ from mvref.errors import InputError
 from mvref.io.download import download
 from mvref.io.outputs.cache import Cache, digest
 from mvref.io.outputs.cache import file_digest as file_hash
+from mvref.models.headers import is_safetensors
 from mvref.models.sources import OFFICIAL, Source
 
-__all__ = ["cache_folder", "fetch", "file_hash", "is_safetensors", "load_tensors"]
+__all__ = ["cache_folder", "fetch", "file_hash", "load_tensors"]
 
 
 def cache_folder() -> Path:
@@ -55,16 +56,11 @@ def _download(source: Source, path: Path) -> None:
         download(source.fallback, path, source.sha256, remains)
 
 
-def is_safetensors(path: str | os.PathLike[str]) -> bool:
-    """Judged by content: the format opens with an 8-byte length and a JSON object."""
-    with Path(path).open("rb") as file:
-        return file.read(9)[8:] == b"{"
-
-
 def load_tensors(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The dictionary in a safetensors or torch file, nested as it was saved, on the CPU."""
+    is_plain = is_safetensors(path)
     try:
-        if is_safetensors(path):
+        if is_plain:
             return dict(safetensors.torch.load_file(path))
         with torch.serialization.safe_globals(_array_globals()), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Detected pickle protocol")
@@ -85,15 +81,7 @@ def load_tensors(path: str | os.PathLike[str]) -> dict[str, Any]:
 def _array_globals() -> list[Any]:
     """What the pickles of numeric arrays and scalars name, in NumPy 1 and 2, and of a script's arguments."""
     builders = {"_reconstruct": np.empty(0).__reduce__()[0], "scalar": np.float64(0).__reduce__()[0]}
-    named = [
-        (builder, f"numpy.{core}.multiarray.{name}")
-        for name, builder in builders.items()
-        for core in ("core", "_core")
-    ]
-    return [
-        *named,
-        argparse.Namespace,
-        np.ndarray,
-        np.dtype,
-        *{type(np.dtype(code)) for code in "?bhilqBHILQefd"},
-    ]
+    modules = "numpy.core.multiarray", "numpy._core.multiarray"
+    named = [(builder, f"{module}.{name}") for name, builder in builders.items() for module in modules]
+    dtypes = {type(np.dtype(code)) for code in "?bhilqBHILQefd"}
+    return [*named, *dtypes, argparse.Namespace, np.ndarray, np.dtype]

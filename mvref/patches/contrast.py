@@ -64,16 +64,12 @@ def _blur_row(
 ) -> None:
     """Row y of the blurred image, whose nearby rows are in `ring` at their number modulo its length."""
     radius, width = len(taps) // 2, ring.shape[1]
-    middle, own = padded[radius : radius + width], ring[y % len(taps)]
+    middle, row = padded[radius : radius + width], ring[y % len(taps)]
     for x in range(width):
-        middle[x] = taps[radius] * own[x]
+        middle[x] = taps[radius] * row[x]
     for k in range(1, radius + 1):
-        _add_pair(
-            middle,
-            taps[radius + k],
-            ring[max(y - k, 0) % len(taps)],
-            ring[min(y + k, height - 1) % len(taps)],
-        )
+        above, below = ring[max(y - k, 0) % len(taps)], ring[min(y + k, height - 1) % len(taps)]
+        _add_pair(middle, taps[radius + k], above, below)
     for k in range(radius):
         padded[k], padded[radius + width + k] = middle[0], middle[width - 1]
     for x in range(width):

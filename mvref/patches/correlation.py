@@ -68,12 +68,13 @@ def cut_pairs(
     octaves = np.rint(0.5 * np.log2(np.maximum(np.linalg.det(warps[:, :, :2]), 1e-6))).astype(int)
     levels0, levels1 = (np.minimum(level + np.maximum(n, 0), LEVELS - 1) for n in (-octaves, octaves))
     pixels0, pixels1 = 2.0 ** levels0[:, None], 2.0 ** levels1[:, None]
-    back = np.dstack([inverse(warps[:, :, :2]) * (pixels1 / pixels0)[:, None], points / pixels0]).reshape(
-        -1, 6
-    )
+    back = np.dstack([inverse(warps[:, :, :2]) * (pixels1 / pixels0)[:, None], points / pixels0])
     centres = np.rint(warps[:, :, 2] / pixels1)
     upright = np.insert(centres, [0, 0, 1, 1], [1, 0, 0, 1], axis=1)
-    patches = _cut(source, levels0, back, side), _cut(target, levels1, upright, side + 2 * REACH)
+    patches = (
+        _cut(source, levels0, back.reshape(-1, 6), side),
+        _cut(target, levels1, upright, side + 2 * REACH),
+    )
     return PatchPairs(*patches, centres * pixels1, pixels1)
 
 
@@ -143,10 +144,8 @@ def correlate(
                 for x in range(side):
                     value, n = source[np.uint64(row + x)], at + x
                     a, b = a + value * load(target, n, a), b + value * load(target, n + width, a)
-                    c, d = (
-                        c + value * load(target, n + 2 * width, a),
-                        d + value * load(target, n + 3 * width, a),
-                    )
+                    c = c + value * load(target, n + 2 * width, a)
+                    d = d + value * load(target, n + 3 * width, a)
                     e = e + value * load(target, n + 4 * width, a)
         for k, sums in enumerate((a, b, c, d, e)):
             store(out, (top + k) * out_width, sums)

@@ -43,6 +43,5 @@ def epipolar_lines(
     lines0, lines1 = points1 @ matrix[:2] + matrix[2], points0 @ matrix[:, :2].T + matrix[:, 2]
     lengths = np.linalg.norm(lines1[:, :2], axis=1, keepdims=True) + 1e-30
     lines0, lines1 = lines0 / lengths, lines1 / lengths
-    return EpipolarLines(
-        lines1[:, :2], -lines0[:, :2], np.abs((lines1[:, :2] * points1).sum(axis=1) + lines1[:, 2])
-    )
+    distances = np.abs((lines1[:, :2] * points1).sum(axis=1) + lines1[:, 2])
+    return EpipolarLines(lines1[:, :2], -lines0[:, :2], distances)

@@ -58,19 +58,10 @@ def align_level(
     """
     warps = np.array(warps, np.float64, order="C")
     quality, size = np.zeros((len(points), 4)), window.side**2
-    _align_patches(
-        source,
-        target,
-        np.ascontiguousarray(points),
-        warps,
-        quality,
-        level,
-        window,
-        empty_template(window.side, source.channels),
-        empty_samples(window.side, source.channels),
-        empty_equations(),
-        Reweighting(np.zeros(size, f32), np.zeros(size, f32), np.zeros(source.channels * size, f32)),
-    )
+    patches = empty_template(window.side, source.channels), empty_samples(window.side, source.channels)
+    reweighting = Reweighting(*(np.zeros(count * size, f32) for count in (1, 1, source.channels)))
+    scratch = *patches, empty_equations(), reweighting
+    _align_patches(source, target, np.ascontiguousarray(points), warps, quality, level, window, *scratch)
     return warps, quality
 
 
@@ -117,13 +108,8 @@ def _align_patches(
             if second_pass:  # the quality stays that of the whole window; the best pixels would flatter it
                 break
             xx, xy, yy = position_covariance(equations, _noise(correlation))
-            area = pixel0 * pixel0
-            quality[m, 0], quality[m, 1], quality[m, 2], quality[m, 3] = (
-                correlation,
-                xx * area,
-                xy * area,
-                yy * area,
-            )
+            quality[m, 0], area = correlation, pixel0 * pixel0
+            quality[m, 1], quality[m, 2], quality[m, 3] = xx * area, xy * area, yy * area
             if not LEAST_CORRELATION < correlation < window.reweight_below:
                 break
             _weigh_by_fit(window.side, template, samples, reweighting)
@@ -214,9 +200,8 @@ def _is_position(parameter: int) -> bool:
 def _rescaled(warp: Warp, pixel0: float, pixel1: float) -> Warp:
     """The same warp between pixels that are this many times as large, in the source and in the target."""
     ratio = pixel0 / pixel1
-    return Warp(
-        warp.a * ratio, warp.b * ratio, warp.x / pixel1, warp.c * ratio, warp.d * ratio, warp.y / pixel1
-    )
+    x, y = warp.x / pixel1, warp.y / pixel1
+    return Warp(warp.a * ratio, warp.b * ratio, x, warp.c * ratio, warp.d * ratio, y)
 
 
 @step

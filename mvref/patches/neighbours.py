@@ -37,7 +37,7 @@ class Guess(NamedTuple):
 
     warps: np.ndarray  # (M, 2, 3): the shape, and the position in the second image
     votes: np.ndarray  # (M,) about how many agree; 0 if too few
-    spread: np.ndarray  # (M,) their own typical distance from the warp, in pixels
+    spread: np.ndarray  # (M,) their typical distance from the warp, in pixels
 
 
 def nearest(points: np.ndarray, queries: np.ndarray, count: int) -> np.ndarray:
@@ -77,22 +77,13 @@ def local_warps(points0: np.ndarray, points1: np.ndarray) -> np.ndarray:
     return first.warps[:, :, :2].copy()
 
 
-def guess_shapes(points0: np.ndarray, points1: np.ndarray) -> np.ndarray:
-    """(M, 2, 2) `local_warps`, and their median where there is none."""
-    shapes = local_warps(points0, points1)
-    guessed = np.isfinite(shapes[:, 0, 0])
-    shapes[~guessed] = np.median(shapes[guessed], axis=0) if guessed.any() else np.eye(2)
-    return shapes
-
-
 def _consensus(points0: np.ndarray, points1: np.ndarray) -> np.ndarray:
     """(M,) bool: the matches that roughly fit the pair's commonest similarity, if it has one."""
     if len(points0) < 2 * _LEAST_CONSENSUS:
         return np.zeros(len(points0), bool)
     tolerance = _CONSENSUS_TOLERANCE * np.ptp(np.percentile(points1, (2, 98), axis=0), axis=0).max()
-    sample0, sample1 = np.array([points0, points1], np.float32)[
-        :, :: len(points0) // _CONSENSUS_SAMPLE + 1
-    ].copy()
+    stride = len(points0) // _CONSENSUS_SAMPLE + 1
+    sample0, sample1 = np.array([points0[::stride], points1[::stride]], np.float32)
     similarity, _ = cv2.estimateAffinePartial2D(sample0, sample1, None, cv2.RANSAC, tolerance, 3000, 0.95, 0)
     if similarity is None:
         return np.zeros(len(points0), bool)

@@ -42,9 +42,8 @@ def pack_layers(tensors: Mapping[str, np.ndarray]) -> Layers:
     """From the model's state. The kernel checks no index, so any other shape is a `ValueError` here."""
     layers, inputs = [], 1
     for name, size in _KERNEL_SIZES.items():
-        weights, bias = (
-            np.array(tensors.get(f"{name}.{part}", ()), f32, ndmin=1) for part in ("weight", "bias")
-        )
+        weights = np.array(tensors.get(f"{name}.weight", ()), f32, ndmin=1)
+        bias = np.array(tensors.get(f"{name}.bias", ()), f32, ndmin=1)
         inputs, outputs = CELLS**2 if name == "head.0" else inputs, OUTPUTS if size == 1 else bias.size
         if weights.shape != (outputs, inputs, size, size) or bias.shape != (outputs,) or outputs % 4:
             raise ValueError(f"{name} has the shape {weights.shape}")
@@ -113,16 +112,10 @@ def _convolve(
             for channel in range(inputs):
                 for y in range(size):
                     for x in range(size):
-                        values, w = (
-                            load(maps, start + channel * area + y * side + x, a),
-                            weights[channel, y, x],
-                        )
-                        a, b, c, d = (
-                            a + w[0] * values,
-                            b + w[1] * values,
-                            c + w[2] * values,
-                            d + w[3] * values,
-                        )
+                        values = load(maps, start + channel * area + y * side + x, a)
+                        w = weights[channel, y, x]
+                        a, b = a + w[0] * values, b + w[1] * values
+                        c, d = c + w[2] * values, d + w[3] * values
             for k, sums in enumerate((a, b, c, d)):
                 store(out, (4 * group + k) * area + start, sums)
         for k in range(4):

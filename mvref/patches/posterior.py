@@ -14,9 +14,7 @@ f32 = np.float32
 _KEYPOINT_SPREAD = 2.5  # working pixels
 _CHANCE_SPREAD = 4.0  # working pixels: a prediction that is no better says nothing
 _NEIGHBOUR_SHARE = 0.9  # of the matches that have neighbours, those that move with them
-_VARIANCE_SHARE = (
-    0.3  # training pairs are harder than real ones; this puts the errors on the scale of affine's
-)
+_VARIANCE_SHARE = 0.3  # training pairs are harder than real ones; this puts the errors on affine's scale
 _LEAST_EVIDENCE = 0.06  # a peak's probability by the pixels alone; chance gives 0.04
 _SPREAD_SHARE = 0.55  # the scale of Student's distribution, for a mean error of 1
 _STEPS = STEPS.T.astype(f32, order="C")
@@ -66,9 +64,8 @@ def estimate(evidence: Evidence, prior: Prior, rows: np.ndarray, zoom: float) ->
     heard = np.isfinite(prior.spread[rows, None])
     support = density(from_prediction, _SPREAD_SHARE * np.where(heard, prior.spread[rows, None], 1))
     support /= density(from_prediction, _CHANCE_SPREAD * zoom)
-    weights = density(from_keypoint, _KEYPOINT_SPREAD * zoom) * (
-        1 + f32(_NEIGHBOUR_SHARE) * heard * (support - 1)
-    )
+    weights = density(from_keypoint, _KEYPOINT_SPREAD * zoom)
+    weights *= 1 + f32(_NEIGHBOUR_SHARE) * heard * (support - 1)
     likelihood = np.exp(outputs[:, 0].clip(-40, 40))
     odds = likelihood * weights / weights.mean(axis=1, keepdims=True)
     adjacent = _ADJACENT[odds.argmax(axis=1)]
@@ -79,9 +76,8 @@ def estimate(evidence: Evidence, prior: Prior, rows: np.ndarray, zoom: float) ->
     means = (outputs @ shares[:, :, None])[:, :, 0]
     shift = means[:, 1:3] + shares @ _STEPS.T
     apart = outputs[:, 1:3] + _STEPS - shift[:, :, None]
-    covariance = (apart * shares[:, None]) @ apart.mT + np.exp(
-        2 * means[:, 3, None, None].clip(-4, 4) - 2
-    ) * np.eye(2)
+    variance = np.exp(2 * means[:, 3, None, None].clip(-4, 4) - 2)
+    covariance = (apart * shares[:, None]) @ apart.mT + variance * np.eye(2)
     correction = np.eye(2) + (means[:, 4:] / 4).clip(-0.45, 0.45).reshape(-1, 2, 2)
     warps = np.dstack([correction @ evidence.warps[:, :, :2], centres + pixels * shift])
     worse = np.sqrt(squared_distances(warps[:, :, 2])) > np.sqrt(from_keypoint) + 1

@@ -25,7 +25,7 @@ class Prior(NamedTuple):
     predicted: np.ndarray  # (M, 2) by the neighbours; the keypoint where they have no say
     spread: np.ndarray  # (M,) the error to expect of that; infinite where they have no say
     shapes: np.ndarray  # (M, 2, 2) by the neighbours' positions, or else as `typical_shapes`
-    typical_shapes: np.ndarray  # (M, 2, 2) the median of the nearest neighbours' own shapes
+    typical_shapes: np.ndarray  # (M, 2, 2) the median of the nearest neighbours' shapes
     votes: np.ndarray  # (M,) about how many neighbours agree with the match
 
     @property
@@ -57,14 +57,8 @@ def consult_neighbours(
     if len(voters) >= _SHAPE_NEIGHBOURS:
         around = shapes[voters[nearest(points0[voters], points0[rows], _SHAPE_NEIGHBOURS)]]
         shapes[rows] = np.sort(around, axis=1)[:, _SHAPE_NEIGHBOURS // 2]
-    prior = Prior(
-        keypoints,
-        keypoints.copy(),
-        np.full(len(points0), np.inf),
-        shapes.copy(),
-        shapes,
-        np.zeros(len(points0)),
-    )
+    spread, votes = np.full(len(points0), np.inf), np.zeros(len(points0))
+    prior = Prior(keypoints, keypoints.copy(), spread, shapes.copy(), shapes, votes)
     points1 = np.where(good[:, None], warps[:, :, 2], keypoints)
     guess = ask_neighbours(points0 / zoom, points1 / zoom, rows, voters, locate=True)
     prior.votes[rows] = guess.votes

@@ -10,7 +10,7 @@ from mvref.patches.prior import Prior, consult_neighbours
 from mvref.patches.search import GOOD_MERIT, Fit, Search, keep_better
 
 SURE = 0.8  # the probability that gives a match a say in its neighbours' priors
-OWN_SHAPE = 0.6  # the merit from which a fit's shape is a better start than the neighbours'
+FITTED_SHAPE = 0.6  # the merit from which a fit's shape is a better start than the neighbours'
 _LIKELY = 0.5  # the probability from which the network's shape is
 _OTHER_SHAPE = 0.1  # a smaller change of shape is not worth another look
 _FAVOUR = 3.0  # multiplies the odds of a corrected shape, and divides those of a blind guess
@@ -39,7 +39,7 @@ class Review:
             return self.found
         found, zoom, everyone = self.found, self.search.zoom, np.arange(len(merit))
         good, keypoints = merit >= GOOD_MERIT, self.prior.keypoints
-        shapes = np.where(merit[:, None, None] > OWN_SHAPE, fit.shapes, self.prior.shapes)
+        shapes = np.where(merit[:, None, None] > FITTED_SHAPE, fit.shapes, self.prior.shapes)
         warps = np.dstack([shapes, np.where(good[:, None], fit.points, keypoints)])
 
         def geometry() -> EpipolarLines | None:
@@ -48,7 +48,7 @@ class Review:
         # Matches that their neighbours vouch for come first, the worst fits ahead; then the best of the rest.
         lines = geometry()
         vouched = 9 - merit + self.prior.deviation(everyone, fit.points)
-        plausible = lines is None or (lines.distances < _OFF_LINE * zoom) | (merit > OWN_SHAPE)
+        plausible = lines is None or (lines.distances < _OFF_LINE * zoom) | (merit > FITTED_SHAPE)
         others = plausible * (1 + merit.clip(0) + 0.2 * self.prior.votes)
         for rows in self._most_urgent(np.where(self.prior.heard, vouched, others) * hard, _BUDGETS[0]):
             evidence = self._look(rows, shapes)

@@ -95,7 +95,7 @@ class Search:
         merit, few = self.merit(best, points1), len(points0) <= _FEW_MATCHES
 
         def retry(shapes: np.ndarray, least: float) -> None:
-            """Start the poor alignments again, from one (2, 2) shape or from each one's own."""
+            """Start the poor alignments again, from one (2, 2) shape or from one for each."""
             rows = _poor(merit)
             warps = np.dstack([np.broadcast_to(shapes, best.shapes.shape)[rows], points1[rows]])
             fit = self.descend(points0[rows], warps, 1, _PROMISING)
@@ -144,10 +144,8 @@ class Search:
         """(N, 2, 3) starts for `rows`: of the shifts that the prior favours, that which correlates best."""
         warps = np.dstack([prior.shapes[rows], (prior.keypoints[rows] + prior.predicted[rows]) / 2])
         pairs, scores = correlate_grey(self.source, self.target, points0[rows], warps, self.working_level)
-        places = pairs.places
-        scores -= (
-            _PEAK_DISTANCE_PENALTY * squared_distance(places, prior.keypoints[rows, None]) / self.zoom**2
-        )
+        distances = squared_distance(places := pairs.places, prior.keypoints[rows, None])
+        scores -= _PEAK_DISTANCE_PENALTY * distances / self.zoom**2
         scores -= _PEAK_DEVIATION_PENALTY * prior.deviation(rows[:, None], places)
         warps[:, :, 2] = places[np.arange(len(rows)), scores.argmax(axis=1)]
         return warps
@@ -164,21 +162,22 @@ class Search:
         for level in range(1, _COARSEST_LEVEL + 1):
             if blurred:
                 coarser = self.on_levels(points0[sample], fit.warps[sample], level)
-                blurred = _is_blurred(self._own_surface(points0, fit, sample, levels), coarser.correlation)
+                blurred = _is_blurred(self._without_edges(points0, fit, sample, levels), coarser.correlation)
             large = (levels == level - 1) & (scales > self.fine.sigma * 2 ** (level - 1))
             rows = np.flatnonzero(large | blurred)
             if not len(rows):
                 break
             coarser = self.on_levels(points0[rows], fit.warps[rows], level)
             coarser.correlation[self.merit(coarser, points1[rows]) <= 0] = -1
-            taken = blurred | (
-                _misfit_ratio(fit.correlation[rows], coarser.correlation) > _NOISY_MISFIT_RATIO
-            )
+            ratios = _misfit_ratio(fit.correlation[rows], coarser.correlation)
+            taken = blurred | (ratios > _NOISY_MISFIT_RATIO)
             keep_better(fit, rows, coarser, taken)
             levels[rows[taken]] = level
         return levels
 
-    def _own_surface(self, points0: np.ndarray, fit: Fit, rows: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    def _without_edges(
+        self, points0: np.ndarray, fit: Fit, rows: np.ndarray, levels: np.ndarray
+    ) -> np.ndarray:
         """The correlations of `rows`, less the misfit of depth edges, which fades on coarser levels too."""
         correlation = fit.correlation[rows]
         if levels[rows].any():
@@ -187,7 +186,7 @@ class Search:
         return np.where(_removed(correlation, narrow) > _REMOVED_BY_CHANCE, narrow, correlation)
 
     def on_levels(self, points0: np.ndarray, warps: np.ndarray, levels: int | np.ndarray) -> Fit:
-        """Improve (M, 2, 3) warps with the fine window, on one level or each on its own."""
+        """Improve (M, 2, 3) warps with the fine window, on one level or on a level for each."""
         found, quality = np.empty((len(warps), 6)), np.empty((len(warps), 4))
         for level in np.unique(levels).tolist():
             rows = np.flatnonzero(np.broadcast_to(levels, len(warps)) == level)

@@ -6,8 +6,8 @@ The labels come from mvref's cameras and depth, so they are model-labelled. The 
 import argparse
 import shutil
 import sys
-from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -21,67 +21,59 @@ from mvref.photogrammetry.reconstruct.api import reconstruct
 from mvref.resolution import reduce_image
 from mvref.training.augmentation import check_range
 from mvref.training.build_index import build_index
-from mvref.training.commands import exit_code
-from mvref.training.photos import photos_digest
-from mvref.training.rendered import texture_names, write_rendered_scene
+from mvref.training.commands import Arguments, exit_code
+from mvref.training.photos import PhotoFolder
+from mvref.training.rendered import write_rendered_scene
 from mvref.training.scene_filter import SAMPLES, THRESHOLD, landing_errors
 
 MAX_EDGE = 1200  # px; depth is found at 512, so the labels of larger images would be no finer
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def main(arguments: Arguments = None) -> int:
     parser = argparse.ArgumentParser("python -m mvref.training.build_scenes", description=__doc__)
     parser.add_argument("photos", type=Path, nargs="*", help="a folder for each scene, which names it")
     parser.add_argument("--data-root", type=Path, required=True, help="gets the scenes")
-    parser.add_argument(
-        "--min-share", type=float, default=0.9, help="of observations that must pass the scene filter"
-    )
+    parser.add_argument("--min-share", type=float, default=0.9, help="of observations, in the scene filter")
     parser.add_argument("--render", type=int, default=0, metavar="N", help="add N scenes with exact labels")
     parser.add_argument("--textures", type=Path, metavar="DIR", help="photos to paint those scenes with")
     parser.add_argument("--threads", type=int, help="default: one for each core")
     parser.add_argument("--overwrite", action="store_true", help="start again where photos have changed")
-    options = parser.parse_args(arguments)
-    if bool(options.render) != bool(options.textures):
-        parser.error("--render and --textures go together")
-    return exit_code(lambda: _build_all(options))
+    return exit_code(build_scenes, parser, arguments)
 
 
-def _build_all(options: argparse.Namespace) -> None:
-    check_range("--min-share", options.min_share, 0, 1)
-    check_range("--render", options.render, 0, 1000)
-    root, names, kept = options.data_root, [folder.resolve().name for folder in options.photos], 0
-    for folder, name in zip(options.photos, names, strict=True):
+def build_scenes(
+    photos: list[Path], data_root: Path, min_share: float, render: int, textures: Path, **options: Any
+) -> None:
+    if bool(render) != bool(textures):
+        raise InputError("--render and --textures go together")
+    check_range("--min-share", min_share, 0, 1)
+    check_range("--render", render, 0, 1000)
+    root, names, kept = data_root, [folder.resolve().name for folder in photos], 0
+    for folder, name in zip(photos, names, strict=True):
         if not folder.is_dir():
             raise InputError(f"{folder}: no such folder of photos")
         if names.count(name) > 1:
             raise InputError(f"{folder}: another folder is named {name} too, and a folder names its scene")
-    key = options.textures and photos_digest(options.textures, texture_names(options.textures))
-    for number in range(options.render):
-        print(f"{write_rendered_scene(root, number, options.textures, key)}: rendered", flush=True)
-    for folder, name in zip(options.photos, names, strict=True):
+    for number, painted in enumerate([PhotoFolder(textures)] * render if render else ()):
+        print(f"{write_rendered_scene(root, number, painted)}: rendered", flush=True)
+    for folder, name in zip(photos, names, strict=True):
         index = root / "scene_info" / f"{name}.npz"
         try:
             _index_photos(folder, root, name, options)
-            print(f"{name}: {_filter(root, name, index, options.min_share)}", flush=True)
+            print(f"{name}: {_filter(root, name, index, min_share)}", flush=True)
             kept += 1
         except InputError as error:
             if is_ours(index):
                 index.unlink()
             print(f"{name}: left out. {error}", flush=True)
-    if not kept + options.render:
+    if not kept + render:
         raise InputError(f"{root}: no scene could be made")
 
 
-def _index_photos(photos: Path, root: Path, name: str, options: argparse.Namespace) -> None:
-    result = reconstruct(
-        photos,
-        root / "reconstructions" / name,
-        overwrite=options.overwrite,
-        depth=True,
-        world="keep",  # COLMAP's scale, as in MegaDepth, and no place on the Earth
-        shutter="global",
-        threads=options.threads,
-    )
+def _index_photos(photos: Path, root: Path, name: str, options: dict[str, Any]) -> None:
+    # "keep" leaves COLMAP's scale, as in MegaDepth, and no place on the Earth.
+    output = root / "reconstructions" / name
+    result = reconstruct(photos, output, depth=True, world="keep", shutter="global", **options)
     if result.verdict != "good" or (dataset := result.dataset) is None:
         raise InputError(" ".join(result.doubts))
     images = root / "Undistorted_SfM" / name / "images"
@@ -90,7 +82,7 @@ def _index_photos(photos: Path, root: Path, name: str, options: argparse.Namespa
         for path in (draft / file for file in list_images(draft)):
             if max((image := read_image(path, color=True)).shape) > MAX_EDGE:
                 Image.fromarray(reduce_image(image, MAX_EDGE)).save(path, quality=95, subsampling=0)
-    build_index(root, name, dataset / "sparse" / "0", images, dataset / "depths", True, reduced=True)
+    build_index(root, name, dataset / "sparse" / "0", images, dataset / "depths", True, fit=True)
 
 
 def _filter(root: Path, name: str, index: Path, min_share: float) -> str:

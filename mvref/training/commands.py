@@ -2,9 +2,10 @@
 
 import logging
 import sys
+from argparse import ArgumentParser
 from collections.abc import Callable, Sequence
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import Any
 
 from hydra import compose, initialize_config_module
 from hydra.errors import HydraException
@@ -14,22 +15,21 @@ from omegaconf.errors import OmegaConfBaseException
 from mvref.errors import InputError, needs_torch
 from mvref.io.config import register_classes
 
-if TYPE_CHECKING:
-    from mvref.training.samples.data import PairDataModule
+Arguments = Sequence[str] | None
 
 
-def exit_code(command: Callable[[], None]) -> int:
-    """Run `command`. Bad input gives a message and 2, not a traceback."""
+def exit_code(command: Callable[..., None], parser: ArgumentParser, arguments: Arguments) -> int:
+    """Call `command` with the parsed arguments. Bad input gives a message and 2, not a traceback."""
     logging.basicConfig(format="%(message)s")
     try:
-        command()
+        command(**vars(parser.parse_args(arguments)))
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
     return 0
 
 
-def compose_data(overrides: Sequence[str]) -> "PairDataModule":
+def compose_data(overrides: Sequence[str]) -> Any:
     """The data that `train.py` would use with these overrides."""
     with needs_torch("training"):
         import_module("mvref.training.samples.data")
@@ -38,6 +38,5 @@ def compose_data(overrides: Sequence[str]) -> "PairDataModule":
         with initialize_config_module("mvref.conf", version_base="1.3"):
             return instantiate(compose("train", list(overrides)).data, _convert_="all")
     except (HydraException, OmegaConfBaseException) as error:
-        raise InputError(
-            str(error.__cause__ if isinstance(error.__cause__, InputError) else error)
-        ) from error
+        cause = error.__cause__ if isinstance(error.__cause__, InputError) else error
+        raise InputError(str(cause)) from error

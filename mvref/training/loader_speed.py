@@ -1,8 +1,8 @@
 """Measure how many samples one loader worker makes in a second. Takes the overrides of `train.py`."""
 
+import argparse
 import sys
 import time
-from collections.abc import Sequence
 from itertools import chain, repeat
 
 import cv2
@@ -12,7 +12,7 @@ from mvref.training.commands import compose_data, exit_code
 SECONDS = 5.0
 
 
-def measure(overrides: Sequence[str]) -> None:
+def measure(overrides: list[str]) -> None:
     cv2.setNumThreads(0)
     data = compose_data([*overrides, "data.num_workers=0"])
     start = time.process_time()
@@ -30,4 +30,6 @@ def measure(overrides: Sequence[str]) -> None:
 
 
 if __name__ == "__main__":
-    sys.exit(exit_code(lambda: measure(sys.argv[1:])))
+    parser = argparse.ArgumentParser("python -m mvref.training.loader_speed", description=__doc__)
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE")
+    sys.exit(exit_code(measure, parser, None))

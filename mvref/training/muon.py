@@ -1,4 +1,4 @@
-"""Muon (Jordan et al., 2024) for convolutions, which torch's own does not take, and Adam for the rest."""
+"""Muon (Jordan et al., 2024) for convolutions, which torch's does not take, and Adam for the rest."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -25,14 +25,11 @@ class Muon(torch.optim.Optimizer):
         for group in self.param_groups:
             for parameter in group["params"]:
                 if parameter.grad is not None:
-                    direction = self._direction(
-                        parameter, parameter.grad, group["momentum"], group["adam_share"]
-                    )
-                    parameter.sub_(direction, alpha=group["lr"])
+                    parameter.sub_(self._direction(parameter, parameter.grad, group), alpha=group["lr"])
         return loss
 
-    def _direction(self, parameter: Tensor, gradient: Tensor, momentum: float, adam_share: float) -> Tensor:
-        state = self.state[parameter]
+    def _direction(self, parameter: Tensor, gradient: Tensor, group: dict[str, Any]) -> Tensor:
+        state, momentum = self.state[parameter], group["momentum"]
         if not state:
             state.update(step=0, mean=torch.zeros_like(parameter))
         state["step"] += 1
@@ -42,7 +39,7 @@ class Muon(torch.optim.Optimizer):
             return 0.2 * max(matrix.shape) ** 0.5 * orthogonalize(matrix).view(parameter.shape)
         square = state.setdefault("square", torch.zeros_like(parameter)).lerp_(gradient.square(), 0.01)
         spread = (square / (1 - 0.99 ** state["step"])).sqrt()
-        return adam_share * mean / (1 - momentum ** state["step"]) / (spread + 1e-8)
+        return group["adam_share"] * mean / (1 - momentum ** state["step"]) / (spread + 1e-8)
 
 
 def orthogonalize(matrix: Tensor) -> Tensor:

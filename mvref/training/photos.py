@@ -4,10 +4,10 @@ import io
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import islice, permutations
 from pathlib import Path
-from typing import Any
 
 import cv2
 import numpy as np
@@ -16,12 +16,11 @@ from mvref.errors import InputError
 from mvref.geometry.depth import DepthTest
 from mvref.geometry.rendering.scenes import render_scene
 from mvref.io.images.image_set import list_images, read_image
-from mvref.io.outputs.cache import Maker, digest, file_digest, write_arrays
+from mvref.io.outputs.cache import Cache, Maker, digest, file_digest, write_arrays
 from mvref.resolution import reduce_image
-from mvref.training.augmentation import check_range
+from mvref.training.augmentation import Whole
 from mvref.training.samples import store
-from mvref.training.samples.data import VALIDATION_SEED, PairDataModule
-from mvref.training.samples.dataset import Split
+from mvref.training.samples.data import PairDataModule, Samples
 from mvref.training.samples.sample import Crops, crop
 
 log = logging.getLogger(__name__)
@@ -32,82 +31,109 @@ HELD_OUT = 20  # one photo in this many is for validation
 VALIDATION_SCENES = 4
 SCENES_PER_FILE = 8
 VIEWS = 4
-PAIRS_PER_SCENE = 300
+CROPS = 25  # from each ordered pair of those views
 
 
+@dataclass(kw_only=True, eq=False)
 class PhotoDataModule(PairDataModule):
-    def __init__(self, root: str, rendered_scenes: int = 96, **shared: Any) -> None:
-        super().__init__(root=root, **shared)
-        check_range("data.rendered_scenes", rendered_scenes, 0, whole=True)
-        self.rendered_scenes = rendered_scenes * (self.synthetic_share < 1)
+    rendered_scenes: Whole = 96
+
+    @cached_property
+    def _folder(self) -> "PhotoFolder":
+        return PhotoFolder(self.root)
 
     def check(self) -> None:
-        if not self.root.is_dir() or not self._names:
-            raise InputError(f"{self.root}: no photos here. Set data_root to any folder of photographs")
+        _ = self._folder
 
     def fingerprint(self) -> str:
-        return photos_digest(self.root, self._names)
+        return self._folder.digest
 
     def prepare_data(self) -> None:
-        self.check()
-        self.cache.fill("photos", {self._key: partial(write_photos, self.root, self._names)}, 1, "Photos")
-        photos = self._photos(self._key, False)
-        if skipped := photos.skipped:
-            log.warning(
-                "Left out %d of %d photos:\n  %s", len(skipped), len(self._names), "\n  ".join(skipped)
-            )
-        if not photos.keys:
-            raise InputError(f"{self.root}: none of its {len(self._names)} photos can be used")
+        self._folder.decode(self.cache)
         self.cache.fill(store.KIND, self._renders(False) | self._renders(True), self.num_workers, "Rendering")
 
-    def splits(self) -> tuple[Split, Split]:
-        training, validation = (
-            self._split(False, self.pairs_per_epoch),
-            self._split(True, self.validation_pairs),
-        )
-        if not validation.length:
+    def dataset(self, validation: bool) -> Samples:
+        key, *renders = self.from_first_process(lambda: [self._folder.key, *self._renders(validation)])
+        photos = PhotoStore(self.cache.place("photos", key), validation, 2 * self.patch_size)
+        scenes = [store.PairStore(self.cache.place(store.KIND, key)) for key in renders]
+        length = (self.validation_pairs if validation else self.pairs_per_epoch) * bool(photos)
+        if validation and not length:
             log.warning("There are no validation pairs, so this run has no val/epe and no best.ckpt")
-        return training, validation
-
-    def _split(self, validation: bool, length: int) -> Split:
-        key, *renders = self.from_first_process(lambda: [self._key, *self._renders(validation)])
-        photos, scenes = self._photos(key, validation), [self.cache.place(store.KIND, key) for key in renders]
-        return Split([*filter(len, map(store.PairStore, scenes))], length if photos.keys else 0, photos)
-
-    @cached_property
-    def _names(self) -> list[str]:
-        return list_images(self.root)
-
-    @cached_property
-    def _key(self) -> str:
-        return digest(store.REVISION, self.fingerprint())
-
-    def _photos(self, key: str, validation: bool) -> "PhotoStore":
-        return PhotoStore(self.cache.place("photos", key), validation, self.patch_size)
+        return self.pairs(validation, length, [*filter(len, scenes)], photos)
 
     def _renders(self, validation: bool) -> dict[str, Maker]:
         """The makers of the rendered scenes' pairs."""
-        photos = self._photos(self._key, validation)
-        count, seed = (
-            (VALIDATION_SCENES, VALIDATION_SEED) if validation else (self.rendered_scenes, (self.seed, 0))
-        )
-        seeds = [(*seed, scene) for scene in range(min(count, len(photos.keys)))]
+        key, size = self._folder.key, self.patch_size
+        photos = PhotoStore(self.cache.place("photos", key), validation, 2 * size)
+        count = VALIDATION_SCENES if validation else self.rendered_scenes * (self.synthetic_share < 1)
+        seeds = [(*self.seed_of(validation), scene) for scene in range(min(count, len(photos)))]
         groups = [seeds[start : start + SCENES_PER_FILE] for start in range(0, len(seeds), SCENES_PER_FILE)]
-        return {
-            digest(self._key, self.patch_size, group): partial(write_rendered, photos, group, self.patch_size)
-            for group in groups
-        }
+        return {digest(key, size, group): partial(_write_rendered, photos, group, size) for group in groups}
+
+
+class PhotoFolder:
+    """A folder of photos, which is known by their names and content."""
+
+    def __init__(self, root: Path) -> None:
+        self.root, self.names = root, list_images(root) if root.is_dir() else []
+        if not self.names:
+            raise InputError(f"{root}: no photos here; any folder of photographs will do")
+
+    @cached_property
+    def digest(self) -> str:
+        contents = dict.fromkeys(self.names, "")
+        for name in self.names:
+            with suppress(OSError):  # it is named when it is decoded
+                contents[name] = file_digest(self.root / name)
+        return digest(contents)
+
+    @property
+    def key(self) -> str:
+        """The name of the cache's entry that `decode` fills."""
+        return digest(store.REVISION, self.digest)
+
+    def textures(self, rng: np.random.Generator, count: int) -> list[np.ndarray]:
+        names = rng.choice(self.names, count)
+        return [reduce_image(read_image(self.root / name, color=True), 768) for name in names]
+
+    def decode(self, cache: Cache) -> None:
+        photos = PhotoStore(cache.fill("photos", {self.key: self._write}, 1, "Photos")[0], False, 0)
+        if skipped := photos.skipped:
+            log.warning("\n  ".join([f"Left out {len(skipped)} of {len(self.names)} photos:", *skipped]))
+        if not photos:
+            raise InputError(f"{self.root}: none of its {len(self.names)} photos can be used")
+
+    def _write(self, folder: Path) -> None:
+        skipped, corners = [], [np.empty((0, 3), np.int32)]
+        for name in self.names:
+            try:
+                image = reduce_image(read_image(self.root / name, color=True), MAX_EDGE)
+            except InputError as error:
+                skipped.append(str(error))
+                continue
+            if min(image.shape[:2]) < MIN_EDGE or not len(points := find_corners(image)):
+                skipped.append(f"{self.root / name}: it is blank, or under {MIN_EDGE} px on a side")
+                continue
+            key, packed = len(corners) - 1, io.BytesIO()  # NumPy would not say that a disk is full
+            np.save(packed, image)
+            (folder / f"{key}.npy").write_bytes(packed.getbuffer())
+            corners.append(np.insert(points.astype(np.int32), 0, key, axis=1))
+        contents = {"corners": np.vstack(corners), "skipped": np.array(skipped, str)}
+        write_arrays(folder / "contents.npz", contents)
 
 
 class PhotoStore:
     """The decoded photos of one split, with their corners."""
 
-    def __init__(self, path: Path, validation: bool, patch_size: int) -> None:
-        self.path, self.radius = path, 2 * patch_size
+    def __init__(self, path: Path, validation: bool, radius: int) -> None:
+        self.path, self.radius = path, radius
         with np.load(path / "contents.npz") as contents:
             corners, self.skipped = contents["corners"], contents["skipped"].tolist()
         self._corners = corners[(corners[:, 0] % HELD_OUT == 3) == validation]  # rows of photo, x, y
         self.keys: list[int] = np.unique(self._corners[:, 0]).tolist()
+
+    def __len__(self) -> int:
+        return len(self.keys)
 
     def image(self, key: int) -> np.ndarray:
         return np.load(self.path / f"{key}.npy", mmap_mode="r")
@@ -121,15 +147,6 @@ class PhotoStore:
         return Crops.of_one_image(*crop(image, point, self.radius))
 
 
-def photos_digest(root: Path, names: Sequence[str]) -> str:
-    """A key for the photos' names and content. One that cannot be read is named when it is decoded."""
-    contents = dict.fromkeys(names, "")
-    for name in names:
-        with suppress(OSError):
-            contents[name] = file_digest(root / name)
-    return digest(contents)
-
-
 def find_corners(image: np.ndarray) -> np.ndarray:
     """(N, 2), at most one for each 400 pixels."""
     grey = cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
@@ -137,41 +154,13 @@ def find_corners(image: np.ndarray) -> np.ndarray:
     return np.empty((0, 2)) if corners is None else corners.reshape(-1, 2).astype(float)
 
 
-def write_photos(root: Path, names: Sequence[str], folder: Path) -> None:
-    skipped, corners = [], [np.empty((0, 3), np.int32)]
-    for name in names:
-        try:
-            image = reduce_image(read_image(root / name, color=True), MAX_EDGE)
-        except InputError as error:
-            skipped.append(str(error))
-            continue
-        if min(image.shape[:2]) < MIN_EDGE or not len(points := find_corners(image)):
-            skipped.append(f"{root / name}: it is blank, or under {MIN_EDGE} px on a side")
-            continue
-        key, packed = len(corners) - 1, io.BytesIO()  # NumPy would not say that a disk is full
-        np.save(packed, image)
-        (folder / f"{key}.npy").write_bytes(packed.getbuffer())
-        corners.append(np.insert(points.astype(np.int32), 0, key, axis=1))
-    write_arrays(folder / "contents.npz", {"corners": np.vstack(corners), "skipped": np.array(skipped, str)})
+def _write_rendered(photos: PhotoStore, seeds: Sequence[tuple[int, ...]], size: int, folder: Path) -> None:
+    def pairs() -> Iterator[store.Pair]:
+        for rng in map(np.random.default_rng, seeds):
+            textures = [np.array(photos.image(key)) for key in rng.permutation(photos.keys)[:9]]
+            views = [(view, find_corners(view.image)) for view in render_scene(textures, rng, VIEWS)]
+            for (source, corners), (target, _) in permutations(views, 2):
+                points = rng.permutation(corners) + rng.normal(0, 1.5, corners.shape)
+                yield from islice(store.real_pairs(source, target, points, DepthTest(), size), CROPS)
 
-
-def write_rendered(
-    photos: PhotoStore, seeds: Sequence[tuple[int, ...]], patch_size: int, folder: Path
-) -> None:
-    pairs = (
-        pair for seed in seeds for pair in _rendered_pairs(photos, np.random.default_rng(seed), patch_size)
-    )
-    store.write_pairs(folder, pairs, patch_size)
-
-
-def _rendered_pairs(
-    photos: PhotoStore, rng: np.random.Generator, patch_size: int
-) -> Iterator[tuple[Crops, bool]]:
-    textures = [np.array(photos.image(key)) for key in rng.permutation(photos.keys)[:9]]
-    views = render_scene(textures, rng, VIEWS)
-    corners = [find_corners(view.image) for view in views]
-    for source, target in permutations(range(VIEWS), 2):
-        points = rng.permutation(corners[source])
-        points += rng.normal(0, 1.5, points.shape)
-        pairs = store.real_pairs(views[source], views[target], points, DepthTest(), patch_size)
-        yield from islice(pairs, PAIRS_PER_SCENE // (VIEWS * (VIEWS - 1)))
+    store.write_pairs(folder, pairs(), size)

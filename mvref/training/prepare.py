@@ -3,22 +3,21 @@
 Copies of this command that run at the same time share the work, on one machine or many.
 """
 
+import argparse
 import logging
 import sys
-from collections.abc import Sequence
 
-from mvref.training.commands import compose_data, exit_code
+from mvref.training.commands import Arguments, compose_data, exit_code
 
 
-def main(overrides: Sequence[str]) -> int:
-    if {"-h", "--help"} & set(overrides):
-        print(f"usage: python -m mvref.training.prepare [KEY=VALUE ...]\n\n{__doc__}")
-        return 0
+def main(arguments: Arguments = None) -> int:
+    parser = argparse.ArgumentParser("python -m mvref.training.prepare", description=__doc__)
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE")
     logging.getLogger("mvref").setLevel(logging.INFO)
-    return exit_code(lambda: prepare(overrides))
+    return exit_code(prepare, parser, arguments)
 
 
-def prepare(overrides: Sequence[str]) -> None:
+def prepare(overrides: list[str]) -> None:
     data = compose_data(overrides)
     data.prepare_data()
     data.setup()
@@ -26,4 +25,4 @@ def prepare(overrides: Sequence[str]) -> None:
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:]))
+    sys.exit(main())

@@ -1,47 +1,47 @@
 """Rendered scenes on disk in MegaDepth's layout, and training on them with no download."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Annotated
 
 import numpy as np
 from PIL import Image
 
-from mvref.errors import InputError
 from mvref.geometry.depth import DepthView, depth_at
 from mvref.geometry.rendering.scenes import procedural_textures, render_scene
-from mvref.io.images.image_set import list_images, read_image
+from mvref.io.megadepth.index_writer import IndexEntry, write_depth, write_index
 from mvref.io.outputs.atomic import atomic_output
 from mvref.io.outputs.cache import digest
-from mvref.resolution import reduce_image
-from mvref.training.augmentation import Augmentation, check_range
-from mvref.training.megadepth.data import MegaDepthDataModule
-from mvref.training.megadepth.index_writer import IndexEntry, write_depth, write_index
-from mvref.training.photos import find_corners, photos_digest
+from mvref.training.augmentation import Augmentation
+from mvref.training.megadepth import MegaDepthDataModule
+from mvref.training.photos import PhotoFolder, find_corners
 from mvref.training.samples.appearance import photograph
 
 REVISION = 1  # of the scenes; it is part of their keys
 
 
+@dataclass(kw_only=True, eq=False)
 class RenderedDataModule(MegaDepthDataModule):
     """Renders the scenes 0000, 0001 and so on into the cache, and reads them as MegaDepth's."""
 
-    def __init__(
-        self, root: str, scene_count: int = 3, solids: int = 0, textures: str | None = None, **megadepth: Any
-    ) -> None:
-        check_range("data.scene_count", scene_count, 1, 10_000, whole=True)
-        check_range("data.solids", solids, 0, 1000, whole=True)
-        super().__init__(root, **megadepth)
-        self.scene_count, self.solids = scene_count, solids
-        self.textures = None if textures is None else Path(str(textures)).expanduser()
+    scene_count: Annotated[int, 1, 10_000] = 3
+    solids: Annotated[int, 0, 1000] = 0
+    textures: str | None = None
+
+    @cached_property
+    def _photos(self) -> PhotoFolder | None:
+        return None if self.textures is None else PhotoFolder(Path(str(self.textures)).expanduser())
 
     def check(self) -> None:
         """Nothing need be rendered yet."""
 
     def fingerprint(self) -> str:
-        return digest(self.textures and photos_digest(self.textures, texture_names(self.textures)))
+        return digest(self._photos and self._photos.digest)
+
+    def content_digest(self) -> str:
+        return ""
 
     def setup(self, stage: str = "fit") -> None:
         super().setup(stage)
@@ -52,19 +52,15 @@ class RenderedDataModule(MegaDepthDataModule):
         return []
 
     def _find_scenes(self) -> dict[str, tuple[Path, list[Path]]]:
-        textures = self.fingerprint()
         names = [f"{number:04d}" for number in range(self.scene_count)]
-        makers = {
-            digest(REVISION, n, self.solids, self.views, textures): partial(self._render, n) for n in names
-        }
+        settings = self.solids, self.views, self.fingerprint()
+        makers = {digest(REVISION, name, *settings): partial(self._render, name) for name in names}
         roots = self.cache.fill("rendered", makers, self.num_workers, "Rendering")
         return {n: (root, [root / "scene_info" / f"{n}.npz"]) for n, root in zip(names, roots, strict=True)}
 
     def _render(self, name: str, root: Path) -> None:
         rng = np.random.default_rng(int(name))
-        textures = (
-            procedural_textures(rng, size=256) if self.textures is None else draw_textures(self.textures, rng)
-        )
+        textures = self._photos.textures(rng, 5) if self._photos else procedural_textures(rng, size=256)
         if self.views is None:
             views = render_scene(textures, rng, 3, (320, 240), solids=self.solids)
         else:  # one capture: the light hardly changes, and each photo has a camera's faults
@@ -75,22 +71,11 @@ class RenderedDataModule(MegaDepthDataModule):
         write_scene(root, name, views)
 
 
-def texture_names(folder: Path) -> list[str]:
-    if not folder.is_dir() or not (names := list_images(folder)):
-        raise InputError(f"{folder}: there are no photos here, to take as textures")
-    return names
-
-
-def draw_textures(folder: Path, rng: np.random.Generator, count: int = 5) -> list[np.ndarray]:
-    names = rng.choice(texture_names(folder), count)
-    return [reduce_image(read_image(folder / name, color=True), 768) for name in names]
-
-
-def write_rendered_scene(root: Path, number: int, textures: Path, key: str) -> str:
-    """Add a scene to a dataset, unless it is there. Returns its name, which holds the textures' `key`."""
-    name, rng = f"rendered_{key[:6]}_{number:03d}", np.random.default_rng([REVISION, number])
+def write_rendered_scene(root: Path, number: int, photos: PhotoFolder) -> str:
+    """Add a scene to a dataset, unless it is there. Returns its name, which holds the photos' digest."""
+    name, rng = f"rendered_{photos.digest[:6]}_{number:03d}", np.random.default_rng([REVISION, number])
     if not (root / "scene_info" / f"{name}.npz").exists():
-        write_scene(root, name, render_scene(draw_textures(textures, rng, 9), rng, 5, solids=10))
+        write_scene(root, name, render_scene(photos.textures(rng, 9), rng, 5, solids=10))
     return name
 
 

@@ -5,8 +5,8 @@ import json
 import logging
 import math
 import sys
-from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +15,8 @@ from mvref.geometry.depth import depth_at, transfer
 from mvref.io.megadepth.layouts import find_indices, scene_name
 from mvref.io.megadepth.scenes import DepthScene, read_scene
 from mvref.io.scene import name_some
-from mvref.training.commands import exit_code
-from mvref.training.megadepth.pairs import SceneReader
+from mvref.training.commands import Arguments, exit_code
+from mvref.training.samples.scene_pairs import SceneReader
 
 log = logging.getLogger(__name__)
 
@@ -25,20 +25,15 @@ PATIENCE = 200  # pairs of images in a row that give nothing, before a scene is 
 IMAGE_PAIRS = 500  # the samples are spread over about this many, since decoding them is the cost
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def main(arguments: Arguments = None) -> int:
     parser = argparse.ArgumentParser("python -m mvref.training.scene_filter", description=__doc__)
     parser.add_argument("--data-root", type=Path, required=True)
     parser.add_argument("--index-dir", type=Path, help="folder of the indices, if it is an unusual one")
     parser.add_argument("--scenes", nargs="+", type=scene_name, help="default: all")
     parser.add_argument("--samples", type=int, default=SAMPLES, help="pairs of observations in each scene")
-    parser.add_argument(
-        "--threshold", type=float, default=THRESHOLD, help="the furthest consistent landing, in px"
-    )
-    parser.add_argument(
-        "--min-share", type=float, help="also print the override that excludes scenes below this"
-    )
-    options = parser.parse_args(arguments)
-    return exit_code(lambda: _report(options))
+    parser.add_argument("--threshold", type=float, default=THRESHOLD, help="the largest error, in px")
+    parser.add_argument("--min-share", type=float, help="also print the override that excludes those below")
+    return exit_code(report, parser, arguments)
 
 
 def landing_errors(scene: DepthScene, samples: int, rng: np.random.Generator) -> np.ndarray:
@@ -63,25 +58,27 @@ def landing_errors(scene: DepthScene, samples: int, rng: np.random.Generator) ->
     return np.concatenate(errors)
 
 
-def _report(options: argparse.Namespace) -> None:
-    indices = find_indices(options.data_root, options.index_dir)
-    if unknown := sorted(set(options.scenes or ()) - set(indices)):
-        raise InputError(f"{options.data_root}: no index of the scenes {name_some(unknown)}")
+def report(
+    data_root: Path, index_dir: Path | None, scenes: Any, samples: int, threshold: float, min_share: Any
+) -> None:
+    indices = find_indices(data_root, index_dir)
+    if unknown := sorted(set(scenes or ()) - set(indices)):
+        raise InputError(f"{data_root}: no index of the scenes {name_some(unknown)}")
     print(f"{'scene':12} {'samples':>8} {'consistent':>11} {'median px':>10}")
     shares = {}
-    for name in options.scenes or indices:
-        scene = read_scene(options.data_root, name, indices[name], min_overlap=0.0)
-        errors = landing_errors(scene, options.samples, np.random.default_rng(0))
+    for name in scenes or indices:
+        scene = read_scene(data_root, name, indices[name], min_overlap=0.0)
+        errors = landing_errors(scene, samples, np.random.default_rng(0))
         if len(errors):
-            shares[name] = np.mean(errors <= options.threshold)
+            shares[name] = np.mean(errors <= threshold)
             print(f"{name:12} {len(errors):8} {shares[name]:11.2%} {np.median(errors):10.2f}", flush=True)
         else:
             cause = "no observation has depth" if scene.observations else "its index lists no observations"
             print(f"{name:12} not measured: {cause if len(scene.pairs) else 'no pair of its images is here'}")
     if not shares:
-        raise InputError(f"{options.data_root}: no scene could be measured")
-    if options.min_share is not None:
-        failing = [name for name, share in shares.items() if share < options.min_share]
+        raise InputError(f"{data_root}: no scene could be measured")
+    if min_share is not None:
+        failing = [name for name, share in shares.items() if share < min_share]
         print(f"data.excluded_scenes={json.dumps(failing, separators=(',', ':'))}")
 
 

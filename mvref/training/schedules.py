@@ -1,12 +1,9 @@
 """The learning rate as a function of the epoch, so that resuming has no state to get wrong."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
-
-class Schedule(Protocol):
-    def __call__(self, epoch: float, epochs: int) -> float:
-        """The factor on the optimiser's rates at a fractional `epoch`, out of `epochs`."""
+Schedule = Callable[[float, int], float]  # the factor on the rates at a fractional epoch, out of so many
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from mvref.errors import InputError
 from mvref.evaluation.alignment.rendered import render_pair
 from mvref.evaluation.alignment.scores import score
 from mvref.geometry.rendering.scenes import procedural_textures
-from mvref.models.headers import read_arrays, shipped_weights, write_exported
+from mvref.models.headers import Weights, shipped_weights, write_exported
 from mvref.models.matching import MatchNetwork, cell_correlations
 from mvref.options import Options
 from mvref.patches.correlation import PatchPairs
@@ -42,7 +42,7 @@ def test_a_cell_is_correlated_at_each_shift(cell, shift):
 
 
 def test_weights_of_another_shape_are_refused_by_name(tmp_path):
-    header, arrays = read_arrays(shipped_weights("learned"))
+    _, header, arrays = Weights.read(shipped_weights("learned"))
     for damage in ({"head.1.weight": arrays["head.1.weight"][:, :8].copy()}, {"head.2.bias": np.zeros(4)}):
         write_exported(header, arrays | damage, tmp_path / "odd")
         with pytest.raises(InputError, match="odd: its tensors do not fit"):

@@ -11,7 +11,7 @@ from mvref.keypoints.shards.store import ShardStore
 from mvref.models.learned import LearnedFeatures
 from mvref.models.storage import load_model
 from mvref.runtime.stages import Stages
-from mvref.training.fit import fit
+from mvref.training.fit.trainer import fit
 from tests.training.helpers import QUIET, configure
 
 HERE = Path(__file__).parent

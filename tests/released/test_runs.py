@@ -20,9 +20,9 @@ def resume(folder, monkeypatch, *overrides):
     """With the command of `v1-run`, which stopped within its second epoch."""
     typed = [*OmegaConf.load(HERE / "v1-run/.hydra/overrides.yaml"), "trainer.max_steps=-1", *overrides]
     typed += [f"output_dir='{folder}'", f"cache_dir='{folder.parent}'", "trainer.accelerator=cpu", *QUIET]
-    hydra = SimpleNamespace(overrides=SimpleNamespace(task=typed))
+    hydra = OmegaConf.create({"overrides": {"task": typed}})
     running = SimpleNamespace(initialized=lambda: True, get=lambda: hydra)
-    monkeypatch.setattr("mvref.training.fit.settings.HydraConfig", running)
+    monkeypatch.setattr("mvref.training.fit.start.HydraConfig", running)
     fit(configure(*typed, recorder()))
 
 

@@ -12,9 +12,9 @@ from mvref.geometry.rendering.tracing import Surface, render
 from mvref.io.megadepth.layouts import find_indices
 from mvref.io.megadepth.scenes import read_scene
 from mvref.training.augmentation import Augmentation
-from mvref.training.megadepth.pairs import PairDrawer, SceneReader
 from mvref.training.photos import find_corners
 from mvref.training.samples.sample import Crops, make_sample
+from mvref.training.samples.scene_pairs import SceneReader
 from mvref.training.samples.store import real_pairs
 from tests.training.helpers import data_module
 
@@ -149,7 +149,8 @@ def test_real_keypoints_land_on_their_sift_matches(real_scene):
 
 
 def test_real_pairs_show_the_same_place(real_scene):
-    drawer = PairDrawer(SceneReader(real_scene), DepthTest(), 65, np.random.default_rng(0))
-    pairs = [crops for crops, _ in drawer.draw(60)]
+    pairs = [
+        crops for crops, _ in SceneReader(real_scene).draw(60, DepthTest(), 65, np.random.default_rng(0))
+    ]
     from_afar = [crops for crops in pairs if np.linalg.det(crops.jacobian) > 1]
     assert len(pairs) == 60 and measure(from_afar, Augmentation(offset=2), size=65)[1] > 0.8

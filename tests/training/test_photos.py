@@ -26,7 +26,7 @@ def test_any_folder_trains_and_what_is_unusable_is_named(tmp_path, caplog):
 
     data = load(folder, "data.rendered_scenes=1", "data.patch_size=65")
     assert "Left out 2 of 7" in caplog.text and "empty.jpg" in caplog.text and "black.jpg" in caplog.text
-    training, validation = data.training_set.split.photos.keys, data.validation_set.split.photos.keys
+    training, validation = data.training_set.draw.photos.keys, data.validation_set.draw.photos.keys
     assert (len(training), len(validation)) == (4, 1) and not set(training) & set(validation)
 
     batch = next(iter(data.train_dataloader()))

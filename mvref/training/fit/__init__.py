@@ -1,10 +1,1 @@
-"""The training loop. `fit` loads on first use, so that the command starts without torch."""
-
-from importlib import import_module
-from typing import Any
-
-
-def __getattr__(name: str) -> Any:
-    if name == "fit":
-        return import_module("mvref.training.fit.trainer").fit
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+"""The training loop: one run from its config to its weights, alone, in a sweep or on a cluster."""

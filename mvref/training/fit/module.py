@@ -2,8 +2,8 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Container, Iterable
+from contextlib import suppress
 from typing import Any, Self
 
 import pytorch_lightning as pl
@@ -14,8 +14,8 @@ from torch import Tensor, nn
 from mvref.errors import InputError
 from mvref.io.config import find_config, import_class, shipped_names
 from mvref.models.base import Batch, Model
-from mvref.models.headers import HEADER_KEY, check_header
-from mvref.models.storage import header_of, load_model, read_weights
+from mvref.models.headers import HEADER_KEY, Weights
+from mvref.models.storage import header_of, load_model
 from mvref.training.fit.validation import METRIC, HardPairs, subclasses
 from mvref.training.schedules import Schedule
 
@@ -24,7 +24,7 @@ _RUN_FOLDER = "${output_dir}"  # stands for it in the state of callbacks
 
 
 class TrainingModule(pl.LightningModule):
-    """The backbone is fixed for the first `frozen_epochs`.
+    """Trains a model, whose backbone is fixed for the first `frozen_epochs`.
 
     From the epoch `fixed_norms_from`, batch norms use their running statistics: those of a small batch
     are noisy enough to hide sub-pixel errors.
@@ -53,17 +53,15 @@ class TrainingModule(pl.LightningModule):
     def load_from_checkpoint(  # type: ignore[override]
         cls, checkpoint_path: Any, map_location: Any = None, model: type[Model] | None = None, **_: Any
     ) -> Self:
-        """From a checkpoint or exported weights. A file imports nothing, so import a plug-in first."""
-        if model is None:
-            check_header(header := read_weights(checkpoint_path)[0], None, checkpoint_path)
-            for name in shipped_names("model"):
-                with suppress(InputError):  # a config that extends another names no class
-                    import_class(find_config("model", name)["_target_"])
-            named = [one for one in subclasses(Model) if one.name == header.get("model")]
-            if not named:
-                raise InputError(f"{checkpoint_path}: import the model {header.get('model')!r} first")
-            model = named[0]
-        return cls(load_model(model, checkpoint_path)).to(map_location or "cpu")
+        """Load a checkpoint or exported weights. A file imports nothing, so import a plug-in first."""
+        weights = Weights.read(checkpoint_path)
+        for config in shipped_names("model") if model is None else ():
+            with suppress(InputError):  # a config that extends another names no class
+                import_class(find_config("model", config)["_target_"])
+        name = weights.header.get("model")
+        if not (model := model or next((kind for kind in subclasses(Model) if kind.name == name), None)):
+            raise InputError(f"{checkpoint_path}: import the model {name!r} first")
+        return cls(load_model(model, weights)).to(map_location or "cpu")
 
     def forward(self, *inputs: Any, **keywords: Any) -> Any:
         return self.model(*inputs, **keywords)
@@ -75,7 +73,7 @@ class TrainingModule(pl.LightningModule):
 
     @property
     def samples_per_step(self) -> int | None:
-        """Over all processes."""
+        """The size of a batch over all processes."""
         return getattr(self._data, "pairs_per_step", None)
 
     @property
@@ -90,7 +88,7 @@ class TrainingModule(pl.LightningModule):
         self._training_loss = torch.compile(self.model.loss) if self.compiled else self.model.loss
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        """Also seeds torch, so that a resumed run draws as an unbroken one, and validation never varies."""
+        """Also seed torch, so that a resumed run draws as an unbroken one, and validation never varies."""
         training = self.seed, self.trainer.fit_loop.total_batch_idx + 1, self.global_rank
         seed = hash(training) % 2**63 if self.trainer.training else self._counts["loss"]
         torch.default_generator.manual_seed(seed) if device.type == "cpu" else torch.manual_seed(seed)
@@ -111,9 +109,9 @@ class TrainingModule(pl.LightningModule):
             group["lr"] = full_rate * factor
 
     def training_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
-        frozen = self._frozen()
-        with _without_gradients(frozen):
-            outputs = self._outputs(self._training_loss, batch)
+        frozen = nn.ParameterList(one for one in self._frozen() if one.requires_grad).requires_grad_(False)
+        outputs = self._outputs(self._training_loss, batch)
+        frozen.requires_grad_(True)
         for key, value in _scalars(outputs, batch).items():
             shown: dict[str, Any] = {"prog_bar": key == "loss", "on_step": True, "on_epoch": True}
             self.log(f"train/{key}", value, sync_dist=True, batch_size=batch_size(batch), **shown)
@@ -136,7 +134,7 @@ class TrainingModule(pl.LightningModule):
             trainer.check_val_every_n_epoch = trainer.check_val_every_n_epoch and 1
 
     def on_validation_start(self) -> None:
-        self._require_finite("a weight", list(self.model.state_dict().values()))
+        self._require_finite("a weight", self.model.state_dict().values())
         self._sums: Counter[str] = Counter()
         self._counts: Counter[str] = Counter()
 
@@ -176,13 +174,13 @@ class TrainingModule(pl.LightningModule):
         shown = (key for key in scores if key == metric or key.startswith(f"val/{METRIC}"))
         rank_zero_info(", ".join(f"{key}: {scores[key]:.4g}" for key in shown))
 
-    def monitored(self, logged: Collection[str]) -> str:
+    def monitored(self, logged: Container[str]) -> str:
         """Which of the logged metrics picks the best checkpoint."""
         usual = next((key for key in (METRIC, "epe") if f"val/{key}" in logged), "loss")
         return f"val/{self.model.metric or usual}"
 
     def header(self) -> dict[str, Any]:
-        self._require_finite("a weight", list(self.model.state_dict().values()), everywhere=False)
+        self._require_finite("a weight", self.model.state_dict().values(), everywhere=False)
         return header_of(self.model) | ({"run": self.run | {"steps": self.global_step}} if self.run else {})
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -210,8 +208,8 @@ class TrainingModule(pl.LightningModule):
             raise InputError(f"the model {self.model.name} must return a loss, or a dict with the key 'loss'")
         return {key: torch.as_tensor(value, device=self.device) for key, value in outputs.items()}
 
-    def _require_finite(self, what: str, tensors: Sequence[Tensor], everywhere: bool = True) -> None:
-        """With `everywhere`, all processes stop together."""
+    def _require_finite(self, what: str, tensors: Iterable[Tensor], everywhere: bool = True) -> None:
+        """Stop a run that has diverged; with `everywhere`, in all processes together."""
         is_finite = all(tensor.isfinite().all() for tensor in tensors)
         if not (self.trainer.strategy.reduce_boolean_decision(is_finite) if everywhere else is_finite):
             kept = "last.ckpt keeps the epoch before" if self.current_epoch else "no epoch had ended"
@@ -221,7 +219,7 @@ class TrainingModule(pl.LightningModule):
             )
 
     def _weight(self, batch: Batch) -> float:
-        """DDP averages over processes. With this factor, pairs count alike when a batch divides unevenly."""
+        """The factor with which pairs count alike in DDP's mean, when a batch divides unevenly."""
         total = self.samples_per_step
         return batch_size(batch) * self.trainer.world_size / total if total else 1.0
 
@@ -253,15 +251,3 @@ def _replaced(state: Any, old: str, new: str) -> Any:
     if type(state) is dict:
         return {_replaced(key, old, new): _replaced(value, old, new) for key, value in state.items()}
     return new + state.removeprefix(old) if isinstance(state, str) and state.startswith(old) else state
-
-
-@contextmanager
-def _without_gradients(parameters: Sequence[nn.Parameter]) -> Iterator[None]:
-    trainable = [parameter for parameter in parameters if parameter.requires_grad]
-    for parameter in trainable:
-        parameter.requires_grad_(False)
-    try:
-        yield
-    finally:
-        for parameter in trainable:
-            parameter.requires_grad_(True)

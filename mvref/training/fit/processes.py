@@ -2,36 +2,26 @@
 
 import logging
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import pytorch_lightning as pl
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from pytorch_lightning.plugins.environments import (
-    ClusterEnvironment,
-    LightningEnvironment,
-    SLURMEnvironment,
-    TorchElasticEnvironment,
-)
-from pytorch_lightning.strategies import DDPStrategy
+from pytorch_lightning.plugins import environments
 
 from mvref.errors import InputError
 from mvref.models.devices import explain_device
-from mvref.training import slurm
+from mvref.training.fit import slurm
 
 log = logging.getLogger(__name__)
 
 
-class SrunTasks(SLURMEnvironment):
+class SrunTasks(environments.SLURMEnvironment):
     """Takes its shape from the running step, so `--ntasks` serves as well as `--ntasks-per-node`."""
 
-    def __init__(self, step: slurm.Step) -> None:
-        super().__init__(auto_requeue=False)  # mvref or submitit asks, and Lightning's way would race them
-        self.step = step
-
     def world_size(self) -> int:
-        return self.step.tasks
+        return slurm.srun_tasks()
 
     def validate_settings(self, num_devices: int, num_nodes: int) -> None:
         """`launch_arguments` has done it."""
@@ -41,50 +31,36 @@ class SrunTasks(SLURMEnvironment):
         """Lightning's insists on --ntasks-per-node."""
 
 
-class EndOnSigterm(pl.Callback):
-    """Replaces Lightning's handler, which talks to the other processes and then exits with 0."""
-
-    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        slurm.end_at_once_on_sigterm()
-
-
-def launch_arguments(settings: Mapping[str, Any], plugins: Sequence[object]) -> dict[str, Any]:
-    """The trainer's arguments that follow from how this process was started, given its own `settings`."""
-    if any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
-        return {"plugins": list(plugins)}
-    if TorchElasticEnvironment.detect():  # before SLURM, since srun may have started torchrun
-        shape = _shape(
-            settings, "torchrun", int(os.environ["WORLD_SIZE"]), int(os.environ["LOCAL_WORLD_SIZE"])
-        )
-        return shape | {"plugins": [*plugins, TorchElasticEnvironment()]}
-    step = slurm.current_step()
-    if step and step.tasks > 1:
-        if not step.even:
+def launch_arguments(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The trainer's arguments that follow from how this process was started, given its `settings`."""
+    plugins, nodes = list(settings.get("plugins") or ()), settings.get("num_nodes", 1)
+    if any(isinstance(plugin, environments.ClusterEnvironment) for plugin in plugins):
+        return {"plugins": plugins}
+    if environments.TorchElasticEnvironment.detect():  # before SLURM, since srun may have started torchrun
+        launcher, (total, per_node) = "torchrun", (int(os.environ[f"{x}WORLD_SIZE"]) for x in ("", "LOCAL_"))
+        plugins.append(environments.TorchElasticEnvironment())
+    elif (total := slurm.srun_tasks()) > 1:
+        hosts = int(os.environ.get("SLURM_STEP_NUM_NODES") or os.environ.get("SLURM_NNODES", "1"))
+        if total % hosts or "," in os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""):
             raise InputError("the job's nodes have different numbers of tasks; ask with --ntasks-per-node")
-        shape = _shape(settings, "srun", step.tasks, step.tasks // step.nodes)
-        return shape | {"plugins": [*plugins, SrunTasks(step)]}
-    if slurm.job_id() is None:
-        return {"plugins": list(plugins)}
-    if settings.get("num_nodes", 1) > 1 and "NODE_RANK" not in os.environ:
+        launcher, per_node = "srun", total // hosts
+        plugins.append(SrunTasks(auto_requeue=False))  # mvref or submitit asks, and Lightning would race them
+    elif slurm.job_id() and nodes > 1 and "NODE_RANK" not in os.environ:
         raise InputError(
-            f"trainer.num_nodes={settings['num_nodes']} needs a task for each device on every node: "
+            f"trainer.num_nodes={nodes} needs a task for each device on every node: "
             "ask for them with --nodes and --ntasks-per-node, and start the command with srun"
         )
-    return {"plugins": [*plugins, LightningEnvironment()]}  # this one process starts the others
-
-
-def _shape(settings: Mapping[str, Any], launcher: str, processes: int, per_node: int) -> dict[str, Any]:
-    devices, nodes = settings.get("devices", "auto"), processes // per_node
-    if str(devices) in ("auto", "-1"):
-        devices = per_node
+    else:  # this one process starts the others, also within a SLURM job
+        return {"plugins": [*plugins, environments.LightningEnvironment()] if slurm.job_id() else plugins}
+    devices = per_node if str(settings.get("devices", "auto")) in ("auto", "-1") else settings["devices"]
     asked = len(devices) if isinstance(devices, list) else devices
-    if (isinstance(asked, int) and asked != per_node) or settings.get("num_nodes", 1) not in (1, nodes):
+    if (isinstance(asked, int) and asked != per_node) or nodes not in (1, total // per_node):
         raise InputError(
-            f"{launcher} started {per_node} processes on each of {nodes} nodes, but trainer.devices is "
-            f"{devices} and trainer.num_nodes is {settings.get('num_nodes', 1)}. Start one process for each "
+            f"{launcher} started {per_node} processes on each of {total // per_node} nodes, but "
+            f"trainer.devices is {devices} and trainer.num_nodes is {nodes}. Start one process for each "
             "device, and give trainer=ddp with neither setting"
         )
-    return {"devices": devices, "num_nodes": nodes}
+    return {"plugins": plugins, "devices": devices, "num_nodes": total // per_node}
 
 
 def choose_accelerator(settings: Mapping[str, Any]) -> tuple[str, str]:
@@ -102,21 +78,15 @@ def choose_accelerator(settings: Mapping[str, Any]) -> tuple[str, str]:
 
 def check_processes(trainer: pl.Trainer) -> None:
     """Refuse what would hang or repeat itself, and warn of an allocation that is left idle."""
-    strategy = trainer.strategy
-    if isinstance(strategy, DDPStrategy) and strategy.cluster_environment and strategy.launcher:
-        repeats_command = (
-            trainer.num_devices > 1
-            and not strategy.cluster_environment.creates_processes_externally
-            and strategy._start_method == "popen"
-        )
-        if repeats_command and HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN:
+    strategy: Any = trainer.strategy
+    if getattr(strategy, "_start_method", "") == "popen" and trainer.num_devices > 1:
+        is_sweep = HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN
+        if is_sweep and not strategy.cluster_environment.creates_processes_externally:
             raise InputError(
                 "a sweep cannot use trainer=ddp: Lightning starts the other processes by repeating the "
                 "command, so each would run the whole sweep. Add trainer.strategy=ddp_spawn, give each job "
                 "one device, or use hydra/launcher=slurm_nodes with trainer=slurm"
             )
     if trainer.is_global_zero and (tasks := int(os.environ.get("SLURM_NTASKS", 1))) > trainer.world_size:
-        log.warning(
-            "The job has %d tasks, but this run uses %d. To use them all, start it with srun and trainer=ddp",
-            *(tasks, trainer.world_size),
-        )
+        advice = "To use them all, start it with srun and trainer=ddp"
+        log.warning("The job has %d tasks, but this run uses %d. %s", tasks, trainer.world_size, advice)

@@ -1,14 +1,37 @@
-"""The Hydra entry point of `train.py` and `python -m mvref.training`."""
+"""The Hydra entry point of `train.py` and `python -m mvref.training`, and a sweep's summary."""
 
+import math
 import os
+import statistics
 import sys
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
 from omegaconf import DictConfig
 
 from mvref.errors import needs_torch
-from mvref.runtime.sweeps import exit_code, run_jobs
-from mvref.training import slurm
-from mvref.training.fit.sweep import Result, summarise
+from mvref.io.outputs.record import Record
+from mvref.io.provenance import without_paths
+from mvref.report import typeset
+from mvref.runtime.sweeps import Job, by_seed, exit_code, run_jobs
+from mvref.training.fit import slurm
+
+HEADER = ["job", "settings", "metric", "best", "epoch", "spread", "error"]
+
+
+@dataclass
+class Result:
+    """The best validation, if there was one, and the outcomes of the evaluation tasks."""
+
+    metric: str = "no score"
+    score: float | None = None
+    epoch: int | None = None
+    outcomes: list[Any] = field(default_factory=list)
+
+    def __float__(self) -> float:
+        """For sweepers that search."""
+        return math.nan if self.score is None else self.score
 
 
 def main() -> None:
@@ -22,3 +45,32 @@ def _job(config: DictConfig) -> Result:
     with needs_torch("training"):  # imported here, so that --help and --cfg need not wait for torch
         from mvref.training.fit.trainer import run
     return run(config)
+
+
+def summarise(folder: Path, jobs: list[Job]) -> None:
+    """Print and write the table, in which jobs that differ only in `seed` share a row."""
+    rows: list[list[Any]] = []
+    for settings, group in by_seed(jobs).items():
+        done = [job for job in group if not job.error]
+        rows += [_row(settings, done)] if done else []
+        for job in (job for job in group if job.error):
+            rows.append([str(job.number), " ".join(job.varied), "failed", None, "", None, job.error])
+    rows = without_paths(rows)
+    cells = [[f"{one:.5g}" if isinstance(one, float) else one or "-" for one in row[:-1]] for row in rows]
+    print(f"\n{typeset.aligned([HEADER[:-1], *cells], 3)}")
+    print("".join(f"Job {row[0]} failed: {row[-1]}\n" for row in rows if row[-1]), end="")
+    with Record(folder).output("results.csv") as draft:
+        draft.write_text(typeset.as_csv([HEADER, *rows]), encoding="utf-8")
+    print(f"The sweep's summary: {folder / 'results.csv'}")
+    if any(job.value.outcomes for job in jobs if not job.error):
+        from mvref.evaluation.trained import gather_trainings  # here, since most sweeps need none of it
+
+        gather_trainings(folder / "evaluation", jobs, lambda job: job.value.outcomes)
+
+
+def _row(settings: str, jobs: list[Job]) -> list[Any]:
+    scored = [job.value for job in jobs if job.value.score is not None]
+    mean = statistics.fmean(one.score for one in scored) if scored else None
+    spread = statistics.stdev(one.score for one in scored) if len(scored) > 1 else None
+    numbers, epochs = " ".join(str(job.number) for job in jobs), " ".join(str(one.epoch) for one in scored)
+    return [numbers, settings, jobs[0].value.metric, mean, epochs.replace("None", ""), spread, ""]

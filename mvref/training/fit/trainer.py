@@ -3,8 +3,6 @@
 import logging
 import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,28 +11,21 @@ import pytorch_lightning as pl
 import torch
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
+from pytorch_lightning.loggers import WandbLogger
 from pytorch_lightning.utilities import rank_zero_info
 from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from mvref.errors import InputError
 from mvref.models.base import Model
-from mvref.models.storage import load_model, read_weights, write_weights
+from mvref.models.storage import load_model, read_weights, weights_in, write_weights
 from mvref.options import Options
-from mvref.training import slurm
-from mvref.training.fit.checkpoints import (
-    BEST,
-    EXPORTED,
-    RecordedCheckpointIO,
-    best_score,
-    checkpoint_callbacks,
-    run_output,
-)
-from mvref.training.fit.loggers import FlushEachEpoch, logging_run, make_logger
+from mvref.training.fit import checkpoints, slurm
+from mvref.training.fit.checkpoints import BEST, EXPORTED, LAST
+from mvref.training.fit.loggers import logging_run
 from mvref.training.fit.module import TrainingModule, finished_epochs
-from mvref.training.fit.processes import EndOnSigterm, check_processes, choose_accelerator, launch_arguments
-from mvref.training.fit.settings import recorded_settings
-from mvref.training.fit.start import Start, given_path, write_hydra_files
-from mvref.training.fit.sweep import Result
+from mvref.training.fit.processes import check_processes, choose_accelerator, launch_arguments
+from mvref.training.fit.run import Result
+from mvref.training.fit.start import Start, given_path
 from mvref.training.fit.validation import HardPairs, aligner_of
 
 _IRRELEVANT_WARNINGS = (
@@ -50,7 +41,7 @@ _PRECISIONS = ("32-true", "bf16-mixed", "16-mixed", "64-true")
 
 
 def fit(config: DictConfig) -> float | None:
-    """Returns the best value of the metric that picks `best.ckpt`."""
+    """Run, and return the best value of the metric that picks `best.ckpt`."""
     return run(config).score
 
 
@@ -76,14 +67,16 @@ def run(config: DictConfig) -> Result:
 
     module = _make_module(config)
     evaluations = _evaluations(config, module) if config.evaluate.tasks and trainer.is_global_zero else None
-    with slurm.ending_at_once_on_sigterm(), _quiet_unless_first(trainer):
-        if config.train:
-            _train(config, trainer, module, data, start)
-            weights = folder / (BEST if (folder / BEST).exists() else EXPORTED)
-            result = Result(**best_score(folder / BEST))
-        else:
-            weights = given_path(config.ckpt_path or config.weights) or folder / BEST
-            result = _validate(config, trainer, module, data, weights)
+    slurm.end_at_once_on_sigterm()
+    if not trainer.is_global_zero:  # every process would say the same about the run and its data
+        logging.getLogger("mvref.training").setLevel(logging.ERROR)
+    if config.train:
+        _train(trainer, module, data, start)
+        weights = folder / (BEST if (folder / BEST).exists() else EXPORTED)
+        result = Result(**checkpoints.best_score(folder / BEST))
+    else:
+        weights = given_path(config.ckpt_path or config.weights) or folder / BEST
+        result = _validate(trainer, module, data, start, weights)
     if evaluations and module.hard_pairs:
         result.outcomes = evaluations.run(module.hard_pairs.options.aligner, weights, folder / "evaluation")
     return result
@@ -107,9 +100,7 @@ def _evaluations(config: DictConfig, module: TrainingModule) -> Any:
     from mvref.evaluation.trained import Evaluations  # here, since most runs need none of it
 
     if not module.hard_pairs:
-        raise InputError(
-            f"evaluate.tasks needs the aligner that runs the model {module.model.name}; set aligner"
-        )
+        raise InputError(f"evaluate.tasks needs the aligner that runs the model {module.model.name}")
     given = {key: [one] if isinstance(one, str) else list(one) for key, one in config.evaluate.items()}
     shared = [f"cache_dir='{config.cache_dir}'", f"threads={config.threads or 'null'}"]
     evaluations = Evaluations(given["tasks"], [*shared, *given["overrides"]], given["beside"])
@@ -118,7 +109,7 @@ def _evaluations(config: DictConfig, module: TrainingModule) -> Any:
     return evaluations
 
 
-def _train(config: DictConfig, trainer: pl.Trainer, module: TrainingModule, data: Any, start: Start) -> None:
+def _train(trainer: pl.Trainer, module: TrainingModule, data: Any, start: Start) -> None:
     module.run = start.initialize(module.model)
     module.state = {"id": start.id, "contents": start.contents}
     if start.path and _is_finished(trainer, start):
@@ -126,14 +117,14 @@ def _train(config: DictConfig, trainer: pl.Trainer, module: TrainingModule, data
         exported, steps = start.folder / EXPORTED, start.checkpoint["global_step"]
         run = read_weights(exported)[0].get("run", {}) if exported.exists() else {"steps": -1}
         if trainer.is_global_zero and run.get("steps", steps) < steps:  # it was killed before it could export
-            with run_output(start.folder, EXPORTED) as draft:
-                write_weights(*read_weights(start.path), draft)
+            with checkpoints.run_output(start.folder, EXPORTED) as draft:
+                write_weights(*weights_in(start.checkpoint), draft)
         return
-    if data.split_batch and config.trainer.get("sync_batchnorm") is None and _on_several_gpus(trainer):
+    if data.split_batch and start.config.trainer.get("sync_batchnorm") is None and _on_several_gpus(trainer):
         torch.nn.SyncBatchNorm.convert_sync_batchnorm(module.model)  # in place; norms see the whole batch too
     if trainer.is_global_zero:
         start.write()
-    if source := start.path or config.weights:
+    if source := start.path or start.config.weights:
         rank_zero_info(f"{'Resuming' if start.path else 'Starting'} from {source}")
     with logging_run(trainer, start.settings):
         try:
@@ -149,38 +140,40 @@ def _is_finished(trainer: pl.Trainer, start: Start) -> bool:
     return epochs == asked or 0 <= trainer.max_steps <= start.checkpoint["global_step"]
 
 
-def _validate(
-    config: DictConfig, trainer: pl.Trainer, module: TrainingModule, data: Any, weights: Path
-) -> Result:
+def _validate(trainer: pl.Trainer, module: TrainingModule, data: Any, start: Start, weights: Path) -> Result:
     if not weights.exists():
         raise InputError(f"{weights}: there is no such file. With train=false, name one with weights=FILE")
     module.model = load_model(type(module.model), weights)
-    folder = Path(trainer.default_root_dir)
-    if trainer.is_global_zero and not (folder / ".hydra").exists():
-        write_hydra_files(config, folder)
-    with logging_run(trainer, recorded_settings(config)):
-        scores = trainer.validate(module, datamodule=data)
-    if not scores:
-        raise InputError("there is nothing to validate on: the data have no validation samples")
+    if trainer.is_global_zero and not (start.folder / ".hydra").exists():
+        start.write()
+    with logging_run(trainer, start.settings):
+        if not (scores := trainer.validate(module, datamodule=data)):
+            raise InputError("there is nothing to validate on: the data have no validation samples")
     return Result(metric := module.monitored(scores[0]), scores[0][metric])
 
 
 def make_trainer(config: DictConfig, output: Path, run_id: str = "") -> pl.Trainer:
     build = instantiate(config.trainer, _partial_=True, _convert_="all")
-    settings = build.keywords
-    accelerator, reason = choose_accelerator(settings)
-    chosen = instantiate(config.get("callbacks") or {}, _convert_="all").values()
-    callbacks = [Announce(reason), EndOnSigterm(), FlushEachEpoch(), *filter(None, chosen)]
-    arguments = launch_arguments(
-        settings, [RecordedCheckpointIO(output), *(settings.get("plugins") or ())]
-    ) | {
+    accelerator, reason = choose_accelerator(settings := build.keywords)
+    callbacks = [
+        _Housekeeping(reason),
+        *filter(None, instantiate(config.get("callbacks") or {}, _convert_="all").values()),
+        checkpoints.BestCheckpoint(output / BEST, monitor="val/loss", save_on_train_epoch_end=False),
+        checkpoints.LastCheckpoint(output / LAST, save_on_train_epoch_end=True),
+        *(settings.get("callbacks") or ()),
+    ]
+    logger = config.get("logger") and instantiate(config.logger, _partial_=True, _convert_="all")
+    if logger and logger.func is WandbLogger:  # a resumed run has the id it began with, and so its curves
+        logger.keywords["id"] = logger.keywords.get("id") or run_id
+    arguments = launch_arguments(settings) | {
         "accelerator": accelerator,
         "sync_batchnorm": bool(settings.get("sync_batchnorm")),
         "inference_mode": False,  # validation loads the model into an aligner
         "default_root_dir": output,
-        "logger": make_logger(config, run_id),
-        "callbacks": [*callbacks, *checkpoint_callbacks(output), *(settings.get("callbacks") or ())],
+        "logger": logger() if logger else False,
+        "callbacks": callbacks,
     }
+    arguments["plugins"].append(checkpoints.RecordedCheckpointIO(output))
     try:
         trainer = build(**arguments)
     except (TypeError, ValueError, MisconfigurationException) as error:
@@ -192,41 +185,34 @@ def make_trainer(config: DictConfig, output: Path, run_id: str = "") -> pl.Train
     return trainer
 
 
-class Announce(pl.Callback):
-    """Says on what a run trains, and why. Lightning's log reaches the terminal from spawned processes too."""
-
+class _Housekeeping(pl.Callback):
     def __init__(self, reason: str) -> None:
-        self.reason = reason
+        self.reason = reason  # for the device
 
-    def on_fit_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+    def on_fit_start(self, trainer: Any, module: Any) -> None:
+        # Lightning's log reaches the terminal from spawned processes too.
         rank_zero_info(f"Device: {trainer.strategy.root_device.type}, because {self.reason}")
-        pairs = getattr(getattr(trainer, "datamodule", None), "pairs_per_step", "?")
-        rank_zero_info(
-            f"Processes: {trainer.world_size}. Pairs in each step: {pairs}. Precision: {trainer.precision}"
-        )
+        batch = f"Pairs in each step: {module.samples_per_step}"
+        rank_zero_info(f"Processes: {trainer.world_size}. {batch}. Precision: {trainer.precision}")
+        if trainer.is_global_zero:  # `prepare_data` has hashed the files by now
+            module.state["contents"]["data"] = trainer.datamodule.content_digest()
+
+    def on_train_start(self, *_: Any) -> None:
+        slurm.end_at_once_on_sigterm()
+
+    def on_train_epoch_start(self, trainer: pl.Trainer, *_: Any) -> None:
+        for logger in trainer.loggers:  # a job may end at any moment, and its curves should reach last.ckpt
+            logger.save()
 
 
 def _splits_batch(config: DictConfig) -> bool:
-    """Whether `data.batch_size` was left to `total_batch_size`. A number of its own is for each process."""
+    """Whether `data.batch_size` was left to `total_batch_size`. A number there is for each process."""
     unresolved: Any = OmegaConf.to_container(config.data, resolve=False)
     return unresolved.get("batch_size") == "${total_batch_size}"
 
 
 def _on_several_gpus(trainer: pl.Trainer) -> bool:
     return trainer.world_size > 1 and trainer.strategy.root_device.type == "cuda"
-
-
-@contextmanager
-def _quiet_unless_first(trainer: pl.Trainer) -> Iterator[None]:
-    """Every process would say the same about the run and its data."""
-    logger = logging.getLogger("mvref.training")
-    level = logger.level
-    if not trainer.is_global_zero:
-        logger.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
 
 
 def _is_no_advert(record: logging.LogRecord) -> bool:

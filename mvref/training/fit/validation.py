@@ -3,7 +3,7 @@
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
@@ -58,7 +58,9 @@ class HardPairs:
 
     def measure(self, model: Model, data: Any, device: str) -> dict[str, float]:
         if not self._sets:
-            sets = {"real": self._real(data), "synthetic": self._synthetic()}
+            rng, views = np.random.default_rng(_STREAM), data.validation_views(self.pairs)
+            real = [rendered.matched(name, "real", both, rng, self.matches) for name, *both in views]
+            sets = {"real": real, "synthetic": self._synthetic()}
             usable = {kind: [one for one in pairs if one.fixable.any()] for kind, pairs in sets.items()}
             self._sets = {kind: pairs for kind, pairs in usable.items() if pairs}
             if not self._sets:
@@ -80,30 +82,24 @@ class HardPairs:
         mean = np.mean([scores[f"{kind}/{METRIC}{suffix}"] for kind in self._sets])
         return scores | {METRIC + suffix: float(mean)}
 
-    def _real(self, data: Any) -> list[TruePair]:
-        rng = np.random.default_rng(_STREAM)
-        views = data.validation_views(self.pairs)
-        return [rendered.matched(name, "real", both, rng, self.matches) for name, *both in views]
-
     def _synthetic(self) -> list[TruePair]:
-        """The images grow with the matches, which then have neighbours as near as in the benchmark."""
+        """Rendered pairs, whose size keeps the matches as dense as in the benchmark."""
         step = max(round(8 * self.matches**0.5), 48)
         textures = cache(lambda: procedural_textures(np.random.default_rng(_STREAM)))
+
+        def render(kind: str, seed: int) -> dict[str, np.ndarray]:
+            return rendered.render_pair(kind, textures(), seed, (4 * step, 3 * step), self.matches).arrays()
+
         store, pairs = Cache(self.cache_dir), []
         for seed, kind in enumerate(islice(cycle(rendered.KINDS), self.pairs), _STREAM):
-
-            def render(kind: str = kind, seed: int = seed) -> dict[str, np.ndarray]:
-                return rendered.render_pair(
-                    kind, textures(), seed, (4 * step, 3 * step), self.matches
-                ).arrays()
-
             key = digest(rendered.VERSION, kind, seed, self.matches)
-            pairs.append(TruePair(f"{kind}/{seed}", kind, **store.arrays("validation", key, render)))
+            arrays = store.arrays("validation", key, partial(render, kind, seed))
+            pairs.append(TruePair(f"{kind}/{seed}", kind, **arrays))
         return pairs
 
 
 def subclasses(base: type[Any]) -> Iterator[Any]:
-    """Those that have been imported, each before its own subclasses."""
+    """The subclasses that have been imported, each before those that derive from it."""
     for kind in base.__subclasses__():
         yield kind
         yield from subclasses(kind)

@@ -1,4 +1,7 @@
-"""From crops to hard pairs of grey patches, a whole batch at a time and on its device."""
+"""From crops to hard pairs of grey patches, a whole batch at a time and on its device.
+
+`samples` does the like for one colour pair on the CPU, and is too slow for batches of thousands.
+"""
 
 import math
 
@@ -34,9 +37,8 @@ def _views(
     count = len(grey)
     # Each side's pixels are traced back to the first crop, about its point.
     strength = torch.where(crops["synthetic"], 1.0, settings.real_warp)[:, None, None, None]
-    stretch = (
-        math.log(settings.tilt) / 2 * strength * _uniform(-1, 1, count, 2, 1, 1) * torch.rand(count, 2, 1, 1)
-    )
+    stretch = math.log(settings.tilt) / 2 * strength * _uniform(-1, 1, count, 2, 1, 1)
+    stretch = stretch * torch.rand(count, 2, 1, 1)
     zoom = settings.scale ** (strength * _uniform(-0.5, 0.5, count, 2, 1, 1))
     zoom = zoom * 0.5 ** (_chance(settings.enlarged, count, 1, 1, 1) * torch.rand(count, 1, 1, 1))
     axis = _rotations(count, 2)
@@ -49,9 +51,8 @@ def _views(
 
     # A crease, as at the edge of a box: beyond a line, the second view is stretched otherwise.
     beyond = (places @ _rotations(count, 1)[..., :1] - _uniform(0, 10, count, 1, 1, 1)).relu()
-    creased = places + beyond * (
-        0.3 * second * _chance(occluded, count, 1, 1, 1) * torch.randn(count, 1, 1, 2)
-    )
+    crease = 0.3 * second * _chance(occluded, count, 1, 1, 1) * torch.randn(count, 1, 1, 2)
+    creased = places + beyond * crease
     frames = torch.stack([torch.eye(2).expand(count, 2, 2), crops["jacobian"]], 1)
     patches = _sample(grey, creased @ frames.mT + crops["points"][:, :, None])
 
@@ -93,15 +94,12 @@ def _relight(patches: Tensor, night: Tensor, settings: Augmentation) -> Tensor:
     count, size, night = len(patches), patches.shape[-1], night[:, None, None]
     strength = settings.relight * torch.rand(count, 1, 1)
     # Relief is lit from another side. Its heights are taken to be the brightness.
-    slopes = (
-        F.pad(patches[:, 2:] - patches[:, :-2], (0, 0, 1, 1)),
-        F.pad(patches[..., 2:] - patches[..., :-2], (1, 1)),
-    )
+    down, across = patches[:, 2:] - patches[:, :-2], patches[..., 2:] - patches[..., :-2]
+    slopes = F.pad(down, (0, 0, 1, 1)), F.pad(across, (1, 1))
     relief = sum(slope * (0.5 * strength**3 * torch.randn(count, 1, 1)) for slope in slopes)
     broad, fine = _field(count, size, 4), _field(count, size, 12)
-    shade = (broad + fine * torch.rand(count, 1, 1) - _uniform(-0.3, 1.2, count, 1, 1)) * _uniform(
-        2, 12, count, 1, 1
-    )
+    shade = broad + fine * torch.rand(count, 1, 1) - _uniform(-0.3, 1.2, count, 1, 1)
+    shade = shade * _uniform(2, 12, count, 1, 1)
     shade = shade.clamp(0, 1) * (_chance(settings.shadows, count, 1, 1) * _uniform(0.3, 0.8, count, 1, 1))
     exposure = strength * (0.4 * torch.randn(count, 1, 1) - 0.2) - night * _uniform(0.3, 2.2, count, 1, 1)
     gamma = (0.4 * strength * torch.randn(count, 1, 1)).exp()

@@ -54,18 +54,13 @@ def darken(image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     lamps = np.exp(0.6 * _smooth_field(rng, len(image), int(rng.integers(2, 6))))
     colour = np.exp(rng.normal(0, 0.25) * np.array([1, 0.2, -1], np.float32))
     image = np.maximum(image, 0) ** rng.uniform(0.9, 1.8) * lamps * colour * rng.uniform(0.15, 0.7)
-    return (
-        image
-        + rng.uniform(0, 0.06)
-        + rng.uniform(0.003, 0.015) * rng.standard_normal(image.shape, np.float32)
-    )
+    image = image + rng.uniform(0, 0.06)
+    return image + rng.uniform(0.003, 0.015) * rng.standard_normal(image.shape, np.float32)
 
 
-def compress(patch: np.ndarray, quality: int) -> np.ndarray:
-    _, data = cv2.imencode(
-        ".jpg", cv2.cvtColor(patch, cv2.COLOR_RGB2BGR), [cv2.IMWRITE_JPEG_QUALITY, quality]
-    )
-    return cv2.cvtColor(np.asarray(cv2.imdecode(data, cv2.IMREAD_COLOR)), cv2.COLOR_BGR2RGB)
+def compress(image: np.ndarray, quality: int) -> np.ndarray:
+    _, data = cv2.imencode(".jpg", image[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, quality])
+    return np.asarray(cv2.imdecode(data, cv2.IMREAD_COLOR_RGB))
 
 
 def _smooth_field(rng: np.random.Generator, size: int, knots: int) -> np.ndarray:

@@ -1,60 +1,88 @@
-"""The data module that every source of samples and every model shares."""
+"""The data module that all sources share. A sample depends on seed, epoch and index, not on its process."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import cv2
 import numpy as np
 import pytorch_lightning as pl
-from torch.utils.data import DataLoader, Dataset, Sampler
+import torch
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from mvref.errors import InputError
 from mvref.geometry.depth import DepthView
 from mvref.io.outputs.cache import Cache
-from mvref.training.augmentation import VALIDATION, Augmentation, check_range
-from mvref.training.samples.dataset import AnySamples, EpochSampler, PairDataset, Sample, Samples, Split
-from mvref.training.samples.sample import Crops, crop, make_sample
-from mvref.training.slurm import ignore_warning_signals
+from mvref.training.augmentation import VALIDATION, Augmentation, Count, Share, Whole, check_ranges
+from mvref.training.fit.slurm import ignore_warning_signals
+from mvref.training.samples.sample import Crops, Sample, crop, make_sample
 
 Value = TypeVar("Value")
 VALIDATION_SEED = (0, 1)  # training's is (seed, 0)
 
 
+@dataclass(frozen=True)
+class Samples(Dataset[Sample]):
+    """A dataset indexed by (epoch, index), so that the epoch reaches workers that outlive it."""
+
+    draw: Callable[[np.random.Generator, int], Sample]  # is also given the sample's number in the whole run
+    length: int
+    seed: tuple[int, ...]
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, key: tuple[int, int]) -> Sample:
+        return self.draw(np.random.default_rng([*self.seed, *key]), key[0] * self.length + key[1])
+
+
+class EpochSampler(DistributedSampler[tuple[int, int]]):
+    """This rank's share of each whole `step` of an epoch, however unevenly it divides, and with no repeats.
+
+    It asks for the epoch, because a resumed trainer starts its loader before it calls `set_epoch`.
+    """
+
+    def __init__(
+        self, dataset: Samples, epoch: Callable[[], int], ranks: int, rank: int, shuffle: bool, step: int = 0
+    ) -> None:
+        super().__init__(dataset, ranks, rank, shuffle, seed=dataset.seed[0])
+        self._current_epoch, self._length, self._step = epoch, len(dataset), step or ranks
+
+    def __len__(self) -> int:
+        return self._length // self._step * len(range(self.rank, self._step, self.num_replicas))
+
+    def __iter__(self) -> Iterator[tuple[int, int]]:
+        epoch, length = self._current_epoch(), self._length
+        generator = torch.Generator().manual_seed(self.seed + epoch)
+        order = torch.randperm(length, generator=generator) if self.shuffle else torch.arange(length)
+        steps = order[: length - length % self._step].view(-1, self._step)
+        return ((epoch, index) for index in steps[:, self.rank :: self.num_replicas].flatten().tolist())
+
+
+@dataclass(kw_only=True, eq=False)
 class DataModule(pl.LightningDataModule):
     """A source of samples. A subclass implements `sample`, and may fill `cache` in `prepare_data`."""
 
-    def __init__(
-        self,
-        *,
-        root: str = ".",
-        cache_dir: str = "outputs/cache",
-        patch_size: int = 33,
-        batch_size: int = 32,
-        num_workers: int = 0,
-        pairs_per_epoch: int = 2000,
-        validation_pairs: int = 256,
-        augmentation: Augmentation | None = None,
-        seed: int = 0,
-    ) -> None:
-        super().__init__()
-        check_range("data.patch_size", patch_size, 5, 255, whole=True)
-        check_range("data.batch_size", batch_size, 2, whole=True)
-        check_range("data.num_workers", num_workers, 0, whole=True)
-        check_range("data.pairs_per_epoch", pairs_per_epoch, 1, whole=True)
-        check_range("data.validation_pairs", validation_pairs, 0, whole=True)
-        check_range("seed", seed, 0, 2**32 - 1, whole=True)
-        self.root, self.cache_dir = Path(str(root)).expanduser(), Path(str(cache_dir)).expanduser()
-        self.patch_size, self.batch_size, self.num_workers = patch_size, batch_size, num_workers
-        self.pairs_per_epoch, self.validation_pairs = pairs_per_epoch, validation_pairs
-        self.augmentation = augmentation or Augmentation()
-        self.seed, self._resumed_epoch = seed, 0
+    root: Path = Path()
+    cache_dir: Path = Path("outputs/cache")
+    patch_size: Annotated[int, 5, 255] = 33
+    batch_size: Annotated[int, 2] = 32
+    num_workers: Whole = 0
+    pairs_per_epoch: Count = 2000
+    validation_pairs: Whole = 256
+    augmentation: Augmentation = Augmentation()  # noqa: RUF009 (it is frozen)
+    seed: Annotated[int, 0, 2**32 - 1] = 0
+
+    def __post_init__(self) -> None:
+        pl.LightningDataModule.__init__(self)
+        check_ranges(self, "data")
+        self.root, self.cache_dir = Path(str(self.root)).expanduser(), Path(str(self.cache_dir)).expanduser()
+        self.augmentation = self.augmentation or Augmentation()
         self.scene_names: dict[str, list[str]] = {}  # of "training" and "validation", for weights to record
         self.split_batch = False  # whether `batch_size` counts the pairs of all processes, or those of each
-        self._began_unsplit = False
-        self.prepare_data_per_node = True  # nodes share the work if they share the cache, or fill their own
+        self._resumed_epoch, self._began_unsplit = 0, False
 
     @cached_property
     def cache(self) -> Cache:
@@ -65,6 +93,10 @@ class DataModule(pl.LightningDataModule):
 
     def fingerprint(self) -> str:
         """A hash of the dataset, wherever it lies, by which a resumed run knows it. It may be empty."""
+        return ""
+
+    def content_digest(self) -> str:
+        """A further hash, of what is too slow for `fingerprint`. Only the first process is asked."""
         return ""
 
     def sample(self, rng: np.random.Generator, validation: bool) -> Sample:
@@ -95,12 +127,15 @@ class DataModule(pl.LightningDataModule):
         """Up to `count` fixed and named pairs of whole real images, on which to run a model as an aligner."""
         return []
 
-    def datasets(self) -> tuple[AnySamples, AnySamples]:
-        """Training and validation."""
-        return (
-            Samples(partial(self.sample, validation=False), self.pairs_per_epoch, (self.seed, 0)),
-            Samples(partial(self.sample, validation=True), self.validation_pairs, VALIDATION_SEED),
-        )
+    def dataset(self, validation: bool) -> Samples:
+        length = self.validation_pairs if validation else self.pairs_per_epoch
+        return Samples(partial(self._draw, validation), length, self.seed_of(validation))
+
+    def _draw(self, validation: bool, rng: np.random.Generator, serial: int) -> Sample:
+        return self.sample(rng, validation)
+
+    def seed_of(self, validation: bool) -> tuple[int, ...]:
+        return VALIDATION_SEED if validation else (self.seed, 0)
 
     def __getstate__(self) -> dict[str, Any]:
         """A spawned loader worker gets the module with its `sample`, and has no use for the trainer."""
@@ -108,46 +143,38 @@ class DataModule(pl.LightningDataModule):
 
     def from_first_process(self, find: Callable[[], Value]) -> Value:
         """What `find` returns there, so that the others need not search the dataset too."""
-        if self.trainer is None:
-            return find()
-        found: Any = find() if self.trainer.is_global_zero else None
-        return self.trainer.strategy.broadcast(found)
+        found: Any = find() if self.trainer is None or self.trainer.is_global_zero else None
+        return self.trainer.strategy.broadcast(found) if self.trainer else found
 
     @property
     def pairs_per_step(self) -> int:
-        """Over all processes."""
+        """The size of a batch over all processes."""
         ranks = self.trainer.world_size if self.trainer else 1
         return self.batch_size if self.split_batch and not self._began_unsplit else self.batch_size * ranks
 
     def setup(self, stage: str = "fit") -> None:
-        self.training_set, self.validation_set = self.datasets()
+        self.training_set, self.validation_set = self.dataset(False), self.dataset(True)
 
     def train_dataloader(self) -> DataLoader[Any]:
-        loader = self._loader(self.training_set, training=True)
-        if not len(loader):
+        if not len(loader := self._loader(self.training_set, training=True)):
             raise InputError(
-                f"an epoch has {len(self.training_set)} pairs, too few for a batch of {self.pairs_per_step}; "
-                "lower data.batch_size or draw more pairs"
+                f"an epoch has too few pairs for a batch of {self.pairs_per_step}; "
+                "lower total_batch_size or draw more pairs"
             )
         return loader
 
     def val_dataloader(self) -> DataLoader[Any] | list[DataLoader[Any]]:
         return self._loader(self.validation_set, training=False) if len(self.validation_set) else []
 
-    def _loader(self, dataset: AnySamples, training: bool) -> DataLoader[Any]:
-        trainer = self.trainer
-        ranks, rank = (trainer.world_size, trainer.global_rank) if trainer else (1, 0)
-        step = self.pairs_per_step
+    def batching(self, dataset: Samples, training: bool) -> tuple[int | None, EpochSampler]:
+        """The batch size and the sampler of this process's loader."""
+        (ranks, rank), step = self.ranks, self.pairs_per_step
         if training:
-            sampler = EpochSampler(dataset, self._epoch, ranks, rank, shuffle=True, step=step)
-        else:
-            sampler = EpochSampler(dataset, _first_epoch, ranks, rank, shuffle=False)
-        return self.loader_of(dataset, len(range(rank, step, ranks)) if training else step // ranks, sampler)
+            return len(range(rank, step, ranks)), EpochSampler(dataset, self.epoch, ranks, rank, True, step)
+        return step // ranks, EpochSampler(dataset, int, ranks, rank, False)  # always in epoch 0
 
-    def loader_of(
-        self, dataset: Dataset[Any], batch_size: int | None, sampler: Sampler[Any]
-    ) -> DataLoader[Any]:
-        trainer = self.trainer
+    def _loader(self, dataset: Samples, training: bool) -> DataLoader[Any]:
+        batch_size, sampler = self.batching(dataset, training)
         return DataLoader(
             dataset,
             batch_size,
@@ -155,50 +182,66 @@ class DataModule(pl.LightningDataModule):
             worker_init_fn=_start_worker,
             num_workers=self.num_workers,
             persistent_workers=self.num_workers > 0,
-            pin_memory=trainer is not None and trainer.strategy.root_device.type == "cuda",
+            pin_memory=self.trainer is not None and self.trainer.strategy.root_device.type == "cuda",
         )
 
-    def _epoch(self) -> int:
+    @property
+    def ranks(self) -> tuple[int, int]:
+        """The number of processes, and this one's rank."""
+        return (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
+
+    def epoch(self) -> int:
+        """The current one. A resumed trainer starts its workers while it still counts the finished epoch."""
         return max(self.trainer.current_epoch if self.trainer else 0, self._resumed_epoch)
 
     def state_dict(self) -> dict[str, int]:
-        """A resumed trainer starts its workers while it still counts the finished epoch as current."""
         next_epoch = self.trainer.current_epoch + self.trainer.is_last_batch if self.trainer else 0
         return {"next_epoch": next_epoch, "began_unsplit": self._began_unsplit}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._resumed_epoch = state_dict["next_epoch"]
-        # mvref 0.1 gave each process a whole batch, and a run that it began ends by the same recipe.
+        # A checkpoint without the key gave each process a whole batch, and its run ends by the same recipe.
         self._began_unsplit = state_dict.get("began_unsplit", True)
 
 
-class PairDataModule(DataModule, ABC):
-    """Real pairs that `prepare_data` cut and that `splits` names, mixed with warps of single images."""
+@dataclass(kw_only=True, eq=False)
+class PairDataModule(DataModule):
+    """Real pairs that `prepare_data` has cut, mixed with warps of single images."""
 
-    def __init__(
-        self, *, synthetic_share: float = 0.5, edge_share: float | None = None, **shared: Any
-    ) -> None:
-        super().__init__(**shared)
-        check_range("data.synthetic_share", synthetic_share, 0, 1)
-        check_range("data.edge_share", edge_share or 0, 0, 1)
-        self.synthetic_share, self.edge_share = synthetic_share, edge_share
+    synthetic_share: Share = 0.5
+    edge_share: Annotated[float | None, 0, 1] = None
 
-    @abstractmethod
-    def splits(self) -> tuple[Split, Split]:
-        """Training and validation."""
+    def pairs(self, validation: bool, length: int, scenes: Sequence[Any], photos: Any = None) -> Samples:
+        training = self.augmentation, self.synthetic_share, self.edge_share
+        mix = (VALIDATION, None, None) if validation else training
+        return Samples(Pairs(scenes, photos, self.patch_size, *mix), length, self.seed_of(validation))
 
-    def datasets(self) -> tuple[AnySamples, AnySamples]:
-        (training, validation), shares = self.splits(), (self.synthetic_share, self.edge_share)
-        return (
-            PairDataset(training, self.patch_size, self.augmentation, *shares, (self.seed, 0)),
-            PairDataset(validation, self.patch_size, VALIDATION, None, None, VALIDATION_SEED),
-        )
+
+@dataclass(frozen=True)
+class Pairs:
+    """Draws real and synthetic pairs. The scenes supply them in rotation."""
+
+    scenes: Sequence[Any]  # each a `PairStore` or `ScenePairs`
+    photos: Any  # a `PhotoStore`; without one, synthetic pairs come from the scenes' images
+    patch_size: int
+    augmentation: Augmentation
+    synthetic_share: float | None  # None alternates real and synthetic pairs
+    edge_share: float | None
+
+    def __call__(self, rng: np.random.Generator, serial: int) -> Sample:
+        return make_sample(self.crops(rng, serial), rng, self.patch_size, self.augmentation)
+
+    def crops(self, rng: np.random.Generator, serial: int) -> Crops:
+        share = self.synthetic_share
+        serial, synthetic = divmod(serial, 2) if share is None else (serial, rng.random() < share)
+        if self.photos and (synthetic or not self.scenes):
+            return self.photos.draw(rng)
+        serial, scene = divmod(serial, len(self.scenes))
+        near_edge = None if self.edge_share is None else rng.random() < self.edge_share
+        crops = self.scenes[scene].read(serial, near_edge)
+        return Crops.of_one_image(crops.image1, crops.point1) if synthetic else crops
 
 
 def _start_worker(worker: int) -> None:
     ignore_warning_signals()
     cv2.setNumThreads(0)  # a spawned worker does not inherit this
-
-
-def _first_epoch() -> int:
-    return 0

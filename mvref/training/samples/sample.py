@@ -7,14 +7,16 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from mvref.models.patches import patch_axes, sample_patches
 from mvref.resolution import rescale_points
 from mvref.training.augmentation import Augmentation
-from mvref.training.samples import warps
 from mvref.training.samples.appearance import photograph
 
 MARGIN = 4  # px round a patch, for blur and interpolation
+
+Sample = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -34,25 +36,26 @@ class Crops:
         return self.image0 is self.image1
 
 
-def make_sample(
-    crops: Crops, rng: np.random.Generator, size: int, settings: Augmentation
-) -> dict[str, np.ndarray]:
+def make_sample(crops: Crops, rng: np.random.Generator, size: int, settings: Augmentation) -> Sample:
     """One entry of a `mvref.models.base.Batch`."""
     zoom = 2 if rng.random() < settings.enlarged else 1
-    common = warps.random_spin(rng) if rng.random() < settings.spin else np.eye(2)
+    common = np.eye(2)
+    if rng.random() < settings.spin:
+        common = rotation(rng.uniform(0, 2 * math.pi)) * [1, 1 if rng.random() < 0.5 else -1]
     if crops.synthetic:
         common = common / settings.shrink ** rng.random()
     strength = 1.0 if crops.synthetic else settings.real_warp
     strength = strength if settings.shape_error is None else settings.shape_error
-    homography = warps.random_homography(rng, settings, strength)
+    homography = random_homography(rng, settings, strength)
     # The fine pass starts from the coarse one's answer, so its offsets are the smaller.
-    offset = warps.random_offset(rng, settings) / zoom
+    distance = settings.offset * rng.random() ** settings.offset_power
+    offset = distance * rotation(rng.uniform(0, 2 * math.pi))[0] / zoom
     night = int(rng.integers(2)) if rng.random() < settings.night else None
     grey = rng.random() < settings.grey
 
     radius = math.ceil(size // 2 / zoom) + MARGIN
     if settings.shape_error is None:
-        # Keeping the source's own fraction of a pixel spares it an interpolation.
+        # Keeping the source's fraction of a pixel spares it an interpolation.
         centres = radius + crops.point0 - np.round(crops.point0), radius + rng.uniform(-0.5, 0.5, 2)
         places = centres[0], centres[1] + offset / zoom
         pictures, jacobian = _as_taken(crops, common, homography, places, 2 * radius + 1)
@@ -63,13 +66,38 @@ def make_sample(
         _cut(photograph(pictures[side], rng, settings, night == side, grey), centres[side], size, zoom)
         for side in (0, 1)
     )
-    return {
-        "source": source,
-        "target": target,
-        "offset": offset.astype(np.float32),
-        "jacobian": jacobian.astype(np.float32),
-        "synthetic": np.array(crops.synthetic),
-    }
+    labels = {"offset": offset.astype(np.float32), "jacobian": jacobian.astype(np.float32)}
+    return {"source": source, "target": target, **labels, "synthetic": np.array(crops.synthetic)}
+
+
+def random_homography(rng: np.random.Generator, ranges: Augmentation, strength: float) -> np.ndarray:
+    """A homography that fixes the origin, so that its upper 2 x 2 block is its Jacobian there."""
+    angle, zoom, tilt, *perspective = strength * rng.uniform(-1, 1, 5) * rng.random(5)
+    axis = rotation(rng.uniform(0, math.pi))
+    stretch = axis @ np.diag([ranges.tilt ** (tilt / 2), ranges.tilt ** (-tilt / 2)]) @ axis.T
+    homography = affine(ranges.scale**zoom * rotation(math.radians(ranges.rotation) * angle) @ stretch)
+    homography[2, :2] = np.multiply(perspective, ranges.perspective)
+    return homography
+
+
+def rotation(angle: float) -> np.ndarray:
+    return np.array([[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]])
+
+
+def affine(linear: ArrayLike = ((1, 0), (0, 1)), shift: ArrayLike = (0, 0)) -> np.ndarray:
+    matrix = np.eye(3)
+    matrix[:2, :2], matrix[:2, 2] = linear, shift
+    return matrix
+
+
+def warp(image: np.ndarray, point: np.ndarray, matrix: np.ndarray, to: np.ndarray, size: int) -> np.ndarray:
+    """A square picture of `image`, under a homography about `point`, which lands at `to`."""
+    (a, b), (c, d) = matrix[:2, :2]
+    scale = math.sqrt(abs(a * d - b * c))
+    if scale < 0.7:  # beyond this, interpolation alone would alias
+        image = cv2.GaussianBlur(image, (0, 0), 0.35 * math.sqrt(1 / scale**2 - 1))
+    matrix = affine(shift=to) @ matrix @ affine(shift=-point)
+    return cv2.warpPerspective(image, matrix, (size, size), borderMode=cv2.BORDER_REFLECT_101)
 
 
 def _as_taken(
@@ -80,9 +108,9 @@ def _as_taken(
     A real target keeps its scale and tilt. Its roll is undone, since photos from above have any.
     """
     (a, b), (c, d) = crops.jacobian
-    warp1 = homography @ warps.affine(common @ warps.rotation(math.atan2(b - c, a + d)))
-    source = warps.warp(crops.image0, crops.point0, warps.affine(common), places[0], side)
-    target = warps.warp(crops.image1, crops.point1, warp1, places[1], side)
+    warp1 = homography @ affine(common @ rotation(math.atan2(b - c, a + d)))
+    source = warp(crops.image0, crops.point0, affine(common), places[0], side)
+    target = warp(crops.image1, crops.point1, warp1, places[1], side)
     return [source, target], warp1[:2, :2] @ crops.jacobian @ np.linalg.inv(common)
 
 

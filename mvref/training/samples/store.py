@@ -13,6 +13,8 @@ from mvref.training.samples.sample import Crops, crop
 REVISION = 2  # of how patches are cut and stored; it is part of their keys
 KIND = "patches"
 
+Pair = tuple[Crops, bool]  # and whether it is near an occlusion edge
+
 
 class PairStore:
     """The pairs that `write_pairs` left in a folder."""
@@ -22,17 +24,15 @@ class PairStore:
         with np.load(path / "contents.npz") as contents:
             self._record, near_edge = _record(int(contents["radius"])), contents["near_edge"]
             self.skipped: list[str] = contents["skipped"].tolist()
-        self.order = np.random.default_rng(0).permutation(len(near_edge))
-        self._by_edge = {flag: self.order[near_edge[self.order] == flag] for flag in (True, False)}
+        order = np.random.default_rng(0).permutation(len(near_edge))
+        self._rows = {None: order} | {flag: order[near_edge[order] == flag] for flag in (True, False)}
 
     def __len__(self) -> int:
-        return len(self.order)
+        return len(self._rows[None])
 
     def read(self, serial: int, near_edge: bool | None = None) -> Crops:
         """Successive serial numbers give every pair once before any comes again."""
-        rows = (
-            self.order if near_edge is None or not len(self._by_edge[near_edge]) else self._by_edge[near_edge]
-        )
+        rows = self._rows[near_edge if len(self._rows[near_edge]) else None]
         start = int(rows[serial % len(rows)]) * self._record.itemsize
         images, points, jacobian = np.fromfile(self.path / "pairs", self._record, 1, offset=start).item()
         return Crops(images[0], points[0], images[1], points[1], jacobian)
@@ -71,23 +71,19 @@ def crop_radius(patch_size: int) -> int:
 
 def real_pairs(
     view0: DepthView, view1: DepthView, points0: np.ndarray, test: DepthTest, patch_size: int
-) -> Iterator[tuple[Crops, bool]]:
-    """Crops round each of `points0` that both views see, and whether it is near an occlusion edge."""
+) -> Iterator[Pair]:
+    """Crops round each of `points0` that both views see."""
     radius = crop_radius(patch_size)
     points1, visible = transfer(view0, view1, points0, test)
     for point0, point1 in zip(points0[visible], points1[visible], strict=True):
         jacobian, near_edge = local_geometry(view0, view1, point0)
         if np.isfinite(jacobian).all():
-            yield (
-                Crops(*crop(view0.image, point0, radius), *crop(view1.image, point1, radius), jacobian),
-                near_edge,
-            )
+            crops = *crop(view0.image, point0, radius), *crop(view1.image, point1, radius)
+            yield Crops(*crops, jacobian), near_edge
 
 
-def write_pairs(
-    folder: Path, pairs: Iterable[tuple[Crops, bool]], patch_size: int, skipped: Iterable[str] = ()
-) -> None:
-    """`skipped` says which inputs could not be used. It is read once the pairs have been drawn."""
+def write_pairs(folder: Path, pairs: Iterable[Pair], patch_size: int, skipped: Iterable[str] = ()) -> None:
+    """Fill a folder. `skipped` says which inputs could not be used, and is read after the pairs."""
     radius, edges = crop_radius(patch_size), []
     with (folder / "pairs").open("wb") as file:
         for crops, near_edge in pairs:
@@ -100,6 +96,5 @@ def write_pairs(
 
 def _record(radius: int) -> np.dtype:
     side = 2 * radius + 1
-    return np.dtype(
-        [("images", "u1", (2, side, side, 3)), ("points", "<f8", (2, 2)), ("jacobian", "<f8", (2, 2))]
-    )
+    images = "images", "u1", (2, side, side, 3)
+    return np.dtype([images, ("points", "<f8", (2, 2)), ("jacobian", "<f8", (2, 2))])

@@ -14,16 +14,14 @@ A sample has P surface patches of its first view, found and warped as when camer
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Protocol
 
 import cv2
 import numpy as np
-from torch.utils.data import Dataset
 
 from mvref.errors import InputError
 from mvref.geometry.depth import DepthView
 from mvref.io.images.image_set import ImageSet
+from mvref.io.megadepth.scenes import Frame
 from mvref.photogrammetry.adjustment.bundle import CameraSet, rows_by_label
 from mvref.photogrammetry.capture.masks import Masks
 from mvref.photogrammetry.stereo.photometric import SIDE, Warps
@@ -39,40 +37,24 @@ _TRIES = 20
 log = logging.getLogger(__name__)
 
 
-class Loadable(Protocol):
-    def load(self) -> DepthView: ...
-
-
-@dataclass(frozen=True)
-class ViewDataset(Dataset[dict[str, np.ndarray]]):
-    """As `PairDataset`. Each scene is a list of groups of views that overlap their first."""
-
-    scenes: Sequence[Sequence[Sequence[Loadable]]]
-    length: int
-    views: int
-    patches: int
-    seed: tuple[int, ...]
-
-    def __len__(self) -> int:
-        return self.length
-
-    def __getitem__(self, key: tuple[int, int]) -> dict[str, np.ndarray]:
-        rng, causes = np.random.default_rng([*self.seed, *key]), []
-        for attempt in range(_TRIES):
-            serial, scene = divmod(key[0] * len(self) + key[1] + attempt, len(self.scenes))
-            try:
-                views = [view.load() for view in self.scenes[scene][serial % len(self.scenes[scene])]]
-                return view_sample(views, self.views, self.patches, rng)
-            except InputError as error:
-                log.warning("Passing over a group of views: %s", error)
-                causes.append(error)
-        raise InputError(f"{_TRIES} groups of views in a row cannot be used; the first: {causes[0]}")
+def draw_views(
+    scenes: Sequence[list[list[Frame]]], slots: int, count: int, rng: np.random.Generator, serial: int
+) -> dict[str, np.ndarray]:
+    """The sample of the next usable group. Each scene is a list of groups, whose views overlap the first."""
+    for attempt in range(_TRIES):
+        number, scene = divmod(serial + attempt, len(scenes))
+        try:
+            frames = scenes[scene][number % len(scenes[scene])]
+            return view_sample([frame.load() for frame in frames], slots, count, rng)
+        except InputError as error:
+            log.warning("Passing over a group of views: %s", cause := error)
+    raise InputError(f"{_TRIES} groups of views in a row cannot be used; the last: {cause}")
 
 
 def view_sample(
     views: Sequence[DepthView], slots: int, count: int, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    """With room for `count` patches in `slots` views. Those that are left over are not `seen`."""
+    """A sample with room for `count` patches in `slots` views. Those that are left over are not `seen`."""
     images = ImageSet({str(number): view.image for number, view in enumerate(views)})
     cameras, others = CameraSet.of([view.camera for view in views]), np.arange(1, len(views))
     photos = Photos(list(images.sources), images, Masks(images), cameras, int(np.max(cameras.sizes)))
@@ -93,7 +75,8 @@ def view_sample(
     grey, colour, inside = _crops(np.rint(centres).astype(int), warps.level, image_of, views, photos)
 
     def spread(values: np.ndarray, absent: object = 0) -> np.ndarray:
-        full = np.full((count, slots, *values.shape[1:]), absent, _stored(values))
+        dtype = np.float32 if values.dtype.kind == "f" else values.dtype
+        full = np.full((count, slots, *values.shape[1:]), absent, dtype)
         full[warps.patch[inside], image_of[inside]] = values[inside]
         return full
 
@@ -101,9 +84,7 @@ def view_sample(
         return np.pad(values, [(0, length - len(values))] + [(0, 0)] * (values.ndim - 1)).astype(np.float32)
 
     seen, origin = spread(inside), views[0].camera.centre  # single precision needs a near origin
-    poses = np.array(
-        [np.column_stack([view.camera.rotation, view.camera.to_camera(origin)]) for view in views]
-    )
+    poses = np.array([np.c_[view.camera.rotation, view.camera.to_camera(origin)] for view in views])
     return {
         "grey": spread(grey),
         "colour": spread(colour),
@@ -122,10 +103,6 @@ def view_sample(
     }
 
 
-def _stored(values: np.ndarray) -> np.dtype:
-    return np.dtype(np.float32) if values.dtype.kind == "f" else values.dtype
-
-
 def _crops(
     centres: np.ndarray, levels: np.ndarray, image_of: np.ndarray, views: Sequence[DepthView], photos: Photos
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -134,13 +111,13 @@ def _crops(
     colour, inside = np.empty((len(centres), CROP + 2, CROP + 2, 3), np.uint8), np.empty(len(centres), bool)
     for image, rows in rows_by_label(image_of):
         for level, some in rows_by_label(levels[rows]):
-            picture, own = views[image].image, rows[some]
+            picture, chosen = views[image].image, rows[some]
             for _ in range(level):
                 picture = cv2.pyrDown(picture)
             last = np.subtract(picture.shape[1::-1], 1)
-            places = centres[own, :, None] + np.arange(CROP + 2) - CROP // 2 - 1
+            places = centres[chosen, :, None] + np.arange(CROP + 2) - CROP // 2 - 1
             x, y = np.clip(places, 0, last[:, None]).transpose(1, 0, 2)
-            colour[own] = picture[y[:, :, None], x[:, None]]
-            grey[own] = photos[image].level(level)[y[:, 1:-1, None], x[:, None, 1:-1]] / np.float32(256)
-            inside[own] = (np.minimum(centres[own], last - centres[own]) > SIDE // 2).all(axis=1)
+            colour[chosen] = picture[y[:, :, None], x[:, None]]
+            grey[chosen] = photos[image].level(level)[y[:, 1:-1, None], x[:, None, 1:-1]] / np.float32(256)
+            inside[chosen] = (np.minimum(centres[chosen], last - centres[chosen]) > SIDE // 2).all(axis=1)
     return grey, colour, inside

@@ -14,11 +14,11 @@ from hypothesis import strategies as st
 from torch.utils.data import DistributedSampler
 
 from mvref.errors import InputError
-from mvref.training import slurm
+from mvref.training.fit import slurm
 from mvref.training.fit import trainer as fitting
 from mvref.training.fit.module import TrainingModule
 from mvref.training.fit.processes import check_processes
-from mvref.training.samples.dataset import EpochSampler, PairDataset, Split
+from mvref.training.samples.data import EpochSampler, Samples
 from tests.training.helpers import TINY, Tiny, configure, data_module
 
 pytestmark = pytest.mark.filterwarnings("ignore:The `srun` command")
@@ -174,7 +174,7 @@ def test_gpus_that_divide_a_batch_share_its_norms(smoke, tmp_path, monkeypatch, 
 
 @given(st.integers(1, 16), st.integers(32, 200), st.integers(0, 50))
 def test_each_step_has_the_same_pairs_and_mean_on_any_number_of_devices(ranks, length, epoch):
-    dataset = PairDataset(Split([], length), 33, None, 0.5, None, (3, 0))
+    dataset = Samples(None, length, (3, 0))
     reference = DistributedSampler(dataset, 1, 0, seed=3)
     reference.set_epoch(epoch)
     expected = torch.tensor(list(reference))[: length // 32 * 32].view(-1, 32)

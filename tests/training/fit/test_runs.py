@@ -214,7 +214,7 @@ def test_a_full_disk_names_the_file_and_keeps_the_last_checkpoint(cache, finishe
 
     before = file_digest(finished / "last.ckpt")
     monkeypatch.setattr(Path, "write_bytes", full)
-    with pytest.raises(InputError, match=r"\.ckpt: cannot write it: No space left on device"):
+    with pytest.raises(OSError, match=r"\.ckpt: cannot write it: No space left on device"):
         run(cache, finished, "schedule.epochs=3")
     assert file_digest(finished / "last.ckpt") == before
 
@@ -287,7 +287,7 @@ def test_speed_is_the_samples_over_the_time_with_its_share_of_waiting(cache, tmp
         Clock.now += 1
         return batch
 
-    monkeypatch.setattr("mvref.training.fit.speed.perf_counter", lambda: Clock.now)
+    monkeypatch.setattr("mvref.training.fit.callbacks.perf_counter", lambda: Clock.now)
     monkeypatch.setattr(Random, "loss", work)
     monkeypatch.setattr(TrainingModule, "on_before_batch_transfer", wait)
     run(cache, tmp_path, "trainer.val_check_interval=1")
@@ -322,3 +322,18 @@ class Terminate(pl.Callback):
 def test_a_terminated_run_does_not_exit_with_0(cache, tmp_path):
     with pytest.raises(SystemExit, match="terminated"):
         run(cache, tmp_path, f"+callbacks.end._target_={__name__}.Terminate")
+
+
+@pytest.mark.parametrize("changed", ["Undistorted_SfM/0001/images/000.png", "scene_info/0001.npz"])
+def test_scenes_are_compared_by_content_and_may_move(dataset, tmp_path, changed):
+    def resume(root, epochs):
+        data = "data=megadepth", f"data_root='{root}'", "data.stored_pairs=4", "data.num_workers=0"
+        run(tmp_path / "cache", tmp_path / "run", *data, f"schedule.epochs={epochs}")
+
+    resume(dataset, 1)
+    resume(moved := shutil.copytree(dataset, tmp_path / "moved"), 2)
+    content = bytearray((moved / changed).read_bytes())
+    content[10] ^= 1  # the size stays
+    (moved / changed).write_bytes(content)
+    with pytest.raises(InputError, match="data has other content"):
+        resume(moved, 3)

@@ -15,7 +15,7 @@ from mvref.errors import InputError
 from mvref.io.megadepth.scenes import CAMERA_KEYS, PAIR_KEYS, read_scene
 from mvref.io.scene_index import read_index
 from mvref.training.megadepth import MegaDepthDataModule
-from mvref.training.samples.dataset import EpochSampler
+from mvref.training.samples.data import EpochSampler
 from tests.training.helpers import Trap, data_module, digest, dump
 
 DEPTHS = "phoenix/S6/zl548/MegaDepth_v1/{}/dense0/depths"
@@ -29,7 +29,7 @@ def load(root, *overrides):
 
 
 def patches_of(data):
-    return data.training_set.split.scenes[0].block(0).path / "pairs"
+    return data.training_set.draw.scenes[0].block(0).path / "pairs"
 
 
 def index_of(root, scene):
@@ -80,7 +80,7 @@ def as_megadepth_v1(root):
 def test_every_layout_gives_100_pairs_of_each_scene_that_is_not_left_out(dataset, layout):
     layout(dataset)
     data = load(dataset, "data.stored_pairs=100")
-    assert data.scene_names["training"] == ["0001"] and len(data.training_set.split.scenes[0]) == 100
+    assert data.scene_names["training"] == ["0001"] and len(data.training_set.draw.scenes[0]) == 100
     assert sum(len(batch["offset"]) for batch in data.train_dataloader()) == 96
     assert len(data.training_set) == 100
 
@@ -93,7 +93,7 @@ def test_a_scenes_files_are_merged(dataset):
 
 def test_real_pairs_start_at_triangulated_keypoints(dataset):
     listed = np.vstack([list(seen.values()) for seen in index_of(dataset, "0001")["points3D_id_to_2D"]]) - 0.5
-    pairs = load(dataset).training_set.split.scenes[0]
+    pairs = load(dataset).training_set.draw.scenes[0]
     for serial in range(len(pairs)):
         assert np.abs((listed - pairs.read(serial).point0 + 0.5) % 1 - 0.5).max(1).min() < 1e-9
 
@@ -126,7 +126,7 @@ def test_a_benchmarks_scene_is_used_only_when_asked_for(dataset):
 @pytest.mark.parametrize("text", ["[0015, 0022]", "1589", "['0001', 2.0]"])
 def test_a_number_is_refused_as_a_scenes_name(key, text):
     with pytest.raises(InputError, match=f"data.{key} has .* Quote"):
-        MegaDepthDataModule("anywhere", **yaml.safe_load(f"{key}: {text}"))
+        MegaDepthDataModule(root="anywhere", **yaml.safe_load(f"{key}: {text}"))
 
 
 def test_scenes_may_be_listed_as_their_indices_are_named(dataset):
@@ -149,7 +149,7 @@ def test_a_v1_image_of_another_size_than_its_camera_is_named_and_left_out(datase
     Image.fromarray(np.array(Image.open(image))[1:]).save(image)
     with h5py.File(depth, "r+") as file:
         file["depth"] = file.pop("depth")[1:]
-    assert len(load(dataset).training_set.split.scenes[0]) == 24
+    assert len(load(dataset).training_set.draw.scenes[0]) == 24
     assert f"{image}: it is 320 x 239, but its camera in the index is for 320 x 240" in caplog.text
 
 
@@ -173,7 +173,7 @@ def test_a_mask_or_a_damaged_depth_map_is_passed_over(dataset, caplog, depth):
         with h5py.File(path, "w") as file:
             declared = {"shape": depth, "dtype": "f4"} if isinstance(depth, tuple) else {"data": depth}
             file.create_dataset("depth", **declared, chunks=True)
-    assert len(load(dataset).training_set.split.scenes[0]) == 24
+    assert len(load(dataset).training_set.draw.scenes[0]) == 24
     assert caplog.text.count(str(path)) == 1
     load(dataset)
     assert caplog.text.count(str(path)) == 2, "a run that finds the patches cut is told as well"
@@ -228,7 +228,7 @@ def test_a_start_asks_the_file_system_once_about_each_file(tmp_path, monkeypatch
     calls = []
     for name in ("stat", "scandir"):
         monkeypatch.setattr(os, name, lambda *a, ask=getattr(os, name), **k: calls.append(a) or ask(*a, **k))  # noqa: B008
-    assert len(MegaDepthDataModule(tmp_path, cache_dir=tmp_path / "cache")._pairs) == scenes
+    assert len(MegaDepthDataModule(root=tmp_path, cache_dir=tmp_path / "cache")._sources) == scenes
     assert len(calls) < 2.3 * scenes * views
 
 
@@ -236,7 +236,7 @@ def test_a_start_asks_the_file_system_once_about_each_file(tmp_path, monkeypatch
 def test_the_dataset_is_read_while_preparing_and_only_by_the_first_process(dataset, views):
     settings = {"cache_dir": dataset.with_name("cache"), "views": views, "validation_scenes": ["0002"]}
     settings |= {"stored_pairs": 4, "validation_pairs_per_scene": 4}
-    first, other = (MegaDepthDataModule(root, **settings) for root in (dataset, "not on this node"))
+    first, other = (MegaDepthDataModule(root=root, **settings) for root in (dataset, "not on this node"))
     first.prepare_data()
     shutil.rmtree(dataset / "scene_info")
     sent = []
@@ -284,7 +284,7 @@ def test_the_share_of_synthetic_pairs(smoke, share):
 
 def test_no_stored_pair_comes_twice_within_a_block(smoke):
     samples, rng = data_module(*smoke, "data.synthetic_share=0").training_set, np.random.default_rng(0)
-    drawn = [samples.crops(epoch, index, rng) for epoch in range(8) for index in range(len(samples))]
+    drawn = [samples.draw.crops(rng, serial) for serial in range(8 * len(samples))]
     assert (
         len({b"".join(part.tobytes() for part in vars(crops).values()) for crops in drawn})
         == len(drawn)

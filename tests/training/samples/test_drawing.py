@@ -21,12 +21,11 @@ from mvref.models.patches import cut_patches
 from mvref.training.augmentation import Augmentation
 from mvref.training.commands import compose_data
 from mvref.training.megadepth import MegaDepthDataModule
-from mvref.training.megadepth.pairs import PairDrawer, SceneReader
 from mvref.training.photos import PhotoDataModule
 from mvref.training.rendered import RenderedDataModule
 from mvref.training.samples.data import DataModule
-from mvref.training.samples.sample import Crops, make_sample
-from mvref.training.samples.warps import rotation
+from mvref.training.samples.sample import Crops, make_sample, rotation
+from mvref.training.samples.scene_pairs import SceneReader
 
 OTHER = {"seed": 3, "augmentation": Augmentation(offset=2, noise=0.1, shape_error=0.1)}
 SHARES = {"synthetic_share": 1.0, "edge_share": 0.9}
@@ -51,7 +50,7 @@ def ready(data):
 def scenes(root, **settings):
     small = {"stored_pairs": 12, "pairs_per_scene": 12, "validation_pairs_per_scene": 8, "scenes": ["0001"]}
     settings = small | {"validation_scenes": ["0002"], "cache_dir": root.with_name("cache")} | settings
-    return ready(MegaDepthDataModule(root, **settings))
+    return ready(MegaDepthDataModule(root=root, **settings))
 
 
 def write_photos(folder, seed=0, count=4):
@@ -81,7 +80,7 @@ def test_no_setting_changes_the_scenes_validation(dataset):
 def test_no_setting_changes_the_photos_validation(tmp_path):
     root, cache = write_photos(tmp_path / "photos"), tmp_path / "cache"
     one, other = (
-        ready(PhotoDataModule(root, cache_dir=cache, **settings))
+        ready(PhotoDataModule(root=root, cache_dir=cache, **settings))
         for settings in ({"rendered_scenes": 0}, OTHER | SHARES)
     )
     assert assert_same_validation(one, other) == [False, True] * 4
@@ -102,13 +101,15 @@ def test_each_epoch_and_seed_has_new_pairs_also_beyond_the_first_block(dataset):
     drawn, rng = set(), np.random.default_rng(0)
     for seed in (0, 1):
         samples = scenes(dataset, seed=seed, synthetic_share=0).training_set
-        drawn.update(samples.crops(e, i, rng).point1.tobytes() for e in range(3) for i in range(12))
+        drawn.update(
+            samples.draw.crops(rng, 12 * e + i).point1.tobytes() for e in range(3) for i in range(12)
+        )
     assert len(drawn) >= 68  # of 72; a few of the scene's 1,500 or so come twice by chance
 
 
 def test_each_sample_has_its_own_pair_of_images_and_each_image_is_decoded_once(dataset):
     reader = SceneReader(read_scene(dataset, "0001", [dataset / "scene_info/0001.npz"], 0.1))
-    pairs = PairDrawer(reader, DepthTest(), 33, np.random.default_rng(0)).draw(12)
+    pairs = reader.draw(12, DepthTest(), 33, np.random.default_rng(0))
     shears = {round(crops.jacobian[0, 1], 1) for crops, _ in pairs}  # about one for each pair of images
     assert len(pairs) == 12 and len(shears) >= 3 and reader.view.cache_info().misses == 3
 
@@ -134,7 +135,7 @@ def test_where_the_index_has_no_scale_ratios_each_points_own_is_taken(dataset):
     path = dataset / "scene_info/0001.npz"
     np.savez(path, **read_index(path, (*CAMERA_KEYS, "overlap_matrix", "points3D_id_to_2D")))
     for low, high in ((1, 1.08), (1.08, 2)):
-        stored = scenes(dataset, min_scale_ratio=low, max_scale_ratio=high).training_set.split.scenes[0]
+        stored = scenes(dataset, min_scale_ratio=low, max_scale_ratio=high).training_set.draw.scenes[0]
         areas = np.array([np.linalg.det(stored.read(serial).jacobian) for serial in range(12)])
         ratios = np.maximum(areas, 1 / areas) ** 0.5
         assert low <= ratios.min() and ratios.max() <= high
@@ -161,7 +162,7 @@ def test_a_target_as_taken_keeps_its_scale_and_loses_its_roll(views):
 
 @pytest.mark.parametrize("damage", [lambda data: data[:-99], lambda data: bytes(999) + data[999:]])
 def test_a_damaged_file_of_patches_is_cut_again(dataset, damage):
-    file = scenes(dataset).training_set.split.scenes[0].block(0).path / "pairs"
+    file = scenes(dataset).training_set.draw.scenes[0].block(0).path / "pairs"
     file.write_bytes(damage(whole := file.read_bytes()))
     scenes(dataset)
     assert file.read_bytes() == whole
@@ -178,14 +179,14 @@ def test_a_full_disk_is_named_and_leaves_nothing_that_is_taken_for_patches(datas
     with monkeypatch.context() as patch, pytest.raises(OSError, match=r"patches.*No space left"):
         patch.setattr(Path, "open", opened)
         scenes(dataset)
-    assert len(scenes(dataset).training_set.split.scenes[0]) == 12
+    assert len(scenes(dataset).training_set.draw.scenes[0]) == 12
 
 
 def test_rendered_scenes_follow_their_count_and_their_textures_content(tmp_path):
     def rendered(count, textures):
         settings = {"stored_pairs": 2, "cache_dir": tmp_path / "cache"}
-        data = ready(RenderedDataModule(tmp_path, count, textures=textures, **settings))
-        return data.scene_names["training"], data.training_set.split.scenes[0].key
+        data = ready(RenderedDataModule(root=tmp_path, scene_count=count, textures=textures, **settings))
+        return data.scene_names["training"], data.training_set.draw.scenes[0].key
 
     folder = write_photos(tmp_path / "textures", count=1)
     names, key = rendered(2, folder)

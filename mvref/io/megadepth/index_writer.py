@@ -2,9 +2,8 @@
 
 import io
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -14,8 +13,7 @@ from mvref.geometry.cameras import PIXEL_CENTRE, PosedCamera
 from mvref.io.outputs.atomic import atomic_output
 
 
-@dataclass(frozen=True)
-class IndexEntry:
+class IndexEntry(NamedTuple):
     """One registered image. Paths are from the dataset's root."""
 
     image: str
@@ -34,6 +32,10 @@ def write_index(path: Path, entries: Sequence[IndexEntry]) -> None:
     unknown = ~np.outer(usable, usable) | np.eye(len(entries), dtype=bool)
     axes = np.array([camera.rotation[2] for camera in cameras]) * usable[:, None]
     ids = [entry.point_ids.tolist() for entry in entries]
+
+    def by_id(values: list[np.ndarray]) -> np.ndarray:
+        return np.array([dict(zip(a, b.tolist(), strict=False)) for a, b in zip(ids, values, strict=True)])
+
     columns: dict[str, Any] = {
         "image_paths": _objects([entry.image for entry in entries], usable),
         "depth_paths": _objects([entry.depth for entry in entries], usable),
@@ -42,22 +44,11 @@ def write_index(path: Path, entries: Sequence[IndexEntry]) -> None:
         "overlap_matrix": np.where(unknown, -1.0, overlap),
         "scale_ratio_matrix": np.where(unknown, -1.0, ratio),
         "angles": np.degrees(np.arccos(np.clip(axes @ axes.T, -1, 1))),
-        "n_points3D": np.array([len(own) for own in ids]),
-        "points3D_id_to_2D": _objects(
-            [
-                dict(zip(own, (entry.pixels + PIXEL_CENTRE).tolist(), strict=True))
-                for own, entry in zip(ids, entries, strict=True)
-            ]
-        ),
-        "points3D_id_to_ndepth": _objects(
-            [
-                dict(zip(own, scale.tolist(), strict=True)) if has_depth else {}
-                for own, scale, has_depth in zip(ids, scales, usable, strict=True)
-            ]
-        ),
+        "n_points3D": np.array(list(map(len, ids))),
+        "points3D_id_to_2D": by_id([entry.pixels + PIXEL_CENTRE for entry in entries]),
+        "points3D_id_to_ndepth": by_id([s if ok else s[:0] for s, ok in zip(scales, usable, strict=True)]),
     }
-    packed = io.BytesIO()
-    np.savez(packed, **columns)
+    np.savez(packed := io.BytesIO(), **columns)
     _write(path, packed)
 
 
@@ -88,8 +79,5 @@ def _overlaps(entries: Sequence[IndexEntry], scales: Sequence[np.ndarray]) -> tu
     return overlap, np.where(overlap > 0, np.exp(gap), -1.0)
 
 
-def _objects(values: Sequence[Any], keep: np.ndarray | None = None) -> np.ndarray:
-    array = np.empty(len(values), object)
-    for number, value in enumerate(values):
-        array[number] = value if keep is None or keep[number] else None
-    return array
+def _objects(values: Sequence[Any], keep: np.ndarray) -> np.ndarray:
+    return np.fromiter((value if ok else None for value, ok in zip(values, keep, strict=True)), object)

@@ -8,39 +8,25 @@ import logging
 import os
 import signal
 import subprocess
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from types import FrameType
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
 
 log = logging.getLogger(__name__)
 
-_FIRST_SPECIAL_STEP = 0xFFFFFFF0  # the ids of a batch script's and an interactive shell's own steps
+_FIRST_SPECIAL_STEP = 0xFFFFFFF0  # the ids of a batch script's and an interactive shell's steps
 
 
-@dataclass(frozen=True)
-class Step:
-    """The tasks that one `srun` started."""
-
-    tasks: int
-    nodes: int
-    even: bool  # whether every node has as many
-
-
-def current_step() -> Step | None:
-    """None unless `srun` started this process. SLURM_NTASKS cannot tell, since a batch script has it too."""
+def srun_tasks() -> int:
+    """How many tasks the `srun` of this process started, or 0. A batch script has SLURM_NTASKS too."""
     step = os.environ.get("SLURM_STEP_ID", "")
     if not step.isdigit() or int(step) >= _FIRST_SPECIAL_STEP or "SLURM_PTY_PORT" in os.environ:
-        return None
-    tasks = int(os.environ.get("SLURM_STEP_NUM_TASKS") or os.environ.get("SLURM_NTASKS", "1"))
-    nodes = int(os.environ.get("SLURM_STEP_NUM_NODES") or os.environ.get("SLURM_NNODES", "1"))
-    even = tasks % nodes == 0 and "," not in os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")
-    return Step(tasks, nodes, even)
+        return 0
+    return int(os.environ.get("SLURM_STEP_NUM_TASKS") or os.environ.get("SLURM_NTASKS", "1"))
 
 
 def job_id() -> str | None:
-    """As `scontrol` takes it. One job of an array has the array's own id, which would mean all of them."""
+    """The id that `scontrol` takes. One job of an array has the array's, which would mean all of them."""
     if "SLURM_ARRAY_TASK_ID" in os.environ and "SLURM_ARRAY_JOB_ID" in os.environ:
         return f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"
     return os.environ.get("SLURM_JOB_ID")
@@ -57,8 +43,7 @@ def run_name(arguments: Sequence[str]) -> str | None:
     command = hashlib.sha256(repr(list(arguments)).encode()).hexdigest()[:8]
     if os.environ.get("ENVIRONMENT") == "BATCH":  # as sbatch sets it
         return f"job{job}-{command}"
-    step = current_step()
-    return f"job{job}.{os.environ['SLURM_STEP_ID']}-{command}" if step and step.tasks > 1 else None
+    return f"job{job}.{os.environ['SLURM_STEP_ID']}-{command}" if srun_tasks() > 1 else None
 
 
 def requeue_on_warning() -> None:
@@ -66,14 +51,11 @@ def requeue_on_warning() -> None:
 
     The first process asks for that. All go on training until SLURM ends them, so none sees another fail.
     """
-    if (job := job_id()) is None or not hasattr(signal, "SIGUSR1") or not _in_main_thread():
-        return
-    if any(os.environ.get(rank, "0") != "0" for rank in ("SLURM_PROCID", "LOCAL_RANK")):
-        signal.signal(signal.SIGUSR1, signal.SIG_IGN)
+    if (job := job_id()) is None or not hasattr(signal, "SIGUSR1"):
         return
     first_process = os.getpid()
 
-    def requeue(number: int, frame: FrameType | None) -> None:
+    def requeue(*_: Any) -> None:
         if os.getpid() != first_process:  # a fork of it
             return
         log.warning("Job %s is running out of time. It is queued again, to resume from last.ckpt", job)
@@ -82,35 +64,22 @@ def requeue_on_warning() -> None:
         except (OSError, subprocess.SubprocessError) as error:
             log.warning("It could not be queued again, and trains on for now: %s", error)
 
-    signal.signal(signal.SIGUSR1, requeue)
+    is_first = all(os.environ.get(rank, "0") == "0" for rank in ("SLURM_PROCID", "LOCAL_RANK"))
+    signal.signal(signal.SIGUSR1, requeue if is_first else signal.SIG_IGN)
 
 
 def ignore_warning_signals() -> None:
-    """For loader workers, which SLURM signals too, and which would die or run their parent's handler."""
+    """Keep a loader worker, which SLURM signals too, from dying or running its parent's handler."""
     for name in ("USR1", "USR2", os.environ.get("SUBMITIT_PREEMPT_SIGNAL", "USR2")):
         if hasattr(signal, f"SIG{name}"):
             signal.signal(getattr(signal, f"SIG{name}"), signal.SIG_IGN)
 
 
 def end_at_once_on_sigterm() -> None:
-    """SLURM ends all of a job's processes together, and last.ckpt is always whole.
+    """Drop Lightning's and submitit's handlers: SLURM ends all processes together, and last.ckpt is whole.
 
     One that outlived its workers or its peers would report their deaths as the run's failure.
     """
-    if job_id() is not None and _in_main_thread():
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
-
-
-@contextmanager
-def ending_at_once_on_sigterm() -> Iterator[None]:
-    before = signal.getsignal(signal.SIGTERM)
-    end_at_once_on_sigterm()
-    try:
-        yield
-    finally:
-        if before is not None and _in_main_thread():
-            signal.signal(signal.SIGTERM, before)
-
-
-def _in_main_thread() -> bool:
-    return threading.current_thread() is threading.main_thread()
+    if job_id() is not None:
+        with suppress(ValueError):  # only the main thread has signals
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -1,0 +1,98 @@
+"""The default callbacks, which log a run's speed and pictures of its patches."""
+
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import cv2
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from PIL import Image
+from pytorch_lightning.loggers import TensorBoardLogger, WandbLogger
+from pytorch_lightning.utilities import rank_zero_info
+from torch import Tensor
+
+from mvref.models.base import Batch
+from mvref.training.fit.checkpoints import run_output
+from mvref.training.fit.module import batch_size
+
+PAIRS, COLUMNS, ZOOM = 16, 4, 4
+TRUE, PREDICTED = (0, 255, 0), (255, 0, 255)
+
+
+class Speed(pl.Callback):
+    """Logs the samples a second since the epoch began, and the share of the time spent waiting for data.
+
+    A wait runs from the end of the step or validation before it until the batch is on the device.
+    """
+
+    def on_train_epoch_start(self, *_: Any) -> None:
+        self._samples, self._waited, self._worked, self._since = 0, 0.0, 1e-9, perf_counter()
+        self._rate = self._wait = 0.0
+
+    def on_validation_end(self, *_: Any) -> None:
+        self._since = perf_counter()
+
+    def on_train_batch_start(self, *_: Any) -> None:
+        self._waited += self._lap()
+
+    def on_train_batch_end(self, trainer: Any, module: Any, outputs: Any, batch: Batch, *_: Any) -> None:
+        if module.device.type == "cuda":
+            torch.cuda.synchronize(module.device)
+        self._worked += self._lap()
+        self._samples += module.samples_per_step or batch_size(batch) * trainer.world_size
+        self._rate, self._wait = np.divide((self._samples, self._waited), self._waited + self._worked)
+        module.log_dict({"train/samples_per_second": self._rate, "train/data_wait": self._wait})
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, *_: Any) -> None:
+        speed = f"{self._rate:.1f} samples a second, {self._wait:.0%} of each step waiting for data"
+        rank_zero_info(f"Epoch {trainer.current_epoch}: {speed}")
+
+    def _lap(self) -> float:
+        before, self._since = self._since, perf_counter()
+        return self._since - before
+
+
+class PairPictures(pl.Callback):
+    """Saves each epoch's first batch of training and of validation in `pictures/`, and logs it."""
+
+    def on_train_batch_end(self, trainer: Any, _: Any, outputs: Any, batch: Batch, batch_idx: int) -> None:
+        is_due = batch_idx == 0 and trainer.is_global_zero and not trainer.sanity_checking
+        if not (is_due and "offset" in outputs and {"source", "target", "offset"} <= batch.keys()):
+            return
+        stage, picture = "train" if trainer.training else "val", draw_pairs(batch, outputs["offset"])
+        name = f"{stage}_{trainer.current_epoch:03d}" if trainer.state.fn == "fit" else "validation"
+        with run_output(Path(trainer.default_root_dir), f"pictures/{name}.png") as draft:
+            Image.fromarray(picture).save(draft)
+        for logger in trainer.loggers:
+            if isinstance(logger, WandbLogger):
+                logger.log_image(f"{stage}/pairs", [picture], step=trainer.global_step)
+            elif isinstance(logger, TensorBoardLogger):
+                logger.experiment.add_image(f"{stage}/pairs", picture, trainer.global_step, dataformats="HWC")
+
+    on_validation_batch_end = on_train_batch_end  # type: ignore[assignment]
+
+
+def draw_pairs(batch: Batch, predicted: Tensor) -> np.ndarray:
+    """Source beside target. The truth is a green ring and the prediction a magenta dot."""
+    columns = (c[:PAIRS].float() for c in (batch["source"], batch["target"], batch["offset"], predicted))
+    tiles = []
+    for source, target, truth, guess in zip(*(c.numpy(force=True) for c in columns), strict=True):
+        left, right = _enlarged(source), _enlarged(target)
+        _mark(left, np.zeros(2), TRUE, filled=False)
+        _mark(right, truth, TRUE, filled=False)
+        _mark(right, guess, PREDICTED, filled=True)
+        tiles.append(np.pad(np.hstack([left, right]), ((2, 2), (4, 4), (0, 0)), constant_values=255))
+    tiles += [np.full_like(tiles[0], 255)] * (-len(tiles) % COLUMNS)
+    return np.vstack([np.hstack(tiles[start : start + COLUMNS]) for start in range(0, len(tiles), COLUMNS)])
+
+
+def _enlarged(patch: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray((255 * patch.transpose(1, 2, 0)).repeat(ZOOM, 0).repeat(ZOOM, 1), np.uint8)
+
+
+def _mark(tile: np.ndarray, offset: np.ndarray, colour: tuple[int, int, int], filled: bool) -> None:
+    place = (len(tile) - 1) / 2 + ZOOM * np.clip(np.nan_to_num(offset), -len(tile), len(tile))
+    centre = np.round(16 * place).astype(int).tolist()  # in sixteenths of a pixel
+    cv2.circle(tile, centre, 32 if filled else 80, colour, -1 if filled else 1, cv2.LINE_AA, shift=4)
