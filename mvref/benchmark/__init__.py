@@ -20,9 +20,8 @@ def add_kinds(parser: argparse.ArgumentParser) -> Iterable[argparse.ArgumentPars
         return kind.add_argument
 
     for name, purpose in (("scene", "beside COLMAP"), ("growth", "on a scene and on ten copies of it")):
-        flags(name, "keypoints", f"refine --database, {purpose}")(
-            "--images", metavar="DIR", type=Path, required=True
-        )
+        flag = flags(name, "keypoints", f"refine --database, {purpose}")
+        flag("--images", metavar="DIR", type=Path, required=True)
     flags("graph", "graph", "partition and solve a synthetic graph")
     flag = flags("reconstruct", "cameras", "mvref reconstruct beside COLMAP")
     flag("--scene", type=Path, required=True, help="a video, photos, or a folder with images/ and truth/")

@@ -42,24 +42,20 @@ def reconstruct(threads: int, scene: Path, seeds: int = 3) -> Iterator[Row]:
     source, truth = scene / "images" if (scene / "images").is_dir() else scene, cameras_in(scene / "truth")
     with TemporaryDirectory(prefix="mvref-") as scratch:
         _run("reconstruct", write_survey(Path(scratch), "grid", *_WARM_UP, threads), threads)
-        out, database, ours, theirs = Path(scratch, "ours"), Path(scratch, "colmap.db"), [], []
+        out, database, ours, costs = Path(scratch, "ours"), Path(scratch, "colmap.db"), [], []
         for seed in range(seeds):
             flags = "--images", source, "--output", out, "--threads", threads, "--seed", seed, "--overwrite"
-            ours.append((run_process("reconstruct", *flags), cameras_in(out / "sparse" / "0")))
+            costs.append(run_process("reconstruct", *flags))
+            ours.append(cameras_in(out / "sparse" / "0"))
         count = len(list_images(photos := out / "images" if scene.is_file() else source))
-        matching = run_process("match", scene, photos, database, threads, module=colmap.__name__)
-        for seed, model in enumerate(Path(scratch, str(seed)) for seed in range(seeds)):
-            theirs.append(
-                (
-                    run_process("map", database, model, seed, threads, module=colmap.__name__),
-                    cameras_in(model),
-                )
-            )
-    seconds, cpu = matching.seconds + theirs[0][0].seconds, matching.cpu_seconds + theirs[0][0].cpu_seconds
-    note = f"{cpu:.1f} CPU s; {_quality([found for _, found in theirs], truth)} of {count} photos"
-    yield Row("COLMAP", seconds, max(matching.megabytes, theirs[0][0].megabytes), note)
-    cost = ours[0][0]
-    note = f"{cost.cpu_seconds:.1f} CPU s; {_quality([found for _, found in ours], truth)} of {count} photos"
+        matching = colmap.run("match", scene, photos, database, threads)
+        mappings = [colmap.run("map", database, Path(scratch, str(n)), n, threads) for n in range(seeds)]
+        theirs = [cameras_in(Path(scratch, str(seed))) for seed in range(seeds)]
+    cost, mapping = costs[0], mappings[0]
+    seconds, cpu = matching.seconds + mapping.seconds, matching.cpu_seconds + mapping.cpu_seconds
+    note = f"{cpu:.1f} CPU s; {_quality(theirs, truth)} of {count}"
+    yield Row("COLMAP", seconds, max(matching.megabytes, mapping.megabytes), note)
+    note = f"{cost.cpu_seconds:.1f} CPU s; {_quality(ours, truth)} of {count}"
     note += f"; {cost.seconds / seconds:.2f} times the time, {cost.cpu_seconds / cpu:.2f} times the CPU time"
     yield Row("mvref reconstruct", cost.seconds, cost.megabytes, note)
 
@@ -83,9 +79,8 @@ def survey(
         for checkout in {None, baseline}:
             _run(command, write_survey(scenes, shape, *_WARM_UP, threads), threads, "", checkout)
         for count in photos:
-            floor = _decoding(
-                (folder := write_survey(scenes, shape, count, width, threads)) / "images", threads
-            )
+            folder = write_survey(scenes, shape, count, width, threads)
+            floor = _decoding(folder / "images", threads)
             yield Row(f"{count:,} photos: decoding each once", floor, note="the floor")
             ours, quality = _run(command, folder, threads, f"--verbose {flags}")
             yield Row(
@@ -108,9 +103,8 @@ def _run(
         output, start = Path(scratch, "out"), ["--model", scene / "start"] * (command == "refine")
         paths = "--images", scene / "images", *start, "--output", output
         cost = run_process(command, *paths, "--threads", threads, *flags.split(), folder=checkout)
-        return cost, _quality(
-            [cameras_in(output if start else output / "sparse" / "0")], cameras_in(scene / "truth")
-        )
+        found = cameras_in(output if start else output / "sparse" / "0")
+    return cost, _quality([found], cameras_in(scene / "truth"))
 
 
 def _quality(runs: Sequence[Cameras], truth: Cameras) -> str:
@@ -150,9 +144,8 @@ def _stages(cost: Cost, floor: float, photos: int, threads: int) -> Iterator[Row
         note = f"{seconds / floor:.2f} floors, {cpu / max(seconds, 0.01):.1f} cores busy"
         yield Row(f"- {name}", seconds, note=f"{note}, {decodings / photos:.1f} decodings of each photo")
     if threads > 1:
-        yield Row(
-            "- on one thread", serial, note=f"{serial / sum(c[1] for c in sums.values()):.0%} of the work"
-        )
+        work = sum(costs[1] for costs in sums.values())
+        yield Row("- on one thread", serial, note=f"{serial / work:.0%} of the work")
 
 
 def adjustment(threads: int, cameras: int = 10_000) -> Iterator[Row]:

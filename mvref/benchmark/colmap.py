@@ -4,6 +4,7 @@ import sys
 from collections import defaultdict
 from pathlib import Path
 
+from mvref.benchmark.measure import Cost, run_process
 from mvref.colmap_api import pycolmap
 from mvref.geometry.cameras import PosedCamera
 from mvref.io.colmap.model import look_for_model, posed_cameras, write_model
@@ -13,6 +14,11 @@ from mvref.io.images.image_set import list_images
 def cameras_in(model: Path) -> dict[str, PosedCamera]:
     """A model's cameras, or none if there is no model."""
     return posed_cameras(files.read()) if (files := look_for_model(model)) else {}
+
+
+def run(stage: str, *arguments: object) -> Cost:
+    """Measure `match` or `map` in a new process."""
+    return run_process(stage, *arguments, module=__name__)
 
 
 def match(scene: str, photos: str, database: str, threads: str) -> None:
@@ -29,9 +35,8 @@ def match(scene: str, photos: str, database: str, threads: str) -> None:
 
 
 def map_largest(database: str, output: str, seed: str, threads: str) -> None:
-    options = pycolmap.IncrementalPipelineOptions(
-        num_threads=int(threads), random_seed=int(seed), extract_colors=False
-    )
+    options = pycolmap.IncrementalPipelineOptions(num_threads=int(threads), random_seed=int(seed))
+    options.extract_colors = False  # so that no photo is read
     (scratch := Path(f"{output}-all")).mkdir()
     if models := pycolmap.incremental_mapping(database, scratch, scratch, options):
         write_model(max(models.values(), key=lambda model: model.num_reg_images()), Path(output))

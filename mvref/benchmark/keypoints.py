@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Iterator
+from functools import partial
 from itertools import combinations
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -19,17 +20,10 @@ _REPEATS = 4  # the fastest counts; the first may compile
 def scene(threads: int, images: Path) -> Iterator[Row]:
     with TemporaryDirectory(prefix="mvref-") as scratch:
         around = _match(images, database := Path(scratch, "raw.db"), threads).seconds
-        around += run_process(
-            "map", database, Path(scratch, "model"), 0, threads, module=colmap.__name__
-        ).seconds
+        around += colmap.run("map", database, Path(scratch, "model"), 0, threads).seconds
         whole = _refine(images, database, threads, _REPEATS)
-        # The first run in this process loads the kernels.
-        _, alone, shared = (
-            refine_colmap(
-                images, database, Path(scratch, "out.db"), threads=count, verify=False, overwrite=True
-            )
-            for count in (threads, 1, threads)
-        )
+        refine = partial(refine_colmap, images, database, Path(scratch, "a.db"), verify=False, overwrite=True)
+        _, alone, shared = (refine(threads=n) for n in (threads, 1, threads))  # the first loads the kernels
     stages = shared._details.seconds
     speed_up = f"{threads} threads are {alone._details.seconds['align'] / stages['align']:.2f} times as fast"
     yield Row("mvref refine --database", whole.seconds, whole.megabytes, f"{shared.matches:,} matches")
@@ -58,7 +52,7 @@ def growth(threads: int, images: Path, copies: int = 10) -> Iterator[Row]:
 def _match(images: Path, database: Path, threads: int) -> Cost:
     if len(list_images(images)) < 2:
         raise InputError(f"{images}: a benchmark needs at least two photos")
-    return run_process("match", images, images, database, threads, module=colmap.__name__)
+    return colmap.run("match", images, images, database, threads)
 
 
 def _refine(images: Path, database: Path, threads: int, repeats: int) -> Cost:
@@ -70,9 +64,8 @@ def _copy_scene(source: pycolmap.Database, target: pycolmap.Database, prefix: st
     ids = {}
     for image in source.read_all_images():
         camera_id = target.write_camera(source.read_camera(image.camera_id))
-        ids[image.image_id] = new = target.write_image(
-            pycolmap.Image(name=prefix + image.name, camera_id=camera_id)
-        )
+        copy = pycolmap.Image(name=prefix + image.name, camera_id=camera_id)
+        ids[image.image_id] = new = target.write_image(copy)
         target.write_keypoints(new, source.read_keypoints(image.image_id))
         target.write_descriptors(new, source.read_descriptors(image.image_id))
     for pair in combinations(ids, 2):

@@ -13,7 +13,7 @@ _WATCHER = """
 import os, subprocess, sys, time
 from mvref.benchmark.measure import peak_megabytes
 start = time.perf_counter()
-code = subprocess.run(sys.argv[2:], stdout=subprocess.DEVNULL, cwd=sys.argv[1]).returncode
+code = subprocess.run([sys.executable, *sys.argv[2:]], stdout=subprocess.DEVNULL, cwd=sys.argv[1]).returncode
 print(time.perf_counter() - start, peak_megabytes("CHILDREN"), sum(os.times()[2:4]) or "nan")
 sys.exit(code)
 """
@@ -39,10 +39,8 @@ class Cost(NamedTuple):
 
 def run_process(*arguments: object, module: str = "mvref", folder: Path | None = None) -> Cost:
     """Measure `python -m MODULE ARGUMENTS`. In a `folder` that is a checkout of mvref, Python runs that."""
-    command = map(
-        str, (sys.executable, "-c", _WATCHER, folder or ".", sys.executable, "-m", module, *arguments)
-    )
-    done = subprocess.run(list(command), capture_output=True, text=True, errors="replace", check=False)
+    command = [sys.executable, "-c", _WATCHER, str(folder or "."), "-m", module, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
     if done.returncode:
         raise InputError(f"the measured process failed: {done.stderr.strip()[-1000:]}")
     seconds, megabytes, cpu_seconds = map(float, done.stdout.split())

@@ -3,19 +3,18 @@
 The textures are scikit-image's sample photos, which are in the public domain or under CC0.
 """
 
-import io
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 import cv2
 import numpy as np
-from matplotlib.figure import Figure
 from PIL import Image, ImageDraw
 from scipy.spatial.transform import Rotation
 from skimage import data
 
 from mvref.geometry.cameras import PosedCamera
-from mvref.geometry.depth import DepthView
+from mvref.geometry.depth import DepthTest, DepthView, confirm
 from mvref.geometry.disturbance import disturbed
 from mvref.geometry.pose_errors import pose_errors
 from mvref.geometry.rendering.scenes import pinhole
@@ -45,36 +44,29 @@ def run_camera_demo(picture: Path, report: Path) -> tuple[list[str], str]:
     result = refine_model(photos, model_of(rough), intrinsics="fixed")
     write_report(report, ImageSet(photos), model_of(rough), result)
 
-    cameras = {"before": rough, "after": posed_cameras(result.model)}
-    errors = {when: pose_errors(found, truth) for when, found in cameras.items()}
-    _draw(
-        picture,
-        {
-            f"{when.capitalize()}: cameras off by {errors[when].rotation_deg:.3f}°": _blended(views, found)
-            for when, found in cameras.items()
-        },
-        f"{len(views)} rendered photos, laid onto the true surfaces through their cameras and averaged",
-    )
-    return [
-        f"A rendered scene: {len(views)} photos, with cameras that were disturbed from their ground truth.",
-        *(
-            f"Cameras {when}: off by {error.rotation_deg:.4f} degrees, "
-            f"and by {error.position_ppm / 1e4:.3f}% of their spread."
-            for when, error in errors.items()
-        ),
-    ], "\n".join([*result.check.figure_lines(), *result.check.verdict_lines()])
+    lines = [f"A rendered scene: {len(views)} photos, with cameras that were disturbed from the truth."]
+    (width, height), gap, top = _SIZE, 12, 40
+    page = Image.new("RGB", (2 * width + 3 * gap, height + top + 30), "white")
+    write = partial(ImageDraw.Draw(page).text, anchor="mm", fill="#1c2430")
+    for index, (when, cameras) in enumerate((("before", rough), ("after", posed_cameras(result.model)))):
+        errors, left = pose_errors(cameras, truth), gap + index * (width + gap)
+        off = f"off by {errors.rotation_deg:.4f} degrees"
+        lines.append(f"Cameras {when}: {off}, and by {errors.position_ppm / 1e4:.3f}% of their spread.")
+        page.paste(Image.fromarray(_blended(views, cameras)), (left, top))
+        write((left + width / 2, top / 2), f"{when.capitalize()}: cameras {off}", font_size=20)
+    caption = f"{len(views)} rendered photos, laid onto the true surfaces through their cameras and averaged"
+    write((page.width / 2, page.height - 15), caption, font_size=14)
+    palette = page.quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=2)  # a third of the bytes
+    page.quantize(palette=palette).save(picture, "PNG", optimize=True)
+    return lines, "\n".join([*result.check.figure_lines(), *result.check.verdict_lines()])
 
 
 def _gallery() -> list[Surface]:
     """Four pictures at several depths before a brick wall."""
 
-    def hung(
-        texture: np.ndarray, centre: tuple[float, float, float], width: float, degrees: float
-    ) -> Surface:
-        texture = reduce_image(texture, round(_TEXELS * width))
-        return Surface.placed(
-            texture, np.array(centre), np.radians([0, degrees, 0]), width / texture.shape[1]
-        )
+    def hung(texture: np.ndarray, centre: tuple[float, ...], width: float, degrees: float) -> Surface:
+        texture, rotvec = reduce_image(texture, round(_TEXELS * width)), np.radians([0, degrees, 0])
+        return Surface.placed(texture, np.array(centre), rotvec, width / texture.shape[1])
 
     bricks = (np.rot90(data.brick())[..., None] * np.array([1.15, 1.05, 0.95])).clip(0, 255).astype(np.uint8)
     return [
@@ -101,36 +93,19 @@ def _photograph(surfaces: list[Surface], sideways: float, up: float) -> DepthVie
 def _blended(views: Mapping[str, DepthView], cameras: Mapping[str, PosedCamera]) -> np.ndarray:
     """The first view, with each point in the mean colour that `cameras` find for it, as in a splat."""
     first = next(iter(views.values()))
-    grid = np.mgrid[: _SIZE[1], : _SIZE[0]][::-1].reshape(2, -1).T
-    points = first.camera.lift(grid, first.depth.ravel())
+    points = first.camera.lift(np.mgrid[: _SIZE[1], : _SIZE[0]][::-1].reshape(2, -1).T, first.depth.ravel())
     world = earlier_world(model_of({name: view.camera for name, view in views.items()}), model_of(cameras))
-    in_their_world = world.move(points) if world else points
-
-    def sample(image: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-        x, y = pixels.T.reshape(2, *_SIZE[::-1]).astype(np.float32)
-        return cv2.remap(image, x, y, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)
-
-    total, count = np.zeros(first.image.shape), np.zeros(first.depth.shape)
+    total, count = np.zeros(first.image.shape), np.zeros((*first.depth.shape, 1))
     for name, view in views.items():
-        pixels, depths = view.camera.project(points), view.camera.to_camera(points)[:, 2]
-        inside = ((pixels > -0.5) & (pixels < np.subtract(_SIZE, 0.5))).all(axis=1)
-        unhidden = np.abs(sample(view.depth, pixels).ravel() - depths) < 0.01 * depths
-        sees = (inside & unhidden).reshape(count.shape)
-        total += sees[..., None] * sample(view.image, cameras[name].project(in_their_world))
+        sees = (confirm(view, points, DepthTest(0.01, relative=True))[1] | (view is first)).reshape(
+            count.shape
+        )
+        x, y = (
+            cameras[name]
+            .project(world.move(points) if world else points)
+            .T.reshape(2, *_SIZE[::-1])
+            .astype(np.float32)
+        )
+        total += sees * cv2.remap(view.image, x, y, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)
         count += sees
-    return np.rint(total / count.clip(1)[..., None]).astype(np.uint8)
-
-
-def _draw(path: Path, panels: Mapping[str, np.ndarray], caption: str) -> None:
-    (width, height), gap, top, bottom = _SIZE, 12, 40, 30
-    figure = Figure(((2 * width + 3 * gap) / 100, (height + top + bottom) / 100), dpi=100)
-    for index, (title, pixels) in enumerate(panels.items()):
-        figure.figimage(pixels, gap + index * (width + gap), bottom)
-        figure.text(0.25 + 0.5 * index, 0.952, title, size=14, ha="center", va="center", color="#1c2430")
-    figure.text(0.5, 0.033, caption, size=10, ha="center", va="center", color="#566070")
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png")
-    with Image.open(buffer) as drawn:
-        colours = drawn.convert("RGB")
-        palette = colours.quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=2)  # a third of the bytes
-        colours.quantize(palette=palette).save(path, optimize=True)
+    return np.rint(total / count).astype(np.uint8)

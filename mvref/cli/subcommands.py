@@ -43,16 +43,13 @@ _SHARED = {
 
 def parser() -> argparse.ArgumentParser:
     """The parsed `run` is to be called with the other flags that were given, as keywords."""
-    top = argparse.ArgumentParser(
-        "mvref", description="Make cameras and keypoints sub-pixel accurate.", **STYLE
-    )
+    top = argparse.ArgumentParser("mvref", description="Sub-pixel cameras and keypoints.", **STYLE)
     top.add_argument("--version", action="store_true", help="print the version")
     commands = top.add_subparsers(title="commands", metavar="COMMAND")
 
     def command(name: str, run: Callable[..., int | None], purpose: str) -> argparse.ArgumentParser:
-        added = commands.add_parser(
-            name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", **STYLE
-        )
+        sentence = f"{purpose[0].upper()}{purpose[1:]}."
+        added = commands.add_parser(name, help=purpose, description=sentence, **STYLE)
         added.set_defaults(run=run)
         add_verbosity(added)
         return added
@@ -60,9 +57,7 @@ def parser() -> argparse.ArgumentParser:
     demo = command("demo", _demo, "refine keypoints and cameras with known truth, and show the gain")
     demo.add_argument("--output", metavar="DIR", default="mvref-demo", help="default: %(default)s")
 
-    _add_refine(
-        command("refine", _refine, "refine cameras, or the keypoints of a COLMAP database or of hloc files")
-    )
+    _add_refine(command("refine", _refine, "refine cameras, or the keypoints of a COLMAP database or hloc"))
 
     check = command("check", _check, "judge how well cameras fit their photos, changing nothing")
     _add(check, "model", required=True)
@@ -71,23 +66,15 @@ def parser() -> argparse.ArgumentParser:
     _add(check, "images", "masks", "report", "overwrite", "strict")
     add_options(check, CheckOptions)
 
-    export = command(
-        "export", _export, "write undistorted photos, cameras and points for splat or NeRF trainers"
-    )
+    export = command("export", _export, "write undistorted photos, cameras and points for splat trainers")
     _add(export, "model", required=True)
     export.add_argument("--output", metavar="DIR", required=True, help="the folder to give the trainer")
     _add(export, "images", "masks", "overwrite", "strict")
     add_options(export, ExportOptions)
 
-    build = command(
-        "reconstruct", _reconstruct, "turn a video or a folder of photos into cameras and a dataset"
-    )
-    build.add_argument(
-        "--images", metavar="DIR_OR_VIDEO", required=True, help="photos, videos, subfolders too"
-    )
-    build.add_argument(
-        "--output", metavar="DIR", required=True, help="for the model, the dataset and a report"
-    )
+    build = command("reconstruct", _reconstruct, "make cameras and a dataset from a video or from photos")
+    build.add_argument("--images", metavar="DIR_OR_VIDEO", required=True, help="subfolders count too")
+    build.add_argument("--output", metavar="DIR", required=True, help="for the model, dataset and report")
     _add(build, "masks", "report", "overwrite", "strict")
     add_options(build, ReconstructOptions, without=Options.declared())
     add_options(build.add_argument_group("refinement"), Options)
@@ -135,14 +122,7 @@ def _add_refine(refine: argparse.ArgumentParser) -> None:
     text = "verify all tentative matches again, in place of keeping the database's verified ones"
     flag("--verify-afresh", dest="verify", action="store_const", const="afresh", help=text)
     add_options(keypoints, Options, without=CameraOptions.declared())
-
-    def spellings(group: argparse._ArgumentGroup) -> dict[str, str]:
-        flags = group._group_actions
-        return {
-            one.dest: " or ".join(f.option_strings[0] for f in flags if f.dest == one.dest) for one in flags
-        }
-
-    refine.set_defaults(for_cameras=spellings(cameras), for_keypoints=spellings(keypoints))
+    refine.set_defaults(for_cameras=cameras._group_actions, for_keypoints=keypoints._group_actions)
 
 
 def _demo(output: str) -> None:
@@ -151,23 +131,13 @@ def _demo(output: str) -> None:
     run_demo(output)
 
 
-def _refine(
-    output: str,
-    for_cameras: dict[str, str],
-    for_keypoints: dict[str, str],
-    images: str | None = None,
-    **given: Any,
-) -> int:
-    """`for_cameras` and `for_keypoints` spell the flags that go with only one kind of input."""
-    if "model" in given and (wrong := given.keys() & for_keypoints):
-        raise InputError(f"{for_keypoints[min(wrong)]} goes with --database or --features, not with --model")
-    if "model" not in given and (wrong := given.keys() & for_cameras):
-        raise InputError(f"{for_cameras[min(wrong)]} goes with --model")
-    code = (
-        _refine_cameras(images, output, **given)
-        if "model" in given
-        else _refine_keypoints(images, output, given)
-    )
+def _refine(output: str, for_cameras: list[Any], for_keypoints: list[Any], **given: Any) -> int:
+    """`for_cameras` and `for_keypoints` are the flags that go with only one kind of input."""
+    has_model, images = "model" in given, given.pop("images", None)
+    others, owner = (for_keypoints, "--database or --features") if has_model else (for_cameras, "--model")
+    if wrong := [flag.option_strings[0] for flag in others if flag.dest in given]:
+        raise InputError(f"{' or '.join(wrong)} goes with {owner}")
+    code = (_refine_cameras if has_model else _refine_keypoints)(images, output, **given)
     print(f"Wrote {output}" + (f" and {given['report']}" if "report" in given else ""))
     return code
 
@@ -180,7 +150,7 @@ def _refine_cameras(images: str | None, output: str, strict: bool = False, **giv
     return _exit_code(result.check.verdict, result.check.verdict_lines(), strict)
 
 
-def _refine_keypoints(images: str | None, output: str, given: dict[str, Any]) -> int:
+def _refine_keypoints(images: str | None, output: str, **given: Any) -> int:
     if images is None:
         raise InputError("--database and --features need --images")
     if "database" in given and (extra := given.keys() & {"matches", "pairs"}):
@@ -188,9 +158,7 @@ def _refine_keypoints(images: str | None, output: str, given: dict[str, Any]) ->
     if "features" in given and "matches" not in given:
         raise InputError("--features needs --matches")
     if "features" in given and "verify" in given:
-        raise InputError(
-            "--no-verify or --verify-afresh goes with --database; hloc verifies matches itself, later"
-        )
+        raise InputError("--no-verify or --verify-afresh goes with --database; hloc verifies matches later")
     start = time.perf_counter()
     refine: Any = mvref.refine_colmap if "database" in given else mvref.refine_hloc
     with _resumable(output, given) as options:

@@ -33,6 +33,7 @@ def refined(monkeypatch):
         return Cost(counts[-1] / 100, 100.0 + len(counts), 1)
 
     monkeypatch.setattr(keypoints, "run_process", run)
+    monkeypatch.setattr(colmap, "run_process", run)
     monkeypatch.setattr(keypoints, "_REPEATS", 1)
     return counts
 

@@ -1,6 +1,6 @@
 """The world that control points give, and how well they fit it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -59,7 +59,7 @@ def control_world(
     control: Control, cameras: Mapping[str, PosedCamera], up: Up, otherwise: Callable[[], World]
 ) -> World:
     """The points' world. If they lie on one line, they give only their scale to the world of `otherwise`."""
-    points, found, notes = _intersected(control, cameras)
+    system, (points, found, notes) = control.system, _intersected(control, cameras)
     given, positions = np.array([f.point for f in found]), np.array([point.position for point in points])
     fitted = np.array([point.name not in control.check_points for point in points])
     if fitted.sum() < 2:
@@ -70,7 +70,7 @@ def control_world(
     tolerance = max(TOLERANCE * length, _MARK_ERROR * float(np.median([f.deviation for f in found])))
 
     def fit(coordinates: np.ndarray, height_unit: float) -> _Fit:
-        measured, place = control.system.cartesian(coordinates, height_unit)
+        measured, place = system.cartesian(coordinates, height_unit)
         world, inliers = fit_control(given[fitted], measured[fitted], tolerance, up)
         if not 0 < world.scale < np.inf:
             raise InputError(f"{control.path}: the photos show all its points in one place")
@@ -78,49 +78,37 @@ def control_world(
         error = np.median(np.sqrt(np.nansum(residuals[fitted] ** 2, axis=1))) / world.scale
         return _Fit(replace(world, place=place), inliers, residuals, float(error))
 
-    unit, *other_units = control.system.height_units
+    unit, *other_units = system.height_units
     best = fit(positions, unit)
     if other_units:
         if _CLEARLY * (other := fit(positions, 1.0)).error < best.error > tolerance / 100:
             best, unit = other, 1.0
-        notes.append(
-            f"{control.system.name} has no unit for heights; they were taken in units of {unit:.4g} m."
-        )
+        notes.append(f"{system.name} has no unit for heights; they were taken in units of {unit:.4g} m.")
     if is_wide and (cause := _mirrored(best, given[fitted], fitted, tolerance, up)):
         raise InputError(f"{control.path}: x and y seem to be swapped, as {cause}. {_SWAPPED}")
 
     world, inliers = best.world, np.ones(len(points), bool)
     inliers[fitted] = best.inliers
     is_grid = world.place["system"] != "ENU"
-    tables = tuple(
-        Residuals(
-            kind,
-            control.system.unit,
-            ("x", "y", "z") if is_grid else ("east", "north", "up"),
-            [points[row].name for row in rows],
-            best.residuals[rows],
-            inliers[rows],
-            [(found[row].marks, found[row].error) for row in rows],
-        )
-        for kind, rows in (("control", np.flatnonzero(fitted)), ("check", np.flatnonzero(~fitted)))
-        if len(rows)
-    )
+    axes, tables = ("x", "y", "z") if is_grid else ("east", "north", "up"), []
+    for kind, rows in (("control", np.flatnonzero(fitted)), ("check", np.flatnonzero(~fitted))):
+        names, marks = [points[n].name for n in rows], [(found[n].marks, found[n].error) for n in rows]
+        if names:
+            tables.append(
+                Residuals(kind, system.unit, axes, names, best.residuals[rows], inliers[rows], marks)
+            )
     if is_wide:
         origin = "" if is_grid else f", as metres east, north and up from {points[0].name}"
-        notes.insert(
-            0, f"The world is that of {best.inliers.sum()} control points in {control.system.name}{origin}."
-        )
+        lead = [f"The world is that of {best.inliers.sum()} control points in {system.name}{origin}."]
     else:
         base, scale = otherwise(), world.scale
-        notes[:0] = [
-            *base.notes,
-            f"{len(points)} control points on one line give only the scale: {scale:.6g}.",
-        ]
+        lead = [*base.notes, f"{len(points)} control points on one line give only the scale: {scale:.6g}."]
         world = replace(base, translation=base.translation * scale / base.scale, scale=scale)
-    doubts = control.doubts + _doubts(tables, tolerance * world.scale)
-    return replace(
-        world, notes=tuple(notes), residuals=tables, doubts=doubts, is_bad=best.error > _BAD * tolerance
+    doubts, is_bad = (
+        (*control.doubts, *_doubts(tables, tolerance * world.scale)),
+        best.error > _BAD * tolerance,
     )
+    return replace(world, notes=(*lead, *notes), residuals=tuple(tables), doubts=doubts, is_bad=is_bad)
 
 
 def _intersected(
@@ -140,10 +128,8 @@ def _intersected(
             cause = "whose marks do not meet" if names[1:] else "whose marked photos have no sound cameras"
             causes.setdefault(cause, []).append(point.name)
     notes = [f"Left out the control points {cause}: {name_some(names)}." for cause, names in causes.items()]
-    if control.unknown_photos:
-        notes.append(
-            f"{control.path.name} names photos that are not there: {name_some(control.unknown_photos)}."
-        )
+    if unknown := name_some(control.unknown_photos):
+        notes.append(f"{control.path.name} names photos that are not there: {unknown}.")
     return points, found, notes
 
 
@@ -160,18 +146,14 @@ def _mirrored(fit: _Fit, given: np.ndarray, fitted: np.ndarray, tolerance: float
     return "the cameras would be upside down" if is_flat and is_upright else ""
 
 
-def _doubts(tables: tuple[Residuals, ...], tolerance: float) -> tuple[str, ...]:
-    doubts = []
+def _doubts(tables: list[Residuals], tolerance: float) -> Iterator[str]:
     for table in tables:
         # A fit draws the model towards its control points, and not towards the check points.
         if table.rmse[3] > (limit := tolerance * (2 if table.kind == "check" else 1)):
-            doubts.append(
+            yield (
                 f"The {table.kind} points do not fit: their RMSE is {table.rmse[3]:.3g} {table.unit}, and "
                 f"should be below {limit:.2g}. Check their coordinates and marks, first those of "
                 f"{table.names[table.lengths.argmax()]}."
             )
         if outliers := [table.names[row] for row in np.flatnonzero(~table.inliers)]:
-            doubts.append(
-                f"These control points do not fit the others, and were left out: {name_some(outliers)}."
-            )
-    return tuple(doubts)
+            yield f"These control points do not fit the others, and were left out: {name_some(outliers)}."

@@ -60,9 +60,8 @@ def refine_model(
         raise InputError(f"{settings.weights}: the aligner affine has no weights; add --aligner learned")
     page = None if report is None else as_path(report, "report")
     is_json = output is not None and as_path(output, "output").suffix.lower() == ".json"
-    given = read_posed_photos(
-        images, model, masks, settings.skip_unreadable, is_json, rolling=settings.shutter != "global"
-    )
+    rolling = settings.shutter != "global"
+    given = read_posed_photos(images, model, masks, settings.skip_unreadable, is_json, rolling=rolling)
     if len(given.photos.sources) < 2:
         raise InputError(f"{given.label}: it has only one photo, and cameras are refined against each other")
     inputs = given.files() + ([Path(settings.weights)] if settings.weights else [])
@@ -88,6 +87,8 @@ def refine_model(
         except InputError as error:
             raise InputError(f"{given.label}: {error}") from error
         result = replace(result, notes=(*given.notes, *result.notes), seconds=time.perf_counter() - start)
+        check = result.check.with_unplaced(dict.fromkeys(given.without_camera, ""))
+        result = replace(result, check=check.in_metres(result.model) if given.is_metric else check)
         if out:
             written = [*out.write_cameras(result.global_model), *out.write_companions(result)]
             result = replace(result, notes=(*result.notes, *written))
@@ -95,9 +96,8 @@ def refine_model(
             from mvref.photogrammetry.report.cameras import write_report
 
             write_report(page, given.photos, given.model, result)
-    return (
-        replace(result, model=motion.RollingModel(result.model, result.motions)) if result.motions else result
-    )
+    carrier = motion.RollingModel(result.model, result.motions) if result.motions else result.model
+    return replace(result, model=carrier)
 
 
 class _Output:
@@ -169,9 +169,7 @@ class _Output:
         if self.is_copy:
             return source.rewritten(model)
         if folder is None:
-            raise InputError(
-                f"{self.path}: a transforms.json names its photos by path, so images must be a folder"
-            )
+            raise InputError(f"{self.path}: it names its photos by path, so images must be a folder")
         cloud = self.beside("points.ply") if model.num_points3D() else None
         like = source if isinstance(source, Transforms) else None
         return transforms_text(model, self.path, folder, like=like, cloud=cloud).encode()
@@ -198,9 +196,8 @@ class _Output:
         """Write the rolling shutter's motions and the masks of fixed parts, and yield sentences."""
         if result._global is not None:
             draft, memory = self._folder("rolling"), attachments_path(self.beside("rolling"), True)
-            motion.write_rolling(
-                draft, result.model, result.motions, result.global_model, self.given.source.is_text
-            )
+            is_text = self.given.source.is_text
+            motion.write_rolling(draft, result.model, result.motions, result.global_model, is_text)
             (draft / memory.name).write_text(self.given.attachments.text(memory), encoding="utf-8")
             yield describe_layout(self.beside("rolling"), self.path)
         elif result.motions:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -21,14 +22,14 @@ from mvref.photogrammetry.formats.control import Control, check_point_names, rea
 from mvref.photogrammetry.formats.positions import gps_position
 from mvref.photogrammetry.geometry.crs import east_north_up, local_georeference
 from mvref.photogrammetry.geometry.level import Up, find_up
-from mvref.photogrammetry.geometry.survey import GPS_MISS, fit_positions, levelling
+from mvref.photogrammetry.geometry.survey import GPS_ERROR, fit_positions
 from mvref.photogrammetry.geometry.world import Residuals, World, scene_extent
 from mvref.photogrammetry.report.survey import residual_lines
 
 WORLDS = ("keep", "level", "gps")
-
+_UNSHARED = "the place in world.json"  # the notes go into a report that people share
 _SURE = np.radians(5)
-_LEAST_SPREAD, _SPREAD_OVER_MISS = 3.0, 3  # in metres, and as a multiple of the usual miss
+_LEAST_SPREAD, _SPREAD_OVER_RMSE = 3.0, 3  # in metres, and as a multiple of the RMSE
 
 
 def given_control(
@@ -61,7 +62,7 @@ def choose_world(
     control: Control | None = None,
     without: Collection[str] = (),
 ) -> World:
-    """`kind` is keep, level, gps, or auto for GPS where that serves and level elsewhere.
+    """The world of that `kind`: keep, level, gps, or auto for GPS where that serves and level elsewhere.
 
     Three control points set the world whatever `kind` is, and two set its scale. Photos in `without` give no
     evidence.
@@ -72,11 +73,9 @@ def choose_world(
     points = point_arrays(model)[0]
     rotations = [upright_rotation(photos.exif(name).orientation) @ c.rotation for name, c in cameras.items()]
     up = find_up(np.array(rotations), points)
-    if control is None:
-        world = _from_photos(kind, cameras, photos, points, up)
-    else:
-        views = {n: replace(c, camera=c.camera.resized(photos.size(n))) for n, c in cameras.items()}
-        world = control_world(control, views, up, lambda: _from_photos(kind, cameras, photos, points, up))
+    from_photos = partial(_from_photos, kind, cameras, photos, points, up)
+    views = {n: replace(c, camera=c.camera.resized(photos.size(n))) for n, c in cameras.items()}
+    world = from_photos() if control is None else control_world(control, views, up, from_photos)
     return replace(world, notes=(*world.notes, *residual_lines(world)))
 
 
@@ -87,11 +86,11 @@ def earlier_world(model: pycolmap.Reconstruction, earlier: pycolmap.Reconstructi
     if len(names) < 2:
         return None
     given, measured = (np.array([cameras[name].centre for name in names]) for cameras in (new, old))
-    _, sound = fit_positions(given, measured, TOLERANCE * float(np.linalg.norm(measured.std(axis=0))))
-    # The cameras' rotations also settle the turn about a straight path.
-    turns = np.array([old[name].rotation.T @ new[name].rotation for name in names])
-    rotation = Rotation.from_matrix(turns[sound]).mean().as_matrix()
-    given, measured = given[sound], measured[sound]
+    _, inliers = fit_positions(given, measured, TOLERANCE * float(np.linalg.norm(measured.std(axis=0))))
+    # The cameras' rotations also settle that about a straight path.
+    rotations = np.array([old[name].rotation.T @ new[name].rotation for name in names])
+    rotation = Rotation.from_matrix(rotations[inliers]).mean().as_matrix()
+    given, measured = given[inliers], measured[inliers]
     scale = float(np.linalg.norm(measured.std(axis=0)) / np.linalg.norm(given.std(axis=0)))
     translation = measured.mean(axis=0) - scale * rotation @ given.mean(axis=0)
     return World(rotation, translation, scale, ("The world is that of the earlier model.",))
@@ -120,7 +119,8 @@ def _from_photos(
             "too little, and see too few floors and walls."
         )
     middle, _ = scene_extent(np.array([camera.centre for camera in cameras.values()]), points)
-    return World(rotation := levelling(up), -rotation @ middle, notes=tuple(notes))
+    rotation = Rotation.align_vectors([0, 0, 1], up.direction)[0].as_matrix()  # the least that does
+    return World(rotation, -rotation @ middle, notes=tuple(notes))
 
 
 def _gps_positions(photos: ImageSet, names: Iterable[str]) -> dict[str, np.ndarray]:
@@ -134,31 +134,24 @@ def _by_gps(
     if len(places) < 3:
         return f"only {len(places)} of the photos have a position" if places else "no photo has a position"
     with_height = {name: place for name, place in places.items() if np.isfinite(place[2])}
+    heights = [place[2] for place in with_height.values()]
     # One height for all says nothing, unless the cameras are level in the model too. Then it adds nothing.
-    has_heights = (
-        len(with_height) >= max(3, len(places) / 2) and len({p[2] for p in with_height.values()}) > 1
-    )
+    has_heights = len(with_height) >= max(3, len(places) / 2) and np.ptp(heights) > 0
     places = with_height if has_heights else places
     stated, centres = np.array(list(places.values())), np.array([cameras[name].centre for name in places])
     if not has_heights:
-        stated[:, 2] = next((place[2] for place in with_height.values()), 0)
-        heights = centres @ up.direction
-        centres -= np.outer(heights - heights.mean(), up.direction)
+        stated[:, 2], levels = heights[0] if heights else 0, centres @ up.direction
+        centres -= np.outer(levels - levels.mean(), up.direction)
     origin = stated[np.linalg.norm(stated - np.median(stated, axis=0), axis=1).argmin()].round(7)
     measured = east_north_up(stated, origin)
-    world, sound = fit_positions(centres, measured, GPS_MISS, up)
+    world, inliers = fit_positions(centres, measured, GPS_ERROR, up)
     values = (world.move(centres) - measured) * (1, 1, 1 if has_heights else np.nan)
-    residuals = Residuals("gps", "m", ("east", "north", "up"), list(places), values, sound)
-    rmse, spread = residuals.rmse[3], np.linalg.norm(measured[sound].std(axis=0))
-    if not (spread >= max(_LEAST_SPREAD, _SPREAD_OVER_MISS * rmse) and world.scale > 0):
+    residuals = Residuals("gps", "m", ("east", "north", "up"), list(places), values, inliers)
+    rmse, spread = residuals.rmse[3], np.linalg.norm(measured[inliers].std(axis=0))
+    if not (spread >= max(_LEAST_SPREAD, _SPREAD_OVER_RMSE * rmse) and world.scale > 0):
         return f"the positions spread over only {spread:.1f} m, and miss the cameras by {rmse:.1f} m"
-    # The notes go into a report that people share.
-    place = (
-        "latitude {:.7f}, longitude {:.7f}, height {:.1f} m" if is_asked_for else "the place in world.json"
-    )
-    notes = [f"The world is east, north and up in metres from {place.format(*origin)}."]
-    if outliers := [
-        f"{name} ({m:,.0f} m)" for name, m, ok in zip(places, residuals.lengths, sound, strict=True) if not ok
-    ]:
+    place = "latitude {:.7f}, longitude {:.7f}, height {:.1f} m".format(*origin)
+    notes = [f"The world is east, north and up in metres from {place if is_asked_for else _UNSHARED}."]
+    if outliers := [f"{[*places][n]} ({residuals.lengths[n]:,.0f} m)" for n in np.flatnonzero(~inliers)]:
         notes.append(f"Ignored the GPS positions that are far off: {name_some(outliers)}.")
     return replace(world, notes=tuple(notes), place=local_georeference(origin), residuals=(residuals,))

@@ -5,7 +5,7 @@ import logging
 import os
 import re
 import shutil
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -100,23 +100,20 @@ class Capture:
         with atomic_output(target, flush=False) as draft:
             for name, path in files.items():
                 (draft / name).parent.mkdir(parents=True, exist_ok=True)
-                # A photo is copied, so that nothing done to the output can change it.
-                (shutil.copyfile if name in self.photos.sources else _link)(path, draft / name)
+                shutil.copyfile(path, draft / name)
         shutil.rmtree(work / "frames", ignore_errors=True)
 
 
 def find_capture(source: Path, masks: Path | None, skip_unreadable: bool) -> Capture:
     """The photos and videos in a folder, or one video. What is left out is named, but for mvref's output."""
-    names: list[str]
-    causes: dict[str, str]
-    if source.is_file():
-        if source.suffix.lower() in EXTENSIONS:
-            raise InputError(f"{source}: this is one photo; give a folder of photos, or a video")
-        folder, names, clips, causes = source.parent, [], [source.name], {}
-    elif os.path.isdir(source):  # noqa: PTH112  (Path.is_dir raises on some errors)
+    if os.path.isdir(source):  # noqa: PTH112  (Path.is_dir raises on some errors)
         folder, (names, clips, causes) = source, _listed(source, masks)
-    else:
+    elif not source.is_file():
         raise InputError(f"{source}: no such folder of images, and no such video")
+    elif source.suffix.lower() in EXTENSIONS:
+        raise InputError(f"{source}: this is one photo; give a folder of photos, or a video")
+    else:
+        folder, names, clips, causes = source.parent, [], [source.name], {}
 
     causes |= ImageSet.in_folder(folder, names).unreadable(names)
     for name in (*names, *clips):
@@ -124,16 +121,13 @@ def find_capture(source: Path, masks: Path | None, skip_unreadable: bool) -> Cap
             causes[name] = "COLMAP needs a name in UTF-8"
         elif name in clips and (cause := video.unreadable(folder / name)):
             causes[name] = cause
-    listing = list_causes(causes)
     if causes and source.is_file():
-        raise InputError(f"cannot read the video {source}: {causes[source.name]}")
+        raise video.UnreadableVideo(source, causes[source.name])
     if causes and not skip_unreadable:
-        raise InputError(
-            f"cannot read {len(causes)} of the files in {folder}:{listing}\n"
-            "--skip-unreadable leaves them out."
-        )
+        text = f"cannot read {len(causes)} of the files in {folder}:{list_causes(causes)}"
+        raise InputError(f"{text}\n--skip-unreadable leaves them out.")
     if causes:
-        log.warning("Leaving out unreadable files:%s", listing)
+        log.warning("Leaving out unreadable files:%s", list_causes(causes))
     photos = ImageSet.in_folder(folder, (name for name in names if name not in causes))
     capture = Capture(folder, photos, {name: folder / name for name in clips if name not in causes}, masks)
     if not capture.videos and (count := len(photos.sources)) < 2:
@@ -163,18 +157,16 @@ def _listed(folder: Path, masks: Path | None) -> tuple[list[str], list[str], dic
     # Earlier reconstructions inside the folder have frames, and copies of its photos.
     records = [folder / name for name in list_files(folder, (".json",)) if Path(name).name == "stages.json"]
     ours = [path for record in records for path in recorded_outputs(record)]
-    passed_over = [path.resolve() for path in (*ours, masks) if path is not None and path.resolve() != root]
-    inside = tuple(
-        f"{path.relative_to(root).as_posix()}/" for path in passed_over if path.is_relative_to(root)
-    )
-    found = [name for name in found if not name.startswith(inside)]
+    passed_over = {path.resolve() for path in (*ours, masks) if path is not None} - {root, *root.parents}
+    found = [name for name in found if passed_over.isdisjoint((root / name).parents)]
 
     search = MaskSearch(folder)
     mask_files = {path.resolve() for name in found for path in search.all(name)}
-    kept = _originals(
-        [name for name in found if not mask_files or (folder / name).resolve() not in mask_files],
-        {entry.name for entry in folder.iterdir() if entry.is_dir() and entry not in ours},
-    )
+    kept = [name for name in found if not mask_files or (folder / name).resolve() not in mask_files]
+    subfolders = [entry.name for entry in folder.iterdir() if entry.is_dir() and entry not in ours]
+    if any(_DERIVED.fullmatch(name) or _BESIDE_IMAGES.fullmatch(name) for name in subfolders):  # a project
+        kept = [name for name in kept if name.startswith("images/")] or kept
+    kept = [name for name in kept if not _is_derived(*name.split("/"))] or kept
     if left_out := {name.partition("/")[0] + "/" * ("/" in name) for name in set(found) - set(kept)}:
         log.info("Not taking masks, copies and the like for photos: %s", name_some(sorted(left_out), 3))
     photos = [name for name in kept if name.lower().endswith(EXTENSIONS)]
@@ -188,21 +180,6 @@ def _listed(folder: Path, masks: Path | None) -> tuple[list[str], list[str], dic
     return photos, [name for name in others if name not in causes], causes
 
 
-def _originals(names: list[str], subfolders: Collection[str]) -> list[str]:
-    """The names without masks, depth maps and reduced copies."""
-    in_images = [name for name in names if name.startswith("images/")]
-    if in_images and any(_DERIVED.fullmatch(name) or _BESIDE_IMAGES.fullmatch(name) for name in subfolders):
-        names = in_images
-
-    def is_derived(name: str) -> bool:
-        *folders, file = name.split("/")
-        return file.startswith(INVERTED_PREFIX) or any(map(_DERIVED.fullmatch, folders))
-
-    return [name for name in names if not is_derived(name)] or names
-
-
-def _link(source: Path, target: Path) -> None:
-    try:
-        target.hardlink_to(source)
-    except OSError:  # some file systems have no links
-        shutil.copyfile(source, target)
+def _is_derived(*parts: str) -> bool:
+    """Whether a path is that of a mask, a depth map or the like."""
+    return parts[-1].startswith(INVERTED_PREFIX) or any(map(_DERIVED.fullmatch, parts[:-1]))

@@ -5,10 +5,9 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
-from functools import partial
+from functools import cache, partial
 from pathlib import Path, PurePosixPath
 
-from mvref.errors import InputError
 from mvref.io.images.image_set import EXTENSIONS, ImageSet, StrPath, find_image, list_images
 from mvref.io.text import read_text
 from mvref.photogrammetry.capture.masks import INVERTED_PREFIX, Masks
@@ -30,7 +29,7 @@ def find_masks(
 ) -> Masks:
     """The masks in the folder `given`, or else those `listed` with the cameras or kept near the photos.
 
-    `videos` names the video of each frame, whose mask serves the frames that have none of their own.
+    `videos` names the video of each frame, whose mask serves the frames that have none.
     `unused` are photos that take no part, so that their masks are not taken for misnamed ones.
     """
     search = MaskSearch(photo_folder, given)
@@ -47,14 +46,14 @@ def find_masks(
 
 
 class MaskSearch:
-    """Each folder is listed once. Names are relative to `photo_folder`."""
+    """A search that lists each folder once. Names are relative to `photo_folder`."""
 
     def __init__(self, photo_folder: Path | None, given: Path | None = None) -> None:
         turned_off = given == _NO_MASKS and not _NO_MASKS.is_dir()
         self.root = None if photo_folder is None or turned_off else _absolute(photo_folder)
         self.given = None if turned_off else given
         self.folders_seen: set[Path] = set()  # of masks, near the photos
-        self._listings: dict[Path, _Listing] = {}
+        self._listing = cache(_Listing)
 
     def all(self, name: str) -> Iterator[Path]:
         """The files that could be this photo's or video's mask, the likeliest first."""
@@ -66,7 +65,7 @@ class MaskSearch:
             yield from (path for path in self._near(photo, len(parts)) if path != photo)
 
     def _near(self, photo: Path, depth: int) -> Iterator[Path]:
-        """Listed in a transforms.json, beside the photo, or in `masks/`; up to beside the photos' folder."""
+        """Masks in a transforms.json, beside the photo, or in `masks/`; up to beside the photos' folder."""
         places = photo.parents[: depth + 1]
         for place in places:
             listed = self._listing(place).mask_paths
@@ -81,17 +80,10 @@ class MaskSearch:
                     yield from self._in_folder(folder, parts, beside_photos=len(parts) > depth)
 
     def _in_folder(self, folder: Path, parts: tuple[str, ...], beside_photos: bool = False) -> Iterator[Path]:
-        """A folder of masks mirrors that of the photos, with or without the latter's own name."""
+        """A folder of masks mirrors that of the photos, with or without the latter's name."""
         mirrors = len(parts) > 1 and (beside_photos or _PHOTO_FOLDER.fullmatch(parts[0]))
         for *folders, file in (parts, parts[1:]) if mirrors else (parts,):
-            yield from self._listing(find_image(folder, "/".join(folders))).named_for(
-                file, among_photos=False
-            )
-
-    def _listing(self, folder: Path) -> "_Listing":
-        if folder not in self._listings:
-            self._listings[folder] = _Listing(folder)
-        return self._listings[folder]
+            yield from self._listing(find_image(folder, "/".join(folders))).named_for(file, False)
 
 
 class _Listing:
@@ -112,25 +104,20 @@ class _Listing:
                 self.mask_paths = _mask_paths(path) | self.mask_paths
 
     def named_for(self, photo: str, among_photos: bool) -> Iterator[Path]:
-        """Beside `a.jpg`, `a.png` may be another photo. In a folder of masks it is the mask."""
+        """The pictures named as its mask. Beside `a.jpg`, `a.png` may be another photo."""
         stem = PurePosixPath(photo).stem
         marked = [mark.format(name) for mark in _MARKS for name in (photo, stem)]
         for spelling in (photo, *(() if among_photos else (stem,)), *marked):
-            found = self.pictures.get(_key(spelling), [])
-            yield from sorted(found, key=lambda path: path.stem != spelling)
+            yield from sorted(self.pictures.get(_key(spelling), []), key=lambda path: path.stem != spelling)
 
 
 def _mask_paths(path: Path) -> dict[str, Path]:
     """What a transforms.json lists. It is not what the user asked for, so a broken one lists nothing."""
     find = partial(find_image, path.parent)
     try:
-        frames = json.loads(read_text(path))["frames"]
-        return {
-            _key(_absolute(find(frame["file_path"]))): find(frame["mask_path"])
-            for frame in frames
-            if frame.get("mask_path")
-        }
-    except (InputError, OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        frames = (frame for frame in json.loads(read_text(path))["frames"] if frame.get("mask_path"))
+        return {_key(_absolute(find(frame["file_path"]))): find(frame["mask_path"]) for frame in frames}
+    except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
         return {}
 
 

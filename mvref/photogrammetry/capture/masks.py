@@ -1,16 +1,16 @@
-"""Which pixels of a photo may be used, by its mask file and its own transparency."""
+"""Which pixels of a photo may be used, by its mask file and its transparency."""
 
 import copy
 import logging
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import cv2
 import numpy as np
 
 from mvref.errors import InputError
-from mvref.io.images.image_set import ImageSet, StrPath, UnreadableImage, opened, read_exif
+from mvref.io.images.image_set import ImageSet, StrPath, opened, read_exif
 from mvref.io.images.pixels import opaque, turn_upright, undo_upright
 from mvref.io.scene import name_some
 from mvref.resolution import Size
@@ -41,9 +41,8 @@ class Masks:
     def also_hiding(self, hidden: Mapping[str, np.ndarray]) -> "Masks":
         """A copy that also hides where these arrays are True. Each covers its photo, at any resolution."""
         both = copy.copy(self)
-        both.hidden = self.hidden | {
-            name: (*self.hidden.get(name, ()), np.asarray(where, bool)) for name, where in hidden.items()
-        }
+        added = {name: (*self.hidden.get(name, ()), np.asarray(at, bool)) for name, at in hidden.items()}
+        both.hidden = self.hidden | added
         return both
 
     def path(self, name: str) -> Path | None:
@@ -51,7 +50,7 @@ class Masks:
         return self.files.get(name)
 
     def has(self, name: str) -> bool:
-        """Whether anything masks the photo, other than its own transparency."""
+        """Whether anything masks the photo, other than its transparency."""
         return name in self.files or name in self.hidden
 
     def read(self, name: str) -> np.ndarray | None:
@@ -71,38 +70,32 @@ class Masks:
         if self.folder is not None and not os.path.isdir(self.folder):  # noqa: PTH112
             raise InputError(f"{self.folder}: no such folder of masks")
         bare = [name for name in self.images.sources if name not in self.files]
-        if not self.files:
-            if bare and (folder := self.folder or next(iter(self.nearby), None)):
-                raise InputError(
-                    f"{folder}: no photo has a mask there; that of {bare[0]} is {bare[0]}.png. "
-                    "Rename the masks, or go on without them with --masks none."
-                )
-            return []
-        if faults := self._faults():
+        if not self.files and bare and (folder := self.folder or next(iter(self.nearby), None)):
+            raise InputError(
+                f"{folder}: no photo has a mask there; that of {bare[0]} is {bare[0]}.png. "
+                "Rename the masks, or go on without them with --masks none."
+            )
+        if faults := list(self._faults()):
             remedy = "" if self.folder else ". --masks none goes on without masks."
             raise InputError(f"cannot use {len(faults)} of the masks: {name_some(faults, 3)}{remedy}")
-        example = next(iter(self.files.values()))
-        ignored = "white" if _is_inverted(example) else "black"
-        log.info(
-            "Using masks for %d photos, such as %s, where %s is ignored", len(self.files), example, ignored
-        )
+        if (example := next(iter(self.files.values()), None)) is None:
+            return []
+        text = "Using masks for %d photos, such as %s, where %s is ignored"
+        log.info(text, len(self.files), example, "white" if _is_inverted(example) else "black")
         if bare:
             log.warning("Using the whole of %d photos that have no mask: %s", len(bare), name_some(bare))
         return bare
 
-    def _faults(self) -> list[str]:
-        masks = ImageSet({str(path): path for path in self.files.values()})
-        if causes := masks.unreadable(masks.sources):
-            return [f"{path}: {cause}" for path, cause in causes.items()]
-        faults = []
+    def _faults(self) -> Iterator[str]:
+        masks = ImageSet(self.files)
         for name, path in self.files.items():
             try:
-                _is_rotated(self.images, name, masks.size(str(path)), f"the mask {path}")
-            except UnreadableImage:  # the photo, which is for the caller to skip or refuse
-                continue
+                if cause := masks.unreadable([name]):
+                    yield f"{path}: {cause[name]}"
+                elif not self.images.unreadable([name]):  # which is for the caller to skip or refuse
+                    _is_rotated(self.images, name, masks.size(name), f"the mask {path}")
             except InputError as error:
-                faults.append(str(error))
-        return faults
+                yield str(error)
 
 
 def in_photos_frame(images: ImageSet, name: str, values: np.ndarray, what: str) -> np.ndarray:
@@ -115,16 +108,14 @@ def in_photos_frame(images: ImageSet, name: str, values: np.ndarray, what: str) 
 
 
 def _is_rotated(images: ImageSet, name: str, size: Size, what: str) -> bool:
-    """An editor shows a photo upright, so its mask may be a quarter turn from the stored pixels."""
+    """Whether a mask was drawn on the photo as an editor shows it, at 90 degrees to the stored pixels."""
     photo = images.size(name)
     if _same_shape(size, photo):
         return False
     if _same_shape((size[1], size[0]), photo) and _stored_orientation(images, name) >= 5:
         return True
-    raise InputError(
-        f"{what} is {size[0]} x {size[1]} but {name} is {photo[0]} x {photo[1]}, "
-        "which is another aspect ratio"
-    )
+    sizes = f"{what} is {size[0]} x {size[1]} but {name} is {photo[0]} x {photo[1]}"
+    raise InputError(f"{sizes}, which is another aspect ratio")
 
 
 def _stored_orientation(images: ImageSet, name: str) -> int:
@@ -150,7 +141,7 @@ def _read_mask(path: Path) -> np.ndarray:
 
 
 def _not_black(values: np.ndarray, lossy: bool) -> np.ndarray:
-    """Editors and video codecs lift black by some levels. In a mask of 0 and 1, or of labels, only 0 is."""
+    """Where a mask is not black, which editors and codecs lift. Among small labels, only 0 is black."""
     if lossy:  # compression leaves specks beside every edge
         return values > 127
     darkest, brightest = float(values.min()), float(values.max())
@@ -162,6 +153,6 @@ def _not_black(values: np.ndarray, lossy: bool) -> np.ndarray:
 
 
 def _same_shape(a: Size, b: Size) -> bool:
-    """Each edge of the smaller may be rounded by a pixel, or by 1%: ScanNet's 640 x 480 is of 1296 x 968."""
+    """Whether the aspect ratios agree to a pixel, or to 1%: ScanNet's 640 x 480 is of 1296 x 968."""
     small, large = sorted((a, b))
     return abs(small[0] * large[1] - small[1] * large[0]) <= max(sum(large), small[0] * large[1] / 100)

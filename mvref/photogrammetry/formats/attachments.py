@@ -79,9 +79,8 @@ def read_attachments(path: Path) -> Attachments:
             {split: [*map(str, names)] for split, names in content["splits"].items()},
         )
 
-    return (
-        parse_versioned(read_text(path), path, VERSION, parse) if is_our_attachments(path) else Attachments()
-    )
+    is_there = is_our_attachments(path)
+    return parse_versioned(read_text(path), path, VERSION, parse) if is_there else Attachments()
 
 
 def is_our_attachments(path: Path) -> bool:

@@ -41,24 +41,22 @@ def perspective_camera(size: Size, values: Mapping[str, float]) -> Camera:
     """The simplest of COLMAP's cameras, if the distortion acts on x / z and y / z. Raises ValueError."""
     pinhole, values = checked_camera("PINHOLE", size, values), dict(values)
     if values.get("k4"):
-        samples = _sampled(pinhole, lambda squares: _polynomial(squares, values, _RADIAL[:4]))
+        samples = _sampled(pinhole, lambda squares: _polynomial(squares, values))
         fits = [_fit(*samples, 3, degree) for degree in range(4)]
         terms, error = min(fits, key=lambda fit: max(fit[1], _CLOSE))
         refuse_beyond(error, "k4", "Have the program that made it undistort the photos")
         values |= {"k4": 0.0} | terms
     needed = {name for name in (*_RADIAL, "p1", "p2") if values.get(name)}
     needed |= set() if values["fx"] == values["fy"] else {"fx"}
-    model = next(
-        m for m in PERSPECTIVE_MODELS if needed <= {"k1" if n == "k" else n for n in parameter_names(m)}
-    )
+    offered = {m: {"k1" if n == "k" else n for n in parameter_names(m)} for m in PERSPECTIVE_MODELS}
+    model = next(model for model, names in offered.items() if needed <= names)
     return checked_camera(model, size, values | {"f": values["fx"], "k": values.get("k1", 0.0)})
 
 
 def fisheye_camera(size: Size, values: Mapping[str, float]) -> Camera:
     """COLMAP's fisheye, if the distortion acts on the angle from the axis."""
-    return checked_camera(
-        "THIN_PRISM_FISHEYE" if values["p1"] or values["p2"] else "OPENCV_FISHEYE", size, values
-    )
+    model = "THIN_PRISM_FISHEYE" if values["p1"] or values["p2"] else "OPENCV_FISHEYE"
+    return checked_camera(model, size, values)
 
 
 def equisolid_camera(size: Size, values: Mapping[str, float]) -> Camera:
@@ -66,7 +64,7 @@ def equisolid_camera(size: Size, values: Mapping[str, float]) -> Camera:
 
     def factor(squares: np.ndarray) -> np.ndarray:
         shrinkage = np.sinc(np.sqrt(squares) / (2 * np.pi))
-        return shrinkage * _polynomial(squares * shrinkage**2, values, _RADIAL[:4])
+        return shrinkage * _polynomial(squares * shrinkage**2, values)
 
     focal, angles, factors = _sampled(checked_camera("PINHOLE", size, values), factor, np.pi / 2)
     (radial, error), p1, p2 = _fit(focal, angles, factors, 4, 0), values["p1"], values["p2"]
@@ -82,9 +80,8 @@ def brown_values(camera: Camera, degree: int) -> tuple[dict[str, float], float]:
     """A camera's values with `degree` radial terms, 0 by default, and their largest error in px."""
     values, error = defaultdict(float, camera.values), 0.0
     if camera.model == "FULL_OPENCV" and any(values[name] for name in _RADIAL[3:]):
-        samples = _sampled(
-            camera, lambda r: _polynomial(r, values, _RADIAL[:3]) / _polynomial(r, values, _RADIAL[3:])
-        )
+        above, below = ([1, *(values[name] for name in names)] for names in (_RADIAL[:3], _RADIAL[3:]))
+        samples = _sampled(camera, lambda squares: polyval(squares, above) / polyval(squares, below))
         radial, error = _fit(*samples, degree, 0)
         values |= dict.fromkeys(_RADIAL, 0.0) | radial
     return values, error
@@ -98,8 +95,8 @@ def refuse_beyond(error: float, terms: str, remedy: str) -> None:
         log.warning("COLMAP's camera models fit a calibration's %s only to %.2f px.", terms, error)
 
 
-def _polynomial(squares: np.ndarray, values: Mapping[str, float], names: tuple[str, ...]) -> np.ndarray:
-    return polyval(squares, [1, *(values.get(name, 0.0) for name in names)])
+def _polynomial(squares: np.ndarray, values: Mapping[str, float]) -> np.ndarray:
+    return polyval(squares, [1, *(values.get(name, 0.0) for name in _RADIAL[:4])])
 
 
 def _sampled(

@@ -11,6 +11,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Mapping
+from itertools import starmap
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
@@ -172,9 +173,7 @@ def _read(path: Path) -> list[_Entry]:
 
 
 def _entries(text: str, where: object) -> list[_Entry]:
-    return parse_versioned(
-        text, where, VERSION, lambda file: [_entry(*item) for item in file["photos"].items()]
-    )
+    return parse_versioned(text, where, VERSION, lambda file: list(starmap(_entry, file["photos"].items())))
 
 
 def _entry(name: str, photo: Json) -> _Entry:

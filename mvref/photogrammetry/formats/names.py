@@ -10,7 +10,7 @@ from functools import cached_property
 from pathlib import Path
 
 from mvref.errors import InputError
-from mvref.io.images.image_set import EXTENSIONS, ImageSet, find_image, list_images
+from mvref.io.images.image_set import EXTENSIONS, ImageSet, list_images
 from mvref.io.outputs.destinations import input_file
 from mvref.io.scene import name_some
 from mvref.io.text import read_text
@@ -36,9 +36,8 @@ class PhotoIndex:
         tails = path_tails(stated)
         if any_extension and tails[0].endswith(EXTENSIONS):
             tails += [posixpath.splitext(tail)[0] for tail in tails]
-        return next(
-            ((tail, sorted(self._by_tail[tail])) for tail in tails if tail in self._by_tail), ("", [])
-        )
+        tail = next((tail for tail in tails if tail in self._by_tail), None)
+        return ("", []) if tail is None else (tail, sorted(self._by_tail[tail]))
 
 
 def matched_photos(entries: Iterable[str], photos: Collection[str], where: str) -> dict[str, str]:
@@ -84,9 +83,7 @@ class ListedPhotos:
             if count > 1:
                 raise InputError(f"{file}: it lists {name} more than once")
         self.folder, self.names = folder, names
-        self._photos = (
-            images if isinstance(images, ImageSet) else ImageSet({n: find_image(folder, n) for n in names})
-        )
+        self._photos = images if isinstance(images, ImageSet) else ImageSet.in_folder(folder, names)
 
     @classmethod
     def search(
@@ -122,9 +119,7 @@ class ListedPhotos:
         for name in self.names:
             if not self._photos.unreadable([name]):
                 return self._photos.size(name)
-        raise ValueError(
-            f"it gives no size, and no photo can be read in {self.folder}. --images says where they are."
-        )
+        raise ValueError(f"it gives no size, and no photo can be read in {self.folder}; give --images")
 
 
 def _best_matches(file: Path, stated: Sequence[str], present: Iterable[str]) -> dict[str, str]:

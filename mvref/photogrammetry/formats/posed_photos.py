@@ -69,9 +69,7 @@ class PosedPhotos:
     def files(self) -> list[Path]:
         """Everything that was read, which no output may replace."""
         found = [self.folder, self.masks.folder, *self.photos.sources.values(), *self.masks.files.values()]
-        found += [
-            path for depth in self.attachments.depths.values() for path in (depth.path, depth.confidence)
-        ]
+        found += [p for file, _, sure in self.attachments.depths.values() for p in (file, sure)]
         return [Path(path) for path in found if isinstance(path, str | os.PathLike)] + self.source.files
 
 
@@ -111,10 +109,8 @@ def read_posed_photos(
     elif images is not None:
         given = image_folder(as_path(images, "images"))
     source, remembered = _read_source(model, given, prefer_json)
-    label = str(source.path)
-    cameras, motions, global_model, files, remarks = true_cameras(
-        source.path if source.files else None, source.model, rolling
-    )
+    label, place = str(source.path), source.path if source.files else None
+    cameras, motions, global_model, files, remarks = true_cameras(place, source.model, rolling)
     source.files += files
 
     names = list(posed_images(cameras))
@@ -136,11 +132,11 @@ def read_posed_photos(
     photos = _fitted(photos, cameras, label, notes)
     cameras = at_photo_size(cameras, label, notes)
 
-    attached = remembered.filled_from(source.attachments if source.folder else _listed_beside(folder))
+    stated = _listed_beside(folder) if folder and not source.folder else source.attachments
+    attached = remembered.filled_from(stated)
     unused = {*names, *excluded, *others} - photos.sources.keys()
-    found = find_masks(
-        photos, folder, None if masks is None else as_path(masks, "masks"), attached.masks, unused=unused
-    )
+    mask_folder = None if masks is None else as_path(masks, "masks")
+    found = find_masks(photos, folder, mask_folder, attached.masks, unused=unused)
     found.check()
     attached = replace(attached, folder=folder, masks=found.files)
     return PosedPhotos(
@@ -178,9 +174,8 @@ def find_cameras(path: Path, prefer_json: bool = False) -> tuple[type[CameraSour
     try:
         model, listed = look_for_model(path), Transforms.find(path)
         if model and len(listed) == 1:
-            log.info(
-                "%s has cameras in both formats. Reading %s", path, listed[0] if prefer_json else model.folder
-            )
+            chosen = listed[0] if prefer_json else model.folder
+            log.info("%s has cameras in both formats. Reading %s", path, chosen)
         if model and not (prefer_json and len(listed) == 1):
             return Colmap, model.path("images")
         kinds = [Transforms] if listed and path.is_dir() else FORMATS
@@ -200,13 +195,11 @@ def find_cameras(path: Path, prefer_json: bool = False) -> tuple[type[CameraSour
         raise InputError(f"{error}" + f" Nor has it the cameras of {_PROGRAMS}." * path.exists()) from error
 
 
-def _listed_beside(folder: Path | None) -> Attachments:
+def _listed_beside(folder: Path) -> Attachments:
     """What a transforms.json of the same photos lists. Nobody asked for it, so a broken one is ignored."""
-    for place in (folder, folder.absolute().parent) if folder else ():
+    for place in (folder, folder.absolute().parent):
         with suppress(InputError, OSError):
-            if folder and (
-                listed := Transforms(place / "transforms.json", with_cameras=False)
-            ).folder.samefile(folder):
+            if (listed := Transforms(place / "transforms.json", with_cameras=False)).folder.samefile(folder):
                 return listed.attachments
     return Attachments()
 

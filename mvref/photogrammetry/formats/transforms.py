@@ -74,16 +74,14 @@ class Transforms(CameraSource):
             cameras = {}
             for index, (name, frame) in enumerate(self.frames.items()):
                 with refusing(f"{path}: frame {index} ({frame['file_path']})"):
-                    cameras[name] = PosedCamera(
-                        read_intrinsics(document, frame, partial(photos.size, name)), _pose(frame)
-                    )
+                    camera = read_intrinsics(document, frame, partial(photos.size, name))
+                    cameras[name] = PosedCamera(camera, _pose(frame))
             self.model = model_of(cameras, self._points())
 
     def _file(self, keys: Json, key: str) -> Path | None:
         """The file that `key` names, in the document or in one of its frames."""
-        return (
-            find_image(self.path.parent, value) if isinstance(value := keys.get(key), str) and value else None
-        )
+        value = keys.get(key)
+        return find_image(self.path.parent, value) if isinstance(value, str) and value else None
 
     def _attachments(self) -> Attachments:
         """`depth_file_path` is nerfstudio's, and `depth_path` with its unit instant-ngp's."""
@@ -107,9 +105,7 @@ class Transforms(CameraSource):
             self.files.append(file)
             if os.path.lexists(file):
                 return PointRecords.without_tracks(*read_points(file))
-            log.warning(
-                "%s names the points in %s, which is missing. Going on without them.", self.path, file
-            )
+            log.warning("%s names the points in %s, which is missing. Going on without.", self.path, file)
         return None
 
     def moved(self, path: Path) -> Json:
@@ -127,10 +123,9 @@ class Transforms(CameraSource):
             if not os.path.lexists(photo := find_image(self.path.parent, stated + added)):
                 photo = find_image(self.folder, name)
             # Readers of Blender's files add ".png" themselves, whether it is there or not.
-            renamed[_plain(stated)] = relative_path(photo, path, stated + added).removesuffix(
-                added and ".png"
-            )
-            document["frames"].append(with_moved_paths(frame) | {"file_path": renamed[_plain(stated)]})
+            moved = relative_path(photo, path, stated + added).removesuffix(".png" if added else "")
+            document["frames"].append(with_moved_paths(frame) | {"file_path": moved})
+            renamed[_plain(stated)] = moved
         for key in SPLIT_KEYS.values():
             if isinstance(listed := document.get(key), list):
                 document[key] = [renamed.get(_plain(entry), entry) for entry in listed]
@@ -208,22 +203,16 @@ def transforms_text(
     Cameras that trainers would misread from it are refused.
     """
     cameras = posed_cameras(model)
-    if like is None:
-        document: Json = {
-            "frames": [{"file_path": relative_path(find_image(folder, n), path)} for n in cameras]
-        }
-    else:
-        document, cameras = like.moved(path), {name: cameras[name] for name in like.frames}
+    cameras = {name: cameras[name] for name in (like.frames if like else cameras)}
+    frames = ({"file_path": relative_path(find_image(folder, name), path)} for name in cameras)
+    document = like.moved(path) if like else {"frames": list(frames)}
     for (name, camera), frame in zip(cameras.items(), document["frames"], strict=True):
         _set_pose(frame, camera, is_rolling="rolling_shutter" in frame or "rolling_shutter" in document)
         if masks:
             frame["mask_path"] = relative_path(masks[name], path)
-    with refusing(path):
-        if (
-            len(_set_intrinsics(document, {name: c.camera for name, c in cameras.items()})) > 1
-            and like is None
-        ):
-            raise ValueError(f"nerfstudio cannot read frames of different camera models. {_AS_COLMAP}")
+    models = _set_intrinsics(path, document, {name: posed.camera for name, posed in cameras.items()})
+    if len(models) > 1 and like is None:
+        raise InputError(f"{path}: nerfstudio cannot read frames of different camera models. {_AS_COLMAP}")
     if cloud is not None:
         document["ply_file_path"] = relative_path(cloud, path)
     document |= keys or {}
@@ -245,7 +234,7 @@ def _set_pose(frame: Json, camera: PosedCamera, is_rolling: bool) -> None:
         frame.update({key: frame[_POSE] for key in _MOTION if key in frame})
 
 
-def _set_intrinsics(document: Json, cameras: Mapping[str, Camera]) -> set[object]:
+def _set_intrinsics(path: Path, document: Json, cameras: Mapping[str, Camera]) -> set[object]:
     """Write them at the top or in every frame, as trainers disagree on which wins. Returns their models."""
     frames, intrinsics = document["frames"], []
     for (name, camera), frame in zip(cameras.items(), frames, strict=True):
@@ -254,14 +243,13 @@ def _set_intrinsics(document: Json, cameras: Mapping[str, Camera]) -> set[object
             intrinsics.append(intrinsics_keys(camera, stated_intrinsics(document) | stated))
         except ValueError as error:
             cause = f"cannot describe the {camera.model} camera of {name} so that trainers read it"
-            raise ValueError(f"a transforms.json {cause}. {_AS_COLMAP}") from error
+            raise InputError(f"{path}: a transforms.json {cause}. {_AS_COLMAP}") from error
     is_shared = len(set(cameras.values())) == 1 and not any(map(stated_intrinsics, frames))
     for keys in (document, *frames):
         for key in stated_intrinsics(keys):
             del keys[key]
-    if (
-        len(models := {entries["camera_model"] for entries in intrinsics}) == 1
-    ):  # nerfstudio reads it at the top
+    models = {entries["camera_model"] for entries in intrinsics}
+    if len(models) == 1:  # nerfstudio reads the model only at the top
         document |= intrinsics[0] if is_shared else {"camera_model": intrinsics[0]["camera_model"]}
     for frame, entries in zip(frames, intrinsics, strict=True):
         frame.update({key: value for key, value in entries.items() if key not in document})

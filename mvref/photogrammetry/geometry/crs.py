@@ -17,7 +17,7 @@ _MARGIN = 5  # degrees; grids are used somewhat beyond their zones
 
 @dataclass(frozen=True)
 class CoordinateSystem:
-    """Positions in it are (N, 3), with the easting or longitude first, whatever order its authority has."""
+    """A system of positions (N, 3), with the easting or longitude first whatever its authority says."""
 
     name: str  # as the user wrote it
     crs: pyproj.CRS | None  # None for a Cartesian system that is not on the Earth
@@ -25,7 +25,7 @@ class CoordinateSystem:
 
     @classmethod
     def named(cls, name: str) -> "CoordinateSystem | None":
-        """From a code, a PROJ string, WKT, a name in PROJ's database, or "local" and perhaps a unit."""
+        """The system of a code, a PROJ string, WKT, a name in PROJ's database, or "local" with any unit."""
         if local := _LOCAL.fullmatch(name):
             return cls(name, None, local[1] or "file units")
         text = name
@@ -52,7 +52,7 @@ class CoordinateSystem:
         return list(dict.fromkeys([axes[0].unit_conversion_factor, 1.0])) if self.crs.is_projected else [1.0]
 
     def places(self, positions: np.ndarray) -> np.ndarray:
-        """On WGS 84, and infinite where there is none. Heights are left as they are."""
+        """The places on WGS 84, infinite where there is none. Heights are left as they are."""
         assert self.crs is not None
         pyproj.network.set_network_enabled(False)
         transformer = pyproj.Transformer.from_crs(self.crs.to_2d(), "EPSG:4326", always_xy=True)
@@ -87,11 +87,9 @@ class CoordinateSystem:
 
 def east_north_up(places: np.ndarray, origin: np.ndarray) -> np.ndarray:
     """Metres (N, 3) from the place `origin`. Up is NaN where the height is."""
-    topocentric = _topocentric(origin, "+step +proj=cart")
     latitudes, longitudes, heights = places.T
-    found = np.column_stack(
-        topocentric.transform(longitudes, latitudes, np.nan_to_num(heights, nan=origin[2]))
-    )
+    transform = _topocentric(origin, "+step +proj=cart").transform
+    found = np.column_stack(transform(longitudes, latitudes, np.nan_to_num(heights, nan=origin[2])))
     found[np.isnan(heights), 2] = np.nan
     return found
 

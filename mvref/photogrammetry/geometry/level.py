@@ -17,7 +17,7 @@ _FLAT = np.radians(2.5)  # the usual error of a surface's normal
 _FLOOR, _WALL, _SURFACES = 8.0, 2.0, 0.6  # how much likelier such normals are than others, and their weight
 _NEIGHBOURS, _MOST_NORMALS, _MOST_POINTS, _MOST_CAMERAS = (12, 60), 600, 50_000, 300
 _DIRECTIONS, _STARTS, _APART = 5000, 4, np.radians(15)
-_RIVAL = 0.15  # a direction that costs at most this much more could be up as well
+_PLAUSIBLE = 0.15  # a direction that costs at most this much more could be up as well
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Up:
 
 
 def find_up(rotations: np.ndarray, points: np.ndarray) -> Up:
-    """From the rotations (N, 3, 3) of upright cameras, world to camera, and points (P, 3), if any."""
+    """Which way is up, by the rotations (N, 3, 3) of upright cameras and any points (P, 3)."""
     rotations, normals = rotations[:: len(rotations) // _MOST_CAMERAS + 1], _normals(points)
 
     def cost(directions: np.ndarray) -> np.ndarray:
@@ -50,8 +50,8 @@ def find_up(rotations: np.ndarray, points: np.ndarray) -> Up:
         untried[grid @ start > np.cos(_APART)] = np.inf
     best = minima[cost(np.array(minima)).argmin()]
     others = np.vstack([minima, _unit(best + 0.03 * _sphere(100))])
-    rivals = np.vstack([grid, others])[np.append(costs, cost(others)) <= cost(best[None]) + _RIVAL]
-    return Up(best, float(np.arccos(np.clip((rivals @ best).min(), -1, 1))))
+    likely = np.vstack([grid, others])[np.append(costs, cost(others)) <= cost(best[None]) + _PLAUSIBLE]
+    return Up(best, float(np.arccos(np.clip((likely @ best).min(), -1, 1))))
 
 
 def _camera_cost(directions: np.ndarray, rotations: np.ndarray) -> np.ndarray:
@@ -69,7 +69,7 @@ def _surface_cost(directions: np.ndarray, normals: np.ndarray) -> np.ndarray:
 
 
 def _normals(points: np.ndarray) -> np.ndarray:
-    """Of the neighbourhoods, small and large, that are flat and not mere lines."""
+    """The normals of the neighbourhoods, small and large, that are flat and not mere lines."""
     points = points[np.random.default_rng(0).permutation(len(points))[:_MOST_POINTS]]
     found, tree = [np.empty((0, 3))], KDTree(points)
     for count in (count for count in _NEIGHBOURS if count <= len(points)):

@@ -6,15 +6,14 @@ from math import comb
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from mvref.geometry.cameras import PosedCamera
 from mvref.photogrammetry.geometry.level import Up
 from mvref.photogrammetry.geometry.world import World
 
-GPS_MISS = 2.0  # metres by which a sound position may be off
+GPS_MISS = GPS_ERROR = 2.0  # metres by which a sound position may be off
 _TRIALS, _LEAST_FOR_OUTLIERS = 300, 5
-_OUTLIER = 4  # times the median miss
+_OUTLIER = 4  # times the median error
 _INDEPENDENT = 10  # errors of GPS drift slowly, so more positions than these add little
 _LEAST_DOUBT = np.radians(2)  # of a level that was found from the photos
 _LEAST_PARALLAX = np.radians(0.5)
@@ -35,17 +34,14 @@ def spreads(points: np.ndarray) -> tuple[float, bool]:
     return float(length), bool(width > _LEAST_WIDTH * length)
 
 
-def fit_control(
-    given: np.ndarray, measured: np.ndarray, tolerance: float, up: Up
-) -> tuple[World, np.ndarray]:
-    """As `fit_positions`, with a tolerance in the unit of `given`, and with heights that may be NaN.
+def fit_control(given: np.ndarray, measured: np.ndarray, limit: float, up: Up) -> tuple[World, np.ndarray]:
+    """As `fit_positions`, with a `limit` on errors in the unit of `given`, and heights that may be NaN.
 
     Those are taken from the fit to the others or, if the others leave the tilt open, from `up`.
     """
     known, filled, levels = np.isfinite(measured[:, 2]), measured.copy(), given @ up.direction
-    tolerance *= np.sqrt(
-        np.nansum(np.ma.masked_invalid(measured).var(axis=0)) / (given.var(axis=0).sum() or 1)
-    )
+    variances = np.nansum(np.ma.masked_invalid(measured).var(axis=0)), given.var(axis=0).sum() or 1
+    tolerance = limit * np.sqrt(variances[0] / variances[1])
     if known.sum() > 2 and spreads(given[known])[1]:
         world, inliers = fit_positions(given[known], measured[known], tolerance)
         if known.all():
@@ -64,19 +60,18 @@ def fit_control(
 
 
 def fit_positions(
-    given: np.ndarray, measured: np.ndarray, least_miss: float, up: Up | None = None
+    given: np.ndarray, measured: np.ndarray, tolerance: float, up: Up | None = None
 ) -> tuple[World, np.ndarray]:
-    """The similarity from `given` (N, 3) to `measured`, and which of them it takes for sound.
+    """The similarity from `given` (N, 3) to `measured`, and which of them are inliers.
 
-    A miss of up to `least_miss` is never an outlier. `up` settles the tilt that the positions leave open, as
+    An error of up to `tolerance` is never an outlier. `up` settles the tilt that the positions leave open, as
     those along one street do.
     """
-    sound = np.ones(len(given), bool)
+    inliers = np.ones(len(given), bool)
 
-    def misses(rows: np.ndarray, noise: float) -> np.ndarray:
-        return np.linalg.norm(
-            _similarity(given[rows], measured[rows], up, noise).move(given) - measured, axis=1
-        )
+    def errors(rows: np.ndarray, noise: float) -> np.ndarray:
+        world = _similarity(given[rows], measured[rows], up, noise)
+        return np.linalg.norm(world.move(given) - measured, axis=1)
 
     if len(given) >= _LEAST_FOR_OUTLIERS:
         if comb(len(given), 3) <= _TRIALS:
@@ -84,16 +79,16 @@ def fit_positions(
         else:
             triples = np.random.default_rng(0).integers(len(given), size=(_TRIALS, 3))
         rank = len(given) // 2 + 1  # the median of those that were not fitted
-        found = min((misses(rows, least_miss) for rows in triples), key=lambda m: np.partition(m, rank)[rank])
+        found = min((errors(rows, tolerance) for rows in triples), key=lambda m: np.partition(m, rank)[rank])
         for _ in range(3):
-            sound = found <= max(_OUTLIER * np.partition(found, rank)[rank], least_miss)
-            found = misses(sound, least_miss)
-    noise = np.sqrt(np.mean(misses(sound, least_miss)[sound] ** 2))
-    return _similarity(given[sound], measured[sound], up, max(noise, least_miss / 10)), sound
+            inliers = found <= max(_OUTLIER * np.partition(found, rank)[rank], tolerance)
+            found = errors(inliers, tolerance)
+    noise = np.sqrt(np.mean(errors(inliers, tolerance)[inliers] ** 2))
+    return _similarity(given[inliers], measured[inliers], up, max(noise, tolerance / 10)), inliers
 
 
 def _similarity(given: np.ndarray, measured: np.ndarray, up: Up | None, noise: float) -> World:
-    """Umeyama's, with `up` as one more pair of directions."""
+    """Umeyama's similarity, with `up` as one more pair of directions."""
     old, new = given - given.mean(axis=0), measured - measured.mean(axis=0)
     ratio = np.linalg.norm(new) / (np.linalg.norm(old) or 1)
     products = ratio * new.T @ old
@@ -106,25 +101,18 @@ def _similarity(given: np.ndarray, measured: np.ndarray, up: Up | None, noise: f
     return World(rotation, measured.mean(axis=0) - scale * rotation @ given.mean(axis=0), scale)
 
 
-def levelling(up: Up) -> np.ndarray:
-    """The least rotation that makes it z."""
-    return Rotation.align_vectors([0, 0, 1], up.direction)[0].as_matrix()
-
-
 def intersect(cameras: Sequence[PosedCamera], pixels: np.ndarray) -> Intersection | None:
     """The point that the cameras show at these pixels (N, 2), if their rays meet."""
-    rays = np.array(
-        [c.camera.rays(pixel[None])[0] @ c.rotation for c, pixel in zip(cameras, pixels, strict=True)]
-    )
+    marks = list(zip(cameras, pixels, strict=True))
+    rays = np.array([c.camera.bearings(pixel[None])[0] @ c.rotation for c, pixel in marks])
     if len(rays) < 2 or not np.isfinite(rays).all():
         return None
-    rays /= np.linalg.norm(rays, axis=1, keepdims=True)
     if np.abs(rays @ rays.T).min() > np.cos(_LEAST_PARALLAX):
         return None
     across = np.eye(3) - rays[:, :, None] * rays[:, None]
     centres = np.array([camera.centre for camera in cameras])
     point = np.linalg.solve(across.sum(axis=0), np.einsum("nij,nj->i", across, centres))
-    error = np.linalg.norm(np.concatenate([c.project(point[None]) for c in cameras]) - pixels, axis=1).max()
+    error = np.max([np.linalg.norm(c.camera.difference(c.project(point[None]), p)) for c, p in marks])
     pixel = np.mean([np.linalg.norm(point - c.centre) / c.camera.focal_length for c in cameras])
     deviation = pixel / np.sqrt(np.linalg.eigvalsh(across.sum(axis=0))[0])
     return Intersection(point, len(rays), float(error), float(deviation)) if np.isfinite(error) else None

@@ -28,7 +28,7 @@ class Residuals:
 
     @property
     def rmse(self) -> np.ndarray:
-        """Of the inliers, on each axis and in all."""
+        """The RMSE of the inliers, on each axis and in all."""
         squares = np.column_stack([self.values, self.lengths])[self.inliers] ** 2
         return np.sqrt(np.ma.masked_invalid(squares).mean(axis=0).filled(np.nan))
 
@@ -57,7 +57,7 @@ class World:
 
     @property
     def matrix(self) -> np.ndarray:
-        """(3, 4)."""
+        """The similarity as 3 x 4."""
         return np.column_stack([self.scale * self.rotation, self.translation])
 
     @property
@@ -75,7 +75,7 @@ class World:
         return World(self.rotation.T, -self.rotation.T @ self.translation / self.scale, 1 / self.scale)
 
     def near_origin(self, centres: np.ndarray, points: np.ndarray) -> "World":
-        """Shifted by round numbers, if it would leave these cameras and points far from the origin."""
+        """A copy shifted by round numbers, if it would leave these cameras and points far from the origin."""
         middle, distance = scene_extent(self.move(centres), self.move(points))
         if np.linalg.norm(middle) <= _FAR * distance:
             return self
@@ -87,12 +87,11 @@ class World:
 
     def residual_record(self) -> dict[str, object]:
         """A key for a JSON file, if there are residuals."""
-        return (
-            {"residuals": {table.kind: table.record() for table in self.residuals}} if self.residuals else {}
-        )
+        tables = {table.kind: table.record() for table in self.residuals}
+        return {"residuals": tables} if tables else {}
 
     def move_model(self, model: pycolmap.Reconstruction) -> None:
-        """In place."""
+        """Move a model in place."""
         model.transform(pycolmap.Sim3d(self.scale, pycolmap.Rotation3d(self.rotation), self.translation))
 
 

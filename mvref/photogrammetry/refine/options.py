@@ -26,7 +26,7 @@ class IntrinsicsSettings:
     early_margin: float = 0.04  # before the last round
     delicate_margin: float = 0.05  # for the principal point and tangential distortion
     bending_margin: float = 0.15  # for taking up a part of a rolling shutter that is not modelled
-    split_margin: float = 0.08  # for giving each photo of one camera its own focal lengths
+    split_margin: float = 0.08  # for giving each photo of one camera separate focal lengths
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class AdjustmentSettings:
     loss_scale: float = 2.0  # of the Cauchy loss, in median residuals
     keypoint_weight: float = 0.5  # keypoints are biased where patches are not, so they count less
     keypoints: int = 200  # observations for each image
-    settled_degrees: float = 0.25  # rounds go on while a camera turns by this much more than the rest
+    settled_degrees: float = 0.25  # rounds go on while a camera rotates by this much more than the rest
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class ShutterSettings:
     margin_on_a_path: float = 0.1  # if the motions clearly follow the path's velocity
     least_photos: int = 6  # with fewer, motions can explain almost anything
     most_photos: int = 60  # that the trials take, and that the priors are learned from
-    noise: float = 2.0  # times the residuals' own, since the errors of patches go together
+    noise: float = 2.0  # times that of the residuals, since the errors of patches go together
     observations: int = 600  # for each image, in the trials
 
 

@@ -32,7 +32,7 @@ class MappingSettings:
     matches_per_pair: int = 200  # enough to map with; the cameras are refined afterwards
     missing_share: float = 0.02  # of the connected photos; with more left out, other mappers are tried
     growth: float = 1.4  # of the model, between adjustments of the whole
-    max_error: float = 4.0  # pixels of a photo reduced to 1600, by which an observation may miss
+    max_error: float = 4.0  # pixels of a photo reduced to 1600, that an observation's error may reach
 
 
 @dataclass(frozen=True)

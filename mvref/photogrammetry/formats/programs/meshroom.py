@@ -60,19 +60,11 @@ class Meshroom(CameraSource):
                     unposed.append(view["path"].replace("\\", "/").split("/")[-1])
             if not views:
                 raise ValueError("none of its views has a pose. Give the cameras.sfm of StructureFromMotion")
-            landmarks = _listed(document, "structure")
-            positions = np.reshape(
-                [numbers(point.get("X"), "landmark's X", 3) for point in landmarks], (-1, 3)
-            )
-            colours = np.reshape(
-                [numbers(point.get("color", [0] * 3), "color", 3) for point in landmarks], (-1, 3)
-            )
+            points = _points(_listed(document, "structure"))
         views[0].is_in_rig = views[0].is_in_rig or len({id(view.stored_pose) for view in views}) < len(views)
         self._left_out(unposed, "they have no pose")
         cameras = self._read(views, images, _stated_folder(path, [view.photo for view in views]))
-        self.model = model_of(
-            cameras, PointRecords.without_tracks(positions, colours.clip(0, 255).astype("u1"))
-        )
+        self.model = model_of(cameras, points)
 
     def rewritten(self, model: pycolmap.Reconstruction) -> bytes:
         self._update(model)
@@ -92,6 +84,12 @@ def _by_id(document: Json, kind: str) -> dict[str, Json]:
     if len(found := {str(entry.get(f"{kind}Id")): entry for entry in entries}) < len(entries):
         raise ValueError(f"two of its {kind}s have the same {kind}Id")
     return found
+
+
+def _points(landmarks: list[Json]) -> PointRecords:
+    positions = np.reshape([numbers(point.get("X"), "landmark's X", 3) for point in landmarks], (-1, 3))
+    colours = np.reshape([numbers(point.get("color", [0] * 3), "color", 3) for point in landmarks], (-1, 3))
+    return PointRecords.without_tracks(positions, colours.clip(0, 255).astype("u1"))
 
 
 def _stated_folder(file: Path, paths: list[str]) -> list[Path]:
@@ -189,9 +187,7 @@ class _View(StoredCamera):
         values, distortion, stored = brown.brown_values(camera, 3)[0], self._distortion(), self.intrinsic
         if camera.model in brown.PERSPECTIVE_MODELS:
             used = {name for name in _DISTORTIONS["brown"][0] if values.get(name)}
-            distortion = next(
-                name for name in (distortion, *_DISTORTIONS) if used <= set(_DISTORTIONS[name][0])
-            )
+            distortion = next(n for n in (distortion, *_DISTORTIONS) if used <= set(_DISTORTIONS[n][0]))
         (names, old_name), fx, fy = _DISTORTIONS[distortion], values["fx"], values["fy"]
         stored |= {"distortionType": distortion} if "distortionType" in stored else {"type": old_name}
         if names:
@@ -206,6 +202,4 @@ class _View(StoredCamera):
         elif abs(fx / fy - 1) * max(camera.size) / 4 <= brown.TOLERANCE:
             (stored["pxFocalLength"],) = spelt((fx + fy) / 2)
         else:
-            raise InputError(
-                "this version of Meshroom has only one focal length. Give a folder as the output."
-            )
+            raise InputError("this version of Meshroom has one focal length. Give a folder as the output.")

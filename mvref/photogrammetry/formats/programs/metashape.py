@@ -100,16 +100,12 @@ class Metashape(CameraSource):
         by_stem, names_of = defaultdict(list), defaultdict(list)
         for camera in cameras:
             by_stem[_stem(camera.photo)].append(camera)
-        namesakes = {
-            stem: group for stem, group in by_stem.items() if len({c.photo for c in group}) < len(group)
-        }
+        namesakes = {stem: same for stem, same in by_stem.items() if len({c.photo for c in same}) < len(same)}
         if not namesakes:
             return []
         beside = self.path.with_name("images")
         near = images if isinstance(images, Path) else beside if beside.is_dir() else beside.parent
-        photos = (
-            images if isinstance(images, ImageSet) else ImageSet.in_folder(near, photos_in(near, deep=True))
-        )
+        photos = images if isinstance(images, ImageSet) else ImageSet.in_folder(near, photos_in(near, True))
         for name in sorted(filter(is_photo, photos.sources)):
             names_of[_stem(name)].append(name)
 
@@ -125,9 +121,8 @@ class Metashape(CameraSource):
                     f"and {len(names)} photos of that name. Give the folder that holds them all with "
                     "--images, or in Metashape put the cameras in groups named as their photos' folders"
                 )
-            costs = [[misfit(camera, name) for name in names] for camera in group] - np.eye(count) / (
-                2 * count
-            )
+            costs = np.array([[misfit(camera, name) for name in names] for camera in group], float)
+            costs -= np.eye(count) / (2 * count)  # ties go by order
             for camera, column in zip(group, linear_sum_assignment(costs)[1], strict=True):
                 camera.photo = names[column]
         shared = name_some(camera.photo for group in namesakes.values() for camera in group)
@@ -185,9 +180,7 @@ class _Camera(StoredCamera):
         if kind == "spherical":
             return brown.checked_camera("EQUIRECTANGULAR", (width, height), {"w": width, "h": height})
         if kind not in _SENSORS:
-            raise ValueError(
-                f"COLMAP has no camera model for a {kind} sensor. Disable its cameras in Metashape"
-            )
+            raise ValueError(f"COLMAP has no model for a {kind} sensor. Disable its cameras in Metashape")
         if child(self.terms, "fx"):  # its cx, cy, p1 and p2 have other meanings too
             raise ValueError("it has PhotoScan's old fx. Open the project in Metashape, and export again")
         if not child(self.terms, "f"):

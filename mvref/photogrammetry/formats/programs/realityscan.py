@@ -55,9 +55,8 @@ class RealityScan(CameraSource):
             raise InputError(f"{path}: none of RealityScan's XMP files there has a pose")
         usual = Counter(components.values()).most_common(1)[0][0]
         self._left_out([name for name in names if name not in components], "they have no pose")
-        self._left_out(
-            [n for n in components if components[n] != usual], "they are in other components than most"
-        )
+        apart = [name for name in components if components[name] != usual]
+        self._left_out(apart, "they are in other components than most")
         taken = [self._sidecars[name] for name in components if components[name] == usual]
         self.model = model_of(self._read(taken, images, [path]))
 

@@ -66,11 +66,8 @@ class CameraSource:
     @classmethod
     def find(cls, path: Path) -> list[Path]:
         """The cameras of this format in a file or folder, by their content."""
-        files = [path]
-        if path.is_dir():
-            files = [
-                f for f in sorted(path.iterdir()) if f.suffix.lower() in cls.suffixes and f.name[0] != "."
-            ]
+        files = sorted(path.glob("[!.]*")) if path.is_dir() else [path]
+        files = [file for file in files if file == path or file.suffix.lower() in cls.suffixes]
         return [file for file in files if holds(file, cls.signature)]
 
     def rewritten(self, model: pycolmap.Reconstruction) -> bytes:
