@@ -48,8 +48,3 @@ def _count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"expected a positive whole number, not {text!r}")
     return int(text)
-
-
-def _parser() -> argparse.ArgumentParser:
-    add_kinds(parser := argparse.ArgumentParser("mvref benchmark"))
-    return parser

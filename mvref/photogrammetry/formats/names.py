@@ -83,7 +83,8 @@ class ListedPhotos:
             if count > 1:
                 raise InputError(f"{file}: it lists {name} more than once")
         self.folder, self.names = folder, names
-        self._photos = images if isinstance(images, ImageSet) else ImageSet.in_folder(folder, names)
+        paths = {name: find_image(folder, name) for name in names}
+        self._photos = images if isinstance(images, ImageSet) else ImageSet(paths)
 
     @classmethod
     def search(
