@@ -23,7 +23,7 @@ from mvref.io.colmap.model import model_of, posed_cameras
 from mvref.io.images.image_set import ImageSet
 from mvref.photogrammetry.api.refine import refine_model
 from mvref.photogrammetry.api.world import earlier_world
-from mvref.photogrammetry.report.cameras import write_report
+from mvref.photogrammetry.report.page import write_report
 from mvref.resolution import reduce_image
 
 _SIZE = (560, 380)
@@ -42,7 +42,7 @@ def run_camera_demo(picture: Path, report: Path) -> tuple[list[str], str]:
     rough = disturbed(truth, _ROUGH_DEGREES)
     photos = {name: view.image for name, view in views.items()}
     result = refine_model(photos, model_of(rough), intrinsics="fixed")
-    write_report(report, ImageSet(photos), model_of(rough), result)
+    write_report(report, "Camera refinement", ImageSet(photos), result, model_of(rough))
 
     lines = [f"A rendered scene: {len(views)} photos, with cameras that were disturbed from the truth."]
     (width, height), gap, top = _SIZE, 12, 40

@@ -93,9 +93,9 @@ def refine_model(
             written = [*out.write_cameras(result.global_model), *out.write_companions(result)]
             result = replace(result, notes=(*result.notes, *written))
         if page is not None:
-            from mvref.photogrammetry.report.cameras import write_report
+            from mvref.photogrammetry.api.report import report_on
 
-            write_report(page, given.photos, given.model, result)
+            report_on(page, given, given.photos, result, settings.workers)
     carrier = motion.RollingModel(result.model, result.motions) if result.motions else result.model
     return replace(result, model=carrier)
 

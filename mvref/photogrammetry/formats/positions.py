@@ -6,8 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
-from PIL.ExifTags import GPS, IFD
+from PIL.ExifTags import GPS
 
 from mvref.io.images.exif import Exif
 from mvref.io.text import read_text
@@ -25,9 +24,7 @@ def gps_position(exif: Exif) -> np.ndarray | None:
         return -abs(size) if negative in str(found.get(reference)).upper().removeprefix("NONE") else size
 
     try:
-        tags = Image.Exif()
-        tags.load(exif.encoded)
-        found = tags.get_ifd(IFD.GPSInfo)
+        found = exif.gps
         latitude = degrees(GPS.GPSLatitude, GPS.GPSLatitudeRef, "S")
         longitude = degrees(GPS.GPSLongitude, GPS.GPSLongitudeRef, "W")
         height = float(found.get(GPS.GPSAltitude, np.nan))

@@ -227,7 +227,7 @@ def test_a_failed_run_leaves_the_earlier_output_whole(
     assert main(command(project, tmp_path / name)) == 0
     before = snapshot(tmp_path)
     replace_method(monkeypatch)
-    monkeypatch.setattr("mvref.photogrammetry.report.cameras.write_report", fail)
+    monkeypatch.setattr("mvref.photogrammetry.api.report.write_report", fail)
     for output in (tmp_path / name, tmp_path / "new" / name):
         assert main(command(project, output, "--overwrite", "--report", tmp_path / "r.html")) == code
         assert snapshot(tmp_path) == before
