@@ -20,9 +20,8 @@ from mvref.photogrammetry.adjustment.bundle import Tracks, ranks_within, rows_by
 from mvref.photogrammetry.check.matches import QUICK, THOROUGH, Matching, Pair, reduced_photo
 from mvref.photogrammetry.check.seeds import MOSTLY_REPEATED, REACH, Seeds, find_seeds, given_seeds
 from mvref.photogrammetry.check.tiles import Tiles, cut_tiles
-from mvref.photogrammetry.stereo.photo_store import Photo
 from mvref.photogrammetry.stereo.photos import Photos
-from mvref.resolution import Size, reduced_size, rescale_points
+from mvref.resolution import reduced_size, rescale_points
 from mvref.threads import Threads
 
 LEAST_OBSERVATIONS = 12  # by which a photo's camera can be judged
@@ -62,9 +61,10 @@ def gather_evidence(matching: Matching, threads: Threads, matches: MatchedKeypoi
     """The tiles lie about the given `matches`, or else about the judge's."""
     photos = matching.photos
     sizes = np.rint(photos.sizes / photos.zooms * photos.stored_zooms).astype(int)
+    blurred = np.array(threads.map(lambda image: _is_blurred(photos, image), range(len(sizes))))
     for effort in (QUICK, THOROUGH):
         seeds = given_seeds(photos, matches) if matches else find_seeds(matching.at(effort))
-        aligned = _aligned_tracks(photos, seeds, threads)
+        aligned = _aligned_tracks(photos, seeds, blurred, threads)
         counts = aligned.tracks.observations_by_image(len(sizes))[photos.present]
         is_enough = np.mean(counts >= 2 * LEAST_OBSERVATIONS) >= _COVERED
         if is_enough or matches or seeds.repeated > MOSTLY_REPEATED:
@@ -75,19 +75,17 @@ def gather_evidence(matching: Matching, threads: Threads, matches: MatchedKeypoi
     tiles = replace(aligned.tiles, zooms=aligned.tiles.zooms * (photos.sizes / sizes))
     tracks = replace(tracks, pixels=pixels, whitening=whitening)
     pairs = {pair: len(rows) for pair, rows in seeds.matches.items()}
-    blurred = threads.map(
-        lambda image: photos.present[image] and _blur(photos[image], tuple(photos.sizes[image])) > _BLURRED,
-        range(len(sizes)),
-    )
-    return Evidence(photos.names, sizes, tracks, shapes, tiles, pairs, seeds.repeated, np.array(blurred))
+    return Evidence(photos.names, sizes, tracks, shapes, tiles, pairs, seeds.repeated, blurred)
 
 
-def _blur(photo: Photo, size: Size) -> float:
-    """How many times steeper the steepest edges get at a quarter of the size, in the worst direction.
+def _is_blurred(photos: Photos, image: int) -> bool:
+    """Whether the steepest edges get much steeper at a quarter of the size, in some direction.
 
     A sharp edge is a step at any size. Blur makes it a ramp, in the direction of the motion or in all.
     """
-    grey = reduced_photo(photo, reduced_size(size, _BLUR_EDGE))[0]
+    if not photos.present[image]:
+        return False
+    grey = reduced_photo(photos[image], reduced_size(tuple(photos.sizes[image]), _BLUR_EDGE))[0]
     angles = np.arange(8, dtype=np.float32) * np.float32(np.pi / 8)
 
     def steepness(picture: np.ndarray, step: int) -> np.ndarray:
@@ -100,10 +98,10 @@ def _blur(photo: Photo, size: Size) -> float:
     small = cv2.resize(
         grey, np.maximum(np.floor_divide(grey.shape[::-1], 4), 1), interpolation=cv2.INTER_AREA
     )
-    return float((steepness(small, 1) / (steepness(grey, 2) + 1e-6)).max())
+    return bool((steepness(small, 1) > _BLURRED * steepness(grey, 2)).any())
 
 
-def _aligned_tracks(photos: Photos, seeds: Seeds, threads: Threads) -> _Aligned:
+def _aligned_tracks(photos: Photos, seeds: Seeds, blurred: np.ndarray, threads: Threads) -> _Aligned:
     candidates, frames = seeds.tracks(photos.zooms)
     levels = np.ceil(np.log2(np.maximum(photos.sizes.max(axis=1) / _LONGEST_EDGE, 1))).astype(int)
     count = int(np.clip(_TILES_IN_ALL / photos.present.sum(), *_TILES))
@@ -111,7 +109,7 @@ def _aligned_tracks(photos: Photos, seeds: Seeds, threads: Threads) -> _Aligned:
     coarseness = seeds.pixel_sizes * photos.zooms.mean(axis=1)  # pixels of level 0 to one that was matched
 
     def align(job: tuple[int, np.ndarray]) -> _Aligned:
-        tracks, shapes = _align_from(*job, candidates, frames, levels[job[0]], photos, coarseness)
+        tracks, shapes = _align_from(*job, candidates, frames, levels[job[0]], photos, coarseness, blurred)
         return _Aligned(tracks, shapes, cut_tiles(tracks, shapes, photos, levels, rendered))
 
     parts = threads.map(align, _choose_tiles(candidates, photos.sizes, count), "Aligning tiles")
@@ -120,6 +118,12 @@ def _aligned_tracks(photos: Photos, seeds: Seeds, threads: Threads) -> _Aligned:
         np.concatenate([np.empty((0, 2, 2)), *(part.shapes for part in parts)]),
         Tiles.join([part.tiles for part in parts], [len(part.shapes) for part in parts], levels),
     )
+
+
+def cells_of(pixels: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """(N,) the number of the square that each pixel lies in, of a grid over its photo."""
+    places = np.clip(pixels * _CELLS / sizes.max(axis=-1, keepdims=True), 0, _CELLS)
+    return places.astype(int) @ [1, _CELLS + 1]
 
 
 def _choose_tiles(candidates: Tracks, sizes: np.ndarray, count: int) -> list[tuple[int, np.ndarray]]:
@@ -134,7 +138,7 @@ def _choose_tiles(candidates: Tracks, sizes: np.ndarray, count: int) -> list[tup
         rows = rows[free[candidates.point_of[rows]]]
         rows = rows[np.argsort(-lengths[candidates.point_of[rows]], kind="stable")]
         rows = rows[np.sort(np.unique(np.rint(candidates.pixels[rows]), axis=0, return_index=True)[1])]
-        cells = (candidates.pixels[rows] * _CELLS / sizes[image].max()).astype(int) @ [1, _CELLS + 1]
+        cells = cells_of(candidates.pixels[rows], sizes[image])
         chosen[image] = np.sort(rows[np.argsort(ranks_within(cells), kind="stable")[: min(count, share)]])
         free[candidates.point_of[chosen[image]]] = False
     return [(image, rows) for image, rows in sorted(chosen.items()) if len(rows)]
@@ -148,13 +152,14 @@ def _align_from(
     level: int,
     photos: Photos,
     coarseness: np.ndarray,
+    blurred: np.ndarray,
 ) -> tuple[Tracks, np.ndarray]:
     """The tracks and shapes of the tiles about one photo's observations `origins`."""
     step = 2**level
     tile_of, rows = _other_views(candidates, origins)
     centres = np.rint(candidates.pixels[origins] / step) * step
     warps, quality = np.empty((len(rows), 2, 3)), np.empty((len(rows), 4))
-    top = max(level + 1, int(np.log2(coarseness[image]).round()))
+    top = int(np.log2(coarseness[image]).round())
     for other, some in rows_by_label(candidates.image_of[rows]):
         points, found = candidates.pixels[origins[tile_of[some]]], candidates.pixels[rows[some]]
         shapes = local_warps(points / coarseness[image], found / coarseness[other])
@@ -166,14 +171,16 @@ def _align_from(
         found = found + np.einsum("nij,nj->ni", shapes, centres[tile_of[some]] - points)
         fit = np.dstack([shapes, found]).reshape(-1, 6)
         pyramids = photos[image].pyramid, photos[other].pyramid
-        for current in range(top, level - 1, -1):
-            window = COARSE if current > level else _FINE
+        finest = level + int(blurred[image] or blurred[other])
+        for current in range(max(top, finest + 1), finest - 1, -1):
+            window = COARSE if current > finest else _FINE
             fit, quality[some] = align_level(*pyramids, centres[tile_of[some]], fit, current, window)
         warps[some] = fit.reshape(-1, 2, 3)
         near = np.linalg.norm(warps[some, :, 2] - found, axis=1) < REACH * coarseness[other]
         quality[some[~(near & photos[other].is_clear(warps[some, :, 2], _FINE.sigma * step))], 0] = -1
 
     least, most = np.square(np.multiply(_DEVIATIONS, step))
+    most *= np.where(blurred[image] | blurred[candidates.image_of[rows]], 4, 1)
     covariances = _VARIANCE_SHARE * quality[:, [[1, 2], [2, 3]]] + least * np.eye(2)
     good = (quality[:, 0] > _LEAST_CORRELATION) & (np.trace(covariances, axis1=1, axis2=2) < most)
     tile_of, rows, warps, covariances = (column[good] for column in (tile_of, rows, warps, covariances))

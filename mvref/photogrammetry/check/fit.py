@@ -11,7 +11,7 @@ from scipy import sparse
 from mvref.photogrammetry.adjustment.adjust import fit_points, residual_lengths, residuals
 from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks, error_lengths, rows_by_label
 from mvref.photogrammetry.adjustment.triangulation import triangulate
-from mvref.photogrammetry.check.evidence import LEAST_OBSERVATIONS, Evidence
+from mvref.photogrammetry.check.evidence import LEAST_OBSERVATIONS, Evidence, cells_of
 from mvref.photogrammetry.check.seams import Consistency, pair_consistency
 from mvref.photogrammetry.check.tiles import tile_psnrs
 from mvref.photogrammetry.check.uncertainty import Uncertainty, covisibility, estimate_uncertainty
@@ -19,7 +19,7 @@ from mvref.resolution import rescale_points
 
 OUTLYING = 4.0  # times the typical photo's error
 _UNIT_EDGE = 1000  # limits in pixels are for photos up to this size, and grow with larger ones
-_BLURRED_UNIT = 4.0  # and by this factor in blurred ones
+_BLURRED_UNIT = 2.0  # and by this factor in blurred ones
 _INLIER = 1.5, 6.0  # an inlier is within that many units, or that many times its photo's lower quartile
 _NO_CAMERA, _FURTHEST = 100.0, 3000.0  # standard deviations that an observation counts as
 
@@ -134,12 +134,18 @@ class Fit:
 
     @cached_property
     def _floors(self) -> np.ndarray:
-        """(I,) in units, the lower quartile of each photo's errors, which things that move leave as it is."""
+        """(I,) in units, the error that a quarter of each photo's area is within.
+
+        A thing that moves leaves it as it is, however many tiles are on it.
+        """
         floors, is_long = np.zeros(len(self.numbers)), self.tracks.lengths[self.tracks.point_of] > 2
+        cells = cells_of(self.evidence.tracks.pixels[self.rows], self.evidence.sizes[self.photo_of])
         for photo, rows in rows_by_label(self.photo_of):
             rows = rows[is_long[rows]] if is_long[rows].sum() >= LEAST_OBSERVATIONS else rows
-            rank = min(max(len(rows) // 4, LEAST_OBSERVATIONS // 2), len(rows) - 1)
-            floors[photo] = np.sort(self._confirmed_errors[rows])[rank]
+            rows = rows[np.argsort(self._confirmed_errors[rows])]
+            areas = np.cumsum(1 / np.bincount(cells[rows])[cells[rows]])
+            rank = max(np.searchsorted(areas, areas[-1] / 4), LEAST_OBSERVATIONS // 2)
+            floors[photo] = self._confirmed_errors[rows[min(rank, len(rows) - 1)]]
         return floors
 
     @cached_property
@@ -160,8 +166,8 @@ class Fit:
 
     @property
     def error(self) -> float:
-        """The median over all observations in photos that have cameras."""
-        return float(np.median(self.errors[self.rows])) if len(self.rows) else np.nan
+        """The median over the inliers."""
+        return float(np.median(self.errors[self.rows[self.inliers]])) if len(self.rows) else np.nan
 
     @cached_property
     def _typical_floor(self) -> float:

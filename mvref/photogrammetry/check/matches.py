@@ -29,7 +29,7 @@ Pair = tuple[int, int]  # image numbers, rising
 
 KEYPOINT_NOISE = 0.5  # pixels of the reduced photo
 _NOISE_EDGE = 640  # the size at which given keypoints are taken to have that noise
-_TOLERANCE = 0.6  # of the usual one, since the photos are small
+TOLERANCE = 0.6  # of the usual one, since the photos are small
 _HARMLESS_BENDING = 3.0  # pixels of the reduced photo
 
 
@@ -66,7 +66,7 @@ class PhotoMatches:
         self.pixel_sizes = reduced_pixel_sizes(photos, edge)
         self._numbers = {photos.names[image]: image for image in self.present.tolist()}
         self._sizes = {name: reduced_size(tuple(photos.sizes[i]), edge) for name, i in self._numbers.items()}
-        source = PhotoSource(self._sizes, self._reduced, _TOLERANCE)
+        source = PhotoSource(self._sizes, self._reduced, TOLERANCE)
         self.front_end = FrontEnd(source, sift, NearestNeighbours(sift), threads, store=store)
         self.keypoints = [self._keypoints(name) for name in photos.names]
         self.inliers: dict[Pair, np.ndarray] = {}  # (M, 2); empty for photos that do not overlap
@@ -112,7 +112,7 @@ class PhotoMatches:
                 return views[pair].matches
             if max(map(bending, pair)) < _HARMLESS_BENDING:
                 return views[pair].inliers
-            return verify(undistorted(pair[0]), undistorted(pair[1]), views[pair].matches, _TOLERANCE).inliers
+            return verify(undistorted(pair[0]), undistorted(pair[1]), views[pair].matches, TOLERANCE).inliers
 
         views = self.views(pairs)
         new = [pair for pair in views if pair not in self.inliers]

@@ -9,11 +9,13 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 
 from mvref.io.scene import MatchedKeypoints
 from mvref.matching.pairs import natural_order
+from mvref.matching.two_view import verify
 from mvref.patches.neighbours import ask_neighbours
 from mvref.photogrammetry.adjustment.bundle import Tracks, ranks_within, rows_by_label
 from mvref.photogrammetry.check.matches import (
     QUICK,
     THOROUGH,
+    TOLERANCE,
     Keypoints,
     Pair,
     PhotoMatches,
@@ -131,7 +133,7 @@ def given_seeds(photos: Photos, given: MatchedKeypoints) -> Seeds:
 
 
 def _plausible(found: PhotoMatches, pair: Pair, matches: np.ndarray, verified: np.ndarray) -> np.ndarray:
-    """The matches that are verified, or that move as those around them do.
+    """The matches that are verified, move as those around them do, or fit a second epipolar geometry.
 
     One epipolar geometry may be that of a passer-by and not of the scene, and none fits a very wide angle.
     """
@@ -142,6 +144,8 @@ def _plausible(found: PhotoMatches, pair: Pair, matches: np.ndarray, verified: n
         ]
         others = others[np.abs(ends[0][others] - ends[1][others]).max(axis=1) > 1]  # or it is a caption's
         kept[others] = ask_neighbours(ends[0], ends[1], others, np.arange(len(matches))).votes >= _COHERENT
+        if verified.any() and (others := others[~kept[others]]).size >= _FIRM:
+            kept[others] = verify(*ends, np.column_stack([others, others]), TOLERANCE).is_inlier
     return matches[kept] if verified.any() or kept.sum() >= _FIRM else matches[:0]
 
 

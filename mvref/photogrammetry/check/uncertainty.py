@@ -24,7 +24,8 @@ _LEAST_NOISE = 0.5  # of the stated one; a few observations are fitted more clos
 # Observations err together, so a step of up to `_CHANCE` plain standard deviations is no sign of an error.
 _CHANCE = 3.0
 _CALIBRATION = 1.0  # real errors of refined cameras, in plain standard deviations
-_RIGID = 0.01  # radians or shares: the uncertainty of a link between two frames
+_RIGID = 0.01, 0.05  # the error and the uncertainty of a link between two frames, in depths
+_LEVER = 3.0  # depths that a radian counts as
 _SOUND_DEPTH = 0.02  # the relative uncertainty of a point's depth, from which it says little of the scale
 
 
@@ -186,12 +187,14 @@ def _parts(
     baselines = (cameras.frame_centres[there] - cameras.frame_centres[here])[:, None]
     carried = translations[here] + np.cross(rotations[here], baselines) + scales[here, :, None] * baselines
     squares = np.square(translations[there] - carried).sum(axis=2) / np.square(depths[here, None])
-    squares += np.square(rotations[there] - rotations[here]).sum(axis=2)
+    squares += _LEVER**2 * np.square(rotations[there] - rotations[here]).sum(axis=2)
 
     def is_rigid(squares: np.ndarray) -> np.ndarray:
         """Cameras that are all rough are still one part."""
         usual = np.median(squares[here != there, 0]) if (here != there).any() else 0
-        return squares[:, 0] + squares[:, 1:].mean(axis=1) < max(_RIGID**2, 100 * usual)
+        variances = squares[:, 1:].mean(axis=1)
+        allowed = np.maximum(max(_RIGID[0] ** 2, 100 * usual), _CHANCE**2 * variances)
+        return (squares[:, 0] < allowed) & (variances < max(_RIGID[1] ** 2, 10 * usual))
 
     follows, tied = is_rigid(squares), is_rigid(squares + np.square(scales[there] - scales[here]))
     links = sparse.coo_array((np.ones(tied.sum()), (here[tied], there[tied])), (count, count))

@@ -93,6 +93,14 @@ def assess(judge: Judge, fit: Fit, calibrated: bool = False) -> Assessment:
     typical = float(np.median(errors[judged])) if judged.any() else np.nan
     outliers = is_bad & (errors > OUTLYING * typical) & (typical <= _BAD_ERROR)
 
+    moving = np.bincount(
+        fit.photo_of,
+        fit.consistency.moving[fit.tracks.point_of] & (fit.errors[fit.rows] > 5 * fit.units[fit.photo_of]),
+        len(placed),
+    )
+    movers = moving > np.maximum(_MOVING_SHARE * np.bincount(fit.photo_of, minlength=len(placed)), 5)
+    blurred = placed & fit.evidence.blurred
+
     found = fit.uncertainty
     focal_sigmas = found.sigmas.focal_lengths[fit.numbers]
     open_focal = placed & (found.unresolved.focal_lengths[fit.numbers] > FOCAL_LIMIT)
@@ -110,7 +118,7 @@ def assess(judge: Judge, fit: Fit, calibrated: bool = False) -> Assessment:
     order = sorted(
         np.flatnonzero(placed & ~outliers).tolist(), key=lambda i: natural_order(fit.evidence.names[i])
     )
-    apart = _outside_largest(order, part_of, judged) & (typical <= _BAD_ERROR)
+    apart = _outside_largest(order, part_of, judged & ~blurred & ~movers) & (typical <= _BAD_ERROR)
     links = (
         weak_links([i for i in order if apart[i] or not part_of[i]], parts, fit.evidence.pairs)
         if apart.any()
@@ -121,9 +129,6 @@ def assess(judge: Judge, fit: Fit, calibrated: bool = False) -> Assessment:
     bends, doubts = (
         np.where(part_of == 0, (each[:2] / limits).max(axis=0), 0) for each in (measured, sigmas)
     )
-    moving = np.bincount(fit.photo_of, fit.consistency.moving[fit.tracks.point_of], len(placed))
-    movers = moving > np.maximum(_MOVING_SHARE * np.bincount(fit.photo_of, minlength=len(placed)), 5)
-    blurred = placed & fit.evidence.blurred
 
     def names(photos: np.ndarray) -> str:
         return name_some(np.array(fit.evidence.names)[photos].tolist())

@@ -8,7 +8,7 @@ A scene has images/ and truth/. Its seed chooses the faults' details, and what i
 import argparse
 from collections import Counter
 from dataclasses import replace
-from itertools import permutations
+from itertools import permutations, product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 import mvref
-from mvref.geometry.cameras import PosedCamera
+from mvref.geometry.cameras import Camera, PosedCamera
 from mvref.geometry.disturbance import disturbed
 from mvref.geometry.pose_errors import pose_errors
 from mvref.io.colmap.model import posed_cameras, read_model
@@ -30,7 +30,8 @@ from mvref.photogrammetry.check.verdict import assess, compare
 from tests.photogrammetry.check.cases import model_of, posed
 from tests.photogrammetry.sfm.scenes import photo
 
-SOUND = ("none", "another world", "0.005 degrees", "a third missing")
+SOUND = ("none", "another world", "0.005 degrees")
+RIGHT = (*SOUND, "a third missing")  # and so never bad
 SLIGHT = ("0.03 degrees", "0.1 degrees", "focal length 2% off", "drift of 1 degree")  # any verdict will do
 
 
@@ -57,6 +58,19 @@ def faulty(truth, seed):
     def with_axes(*signs):
         return {n: posed(v.camera, np.diag(signs) @ v.rotation, v.centre) for n, v in rough.items()}
 
+    def with_scale_seam(factor):
+        views = {name: truth[name] for name in later}
+        return truth | {n: posed(v.camera, v.rotation, middle + factor * (v.centre - middle)) for n, v in views.items()}
+
+    def bent(degrees, growth):
+        """Each step of the path is rotated and stretched a little more than the last."""
+        cameras, centre = {}, truth[names[0]].centre
+        for k, (previous, name) in enumerate(zip([names[0], *names], names, strict=False)):
+            rotation, view = turn(degrees * k / len(names)), truth[name]
+            centre = centre + growth ** (k / len(names)) * rotation @ (view.centre - truth[previous].centre)
+            cameras[name] = posed(view.camera, view.rotation @ rotation.T, centre)
+        return cameras
+
     middle, later = truth[names[len(names) // 2]].centre, names[len(names) // 2 :]
     return {
         "none": truth,
@@ -67,7 +81,13 @@ def faulty(truth, seed):
         "drift of 1 degree": {n: moved(truth[n], turn(k / len(names)), middle) for k, n in enumerate(names)},
         "one camera 27 degrees off": truth | {one: moved(truth[one], turn(27), truth[one].centre)},
         "two swapped": truth | {one: truth[other], other: truth[one]},
-        "jump of 8 degrees": truth | {name: moved(truth[name], turn(8), middle) for name in later},
+        **{
+            f"jump of {degrees} degrees": truth | {n: moved(truth[n], turn(degrees), middle) for n in later}
+            for degrees in (2, 8)
+        },
+        **{f"half scaled by {factor:g}": with_scale_seam(factor) for factor in (1.2, 2, 10)},
+        "bend of 3 degrees": bent(3, 1),
+        "scale drifting by 15%": bent(0, 1.15),
         "focal length 25% off": disturbed(truth, 0.5, 25, seed),
         "focal length in millimetres": with_params("focal_length_idxs", lambda _: 4.2),
         "principal point of 0.5": with_params("principal_point_idxs", lambda _: 0.5),
@@ -90,6 +110,49 @@ def overlaid(images, seed):
             place, scale = (width // 2, height * 9 // 10), width / 600
             cv2.putText(image, f"2024/05/17 9:{number:02}", place, 0, scale, (255, 160, 0), round(2 * scale))
     return images
+
+
+def with_mover(images, seed):
+    """A textured thing that covers 16 to 32% of the picture passes through all photos, or half of them."""
+    rng, texture = np.random.default_rng(seed), photo(0, seed=3)
+    side, names = np.sqrt(rng.uniform(0.16, 0.32)), sorted(images)
+    names = names[len(names) // 4 : -len(names) // 4] if seed % 2 else names
+    for name, across in zip(names, np.linspace(0, 1, len(names)), strict=True):
+        size = np.array(images[name].shape[1::-1])
+        width, height = (side * size).astype(int)
+        x, y = ((size - (width, height)) * (across, 0.5 + 0.3 * np.sin(9 * across + seed))).astype(int)
+        images[name][y : y + height, x : x + width] = cv2.resize(texture, (width, height))
+    return images
+
+
+def with_blur(images, seed, length=19):
+    """Motion blur in a random direction, in all photos or in every third."""
+    rng, steps = np.random.default_rng(seed), np.linspace(-length / 2, length / 2, 200)
+    for name in sorted(images)[:: 3 if seed % 2 else 1]:
+        angle, kernel = rng.uniform(0, np.pi), np.zeros((2 * length + 1,) * 2)
+        np.add.at(kernel, tuple(np.rint(length + np.outer([np.sin(angle), np.cos(angle)], steps)).astype(int)), 1)
+        images[name] = cv2.filter2D(images[name], -1, kernel / kernel.sum())
+    return images
+
+
+def in_bursts(by_name, change=lambda value, gain: value):
+    return {f"{n}-{k}": change(v, gain) for n, v in by_name.items() for k, gain in enumerate((0.5, 0.7, 1, 1.3, 1.6))}
+
+
+def with_bursts(images, seed):
+    """Five exposures from each place."""
+    rng = np.random.default_rng(seed)
+    return in_bursts(images, lambda image, gain: cv2.add(gain * image, rng.normal(0, 2, (*image.shape[:2], 1)).repeat(3, 2), dtype=cv2.CV_8U))
+
+
+def flat_survey(image, seed):
+    """Crops of one picture, and cameras that look straight down with any focal length: all fit exactly."""
+    rng, image = np.random.default_rng(seed), cv2.resize(image, (960, 720))
+    images, cameras, lens = {}, {}, Camera.centred("PINHOLE", (480, 360), rng.uniform(300, 900))
+    for number, (x, y) in enumerate(product(range(0, 481, 160), range(0, 361, 120))):
+        images[f"{number}.png"] = image[y : y + 360, x : x + 480]
+        cameras[f"{number}.png"] = posed(lens, np.eye(3), np.array([x, y, 0.0]))
+    return images, cameras
 
 
 class Outcome(NamedTuple):
