@@ -46,7 +46,7 @@ class PhotoCheck(NamedTuple):
     verdict: str  # good, doubtful, bad or unknown
     error_px: float  # NaN if unknown, as the sigmas are
     rotation_sigma_deg: float = math.nan
-    position_sigma: float = math.nan  # as a share of the spread of the cameras' centres
+    position_sigma: float = math.nan  # as a share of the spread of the centres of the largest part
     cause: str = ""  # of a verdict other than good
     neighbours: tuple[str, ...] = ()  # the photos that share the most tiles with it
 
@@ -80,7 +80,7 @@ class CheckResult:
     parts: tuple[tuple[str, ...], ...] = ()  # the sets of photos that are rigidly tied, largest first
     weak_links: tuple[tuple[str, str], ...] = ()  # pairs of photos across the seams
     faults: dict[str, tuple[str, ...]] = field(default_factory=dict)  # each kind, with its photos if not all
-    spread_m: float | None = None  # of the cameras' centres, if the world is known to be in metres
+    spread_m: float | None = None  # of the largest part's centres, if the world is known to be in metres
     _fits: tuple[Fit, ...] = field(default=(), repr=False, compare=False)  # the model's, and the other's
     # The photos' masks with the fixed parts added, if there are any.
     _masks: Masks | None = field(default=None, repr=False, compare=False)
@@ -178,7 +178,8 @@ class CheckResult:
 
     def in_metres(self, model: pycolmap.Reconstruction) -> Self:
         """`model` has these cameras in a world whose unit is the metre."""
-        centres = [model.images[number].projection_center() for number in model.reg_image_ids()]
+        images, part = [model.images[number] for number in model.reg_image_ids()], set(*self.parts[:1])
+        centres = [image.projection_center() for image in images if image.name in part or not part]
         return replace(self, spread_m=float(np.sqrt(np.var(centres, axis=0).sum())))
 
     def drop_lines(self) -> list[str]:

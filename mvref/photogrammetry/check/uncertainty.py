@@ -26,6 +26,7 @@ _CHANCE = 3.0
 _CALIBRATION = 1.0  # real errors of refined cameras, in plain standard deviations
 _RIGID = 0.01, 0.05  # the error and the uncertainty of a link between two frames, in depths
 _LEVER = 3.0  # depths that a radian counts as
+_LEAST_SPREAD = 0.03  # of the depth, for cameras that stand in one place
 _SOUND_DEPTH = 0.02  # the relative uncertainty of a point's depth, from which it says little of the scale
 
 
@@ -33,7 +34,7 @@ class Errors(NamedTuple):
     """Lengths, with the world's origin, axes and scale fitted to the largest part."""
 
     rotations: np.ndarray  # (I,) in radians
-    positions: np.ndarray  # (I,) as shares of the spread of the centres
+    positions: np.ndarray  # (I,) as shares of the spread of its centres
     focal_lengths: np.ndarray  # (I,) as shares
 
 
@@ -108,7 +109,7 @@ def estimate_uncertainty(cameras: CameraSet, tracks: Tracks, calibrated: bool = 
     free, held = solved(1.0), solved(1e9)
     scales = _scale_changes(cameras, tracks, eliminated.factors, by_point.T @ by_camera, held)
     parts = _parts(cameras, tracks, *_motions(cameras, held), scales, depths)
-    errors = _aligned(cameras, held if calibrated else free, parts[0] if parts else tracks.image_of)
+    errors = _aligned(cameras, held if calibrated else free, parts[0] if parts else tracks.image_of, depths)
     errors[:, tracks.observations_by_image(len(cameras)) == 0] = np.nan
     variances = errors[:, :, 1:].mean(axis=2)
     measured = np.sqrt(np.maximum(errors[:, :, 0] - _CHANCE**2 * variances, 0))
@@ -210,20 +211,21 @@ def _parts(
     return sorted(parts, key=len, reverse=True)
 
 
-def _aligned(cameras: CameraSet, steps: np.ndarray, anchors: np.ndarray) -> np.ndarray:
+def _aligned(cameras: CameraSet, steps: np.ndarray, anchors: np.ndarray, depths: np.ndarray) -> np.ndarray:
     """(3, I, K) the squares of `Errors`, less the similarity that best explains those of the `anchors`."""
     rotations, translations = (motion[cameras.frame_of] for motion in _motions(cameras, steps))
     arms = (cameras.centres - cameras.frame_centres[cameras.frame_of])[:, None]
     translations = (translations + np.cross(rotations, arms)).swapaxes(1, 2)
     anchors = np.unique(anchors)
     centres = cameras.centres - cameras.centres[anchors].mean(axis=0)
+    spread = max(np.sqrt(centres[anchors].var(axis=0).sum()), _LEAST_SPREAD * np.median(depths[cameras.frame_of[anchors]]))
     shifts = np.broadcast_to(np.eye(3), (len(centres), 3, 3))
     basis = np.dstack([shifts, np.cross(shifts, centres[:, None]), centres])  # (I, 3, 7)
     similarity = np.linalg.lstsq(basis[anchors].reshape(-1, 7), np.vstack(translations[anchors]))[0]
     return np.array(
         [
             np.square(rotations - rotations[anchors].mean(axis=0)).sum(axis=2),
-            np.square(translations - basis @ similarity).sum(axis=1) / cameras.centres.var(axis=0).sum(),
+            np.square(translations - basis @ similarity).sum(axis=1) / spread**2,
             np.square(steps[6 * len(cameras.frame_centres) + 2 * cameras.lens_of]),
         ]
     )
