@@ -63,9 +63,9 @@ def check_model(
         if json is not None:
             json_draft.write_text(json_format.dumps(result.as_json(), indent=2) + "\n", encoding="utf-8")
         if report is not None:
-            from mvref.photogrammetry.report.cameras import write_check_report
+            from mvref.photogrammetry.api.report import report_on
 
-            write_check_report(page, photos, result, *(posed.model for posed in models))
+            report_on(page, given, photos, result, chosen.workers)
     return result
 
 
