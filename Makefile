@@ -1,17 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 OLDEST := .venv-oldest
+FOR_HLOC := .venv/pycolmap-3.13
 PLATFORMS := x86_64-manylinux_2_28 x86_64-pc-windows-msvc aarch64-apple-darwin
 # The SLURM tests mostly wait, so they go first and two cores keep three processes busy.
 PYTEST_FLAGS ?= --numprocesses=3 --dist=loadfile --no-loadscope-reorder
 
-.PHONY: install demo test test-quick lint test-gpu test-oldest check-wheels
+.PHONY: install demo test test-quick test-hloc lint test-gpu test-oldest check-wheels
 
 install: .venv/installed
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --editable '.[slurm,dinov2,dev]'
+	$(BIN)/pip install --no-deps --upgrade --target $(FOR_HLOC) pycolmap==3.13.0
 	touch $@
 
 demo: install
@@ -24,11 +26,16 @@ lint: install
 	$(BIN)/lint-imports --no-logo
 
 # One thread in each test process: they share the cores.
-test: lint
+test: lint test-hloc
 	OMP_NUM_THREADS=1 $(BIN)/pytest $(PYTEST_FLAGS)
 
 test-quick: install
 	OMP_NUM_THREADS=1 $(BIN)/pytest -m 'not slow' $(PYTEST_FLAGS)
+
+# hloc needs pycolmap 3.13, so the keypoints are also tested under that.
+test-hloc: install
+	PYTHONPATH=$(FOR_HLOC) OMP_NUM_THREADS=1 $(BIN)/pytest $(PYTEST_FLAGS) -m 'not slow' \
+		tests/keypoints tests/io/colmap tests/io/hloc tests/colmap_api tests/matching
 
 # Needs an NVIDIA GPU, and fails without one.
 test-gpu: install
