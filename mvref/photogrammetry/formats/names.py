@@ -10,7 +10,7 @@ from functools import cached_property
 from pathlib import Path
 
 from mvref.errors import InputError
-from mvref.io.images.image_set import EXTENSIONS, ImageSet, list_images
+from mvref.io.images.image_set import EXTENSIONS, ImageSet, find_image, list_images
 from mvref.io.outputs.destinations import input_file
 from mvref.io.scene import name_some
 from mvref.io.text import read_text
