@@ -13,17 +13,21 @@ from mvref.io.images.image_set import StrPath
 from mvref.io.outputs.destinations import as_folder
 from mvref.io.outputs.folder import output_folder
 from mvref.io.scene import name_some
-from mvref.options import Options
 from mvref.photogrammetry.api.depth import add_depth
-from mvref.photogrammetry.api.world import WORLDS, choose_world, given_control, with_world_verdict
+from mvref.photogrammetry.api.world import choose_world, given_control, with_world_verdict
 from mvref.photogrammetry.check.verdict import BAD, UNKNOWN
 from mvref.photogrammetry.export.dataset import write_dataset
 from mvref.photogrammetry.formats.posed_photos import read_posed_photos
+from mvref.photogrammetry.options import ExportOptions
 from mvref.photogrammetry.refine.points import judged_with_points
 
 _REMEDY = (
     "`mvref refine --model` mends cameras that are roughly right, and `mvref reconstruct` finds them from "
     "the photos alone."
+)
+_NO_POINTS = (
+    "The model has no points, so they were triangulated from matches. `mvref refine --model` gives more of "
+    "them, and better cameras."
 )
 
 
@@ -41,97 +45,63 @@ def export_model(
     output: StrPath,
     *,
     masks: StrPath | None = None,
-    exclude: StrPath | Iterable[str] | None = None,
-    keep_bad: bool = False,
-    keep_metadata: bool = False,
-    depth: bool = False,
-    world: str = "keep",
-    control: StrPath | None = None,
-    check_points: str | Iterable[str] | None = None,
     overwrite: bool = False,
-    threads: int | None = None,
-    skip_unreadable: bool = False,
-    progress: bool = False,
-    memory: float | None = None,
-    work_dir: StrPath | None = None,
-    slurm: int | None = None,
-    slurm_options: dict[str, Any] | None = None,
+    **options: Any,
 ) -> ExportSummary:
     """Write a trainer's folder, and return sentences on it. The arguments are as for `refine_model`.
 
-    exclude        photos to leave out: a text file with one name a line, or a list of names
-    keep_bad       whether to keep the photos whose cameras are bad. Without it, a bad verdict on the whole
-                   model raises `BadModelError`, and nothing is written
-    keep_metadata  whether to keep what is personal in the photos' tags, and the model's place on the Earth
-    depth          whether to add depth from stereo where the photos came with none, and a dense cloud
-    world          keep; level, for z up and centred; or gps, for east, north and up in metres
-    control        control points as in OpenDroneMap's gcp_list.txt, which set the world or its scale
-    check_points   names of control points to keep out of the fit and report apart
+    `options` are the fields of `ExportOptions`. Only the largest rigid part is exported, less the photos
+    whose cameras are bad, and a bad verdict raises `BadModelError`; `keep_bad` exports everything.
     """
-    options = Options(
-        threads=threads,
-        skip_unreadable=skip_unreadable,
-        progress=progress,
-        memory=memory,
-        work_dir=work_dir,
-        slurm=slurm,
-        slurm_options=slurm_options,
-    )
-    if world not in WORLDS:
-        raise InputError(f"world must be one of {', '.join(WORLDS)}, not {world!r}")
-    target = as_folder(output)
-    given = read_posed_photos(images, model, masks, skip_unreadable, exclude=exclude)
-    cameras, hidden, notes, bad = given.model, given.masks, list(given.notes), list[str]()
-    verdict, verdict_lines = UNKNOWN, [f"Verdict: {UNKNOWN}, as one photo cannot be compared with another."]
+    asked, target = ExportOptions.of(**options), as_folder(output)
+    given = read_posed_photos(images, model, masks, asked.skip_unreadable, exclude=asked.exclude)
+    cameras, hidden, notes, dropped = given.model, given.masks, list(given.notes), list[str]()
+    verdict, lines = UNKNOWN, [f"Verdict: {UNKNOWN}, as one photo cannot be compared with another."]
     if given.excluded:
         notes.append(f"Left out, as asked: {name_some(given.excluded)}.")
-    marks = given_control(control, check_points, given.photos)
-    inputs = given.files() + [
-        Path(file) for file in (exclude, control) if isinstance(file, str | os.PathLike)
-    ]
-    with output_folder(target, overwrite, inputs) as draft:
+    marks = given_control(asked.control, asked.check_points, given.photos)
+    lists = [Path(file) for file in (asked.exclude, asked.control) if isinstance(file, str | os.PathLike)]
+
+    def refuse_if_bad(*causes: str) -> None:
+        if verdict == BAD and not asked.keep_bad:
+            raise BadModelError(
+                "\n".join(["no dataset was written.", *causes, "--keep-bad writes it anyway."])
+            )
+
+    with output_folder(target, overwrite, given.files() + lists) as draft:
         try:
             if len(given.photos.sources) > 1:
                 check, cameras = judged_with_points(
-                    cameras, given.motions, given.photos, hidden, options, refuse=not keep_bad
+                    cameras, given.motions, given.photos, hidden, asked, refuse=not asked.keep_bad
                 )
-                verdict, verdict_lines, hidden = check.verdict, check.verdict_lines(), check._masks or hidden
-                bad = [] if keep_bad else list(check.to_drop)
-            if verdict == BAD and not keep_bad:
-                raise _refusal([*verdict_lines, _REMEDY])
-            if bad:
-                notes.append(f"Left out, as their cameras are bad: {name_some(bad)}. --keep-bad keeps them.")
+                check = check.with_unplaced(dict.fromkeys(given.without_camera, ""))
+                verdict, lines, hidden = check.verdict, check.verdict_lines(), check._masks or hidden
+                if check.to_drop and not asked.keep_bad:
+                    dropped, notes = list(check.to_drop), notes + check.drop_lines()
+            refuse_if_bad(*lines, _REMEDY)
             if cameras.num_points3D() and not given.model.num_points3D():
-                notes.append(
-                    "The model has no points, so they were triangulated from matches. "
-                    "`mvref refine --model` gives more of them, and better cameras."
-                )
-            chosen = choose_world(world, cameras, given.photos, marks, without=bad)
-            verdict, verdict_lines = with_world_verdict(verdict, verdict_lines, chosen)
-            if verdict == BAD and not keep_bad:
-                raise _refusal([*chosen.notes, *verdict_lines])
+                notes.append(_NO_POINTS)
+            world = choose_world(asked.world, cameras, given.photos, marks, without=dropped)
+            verdict, lines = with_world_verdict(verdict, lines, world)
+            refuse_if_bad(*world.notes, *lines)
             notes += write_dataset(
                 cameras,
                 given.photos,
                 draft,
                 masks=hidden,
                 motions=given.motions,
-                without={*given.excluded, *bad},
-                world=chosen,
+                without={*given.excluded, *dropped},
+                world=world,
                 verdict=verdict,
-                z_up=not np.allclose(chosen.rotation, np.eye(3)),
-                keep_metadata=keep_metadata,
+                z_up=not np.allclose(world.rotation, np.eye(3)),
+                keep_metadata=asked.keep_metadata,
                 attachments=given.attachments,
-                skip_unreadable=skip_unreadable,
-                threads=threads,
-                progress=progress,
+                skip_unreadable=asked.skip_unreadable,
+                threads=asked.threads,
+                progress=asked.progress,
             )
-            if depth:
-                notes += add_depth(draft, options)
+            if asked.depth:
+                notes += add_depth(draft, asked)
         except InputError as error:
             raise type(error)(f"{given.label}: {error}") from error
-    return ExportSummary(notes, verdict, verdict_lines)
-
-
-def _refusal(lines: list[str]) -> BadModelError:
-    return BadModelError("\n".join(["no dataset was written.", *lines, "--keep-bad writes it anyway."]))
+    return ExportSummary(notes, verdict, lines)

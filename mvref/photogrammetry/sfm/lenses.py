@@ -273,7 +273,7 @@ def pixel_aspects(model: pycolmap.Reconstruction, threads: int) -> dict[Size, fl
     square = {name: _size(camera) for name, camera in cameras.items() if len(camera.focal_length_idxs()) == 1}
     if not (tested := {square[names[0]]: names for names in _groups(square) if len(names) >= 3}):
         return {}
-    freed = with_free_aspects(model, tested, threads)
+    freed = _adjusted_with(model, with_aspects(cameras, dict.fromkeys(tested, 1.0)), threads)
     fitted, aspects = cameras_of(freed), {}
     zoomed = cache(lambda: _adjusted_with(model, separated(cameras, cameras), threads))
     for size, names in tested.items():
@@ -285,13 +285,6 @@ def pixel_aspects(model: pycolmap.Reconstruction, threads: int) -> dict[Size, fl
         if error < _BETTER_SHAPE * _error(model, names) and error < _error(zoomed(), names):
             aspects[size] = aspect
     return aspects
-
-
-def with_free_aspects(
-    model: pycolmap.Reconstruction, sizes: Iterable[Size], threads: int
-) -> pycolmap.Reconstruction:
-    """A copy that is adjusted with two focal lengths for the cameras of these sizes."""
-    return _adjusted_with(model, with_aspects(cameras_of(model), dict.fromkeys(sizes, 1.0)), threads)
 
 
 def square_if_aspect_is_open(model: pycolmap.Reconstruction, given: Cameras) -> Cameras | None:
