@@ -11,7 +11,7 @@ import yaml
 from defusedxml import ElementTree
 
 from mvref.errors import InputError
-from mvref.geometry.camera_models import extended, is_fisheye
+from mvref.geometry.camera_models import PERSPECTIVE_FAMILY, extended, is_fisheye
 from mvref.geometry.cameras import PIXEL_CENTRE, Camera
 from mvref.io.colmap.model import look_for_model
 from mvref.io.colmap.model_text import read_cameras
@@ -25,10 +25,8 @@ from mvref.resolution import Size
 _MATRIX_KEYS = ("cameramatrix", "k", "m", "mtx", "intrinsicmatrix", "intrinsics")
 _DISTORTION_KEYS = ("distortioncoefficients", "distcoeffs", "distcoeff", "distortion", "dist", "d")
 _SIZE_KEYS = (("imagewidth", "imageheight"), ("width", "height"), ("imagesize",), ("resolution",), ("dim",))
-_PERSPECTIVE_ORDER, _FISHEYE_ORDER = (
-    ("k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6"),
-    ("k1", "k2", "k3", "k4"),
-)
+_ORDER = ("k1", "k2", "p1", "p2", "k3", "k4", "k5", "k6")
+_PERSPECTIVE_NAMES = ("", "0", "FALSE", "PLUMB_BOB", "RATIONAL_POLYNOMIAL", "RADTAN")
 _OFF_CENTRE = 0.08  # of an edge; a principal point that is further off shows that the size is another
 _LARGEST_YAML = 1_000_000  # characters; its parser is slow
 
@@ -110,19 +108,18 @@ def _opencv_camera(keys: Mapping[str, Any], photo: Size, model: str | None) -> C
     matrix = next((_numbers([keys[key]]) for key in _MATRIX_KEYS if key in keys), [])
     if len(matrix) != 9 or matrix[3] or matrix[6:] != [0, 0, 1] or abs(matrix[1]) > 1e-4 * matrix[0]:
         raise ValueError("it has no camera_matrix of 3 x 3 numbers without skew")
-    if (key := next((key for key in _DISTORTION_KEYS if key in keys), None)) is None and any(
-        key.startswith(("dist", "k1")) for key in keys
-    ):
-        raise ValueError("its distortion must be listed under distortion_coefficients")
-    terms = _numbers([keys[key]]) if key else []
+    if not (terms := next((_numbers([keys[key]]) for key in _DISTORTION_KEYS if key in keys), [])):
+        raise ValueError("it lists no distortion_coefficients; five zeros stand for none")
     stated = str(keys.get("distortionmodel", keys.get("fisheyemodel", model or ""))).strip().upper()
     if len(terms) == 4 and any(terms) and not stated:
         raise ValueError(
             "four coefficients may be a fisheye's or not; add --camera-model OPENCV_FISHEYE or OPENCV"
         )
     fisheye = stated in ("1", "TRUE", "EQUIDISTANT") or is_fisheye(stated)
-    order = _FISHEYE_ORDER if fisheye else _PERSPECTIVE_ORDER
-    if len(terms) not in (0, 4, 5, 8, 12, 14) or any(terms[len(order) :]):
+    if stated not in (*_PERSPECTIVE_NAMES, *PERSPECTIVE_FAMILY, "FULL_OPENCV") and not fisheye:
+        raise ValueError(f"COLMAP has no camera model for its {stated} distortion")
+    order = ("k1", "k2", "k3", "k4") if fisheye else _ORDER
+    if len(terms) not in (4, 5, 8, 12, 14) or any(terms[len(order) :]):
         raise ValueError(f"COLMAP has no such camera model with {len(terms)} coefficients of distortion")
     edges = next((_numbers(keys[k] for k in pair) for pair in _SIZE_KEYS if keys.keys() >= set(pair)), photo)
     if len(edges) != 2:
