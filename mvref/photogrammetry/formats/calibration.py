@@ -16,9 +16,9 @@ from mvref.geometry.cameras import PIXEL_CENTRE, Camera
 from mvref.io.colmap.model import look_for_model
 from mvref.io.colmap.model_text import read_cameras
 from mvref.io.text import read_text
-from mvref.photogrammetry.formats.brown import lens_camera
+from mvref.photogrammetry.formats.brown import checked_camera
 from mvref.photogrammetry.formats.names import path_tails
-from mvref.photogrammetry.formats.transforms_lens import read_lens
+from mvref.photogrammetry.formats.transforms_intrinsics import read_intrinsics
 from mvref.resolution import Size
 
 # OpenCV fixes no keys. These are the usual ones, in lower case and without underscores.
@@ -98,7 +98,7 @@ def _read(path: Path, size: Size, model: str | None) -> tuple[list[Camera], dict
     frames = keys.get("frames") or [{}]
     if not isinstance(frames, list) or not all(isinstance(frame, dict) for frame in frames):
         raise ValueError("its frames are not a list of objects")
-    named = {str(frame.get("file_path", "")): read_lens(keys, frame, lambda: size) for frame in frames}
+    named = {str(frame.get("file_path", "")): read_intrinsics(keys, frame, lambda: size) for frame in frames}
     if not {"w", "h"} <= keys.keys() | frames[0].keys():
         _check_centre(next(iter(named.values())))
     return list(dict.fromkeys(named.values())), named
@@ -132,7 +132,7 @@ def _opencv_camera(keys: Mapping[str, Any], photo: Size, model: str | None) -> C
         "cy": matrix[5] + PIXEL_CENTRE,
     }
     kind = "FULL_OPENCV" if any(terms[4:]) else extended("PINHOLE", ["radial"] * any(terms))
-    camera = lens_camera("OPENCV_FISHEYE" if fisheye else kind, (round(edges[0]), round(edges[1])), values)
+    camera = checked_camera("OPENCV_FISHEYE" if fisheye else kind, (round(edges[0]), round(edges[1])), values)
     if edges is photo:
         _check_centre(camera)
     return camera
