@@ -113,7 +113,7 @@ def _panoramas(photos: ImageSet) -> set[str]:
     wide, found = (name for name in photos.sources if abs(np.dot(photos.size(name), (1, -2))) <= 1), set()
     for names in _groups({name: (PurePosixPath(name).parent, photos.size(name)) for name in wide}):
         greys = [reduce_image(photos.read(name, False, 512), 512) for name in names[:: len(names) // 8 + 1]]
-        if all(find_rim(half) is not None for half in np.array_split(greys, 2, axis=2)):
+        if all(find_rim(half) is not None for half in np.array_split(np.array(greys), 2, axis=2)):
             raise InputError(
                 f"{names[0]} shows two fisheyes side by side. Cut such photos into halves, as front/NAME and "
                 "back/NAME, and add --camera rig; or have the camera's software stitch them"
