@@ -3,10 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
-from mvref.photogrammetry.adjustment.adjust import ReducedSystem, linearise, residuals
-from mvref.photogrammetry.adjustment.problem import Points
+from mvref.photogrammetry.adjustment.adjust import ReducedSystem, linearise, prior_jacobian, residuals
 from mvref.threads import Threads
 
 
@@ -26,8 +24,7 @@ def assert_jacobian(function, x, jacobian, step=1e-4, tolerance=1e-4):
 
 def problem_residuals(cameras, tracks, problem):
     """Those of the observations, and then those of each prior."""
-    priors = (prior.residuals(cameras, tracks).values for prior in problem.priors)
-    return np.concatenate([residuals(cameras, tracks).ravel(), *priors])
+    return np.concatenate([residuals(cameras, tracks).ravel(), problem.prior_residuals(cameras)])
 
 
 def problem_jacobian(cameras, tracks, problem):
@@ -38,13 +35,12 @@ def problem_jacobian(cameras, tracks, problem):
     by_block[rows[:, None], system.columns[tracks.image_of]] = linear.by_image.swapaxes(1, 2)
     by_point[rows, :, tracks.point_of] = linear.by_point
     parts = [[by_block[:, :size].swapaxes(1, 2).reshape(-1, size), by_point.reshape(2 * len(rows), -1)]]
-    for prior in (prior.residuals(cameras, tracks) for prior in problem.priors):
-        points = prior.jacobians.get(Points, sparse.csr_array((len(prior.values), tracks.points.size)))
-        parts.append([system.of_priors([prior])[1].toarray(), points.toarray()])
+    priors = prior_jacobian(cameras, problem).toarray()
+    parts.append([priors, np.zeros((len(priors), tracks.points.size))])
 
     def stepped(step):
         points = tracks.points + step[size:].reshape(-1, 3)
-        return system.stepped(cameras, step[:size]), replace(tracks, points=points)
+        return problem.stepped(cameras, step[:size]), replace(tracks, points=points)
 
     return np.block(parts), stepped
 

@@ -11,7 +11,7 @@ from scipy import sparse
 from mvref.photogrammetry.adjustment import schur
 from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks, error_lengths, stable_order
 from mvref.photogrammetry.adjustment.factorisation import Matrix, factorised
-from mvref.photogrammetry.adjustment.problem import ParameterBlock, Points, Problem, Projections, Residuals
+from mvref.photogrammetry.adjustment.problem import ParameterBlock, Problem, Projections
 from mvref.photogrammetry.adjustment.schur import POINT_SIZE, BlockPattern, Elimination, Linearisation
 from mvref.threads import ONE_THREAD, Threads
 
@@ -26,7 +26,6 @@ log = logging.getLogger(__name__)
 class Summary(NamedTuple):
     termination: str  # "converged", "iteration limit" or "no observations"
     costs: list[float]  # at the start, and after each step that was taken
-    rejected_steps: int
 
 
 class Adjusted(NamedTuple):
@@ -38,7 +37,7 @@ class Adjusted(NamedTuple):
 class _State(NamedTuple):
     cameras: CameraSet
     tracks: Tracks
-    priors: list[Residuals]
+    priors: np.ndarray  # their residuals
     cost: float
 
 
@@ -50,28 +49,28 @@ def adjust(
     threads: Threads,
     iterations: int = 10,
     tolerance: float = 1e-3,
+    hold_points: bool = False,
 ) -> Adjusted:
-    """`scale` is the Cauchy loss's. It has converged when a step removes under `tolerance` of the cost."""
+    """Minimise a Cauchy loss of this `scale`, until a step removes under `tolerance` of the cost."""
     if not len(tracks):
-        return Adjusted(cameras, tracks, Summary("no observations", [0.0], 0))
+        return Adjusted(cameras, tracks, Summary("no observations", [0.0]))
     began, system = time.perf_counter(), ReducedSystem(cameras, tracks, problem.blocks, threads)
+    by_priors = prior_jacobian(cameras, problem)
+    of_priors = by_priors.T @ by_priors
 
     def evaluated(cameras: CameraSet, tracks: Tracks) -> _State:
-        priors = [prior.residuals(cameras, tracks) for prior in problem.priors]
+        priors = problem.prior_residuals(cameras)
         costs = tracks.map_parts(lambda part, _: track_costs(cameras, part, scale).sum(), threads)
-        cost = sum(costs) + sum(p.values @ p.values for p in priors)
-        return _State(cameras, tracks, priors, cost)
+        return _State(cameras, tracks, priors, sum(costs) + priors @ priors)
 
     def stepped(state: _State, linear: Linearisation, damping: float) -> _State:
-        eliminated = eliminate(tracks, linear, state.priors, damping)
+        eliminated = eliminate(tracks, linear, 1e12 if hold_points else damping)
         hessian, gradient = system.of_observations(linear, eliminated)
-        values, jacobian = system.of_priors(state.priors)
-        solve = factorised(hessian + jacobian.T @ jacobian, damping * np.abs(hessian.diagonal()))
-        step = -solve(gradient + jacobian.T @ values)
-        point_steps = _point_steps(tracks, linear, eliminated, np.append(step, 0)[system.columns])
-        return evaluated(
-            system.stepped(state.cameras, step), replace(tracks, points=state.tracks.points + point_steps)
-        )
+        solve = factorised(hessian + of_priors, damping * np.abs(hessian.diagonal()))
+        step = -solve(gradient + by_priors.T @ state.priors)
+        moves = _point_steps(tracks, linear, eliminated, np.append(step, 0)[system.columns])
+        cameras = problem.stepped(state.cameras, step)
+        return evaluated(cameras, replace(tracks, points=state.tracks.points + moves))
 
     def corrected(trial: _State, origin: _State, damping: float) -> _State:
         """Focal lengths and a survey's dome lie along curved valleys, so a long step ends up on the wall.
@@ -82,25 +81,20 @@ def adjust(
         weighted = replace(tracks, whitening=tracks.whitening * weights[:, None, None])
         for _ in range(_CORRECTIONS):
             if origin.cost * (1 + tolerance) < trial.cost < np.inf:
-                linear = linearise(
-                    trial.cameras,
-                    replace(weighted, points=trial.tracks.points),
-                    np.inf,
-                    problem.blocks,
-                    threads,
-                )
+                moved = replace(weighted, points=trial.tracks.points)
+                linear = linearise(trial.cameras, moved, np.inf, problem.blocks, threads)
                 trial = stepped(trial, linear, max(damping, _CORRECTION_DAMPING))
         return trial
 
     state = evaluated(cameras, tracks)
-    costs, rejected, termination, damping, linear = [state.cost], 0, "iteration limit", 1e-7, None
+    costs, termination, damping, linear = [state.cost], "iteration limit", 1e-7, None
     for _ in range(iterations):
         linear = linear or linearise(state.cameras, state.tracks, scale, problem.blocks, threads)
         if not (trial := stepped(state, linear, damping)).cost < state.cost:
             linear = None  # the corrections need its memory
             trial = corrected(trial, state, damping)
         if not trial.cost < state.cost:
-            damping, rejected = max(30 * damping, 1e-5), rejected + 1
+            damping = max(30 * damping, 1e-5)
             continue
         state, linear, costs = trial, None, [*costs, trial.cost]
         if costs[-2] - costs[-1] < tolerance * costs[-2] and damping < 1e-4:
@@ -111,12 +105,13 @@ def adjust(
         f"Adjusted {system.starts[-1]} parameters to {len(tracks.pixels)} observations: cost {costs[0]:.6g} "
         f"to {costs[-1]:.6g} in {len(costs) - 1} steps, {termination}, {time.perf_counter() - began:.2f} s"
     )
-    return Adjusted(state.cameras, state.tracks, Summary(termination, costs, rejected))
+    return Adjusted(state.cameras, state.tracks, Summary(termination, costs))
 
 
 def residuals(cameras: CameraSet, tracks: Tracks, projections: np.ndarray | None = None) -> np.ndarray:
     """(N, 2) in standard deviations; NaN behind the camera."""
-    errors = (tracks.projections(cameras) if projections is None else projections) - tracks.pixels
+    projections = tracks.projections(cameras) if projections is None else projections
+    errors = cameras.differences(tracks.image_of, projections, tracks.pixels)
     schur.weigh(np.ascontiguousarray(tracks.whitening, float), errors.reshape(-1, 2, 1))
     return errors
 
@@ -134,22 +129,20 @@ def track_costs(cameras: CameraSet, tracks: Tracks, scale: float) -> np.ndarray:
 def fit_points(
     cameras: CameraSet, tracks: Tracks, scale: float, iterations: int = 4, threads: Threads = ONE_THREAD
 ) -> Tracks:
-    """Move the points alone. Each takes only the steps that lower its own cost."""
-    parts = tracks.map_parts(lambda part, _: _fitted_points(cameras, part, scale, iterations), threads)
-    return replace(tracks, points=np.concatenate(parts))
+    """Move the points alone. Each takes only the steps that lower its cost."""
 
+    def fitted(part: Tracks, rows: slice) -> np.ndarray:
+        points, costs, reach = part.points, track_costs(cameras, part, scale), np.ones((len(part), 1))
+        for _ in range(iterations):
+            linear = linearise(cameras, replace(part, points=points), scale, ())
+            steps = _point_steps(part, linear, eliminate(part, linear), np.empty((len(cameras), 0)))
+            trial_costs = track_costs(cameras, trial := replace(part, points=points + reach * steps), scale)
+            better = (trial_costs <= costs)[:, None]
+            points, costs = np.where(better, trial.points, points), np.fmin(costs, trial_costs)
+            reach = np.where(better, 1, reach / 4)
+        return points
 
-def _fitted_points(cameras: CameraSet, tracks: Tracks, scale: float, iterations: int) -> np.ndarray:
-    costs, reach = track_costs(cameras, tracks, scale), np.ones((len(tracks), 1))
-    for _ in range(iterations):
-        linear = _linearised(cameras, tracks, scale, ())
-        eliminated = eliminate(tracks, linear, [], _LEAST_DAMPING)
-        points = tracks.points + reach * _point_steps(tracks, linear, eliminated, np.empty((len(cameras), 0)))
-        trial_costs = track_costs(cameras, replace(tracks, points=points), scale)
-        better = (trial_costs <= costs)[:, None]
-        tracks = replace(tracks, points=np.where(better, points, tracks.points))
-        costs, reach = np.fmin(costs, trial_costs), np.where(better, 1, reach / 4)
-    return tracks.points
+    return replace(tracks, points=np.concatenate(tracks.map_parts(fitted, threads)))
 
 
 def linearise(
@@ -159,49 +152,62 @@ def linearise(
     blocks: tuple[ParameterBlock, ...],
     threads: Threads = ONE_THREAD,
 ) -> Linearisation:
-    """An observation that cannot be projected gets rows of zeros."""
+    """The weighted residuals and Jacobians. An observation that cannot be projected gets rows of zeros."""
     shape, width = tracks.pixels.shape, sum(block.columns(cameras).shape[1] for block in blocks)
-    whole = Linearisation(np.empty(shape), np.empty((*shape, POINT_SIZE)), np.empty((*shape, width)))
+    out = Linearisation(np.empty(shape), np.empty((*shape, POINT_SIZE)), np.empty((*shape, width)))
 
     def fill(part: Tracks, rows: slice) -> None:
-        for array, own in zip(whole, _linearised(cameras, part, scale, blocks), strict=True):
-            array[rows] = own
+        local = part.local_points(cameras)
+        pixels, by_local, exposed, by_model = cameras.project_with_jacobians(part.image_of, local)
+        whitened = residuals(cameras, part, pixels)
+        robust = 1 / np.sqrt(1 + (whitened[:, 0] ** 2 + whitened[:, 1] ** 2) / scale**2)
+        lost = np.flatnonzero(~np.isfinite(robust + by_local.reshape(-1, 6) @ np.ones(6)))
+        robust[lost], whitened[lost], local[lost] = 0, 0, 0
+        out.residuals[rows], by_pixel = whitened * robust[:, None], part.whitening * robust[:, None, None]
+        schur.weigh(by_pixel, by_local)
+        schur.by_points(by_local, part.image_of, cameras.cam_from_world, out.by_point[rows])
+        if by_model is not None:
+            schur.weigh(by_pixel, by_model)
+            by_pixel = by_model
+        if blocks:
+            at = Projections(cameras, part.image_of, local, exposed, pixels, by_pixel, by_local)
+            np.concatenate([block.jacobian(at) for block in blocks], axis=2, out=out.by_image[rows])
 
     tracks.map_parts(fill, threads)
-    return whole
+    return out
 
 
-def _linearised(
-    cameras: CameraSet, tracks: Tracks, scale: float, blocks: tuple[ParameterBlock, ...]
-) -> Linearisation:
-    count, local = len(tracks.pixels), tracks.local_points(cameras)
-    pixels, by_local, exposed, by_lens = cameras.project_with_jacobians(tracks.image_of, local)
-    whitened = residuals(cameras, tracks, pixels)
-    robust = 1 / np.sqrt(1 + (whitened[:, 0] ** 2 + whitened[:, 1] ** 2) / scale**2)
-    lost = np.flatnonzero(~np.isfinite(robust + by_local.reshape(count, 6) @ np.ones(6)))
-    robust[lost], whitened[lost], local[lost] = 0, 0, 0
-    by_pixel, by_point = tracks.whitening * robust[:, None, None], np.empty((count, 2, POINT_SIZE))
-    schur.weigh(by_pixel, by_local)
-    schur.by_points(by_local, tracks.image_of, cameras.cam_from_world, by_point)
-    if by_lens is not None:
-        schur.weigh(by_pixel, by_lens)
-    at = Projections(
-        cameras, tracks.image_of, local, exposed, pixels, by_pixel if by_lens is None else by_lens, by_local
-    )
-    parts = [block.jacobian(at) for block in blocks] or [np.empty((count, 2, 0))]
-    return Linearisation(whitened * robust[:, None], by_point, np.concatenate(parts, axis=2))
-
-
-def eliminate(tracks: Tracks, linear: Linearisation, priors: list[Residuals], damping: float) -> Elimination:
-    hessians, gradients = np.zeros((len(tracks), POINT_SIZE, POINT_SIZE)), np.zeros((len(tracks), POINT_SIZE))
-    for values, jacobians in priors:
-        if (jacobian := jacobians.get(Points)) is not None:
-            own = sparse.bsr_array(jacobian.T @ jacobian, blocksize=(POINT_SIZE, POINT_SIZE))
-            hessians[own.indices] += own.data
-            gradients += (jacobian.T @ values).reshape(-1, POINT_SIZE)
-    eliminated = Elimination(hessians, gradients, np.empty_like(linear.by_point))
+def eliminate(tracks: Tracks, linear: Linearisation, *rest: float | list) -> Elimination:
+    damping = rest[-1] if rest else _LEAST_DAMPING
+    shape = len(tracks), POINT_SIZE
+    eliminated = Elimination(np.zeros((*shape, POINT_SIZE)), np.zeros(shape), np.empty_like(linear.by_point))
     schur.eliminate_points(linear, tracks.starts, damping, eliminated)
     return eliminated
+
+
+def normal_equations(
+    cameras: CameraSet, tracks: Tracks, problem: Problem, scale: float, threads: Threads
+) -> tuple[Matrix, np.ndarray]:
+    """The reduced camera system with the priors: J'J and J'r, of the problem's blocks one after another."""
+    linear, jacobian = (
+        linearise(cameras, tracks, scale, problem.blocks, threads),
+        prior_jacobian(cameras, problem),
+    )
+    system = ReducedSystem(cameras, tracks, problem.blocks, threads)
+    hessian, gradient = system.of_observations(linear, eliminate(tracks, linear))
+    return hessian + jacobian.T @ jacobian, gradient + jacobian.T @ problem.prior_residuals(cameras)
+
+
+def prior_jacobian(cameras: CameraSet, problem: Problem) -> sparse.csr_array:
+    """The derivative of `problem.prior_residuals` by all its parameters."""
+    starts = np.cumsum([0, *(block.size(cameras) for block in problem.blocks)])
+    kinds, rows = [type(block) for block in problem.blocks], [sparse.csr_array((0, starts[-1]))]
+    for block, weights, _ in problem.priors:
+        part, first = sparse.csr_array(weights), starts[kinds.index(block)]
+        rows.append(
+            sparse.csr_array((part.data, first + part.indices, part.indptr), (part.shape[0], starts[-1]))
+        )
+    return sparse.vstack(rows, format="csr")
 
 
 class ReducedSystem:
@@ -210,13 +216,12 @@ class ReducedSystem:
     def __init__(
         self, cameras: CameraSet, tracks: Tracks, blocks: tuple[ParameterBlock, ...], threads: Threads
     ) -> None:
-        self.blocks, self.threads, images = blocks, threads, len(cameras)
+        self.threads, images = threads, len(cameras)
         self.starts = np.cumsum([0, *(block.size(cameras) for block in blocks)])
-        own = zip((block.columns(cameras) for block in blocks), self.starts, strict=False)
-        self.columns = np.hstack([np.where(columns < 0, -1, start + columns) for columns, start in own])
-        self._indices, ones = (tracks.starts, tracks.point_of, tracks.image_of), np.ones(len(tracks.pixels))
-        seen = sparse.csr_array((ones, tracks.image_of, tracks.starts), (len(tracks), images))
-        covisible = sparse.triu(seen.T @ seen, format="csr")
+        each = zip((block.columns(cameras) for block in blocks), self.starts, strict=False)
+        self.columns = np.hstack([np.where(columns < 0, -1, start + columns) for columns, start in each])
+        self._indices = tracks.starts, tracks.point_of, tracks.image_of
+        covisible = sparse.triu(tracks.covisibility(images), format="csr")
         self._pattern = BlockPattern(
             covisible.indptr.astype(np.int64),
             covisible.indices.astype(np.int64),
@@ -231,13 +236,13 @@ class ReducedSystem:
         self._is_dense = 2 * covisible.nnz > _DENSE_SHARE * images**2
 
     def of_observations(self, linear: Linearisation, eliminated: Elimination) -> tuple[Matrix, np.ndarray]:
-        """Their Hessian and gradient."""
+        """The Hessian and the gradient, without priors."""
         (images, width), pattern = self.columns.shape, self._pattern
         blocks, gradients = np.zeros((len(pattern.block_columns), width, width)), np.zeros((images, width))
 
         def reduce(first: int) -> None:
-            own, scratch = np.arange(first, images, self.threads.count), np.empty(images, np.int64)
-            schur.reduce_images(own, linear, eliminated, pattern, *self._indices, scratch, blocks, gradients)
+            some, scratch = np.arange(first, images, self.threads.count), np.empty(images, np.int64)
+            schur.reduce_images(some, linear, eliminated, pattern, *self._indices, scratch, blocks, gradients)
 
         self.threads.map(reduce, range(self.threads.count))
         blocks[self._on_diagonal] /= 2  # the transpose, added below, brings the other half
@@ -247,24 +252,6 @@ class ReducedSystem:
         else:
             half = sparse.csr_array((blocks.ravel(), np.divmod(self._places, size)), (size, size))[:-1, :-1]
         return half + half.T, np.bincount(self._slots.ravel(), gradients.ravel(), size)[:-1]
-
-    def of_priors(self, priors: list[Residuals]) -> tuple[np.ndarray, sparse.csr_array]:
-        """Their residuals, one after another, and the Jacobian of those."""
-        firsts = np.cumsum([0, *(len(prior.values) for prior in priors)])
-        entries = [(np.empty(0), np.empty(0, int), np.empty(0, int))]
-        for prior, first in zip(priors, firsts, strict=False):
-            for block, start in zip(self.blocks, self.starts, strict=False):
-                if type(block) in prior.jacobians:
-                    part = prior.jacobians[type(block)].tocoo()
-                    entries.append((part.data, first + part.row, start + part.col))
-        slopes, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-        values = np.concatenate([[], *(prior.values for prior in priors)])
-        return values, sparse.csr_array((slopes, (rows, columns)), (firsts[-1], self.starts[-1]))
-
-    def stepped(self, cameras: CameraSet, step: np.ndarray) -> CameraSet:
-        for block, own in zip(self.blocks, np.split(step, self.starts[1:-1]), strict=True):
-            cameras = block.stepped(cameras, own)
-        return cameras
 
 
 def _point_steps(

@@ -1,6 +1,6 @@
-"""Cameras and tracks as flat arrays. Images, frames, lenses and points are numbered from 0.
+"""Cameras and tracks as flat arrays. Images, frames, intrinsics and points are numbered from 0.
 
-The methods compute with `CameraSet` alone. `Camera` is one of its lenses and `PosedCamera` one of its rows.
+The methods compute with `CameraSet`. `Camera` is one of its intrinsics, and `PosedCamera` one of its rows.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -11,6 +11,7 @@ from itertools import pairwise
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from mvref.geometry.cameras import Camera, PosedCamera
 from mvref.geometry.shutter import Shutter
@@ -19,7 +20,7 @@ from mvref.resolution import Size
 from mvref.threads import Threads
 
 _GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples, less their whole parts, are spread evenly
-_PART = 30_000  # observations
+_PART = 12_000  # observations
 
 Answer = TypeVar("Answer")
 
@@ -27,8 +28,8 @@ Answer = TypeVar("Answer")
 class Projection(NamedTuple):
     pixels: np.ndarray  # (N, 2)
     by_local: np.ndarray  # (N, 2, 3) their derivative by the points in the frames of the poses
-    exposed: np.ndarray  # (N, 3) the points as the lenses meet them
-    by_lens: np.ndarray | None  # (N, 2, 2) the pixels' derivative by a lens's output, if it is not 1
+    exposed: np.ndarray  # (N, 3) the points in the frames of the lines that show them
+    by_model: np.ndarray | None  # (N, 2, 2) their derivative by the camera model's output, if it is not 1
 
 
 @dataclass(frozen=True)
@@ -38,15 +39,16 @@ class CameraSet:
     lenses: tuple[Camera, ...]
     lens_of: np.ndarray  # (I,)
     frame_of: np.ndarray  # (I,)
-    cam_from_rig: np.ndarray  # (I, 3, 4); never changed, which keeps rigs rigid
+    cam_from_rig: np.ndarray  # (I, 3, 4) the same for all images of a sensor, which keeps rigs rigid
     frame_rotations: np.ndarray  # (F, 3, 3) rig from world
     frame_centres: np.ndarray  # (F, 3) in the world
     origin: np.ndarray = field(default_factory=lambda: np.zeros(3))  # of the model's own world, in this one
     shutter: Shutter | None = None  # if it rolls, a pose is that of its image's middle line
+    sensor_of: np.ndarray | None = None  # (I,) as `sensors`
 
     @classmethod
     def of(cls, views: Sequence[PosedCamera]) -> Self:
-        """Loose cameras, each its own frame. Equal lenses become one."""
+        """Loose cameras, each its own frame. Equal intrinsics become one."""
         lenses = tuple(dict.fromkeys(view.camera for view in views))
         return cls(
             lenses,
@@ -77,6 +79,11 @@ class CameraSet:
     def rotations(self) -> np.ndarray:
         return self.cam_from_world[:, :, :3]
 
+    @property
+    def axes(self) -> np.ndarray:
+        """(I, 3) the viewing directions; zero for a 360-degree camera."""
+        return self.rotations[:, 2] * (self.periods == 0)[:, None]
+
     @cached_property
     def centres(self) -> np.ndarray:
         return -np.einsum("nji,nj->ni", self.rotations, self.cam_from_world[:, :, 3])
@@ -84,6 +91,24 @@ class CameraSet:
     @property
     def sizes(self) -> list[Size]:
         return [self.lenses[lens].size for lens in self.lens_of]
+
+    @property
+    def sensors(self) -> np.ndarray:
+        """(I,) numbers for the sensors whose `cam_from_rig` can be calibrated; -1 for a rig's reference."""
+        return np.full(len(self), -1) if self.sensor_of is None else self.sensor_of
+
+    @cached_property
+    def periods(self) -> np.ndarray:
+        """(I,) the widths of 360-degree images, after which x repeats, and 0 for others."""
+        return np.array([camera.size[0] * camera.is_spherical for camera in self.lenses])[self.lens_of]
+
+    def differences(self, images: np.ndarray, pixels: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """`pixels - others` (N, 2), the short way round the seams of 360-degree images."""
+        differences = pixels - others
+        if self.periods.any():
+            periods = self.periods[images]
+            differences[:, 0] -= periods * np.round(differences[:, 0] / np.maximum(periods, 1))
+        return differences
 
     def rows_by_lens(self, images: np.ndarray) -> Iterator[tuple[int, np.ndarray | slice]]:
         """Each lens among `images`, with the rows that it took."""
@@ -94,26 +119,31 @@ class CameraSet:
 
     def project(self, images: np.ndarray, local: np.ndarray) -> np.ndarray:
         """The pixels of points (N, 3), each in the frame of its image's pose."""
-        return self._through_lenses(images, self._exposed(images, local))
+        return self._by_intrinsics(Camera.project, images, self._exposed(images, local), 2)
 
     def project_with_jacobians(self, images: np.ndarray, local: np.ndarray) -> Projection:
         exposed = self._exposed(images, local)
         pixels, by_local = np.empty((len(images), 2)), np.empty((len(images), 2, 3))
         for lens, rows in self.rows_by_lens(images):
             pixels[rows], by_local[rows] = self.lenses[lens].project_with_jacobian(exposed[rows])
-        by_lens = None if self.shutter is None else self.shutter.chain(images, local, pixels, by_local)
-        return Projection(pixels, by_local, exposed, by_lens)
+        by_model = None if self.shutter is None else self.shutter.chain(images, local, pixels, by_local)
+        return Projection(pixels, by_local, exposed, by_model)
 
     def _exposed(self, images: np.ndarray, local: np.ndarray) -> np.ndarray:
         if self.shutter is None:
             return local
-        return self.shutter.exposed(images, local, lambda moved: self._through_lenses(images, moved))
+        return self.shutter.exposed(
+            images, local, lambda x: self._by_intrinsics(Camera.project, images, x, 2)
+        )
 
-    def _through_lenses(self, images: np.ndarray, exposed: np.ndarray) -> np.ndarray:
-        pixels = np.empty((len(images), 2))
-        for lens, rows in self.rows_by_lens(images):
-            pixels[rows] = self.lenses[lens].project(exposed[rows])
-        return pixels
+    def _by_intrinsics(
+        self, method: Callable, images: np.ndarray, values: np.ndarray, width: int
+    ) -> np.ndarray:
+        """(N, width) a method of `Camera`, applied to each row of `values` with its image's intrinsics."""
+        out = np.empty((len(images), width))
+        for number, rows in self.rows_by_lens(images):
+            out[rows] = method(self.lenses[number], values[rows])
+        return out
 
     def to_cameras(self, images: np.ndarray, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """(N, 3) the world's `points[rows]`, each in the frame of its image's camera."""
@@ -124,13 +154,11 @@ class CameraSet:
 
     def local_rays(self, images: np.ndarray, pixels: np.ndarray) -> np.ndarray:
         """The directions (N, 3) along which pixels look, each in the frame of its image's pose."""
-        rays = np.empty((len(images), 3))
-        for lens, rows in self.rows_by_lens(images):
-            rays[rows] = self.lenses[lens].rays(pixels[rows])
+        rays = self._by_intrinsics(Camera.rays, images, pixels, 3)
         return rays if self.shutter is None else self.shutter.rays(images, pixels, rays)
 
     def local_origins(self, images: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-        """And the points from which they look."""
+        """The points (N, 3) from which pixels look, each in the frame of its image's pose."""
         return np.zeros((len(images), 3)) if self.shutter is None else self.shutter.origins(images, pixels)
 
     def bearings(self, images: np.ndarray, pixels: np.ndarray) -> np.ndarray:
@@ -139,9 +167,7 @@ class CameraSet:
 
     def origins(self, images: np.ndarray, pixels: np.ndarray) -> np.ndarray:
         """The points (N, 3) in the world from which pixels look."""
-        if self.shutter is None:
-            return self.centres[images]
-        shifts = self.shutter.origins(images, pixels)
+        shifts = self.local_origins(images, pixels)
         return self.centres[images] + np.einsum("nji,nj->ni", self.rotations[images], shifts)
 
     def with_frames_of(self, other: "CameraSet", frames: np.ndarray) -> Self:
@@ -149,11 +175,8 @@ class CameraSet:
         if (shutter := other.shutter or self.shutter) is not None:
             still, taken = replace(shutter, motions=0 * shutter.motions), frames[self.frame_of, None]
             ours, theirs = self.shutter or still, other.shutter or still
-            scans, motions = (
-                np.where(taken, theirs.scans, ours.scans),
-                np.where(taken, theirs.motions, ours.motions),
-            )
-            shutter = replace(shutter, scans=scans, motions=motions)
+            motions = np.where(taken, theirs.motions, ours.motions)
+            shutter = replace(shutter, scans=np.where(taken, theirs.scans, ours.scans), motions=motions)
         return replace(
             self,
             frame_rotations=np.where(frames[:, None, None], other.frame_rotations, self.frame_rotations),
@@ -216,36 +239,33 @@ class Tracks:
 
         def of_part(ends: tuple[int, int]) -> Answer:
             rows = slice(*self.starts[list(ends)])
-            columns = (
-                self.point_of[rows] - ends[0],
-                self.image_of[rows],
-                self.pixels[rows],
-                self.whitening[rows],
+            columns = (column[rows] for column in (self.image_of, self.pixels, self.whitening))
+            return function(
+                type(self)(self.points[slice(*ends)], self.point_of[rows] - ends[0], *columns), rows
             )
-            return function(type(self)(self.points[slice(*ends)], *columns), rows)
 
         return threads.map(of_part, list(pairwise(firsts)))
 
     def observations_by_image(self, images: int) -> np.ndarray:
         return np.bincount(self.image_of, minlength=images)
 
+    def covisibility(self, images: int) -> sparse.csr_array:
+        """(I, I) how many points each pair of images shares."""
+        seen = sparse.csr_array((np.ones(len(self.pixels)), self.image_of, self.starts), (len(self), images))
+        return (seen.T @ seen).tocsr()
+
     def select(self, observations: np.ndarray, least: int = 2) -> Self:
         """The observations in the mask (N,), of the points that keep at least `least` of them."""
         alive = np.bincount(self.point_of[observations], minlength=len(self)) >= least
         rows = np.flatnonzero(observations & alive[self.point_of])
-        numbers = np.cumsum(alive) - 1
-        columns = self.image_of, self.pixels, self.whitening
-        return type(self)(
-            self.points[alive],
-            numbers[self.point_of[rows]],
-            *(np.take(column, rows, axis=0) for column in columns),
-        )
+        columns = (np.take(column, rows, axis=0) for column in (self.image_of, self.pixels, self.whitening))
+        return type(self)(self.points[alive], (np.cumsum(alive) - 1)[self.point_of[rows]], *columns)
 
     def select_points(self, points: np.ndarray) -> Self:
         return self.select(points[self.point_of], least=1)
 
     def without_repeats(self) -> Self:
-        """COLMAP lets a track meet an image twice. Only the first time is kept."""
+        """The tracks with one observation in each image. COLMAP allows more."""
         keys = self.point_of * (self.image_of.max(initial=0) + 1) + self.image_of
         return self.select(ranks_within(keys) == 0)
 
@@ -270,8 +290,7 @@ class Tracks:
         return groups
 
     def with_points_of(self, other: "Tracks", rows: np.ndarray) -> Self:
-        points = self.points.copy()
-        points[rows] = other.points
+        (points := self.points.copy())[rows] = other.points
         return replace(self, points=points)
 
     def local_points(self, cameras: CameraSet) -> np.ndarray:
@@ -283,11 +302,11 @@ class Tracks:
 
     def errors(self, cameras: CameraSet) -> np.ndarray:
         """(N,) plain reprojection errors in pixels; infinite behind the camera."""
-        return error_lengths(self.projections(cameras) - self.pixels)
+        return error_lengths(cameras.differences(self.image_of, self.projections(cameras), self.pixels))
 
 
 def stable_order(labels: np.ndarray) -> np.ndarray:
-    """Of labels from 0. NumPy sorts small types by radix."""
+    """The stable argsort of labels from 0. NumPy sorts small types by radix."""
     return np.argsort(labels.astype(np.min_scalar_type(labels.max(initial=0))), kind="stable")
 
 
@@ -308,7 +327,7 @@ def ranks_within(labels: np.ndarray) -> np.ndarray:
 
 
 def error_lengths(errors: np.ndarray) -> np.ndarray:
-    """Of errors (N, 2); infinite for NaN."""
+    """The lengths of errors (N, 2); infinite for NaN."""
     return np.fmin(np.sqrt(errors[:, 0] ** 2 + errors[:, 1] ** 2), np.inf)
 
 

@@ -69,8 +69,8 @@ def adjustment_step(
     growth = torch.nn.functional.normalize(torch.cat([0 * growth, growth], -1).flatten(1), dim=1)
     gauge = hessian.detach().diagonal(0, 1, 2).mean(1)[:, None, None] * growth[:, :, None] * growth[:, None]
     steps = torch.linalg.solve_ex(_damped(hessian + gauge, POSE_SIZE * (views - 1)), gradient)[0]
-    turns, shifts = (steps.view(-1, views - 1, 2, 3).square().sum(-1) + 1e-18).sqrt().float().unbind(-1)
-    return Step(remains[..., -1].float(), turns, shifts, counted)
+    angles, distances = (steps.view(-1, views - 1, 2, 3).square().sum(-1) + 1e-18).sqrt().float().unbind(-1)
+    return Step(remains[..., -1].float(), angles, distances, counted)
 
 
 def _damped(hessians: Tensor, size: int) -> Tensor:

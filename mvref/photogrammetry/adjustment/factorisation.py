@@ -31,10 +31,10 @@ def factorised(hessian: Matrix, damping: np.ndarray) -> Solver:
 
 
 def _banded(hessian: sparse.csr_array) -> Solver | None:
-    """None if no order makes the band narrow.
+    """A solver by banded Cholesky, or None if no order makes the band narrow.
 
     Paths and surveys have a narrow one, which LAPACK factorises many times as fast as SuperLU does the same
-    matrix. Shared lenses would widen it to the whole, so they form a border, and are solved for last.
+    matrix. Shared intrinsics would widen it to the whole, so they form a border, and are solved for last.
     """
     entries = np.diff(hessian.indptr)
     is_shared = entries > _SHARED * np.median(entries[entries > 1] if entries.max() > 1 else 1)

@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial.transform import Rotation
 
 from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks, rows_by_label
-from mvref.photogrammetry.adjustment.problem import BaselinePrior, PosePrior, Poses, Problem
+from mvref.photogrammetry.adjustment.problem import Poses, Problem, diagonal, rotation_vectors
 from mvref.photogrammetry.adjustment.triangulation import scene_depth
 
 _TIGHTEST_PRIOR = np.radians(0.1)
@@ -16,8 +15,8 @@ _SCALE_DEVIATION = 1e-4
 
 
 def frame_rotation_angles(cameras: CameraSet, other: CameraSet) -> np.ndarray:
-    """(F,) in radians."""
-    return Rotation.from_matrix(cameras.frame_rotations @ other.frame_rotations.swapaxes(1, 2)).magnitude()
+    """(F,) the angles between the frames' rotations, in radians."""
+    return np.linalg.norm(rotation_vectors(cameras.frame_rotations, other.frame_rotations), axis=1)
 
 
 def frame_movements(cameras: CameraSet, anchors: CameraSet, depth: float) -> np.ndarray:
@@ -29,7 +28,7 @@ def frame_movements(cameras: CameraSet, anchors: CameraSet, depth: float) -> np.
 def free_poses(
     anchors: CameraSet, cameras: CameraSet, tracks: Tracks, least: float = 0.0, noise: float = 1.0
 ) -> Problem:
-    """Hold cameras to the `anchors` as loosely as those have turned out to be wrong, or by the angle `least`.
+    """Hold cameras to the `anchors` as loosely as those have proved wrong, or by the angle `least`.
 
     `noise` is the size of the whitened residuals. Frames that see nothing stay put.
     """
@@ -37,24 +36,21 @@ def free_poses(
     depth = scene_depth(cameras, tracks)
     moved = frame_movements(cameras, anchors, depth)[seeing]
     angle = max(_TIGHTEST_PRIOR, least, 2 * float(np.median(moved)) if len(moved) else 0.0)
-    return Problem((Poses(),), (PosePrior(anchors, angle / noise, angle * depth / noise, seeing),))
+    weights = noise / angle * seeing[:, None] / np.repeat([1, depth], 3)
+    return Problem((Poses(),), (Poses.prior(anchors, diagonal(weights.ravel())),))
 
 
 def held_scale(cameras: CameraSet, tracks: Tracks) -> Problem:
-    """For priors on lengths, which a shrinking world would satisfy. A rig holds the scale already."""
+    """Hold a long baseline: priors on lengths would be satisfied by a shrinking world."""
     counts = np.bincount(cameras.frame_of, tracks.observations_by_image(len(cameras)))
-    parts = connected_parts(cameras, tracks)
-    frames = np.flatnonzero((parts == parts[counts.argmax()]) & (counts >= counts.max() / 4))
-    distances = np.linalg.norm(cameras.frame_centres[frames] - cameras.frame_centres[counts.argmax()], axis=1)
-    if cameras.cam_from_rig[:, :, 3].any() or not (length := float(distances.max())):
-        return Problem()
-    return Problem(
-        priors=(
-            BaselinePrior(
-                np.array([counts.argmax(), frames[distances.argmax()]]), length, _SCALE_DEVIATION * length
-            ),
-        )
+    parts, first = connected_parts(cameras, tracks), counts.argmax()
+    baselines = cameras.frame_centres - cameras.frame_centres[first]
+    squares = np.square(baselines).sum(axis=1) * ((parts == parts[first]) & (counts >= counts.max() / 4))
+    weights, second = np.zeros((len(counts), 6)), squares.argmax()
+    weights[[first, second], 3:] = (
+        [[-1], [1]] * baselines[second] / (_SCALE_DEVIATION * squares[second] or np.inf)
     )
+    return Problem(priors=(Poses.prior(cameras, sparse.csr_array(weights.reshape(1, -1))),))
 
 
 def connected_parts(cameras: CameraSet, tracks: Tracks) -> np.ndarray:
@@ -76,10 +72,12 @@ def keep_world(cameras: CameraSet, tracks: Tracks, anchors: CameraSet) -> tuple[
     whole = np.median(np.square(cameras.frame_centres - np.median(cameras.frame_centres, axis=0)).sum(axis=1))
     scales = np.ones(len(centres))
     for part, rows in rows_by_label(parts[firsts]):
-        own = parts == part
-        scale, rotation, offset = _similarity(cameras, anchors, own, whole, rigid=has_baseline[own].any())
-        rotations[own], scales[own] = rotations[own] @ rotation.T, scale
-        centres[own] = scale * centres[own] @ rotation.T + offset
+        frames = parts == part
+        scale, rotation, offset = _similarity(
+            cameras, anchors, frames, whole, rigid=has_baseline[frames].any()
+        )
+        rotations[frames], scales[frames] = rotations[frames] @ rotation.T, scale
+        centres[frames] = scale * centres[frames] @ rotation.T + offset
         points[rows] = scale * points[rows] @ rotation.T + offset
     shutter = cameras.shutter and cameras.shutter.scaled(scales[cameras.frame_of])
     cameras = replace(cameras, frame_rotations=rotations, frame_centres=centres, shutter=shutter)
@@ -89,13 +87,18 @@ def keep_world(cameras: CameraSet, tracks: Tracks, anchors: CameraSet) -> tuple[
 def _similarity(
     cameras: CameraSet, anchors: CameraSet, frames: np.ndarray, whole: float, rigid: bool
 ) -> tuple[float, np.ndarray, np.ndarray]:
-    """Fitted to centres and, since those may lie on a line, to axes. Cameras that were far off count less.
+    """The similarity onto the anchors, fitted to centres and, since those may lie on a line, to axes.
 
-    The nearer together the centres are, beside the `whole` model's squared spread, the more the axes count.
+    Cameras that were far off count less. The nearer together the centres are, beside the `whole` model's
+    squared spread, the more the axes count.
     """
     source, target = cameras.frame_centres[frames], anchors.frame_centres[frames]
     axes = anchors.frame_rotations[frames].transpose(0, 2, 1) @ cameras.frame_rotations[frames]
-    scale, rotation, offset = _median_similarity(source, target, axes, rigid)
+    # A start from medians: least squares would follow a single camera that is far enough off.
+    rotation = axes[np.linalg.norm(axes - np.median(axes, axis=0), axis=(1, 2)).argmin()]
+    here, there = (np.linalg.norm(c - np.median(c, axis=0), axis=1) + 1e-12 for c in (source, target))
+    scale = 1.0 if rigid else float(np.median(there / here))
+    offset = np.median(target - scale * source @ rotation.T, axis=0)
     for _ in range(3):
         misfits = np.linalg.norm(scale * source @ rotation.T + offset - target, axis=1)
         weights = 1 / (1 + (misfits / (5 * np.median(misfits) + 1e-12)) ** 4)
@@ -109,14 +112,3 @@ def _similarity(
         scale = 1.0 if rigid else scale
         offset = weights @ (target - scale * source @ rotation.T)
     return scale, rotation, offset
-
-
-def _median_similarity(
-    source: np.ndarray, target: np.ndarray, axes: np.ndarray, rigid: bool
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """A rough fit by medians. A least-squares one follows a single camera that is far enough off."""
-    rotation = axes[np.linalg.norm(axes - np.median(axes, axis=0), axis=(1, 2)).argmin()]
-    turned = source @ rotation.T
-    here, there = (np.linalg.norm(c - np.median(c, axis=0), axis=1) + 1e-12 for c in (turned, target))
-    scale = 1.0 if rigid else float(np.median(there / here))
-    return scale, rotation, np.median(target - scale * turned, axis=0)

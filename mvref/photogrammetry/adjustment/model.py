@@ -11,8 +11,8 @@ from mvref.colmap_api import pycolmap
 from mvref.geometry.cameras import PIXEL_CENTRE
 from mvref.geometry.shutter import PhotoMotion, Shutter
 from mvref.io.colmap.model import records_of
-from mvref.io.colmap.model_records import ModelRecords, PointRecords, pose_numbers
-from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks, ranks_within, rows_by_label
+from mvref.io.colmap.model_records import CAMERA_SENSOR, ModelRecords, PointRecords, pose_numbers
+from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks, rows_by_label
 
 
 class GivenModel:
@@ -30,48 +30,47 @@ class GivenModel:
         self._images = [self.records.images[row] for row in self._order]
         self.names = [image.name for image in self._images]
         self._image_ids = np.array([image.image_id for image in self._images])
-        self._camera_ids, lens_of = np.unique(
-            [image.camera_id for image in self._images], return_inverse=True
-        )
+        images = [model.images[image.image_id] for image in self._images]
+        self._camera_ids, camera_of = np.unique([image.camera_id for image in images], return_inverse=True)
+        frames = {frame: number for number, frame in enumerate(dict.fromkeys(i.frame_id for i in images))}
+        self._frame_ids = list(frames)
 
-        frame_ids = [model.images[image.image_id].frame_id for image in self._images]
-        self._frame_ids = list(dict.fromkeys(frame_ids))
-        numbers = {frame_id: number for number, frame_id in enumerate(self._frame_ids)}
-        poses = np.array([_matrix(model.frames[frame].rig_from_world) for frame in self._frame_ids])
+        poses = np.array([_matrix(model.frames[frame].rig_from_world) for frame in frames])
         centres = -np.einsum("nji,nj->ni", poses[:, :, :3], poses[:, :, 3])
         self._origin = np.median(centres, axis=0)
         self.unit = float(np.median(np.linalg.norm(centres - self._origin, axis=1))) or 1.0
-        mounts = np.array([self._mount(model, model.images[image.image_id]) for image in self._images])
-        mounts[:, :, 3] /= self.unit
+        self._sensors: dict[tuple[int, int], int] = {}  # by the ids of rig and camera; no references
+        cam_from_rig, sensor_of = np.tile(np.eye(3, 4), (len(images), 1, 1)), np.full(len(images), -1)
+        for row, image in enumerate(images):
+            rig, sensor = (
+                model.rigs[model.frames[image.frame_id].rig_id],
+                model.cameras[image.camera_id].sensor_id,
+            )
+            if not rig.is_ref_sensor(sensor):
+                cam_from_rig[row] = _matrix(rig.sensor_from_rig(sensor)) / (1, 1, 1, self.unit)
+                sensor_of[row] = self._sensors.setdefault((rig.rig_id, image.camera_id), len(self._sensors))
         self.cameras = CameraSet(
             tuple(self.records.cameras[camera_id] for camera_id in self._camera_ids),
-            lens_of,
-            np.array([numbers[frame_id] for frame_id in frame_ids]),
-            mounts,
+            camera_of,
+            np.array([frames[image.frame_id] for image in images]),
+            cam_from_rig,
             poses[:, :, :3],
             (centres - self._origin) / self.unit,
             -self._origin / self.unit,
+            sensor_of=sensor_of,
         )
         if motions:
             shutter = Shutter.of(self.cameras.sizes, [motions.get(name) for name in self.names])
-            self.cameras = replace(self.cameras, shutter=shutter.scaled(np.full(len(mounts), 1 / self.unit)))
+            self.cameras = replace(self.cameras, shutter=shutter.scaled(1 / self.unit))
 
     def motions(self, cameras: CameraSet) -> dict[str, PhotoMotion]:
-        """Those of the images with a rolling shutter, in the model's units."""
+        """The motions of the images with a rolling shutter, in the model's units."""
         if cameras.shutter is None:
             return {}
-        shutter = cameras.shutter.scaled(np.full(len(cameras), self.unit))
+        shutter = cameras.shutter.scaled(self.unit)
         readouts = [shutter.readout(image) for image in range(len(cameras))]
         each = map(PhotoMotion, (shutter.scans[:, 1] > 0).tolist(), shutter.motions, readouts)
-        return {name: own for name, own in zip(self.names, each, strict=True) if own.motion.any()}
-
-    @staticmethod
-    def _mount(model: pycolmap.Reconstruction, image: pycolmap.Image) -> np.ndarray:
-        rig, sensor = (
-            model.rigs[model.frames[image.frame_id].rig_id],
-            model.cameras[image.camera_id].sensor_id,
-        )
-        return np.eye(3, 4) if rig.is_ref_sensor(sensor) else _matrix(rig.sensor_from_rig(sensor))
+        return {name: photo for name, photo in zip(self.names, each, strict=True) if photo.motion.any()}
 
     def tracks(self) -> Tracks:
         """Every given point with all of its observations, in the order of the records."""
@@ -97,9 +96,14 @@ class GivenModel:
             record.pose = self._pose(cameras.rotations[image], cameras.centres[image])
             pose = self._pose(cameras.frame_rotations[frame], cameras.frame_centres[frame])
             frames[self._frame_ids[frame]].pose = pose
-        if len(records.cameras) > len(self.records.cameras):  # each then gets a rig of its own
+        rigs = {rig.rig_id: rig for rig in records.rigs}
+        for (rig_id, camera_id), sensor in self._sensors.items():
+            image = np.argmax(cameras.sensors == sensor)
+            if ((pose := cameras.cam_from_rig[image]) != self.cameras.cam_from_rig[image]).any():
+                rigs[rig_id].sensors[CAMERA_SENSOR, camera_id] = pose_numbers(pose * (1, 1, 1, self.unit))
+        if len(records.cameras) > len(self.records.cameras):  # each then gets a trivial rig
             used = {image.camera_id for image in records.images}
-            records.cameras = {number: lens for number, lens in records.cameras.items() if number in used}
+            records.cameras = {number: camera for number, camera in records.cameras.items() if number in used}
             records.rigs, records.frames = [], []
         return records
 
@@ -140,27 +144,20 @@ class GivenModel:
     def add_points(
         self, records: ModelRecords, tracks: Tracks, errors: np.ndarray, colours: np.ndarray
     ) -> None:
-        """New 2D points go after an image's own, so that a database's keypoints still number those."""
+        """Add tracks. Their 2D points go last, so that a database's keypoints keep their numbers."""
         ids = np.arange(len(tracks)) + int(self.records.points.ids.max(initial=0)) + 1
-        indices = ranks_within(tracks.image_of)
+        indices = np.empty(len(tracks.pixels), int)
         for image, rows in rows_by_label(tracks.image_of):
             record = records.images[self._order[image]]
-            indices[rows] += len(record.pixels)
+            indices[rows] = len(record.pixels) + np.arange(len(rows))
             record.pixels = np.concatenate([record.pixels, tracks.pixels[rows] + PIXEL_CENTRE])
             record.point_ids = np.concatenate([record.point_ids, ids[tracks.point_of[rows]]])
-        new = PointRecords(
-            ids,
-            tracks.points * self.unit + self._origin,
-            colours,
-            np.bincount(tracks.point_of, errors, len(tracks)) / tracks.lengths,
-            tracks.lengths,
-            np.column_stack([self._image_ids[tracks.image_of], indices]),
+        errors = np.bincount(tracks.point_of, errors, len(tracks)) / tracks.lengths
+        observations = np.column_stack([self._image_ids[tracks.image_of], indices])
+        new = ids, tracks.points * self.unit + self._origin, colours, errors, tracks.lengths, observations
+        records.points = PointRecords(
+            *map(np.concatenate, zip(vars(records.points).values(), new, strict=True))
         )
-        joined = {
-            name: np.concatenate([values, getattr(new, name)])
-            for name, values in vars(records.points).items()
-        }
-        records.points = PointRecords(**joined)
 
 
 def _matrix(pose: pycolmap.Rigid3d | None) -> np.ndarray:

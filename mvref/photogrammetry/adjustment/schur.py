@@ -89,13 +89,13 @@ def by_poses(
 ) -> None:
     """The same, to a derivative by the pose of the image's frame."""
     for n in range(len(image_of)):
-        pose, mount = cam_from_world[image_of[n]], cam_from_rig[image_of[n]]
-        x, y, z = local[n, 0] - mount[0, 3], local[n, 1] - mount[1, 3], local[n, 2] - mount[2, 3]
+        pose, rig = cam_from_world[image_of[n]], cam_from_rig[image_of[n]]
+        x, y, z = local[n, 0] - rig[0, 3], local[n, 1] - rig[1, 3], local[n, 2] - rig[2, 3]
         for row in range(2):
             dx, dy, dz = by_local[n, row, 0], by_local[n, row, 1], by_local[n, row, 2]
-            turn_x, turn_y, turn_z = y * dz - z * dy, z * dx - x * dz, x * dy - y * dx
+            about_x, about_y, about_z = y * dz - z * dy, z * dx - x * dz, x * dy - y * dx
             for k in range(3):
-                out[n, row, k] = turn_x * mount[0, k] + turn_y * mount[1, k] + turn_z * mount[2, k]
+                out[n, row, k] = about_x * rig[0, k] + about_y * rig[1, k] + about_z * rig[2, k]
                 out[n, row, 3 + k] = -(dx * pose[0, k] + dy * pose[1, k] + dz * pose[2, k])
 
 
@@ -121,7 +121,7 @@ def _solve_lower(factor: np.ndarray, vector: np.ndarray, out: np.ndarray) -> Non
 
 @inner_kernel
 def eliminate_points(linear: Linearisation, starts: np.ndarray, damping: float, out: Elimination) -> None:
-    """`out.factors` and `out.gradients` come in as the Hessians and gradients of the points' priors."""
+    """Fill `out`, whose factors and gradients come in as zeros."""
     for point in range(len(starts) - 1):
         hessian, gradient = out.factors[point], out.gradients[point]
         for n in range(starts[point], starts[point + 1]):
@@ -191,11 +191,11 @@ def reduce_images(
         for a in pattern.observations[
             pattern.observation_starts[image] : pattern.observation_starts[image + 1]
         ]:
-            point, own = point_of[a], by_image[a]
+            point, first = point_of[a], by_image[a]
             for row in range(2):
                 residual = linear.residuals[a, row] - _dot(couplings[a, row], eliminated.gradients[point])
                 for i in range(size):
-                    gradients[image, i] += own[row, i] * residual
+                    gradients[image, i] += first[row, i] * residual
             for b in range(starts[point], starts[point + 1]):
                 if image_of[b] < image:
                     continue
@@ -207,11 +207,11 @@ def reduce_images(
                     same - _dot(couplings[a, 1], couplings[b, 1]),
                 )
                 for column in range(0, size - 3, 4):
-                    _add_product(own, middle, other, column, simd.zeros(np.float64, 4), out)
+                    _add_product(first, middle, other, column, simd.zeros(np.float64, 4), out)
                 if size & 2:
-                    _add_product(own, middle, other, size & ~3, simd.zeros(np.float64, 2), out)
+                    _add_product(first, middle, other, size & ~3, simd.zeros(np.float64, 2), out)
                 if size & 1:
-                    _add_product(own, middle, other, size - 1, simd.zeros(np.float64, 1), out)
+                    _add_product(first, middle, other, size - 1, simd.zeros(np.float64, 1), out)
 
 
 @inner_kernel

@@ -24,16 +24,16 @@ def triangulate(cameras: CameraSet, tracks: Tracks) -> Tracks:
     return replace(tracks, points=points)
 
 
-def transfer_misses(cameras: CameraSet, tracks: Tracks, least_parallax: float) -> np.ndarray:
-    """(N,) the angle by which each ray misses the point that the other rays of its track triangulate.
+def transfer_errors(cameras: CameraSet, tracks: Tracks, least_parallax: float) -> np.ndarray:
+    """(N,) the angle between each ray and the point that the other rays of its track triangulate.
 
     NaN where the directions of those have a standard deviation under `least_parallax`.
     """
     centres, rays, equations = _ray_equations(cameras, tracks)
     others = np.add.reduceat(equations, tracks.starts[:-1])[tracks.point_of] - equations
-    misses = np.arccos(np.clip((unit(_solved(others) - centres) * rays).sum(axis=1), -1, 1))
+    angles = np.arccos(np.clip((unit(_solved(others) - centres) * rays).sum(axis=1), -1, 1))
     least = least_parallax**2 * (tracks.lengths[tracks.point_of] - 1) ** 3
-    return np.where(np.linalg.det(others[:, :, :3]) > least, misses, np.nan)
+    return np.where(np.linalg.det(others[:, :, :3]) > least, angles, np.nan)
 
 
 def _ray_equations(cameras: CameraSet, tracks: Tracks) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -54,9 +54,8 @@ def refit_points(cameras: CameraSet, tracks: Tracks, scale: float, threads: Thre
     def refitted(part: Tracks, _: slice) -> np.ndarray:
         anew = triangulate(cameras, part)
         better = (track_costs(cameras, anew, scale) < track_costs(cameras, part, scale))[:, None]
-        return fit_points(
-            cameras, replace(part, points=np.where(better, anew.points, part.points)), scale, 3
-        ).points
+        part = replace(part, points=np.where(better, anew.points, part.points))
+        return fit_points(cameras, part, scale, 3).points
 
     return replace(tracks, points=np.concatenate(tracks.map_parts(refitted, threads)))
 
@@ -75,10 +74,8 @@ def ray_misses(rays0: np.ndarray, rays1: np.ndarray, baseline: np.ndarray) -> np
 def scene_depth(cameras: CameraSet, tracks: Tracks) -> float:
     """The median distance from a camera to a point that it sees."""
     some = slice(0, None, len(tracks.pixels) // _DEPTHS + 1)
-    distances = np.linalg.norm(
-        tracks.points[tracks.point_of[some]] - cameras.centres[tracks.image_of[some]], axis=1
-    )
-    return float(np.median(distances)) if len(distances) else 1.0
+    rays = tracks.points[tracks.point_of[some]] - cameras.centres[tracks.image_of[some]]
+    return float(np.median(np.linalg.norm(rays, axis=1))) if len(rays) else 1.0
 
 
 def parallax_angles(cameras: CameraSet, tracks: Tracks) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Judging cameras by tracks that had no part in making them."""
+"""Scoring cameras by tracks that had no part in making them."""
 
 from typing import NamedTuple
 
@@ -13,11 +13,10 @@ _LEAST_TRACKS = 12
 _LEAST_STANDARD_ERRORS = 2.5
 
 
-class Verdict(NamedTuple):
-    tracks: Tracks  # with their points fitted to the cameras
+class Score(NamedTuple):
     costs: np.ndarray  # (P,)
 
-    def beats(self, other: "Verdict", margin: float) -> bool:
+    def beats(self, other: "Score", margin: float) -> bool:
         """Whether the cost is lower by the share `margin`, and by more than chance would make it."""
         gains = other.costs - self.costs
         if len(gains) < _LEAST_TRACKS:
@@ -27,11 +26,12 @@ class Verdict(NamedTuple):
 
 
 def hold_out(tracks: Tracks) -> tuple[Tracks, Tracks]:
-    """Those to adjust with, and those to judge by."""
+    """The tracks to adjust with, and those to score by."""
     held = np.arange(len(tracks)) % _HELD_OUT_EVERY == _HELD_OUT_EVERY - 1
     return tracks.select_points(~held), tracks.select_points(held)
 
 
-def judge(cameras: CameraSet, held_out: Tracks, scale: float) -> Verdict:
+def score(cameras: CameraSet, held_out: Tracks, scale: float, priors: float = 0.0) -> Score:
+    """The costs of the held-out tracks. `priors` is a cost that each of their observations adds."""
     tracks = refit_points(cameras, held_out, scale)
-    return Verdict(tracks, track_costs(cameras, tracks, scale))
+    return Score(track_costs(cameras, tracks, scale) + priors * tracks.lengths)

@@ -1,118 +1,144 @@
-"""Which parameters of the lenses are adjusted. `auto` frees one only if that helps held-out tracks."""
+"""The one place that chooses which intrinsics, and whether a rig, are calibrated.
+
+Every candidate term is fitted at once, under its prior. Those that the photos do not need then go back to
+their priors, one by one, and what is left must help the held-out tracks.
+"""
 
 import logging
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from mvref.geometry.camera_models import extended, parameter_names, terms_of
 from mvref.geometry.cameras import Camera
-from mvref.io.colmap.model_records import parameter_names
-from mvref.photogrammetry.adjustment.adjust import adjust
-from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks
-from mvref.photogrammetry.adjustment.problem import FreeLens, Lenses, Problem
-from mvref.photogrammetry.refine.held_out import Verdict, judge
+from mvref.photogrammetry.adjustment.adjust import adjust, normal_equations
+from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks, rows_by_label
+from mvref.photogrammetry.adjustment.factorisation import factorised
+from mvref.photogrammetry.adjustment.intrinsics import Intrinsics
+from mvref.photogrammetry.adjustment.problem import Extrinsics, Prior, Problem, diagonal
+from mvref.photogrammetry.adjustment.triangulation import refit_points, scene_depth
+from mvref.photogrammetry.refine.held_out import Score, score
 from mvref.photogrammetry.refine.options import IntrinsicsSettings
 from mvref.threads import Threads
 
-# These terms are hard to tell from a rotation of the camera, and readily soak up other errors. `auto` frees
-# them only for a large gain, and only in a lens that took many photos.
-_DELICATE_TERMS, _DELICATE_PHOTOS = frozenset({"centre", "tangential"}), 8
-_LEAST_PHOTOS = 3  # two say next to nothing about their lenses
-_ALIKE_FOCAL_LENGTHS = 1.1  # the largest ratio between neighbours that may be one lens
-# The trials use this many observations for each lens, within these bounds for each image.
+# In the order in which they are given up. "rig" stands for the poses of a rig's cameras within it.
+_TERMS = ("rig", "radial3", "tangential", "centre", "radial2", "aspect", "radial", "focal")
+_NEEDED_BY = {"radial": "radial2", "radial2": "radial3"}
+# These are hard to tell from a rotation of the camera, and readily soak up other errors. `auto` frees them
+# only for a large gain, and only in a camera that took many photos.
+_DELICATE_TERMS, _DELICATE_PHOTOS = frozenset({"centre", "tangential", "rig"}), 8
+_ALIKE_FOCAL_LENGTHS = 1.1  # the largest ratio between neighbours that may be one camera
+# The trials use this many observations for each camera, within these bounds for each image.
 _OBSERVATIONS, _OBSERVATIONS_PER_IMAGE = 30_000, (100, 600)
-
-_DEVIATION_COST = 0.02  # the share of the observations' cost that a prior's second standard deviation takes
-
-# Each term's parameters, with the standard deviation of their priors. "focal" and "aspect" are apart.
-_TERMS = {
-    "radial": {"k": 0.3, "k0": 0.3, "k1": 0.3, "omega": 0.3, "beta": 0.1},
-    "radial2": {"k2": 0.3},
-    "centre": {"cx": 0.03, "cy": 0.03},  # as a share of the longer edge
-    "tangential": {"p0": 0.01, "p1": 0.01, "p2": 0.01},
-}
-_NEEDS = {"radial2": ("radial",)}
-_AUTO_ORDER = ("focal", "aspect", "radial", "radial2", "centre", "tangential")
-_ITERATIONS = 30  # of a candidate's adjustment; most converge in a fifth of them
-# The lenses that may turn into one another, from the simplest, with the terms that each has.
-_PINHOLE_FAMILY = {
-    "SIMPLE_PINHOLE": set(),
-    "PINHOLE": {"aspect"},
-    "SIMPLE_RADIAL": {"radial"},
-    "RADIAL": {"radial", "radial2"},
-    "OPENCV": {"aspect", "radial", "radial2", "tangential"},
-}
+_PRIOR_COST = 6e-4  # of one standard deviation, in squared loss scales for each observation
+_RIG_SIGMA = 0.03  # radians, and shares of the scene's depth
+_CURVATURE = 0.75  # of the Cauchy loss, as a share of that of the reweighted normal equations
+_DETERMINED = 0.05  # the share of the cost that a move by one standard deviation must remove, to be believed
+_HOPELESS = 0.3  # a trial that costs this much more than another is not followed up
+_LEAST_ZOOM = 0.03  # the range of the focal lengths' logarithms
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """The given lenses, perhaps shared between cameras, and the terms of them that are free."""
+    """The terms that are free, and the cameras whose intrinsics and rigs are the means of their priors."""
 
-    lenses: tuple[Camera, ...]
-    lens_of: np.ndarray  # (I,)
+    means: CameraSet
     terms: frozenset[str] = frozenset()
-    mode: str = "auto"
-    held: frozenset[str] = frozenset()  # terms that are never free
+    mode: str = "auto"  # the option `intrinsics`
+    held: frozenset[str] = frozenset()  # terms that are never free; "zoom" keeps a focal length shared
+    unshared: frozenset[str] = frozenset()  # terms that each photo has to itself
 
     @cached_property
-    def free(self) -> dict[int, FreeLens]:
-        free = {
-            number: _free_lens(self._start(number), self._terms(number)) for number in range(len(self.lenses))
-        }
-        return {number: lens for number, lens in free.items() if lens.directions.size}
-
-    def problem(self, tracks: Tracks, scale: float) -> Problem:
-        """To adjust these tracks with, under a loss of this `scale`.
-
-        The errors of observations go together, so they say far less than their number suggests. Where the
-        motion leaves a parameter open, as a flight over flat ground does the focal length, they would carry
-        it any distance. So past its standard deviation, the prior is weighed against their whole cost.
-        """
-        lenses = Lenses(self.free, np.sqrt(_DEVIATION_COST * len(tracks.pixels)) * scale / 2)
-        return Problem((lenses,), (lenses,)) if self.free else Problem()
+    def block(self) -> Intrinsics:
+        cameras, terms, groups = [], [], self.means.lens_of
+        for camera, photos in zip(self.means.lenses, np.bincount(groups), strict=True):
+            cautious = self.mode == "auto" and photos < _DELICATE_PHOTOS
+            terms.append((self.terms - _DELICATE_TERMS if cautious else self.terms) - self.held)
+            # Few programs read the one fisheye model that has tangential terms.
+            added = terms[-1] - {"tangential"} if camera.is_fisheye else terms[-1]
+            cameras.append(
+                camera if self.mode == "focal" else camera.converted(extended(camera.model, added))
+            )
+        if not self.unshared:
+            return Intrinsics(cameras, terms)
+        return Intrinsics([cameras[g] for g in groups], [terms[g] for g in groups], groups, self.unshared)
 
     def widest(self) -> "Calibration":
         """The same cameras with every term free that their number of photos allows."""
-        return replace(self, terms=frozenset(_AUTO_ORDER))
+        return replace(self, terms=frozenset(_TERMS))
 
-    @classmethod
-    def per_photo(cls, cameras: CameraSet, *terms: str, held: frozenset[str] = frozenset()) -> "Calibration":
-        """The intrinsics of `cameras`, with these terms free for each photo alone."""
-        lenses = tuple(cameras.lens(image) for image in range(len(cameras)))
-        return cls(lenses, np.arange(len(cameras)), frozenset(terms), "all", held)
-
-    def _terms(self, number: int) -> frozenset[str]:
-        cautious = self.mode == "auto" and (self.lens_of == number).sum() < _DELICATE_PHOTOS
-        return (self.terms - _DELICATE_TERMS if cautious else self.terms) - self.held
-
-    def _start(self, number: int) -> Camera:
-        lens = self.lenses[number]
-        if self.mode == "focal" or lens.model not in _PINHOLE_FAMILY:
-            return lens
-        needed = _PINHOLE_FAMILY[lens.model] | self._terms(number) - {"focal", "centre"}
-        return _converted(lens, next(model for model, terms in _PINHOLE_FAMILY.items() if needed <= terms))
+    def candidates(self) -> "Calibration":
+        """The same cameras with every term free that the mode allows."""
+        return replace(self, terms=self.terms | {"aspect"}) if self.mode == "focal" else self.widest()
 
     def apply(self, cameras: CameraSet) -> CameraSet:
-        """`cameras` with these lenses, whose free parameters start from those that the cameras have now."""
-        lenses = [self._start(number) for number in range(len(self.lenses))]
-        for number, free in self.free.items():
-            now = _mean_lens(
-                [cameras.lens(i) for i in np.flatnonzero(self.lens_of == number)], lenses[number].model
-            )
-            lenses[number] = now.with_params(free.anchor + free.directions @ free.amounts(now.params))
-        return replace(cameras, lenses=tuple(lenses), lens_of=self.lens_of)
+        """`cameras` with every parameter that is not free at its prior."""
+        camera_of = np.arange(len(cameras)) if self.unshared else self.means.lens_of
+        now = [
+            _mean_camera([cameras.lens(image).converted(self.block.means[number].model) for image in images])
+            for number, images in rows_by_label(camera_of)
+        ]
+        offsets = self.block.offsets(replace(cameras, lenses=tuple(now)))
+        rig = (cameras if "rig" in self.terms - self.held else self.means).cam_from_rig
+        means = replace(cameras, lenses=tuple(self.block.means), lens_of=camera_of, cam_from_rig=rig)
+        return self.block.stepped(means, offsets)
+
+    def problem(self, cameras: CameraSet, tracks: Tracks, scale: float) -> Problem:
+        """The free terms' blocks and priors, for adjusting these tracks under a loss of this `scale`.
+
+        The errors of observations go together, so they say far less than their number suggests. Where the
+        motion leaves a parameter open, as a flight over flat ground does the focal length, they would carry
+        it any distance. So a prior is weighed against the whole cost of the observations that it concerns.
+        """
+        costs = _PRIOR_COST * scale**2 * (1 + tracks.observations_by_image(len(cameras)))
+
+        def weights(block: Intrinsics | Extrinsics) -> np.ndarray:
+            columns = block.columns(cameras)
+            return np.sqrt(np.bincount(columns[columns >= 0], costs[np.nonzero(columns >= 0)[0]]))
+
+        problem = Problem()
+        if self.block.size(cameras):
+            priors = [Prior(Intrinsics, diagonal(weights(self.block)), self.block.offsets)]
+            # A zoom changes smoothly. How smoothly is taken from the last adjustment.
+            if (roughness := self.zoom(cameras)[1]) > 1e-4:
+                weight = 2 * np.sqrt(costs.mean()) * Intrinsics.ZOOM_SIGMA / roughness
+                priors.append(Prior(Intrinsics, weight * self._second_differences(), self.block.offsets))
+            problem = Problem((self.block,), tuple(priors))
+        if "rig" in self.terms - self.held and (size := (rig := Extrinsics()).size(cameras)):
+            sigmas = _RIG_SIGMA * np.resize(np.repeat([1, scene_depth(cameras, tracks)], 3), size)
+            prior = Prior(Extrinsics, diagonal(weights(rig) / sigmas), partial(rig.offsets, self.means))
+            problem += Problem((rig,), (prior,))
+        return problem
+
+    def zoom(self, cameras: CameraSet) -> tuple[float, float]:
+        """The range and the RMS second difference of unshared focal lengths, as shares of their means."""
+        if not (differences := self._second_differences()).shape[0]:
+            return 0.0, 0.0
+        offsets = Intrinsics.ZOOM_SIGMA * self.block.offsets(cameras)
+        return np.ptp(offsets[self.block.term_of == "focal"]), np.sqrt(np.mean((differences @ offsets) ** 2))
+
+    def _second_differences(self) -> sparse.csr_array:
+        """A row for every three photos that follow each other by name and zoom with one camera."""
+        columns, groups = np.flatnonzero(self.block.term_of == "focal"), self.means.lens_of
+        if "focal" not in self.unshared or len(columns) != len(groups):
+            return sparse.csr_array((0, len(self.block.term_of)))
+        each = sparse.eye_array(len(self.block.term_of), format="csr")[columns]
+        return (each[:-2] - 2 * each[1:-1] + each[2:])[
+            (groups[:-2] == groups[1:-1]) & (groups[2:] == groups[1:-1])
+        ]
 
 
-@dataclass(frozen=True)
-class _Trial:
+class _Trial(NamedTuple):
     calibration: Calibration
     cameras: CameraSet
     tracks: Tracks
-    verdict: Verdict
+    cost: float  # of those tracks and the priors
+    score: Score  # on the held-out tracks
 
 
 @dataclass(frozen=True)
@@ -121,163 +147,163 @@ class Calibrator:
 
     given: Calibration
     settings: IntrinsicsSettings
-    may_split: bool
+    may_split: bool  # whether photos that share a camera may get one each, even if they are no zoom
     threads: Threads
 
     def calibrate(
-        self, cameras: CameraSet, tracks: Tracks, held_out: Tracks, poses: Problem, scale: float, final: bool
+        self,
+        last: Calibration,
+        cameras: CameraSet,
+        tracks: Tracks,
+        held_out: Tracks,
+        poses: Problem,
+        scale: float,
+        final: bool,
     ) -> tuple[Calibration, CameraSet]:
-        """Also returns cameras that fit it.
+        """The calibration that is to follow the `last`, and cameras that fit it.
 
         Until the `final` choice, only large errors are corrected: tracks from matches or coarse patches are
         biased enough to suggest small ones that are not there.
         """
         given, settings, photos = self.given, self.settings, len(np.unique(tracks.image_of))
         margin = settings.margin if final else settings.early_margin
-        if given.mode == "fixed" or photos < (_LEAST_PHOTOS if given.mode == "auto" else 2):
-            return given, cameras
-        # A lens is settled by the observations of all its photos together.
-        wanted = int(np.clip(_OBSERVATIONS * len(given.lenses) / photos, *_OBSERVATIONS_PER_IMAGE))
+        if last.mode == "fixed" or photos < (3 if given.mode == "auto" else 2):  # two say next to nothing
+            return last, cameras
+        wanted = int(np.clip(_OBSERVATIONS * len(given.means.lenses) / photos, *_OBSERVATIONS_PER_IMAGE))
         tracks, held_out = tracks.thinned(wanted, len(cameras)), held_out.thinned(wanted, len(cameras))
-        first = _Trial(given, cameras, tracks, Verdict(held_out, np.empty(0)))
 
-        def attempt(calibration: Calibration, start: _Trial) -> _Trial:
-            fitted, problem = calibration.apply(start.cameras), poses + calibration.problem(tracks, scale)
-            fitted, moved, _ = adjust(fitted, start.tracks, problem, scale, self.threads, _ITERATIONS)
-            verdict = judge(fitted, start.verdict.tracks, scale)
-            log.debug("Held-out cost %.6g with %s free", verdict.costs.sum(), sorted(calibration.terms))
-            return _Trial(calibration, fitted, moved, verdict)
+        def attempt(calibration: Calibration, start: CameraSet, points: Tracks, steps: int = 30) -> _Trial:
+            problem = calibration.problem(start := calibration.apply(start), tracks, scale) + poses
+            fitted, moved, summary = adjust(start, points, problem, scale, self.threads, steps, 2e-3)
+            priors = np.square(problem.prior_residuals(fitted)).sum() / len(tracks.pixels)
+            found = score(fitted, held_out, scale, priors)
+            log.debug("Held-out cost %.6g with %s free", found.costs.sum(), sorted(calibration.terms))
+            return _Trial(calibration, fitted, moved, summary.costs[-1], found)
 
-        def beats(trial: _Trial, simpler: _Trial) -> bool:
-            is_delicate = (trial.calibration.terms - simpler.calibration.terms) & _DELICATE_TERMS
-            return trial.verdict.beats(simpler.verdict, settings.delicate_margin if is_delicate else margin)
+        def selected(least: Calibration, widest: _Trial) -> tuple[_Trial, _Trial]:
+            """The best trial with at least these terms, and that with no more."""
+            trials = []
+            for terms, (loss, start) in self._pruned(widest, least.terms, poses, scale, margin).items():
+                points = refit_points(start, widest.tracks, scale, self.threads)
+                trials.append(
+                    attempt(replace(least, terms=terms), start, points, 30 if loss < _HOPELESS else 1)
+                )
+            return trials[0] if trials[0].score.beats(trials[-1].score, margin) else trials[-1], trials[-1]
 
-        def extended(least: _Trial, terms: Sequence[str] = _AUTO_ORDER) -> _Trial:
-            """Free each term in turn, and keep those that help. Any frees the focal length; k2 frees k1.
+        if given.mode == "all":
+            given = replace(given, terms=given.terms.union(*(terms_of(c.model) for c in given.means.lenses)))
+        elif given.mode == "focal":
+            given = replace(given, terms=given.terms | {"focal"})
+        if last.unshared:
+            given = replace(last, terms=given.terms | last.unshared)
+        best, unchanged = selected(given, attempt(given.candidates(), cameras, tracks))
+        if given.unshared:
+            return best[:2]
+        if given.mode == "auto" and len((together := _shared(given.means)).lenses) < len(given.means.lenses):
+            shared = attempt((least := replace(given, means=together)).widest(), best.cameras, best.tracks)
+            if not best.score.beats(shared.score, _HOPELESS):
+                shared = selected(least, shared)[0]
+            helps = shared.score.beats(unchanged.score, margin)
+            best = shared if helps and not best.score.beats(shared.score, settings.margin) else best
+        # A rig's cameras cannot be replaced by one for each photo.
+        if (
+            len(best.cameras.lenses) < photos
+            and cameras.sensors.max() < 0
+            and not given.held & {"focal", "zoom"}
+        ):
+            is_split = final and self.may_split and given.mode == "auto"
+            terms = frozenset({"focal", "aspect"} if is_split else {"focal"})
+            apart = replace(best.calibration, terms=best.calibration.terms | terms, unshared=terms)
+            trial = attempt(apart, best.cameras, best.tracks)
+            extent, roughness = apart.zoom(trial.cameras)
+            is_zoom = extent > max(_LEAST_ZOOM, 5 * roughness)
+            if (is_split or is_zoom) and trial.score.beats(best.score, settings.split_margin):
+                best = selected(
+                    replace(apart, terms=given.terms | terms), attempt(apart.candidates(), *trial[1:3])
+                )[0]
+        return best[:2]
 
-            All are tried last, as some help only together: a principal point and the distortion about it.
-            """
-            best, tried = least, set()
-            for group in (*({"focal", term, *_NEEDS.get(term, ())} for term in terms), set(terms)):
-                wider = replace(now := best.calibration, terms=now.terms | group)
-                if _free_count(wider) > _free_count(now) and wider.terms not in tried:
-                    tried.add(wider.terms)
-                    best = trial if beats(trial := attempt(wider, best), best) else best
-            # Those that came along with others are given up again, unless they help too.
-            along = (best.calibration.terms - now.terms | {"focal"}) - least.calibration.terms
-            for term in (term for term in reversed(terms) if term in along & best.calibration.terms):
-                fewer = replace(now, terms=best.calibration.terms - {term})
-                if fewer.terms - least.calibration.terms and not any(
-                    term in _NEEDS.get(other, ()) for other in fewer.terms
-                ):
-                    best = best if beats(best, trial := attempt(fewer, best)) else trial
-            return best if best.verdict.beats(least.verdict, margin) else least
+    def _pruned(
+        self, widest: _Trial, least: frozenset[str], poses: Problem, scale: float, margin: float
+    ) -> dict[frozenset[str], tuple[float, CameraSet]]:
+        """The terms that the photos need, and then the `least`, each with its loss and its cameras.
 
-        if given.mode == "focal":
-            best = extended(attempt(replace(given, terms=given.terms | {"focal"}), first), ["aspect"])
-        elif given.mode == "all":
-            present = (term for lens in given.lenses for term in _PINHOLE_FAMILY.get(lens.model, _AUTO_ORDER))
-            best = extended(attempt(replace(given, terms=frozenset({"focal", "centre", *present})), first))
-        else:
-            best = extended(unchanged := attempt(given, first))
-            if len((together := _shared(given)).lenses) < len(given.lenses):
-                shared = extended(attempt(together, best))
-                helps = shared.verdict.beats(unchanged.verdict, margin)
-                best = shared if helps and not best.verdict.beats(shared.verdict, settings.margin) else best
-            if final and self.may_split and (apart := _split(best.cameras, given)) is not None:
-                trial = attempt(apart, best)
-                best = trial if trial.verdict.beats(best.verdict, settings.split_margin) else best
-        return best.calibration, best.cameras
+        What holding a term at its prior costs is predicted from the reduced camera system, as a share.
+        """
+        calibration, cameras, tracks = widest[:3]
+        problem = calibration.problem(cameras, tracks, scale) + poses
+        hessian, gradient = normal_equations(cameras, tracks, problem, scale, self.threads)
+        offsets, term_of = calibration.block.offsets(cameras), calibration.block.term_of
+        if any(isinstance(block, Extrinsics) for block in problem.blocks):
+            offsets = np.append(offsets, Extrinsics.offsets(calibration.means, cameras))
+            term_of = np.append(term_of, ["rig"] * (len(offsets) - len(term_of)))
+        others = 0, len(gradient) - len(offsets)
 
+        def predicted(terms: frozenset[str]) -> tuple[float, CameraSet]:
+            held = 1e3 * np.abs(hessian.diagonal()) * np.pad(~np.isin(term_of, [*terms]), others)
+            solve = factorised(hessian, held + 1e-10 * np.abs(hessian.diagonal()))
+            step = -solve(gradient + held * np.pad(offsets, others))
+            loss = _CURVATURE * step @ (2 * gradient + hessian @ step) / widest.cost
+            return loss, problem.stepped(cameras, step)
 
-def _free_count(calibration: Calibration) -> int:
-    return sum(lens.directions.shape[1] for lens in calibration.free.values())
-
-
-def _free_lens(lens: Camera, terms: frozenset[str]) -> FreeLens:
-    names, params = np.array(parameter_names(lens.model)), np.array(lens.params)
-    directions = []
-    if "focal" in terms and not lens.is_spherical:
-        directions.append(0.1 * params * np.isin(names, ("f", "fx", "fy")))
-    if "aspect" in terms and "fx" in names:
-        directions.append(0.01 * params * (1.0 * (names == "fx") - (names == "fy")))
-    for term in sorted(terms & _TERMS.keys()):
-        unit = max(lens.size) if term == "centre" else 1
-        directions += [
-            unit * sigma * (names == name) for name, sigma in _TERMS[term].items() if name in names
-        ]
-    return FreeLens(params, np.reshape(directions, (-1, len(names))).T)
-
-
-def _named(lens: Camera) -> dict[str, float]:
-    """Its parameters, also under the names that the other models give them."""
-    values = dict(zip(parameter_names(lens.model), lens.params, strict=True))
-    focal, radial = lens.focal_length, values.get("k", values.get("k1", 0.0))
-    return {"f": focal, "fx": focal, "fy": focal, "k": radial, "k1": radial} | values
-
-
-def _converted(lens: Camera, model: str) -> Camera:
-    values = _named(lens)
-    return Camera(model, lens.size, tuple(values.get(name, 0.0) for name in parameter_names(model)))
-
-
-def _mean_lens(lenses: list[Camera], model: str) -> Camera:
-    converted = [_converted(lens, model) for lens in dict.fromkeys(lenses)]
-    return converted[0].with_params(np.mean([lens.params for lens in converted], axis=0))
+        best = predicted(terms := least.union(term_of.tolist()))
+        for term in _TERMS:
+            # A term that was asked for stays, but for a focal length that the photos do not determine.
+            is_asked = term in least and (term != "focal" or calibration.unshared)
+            if term in terms and term in term_of and not is_asked and _NEEDED_BY.get(term) not in terms:
+                rise = (fewer := predicted(terms - {term}))[0] - best[0]
+                price = _DETERMINED * np.mean(offsets[term_of == term] ** 2)
+                log.debug("Holding %s adds %.3f to the cost, against a price of %.3f", term, rise, price)
+                needed = self.settings.delicate_margin if term in _DELICATE_TERMS else margin
+                if rise < price + needed * (term not in least):
+                    terms, best = terms - {term}, fewer
+        return {terms: (0.0, best[1])} | ({least & terms: predicted(least & terms)} if terms - least else {})
 
 
-def _shared(given: Calibration) -> Calibration:
-    """One lens for each run of cameras with one model and size, and with like focal lengths."""
-    keys = [(lens.model, lens.size, lens.focal_length) for lens in given.lenses]
-    groups: list[list[int]] = []
+def _mean_camera(cameras: list[Camera]) -> Camera:
+    return cameras[0].with_params(np.mean([camera.params for camera in dict.fromkeys(cameras)], axis=0))
+
+
+def _shared(cameras: CameraSet) -> CameraSet:
+    """The cameras, sharing intrinsics in each run of one model, one size and like focal lengths."""
+    keys = [(camera.model, camera.size, camera.focal_length) for camera in cameras.lenses]
+    group_of, last = np.full(len(keys), -1), None
     for number in sorted(range(len(keys)), key=keys.__getitem__):
-        last = keys[groups[-1][-1]] if groups else None
-        if last is None or last[:2] != keys[number][:2] or keys[number][2] > _ALIKE_FOCAL_LENGTHS * last[2]:
-            groups.append([])
-        groups[-1].append(number)
-    group_of = np.empty(len(keys), int)
-    for group, numbers in enumerate(groups):
-        group_of[numbers] = group
-    lenses = tuple(_mean_lens([given.lenses[n] for n in numbers], keys[numbers[0]][0]) for numbers in groups)
-    return replace(given, lenses=lenses, lens_of=group_of[given.lens_of])
-
-
-def _split(cameras: CameraSet, given: Calibration) -> Calibration | None:
-    """Focal lengths for each photo, which focusing, stabilisation and a rolling shutter all change.
-
-    None if they have them already, or are taken by rigs, whose cameras cannot be replaced.
-    """
-    in_rigs = len(cameras.frame_centres) < len(cameras) or (cameras.cam_from_rig != np.eye(3, 4)).any()
-    if in_rigs or len(cameras.lenses) == len(cameras):
-        return None
-    return Calibration.per_photo(cameras, "focal", "aspect", held=given.held)
+        is_new = (
+            last is None or last[:2] != keys[number][:2] or keys[number][2] > _ALIKE_FOCAL_LENGTHS * last[2]
+        )
+        group_of[number], last = group_of.max() + is_new, keys[number]
+    means = tuple(
+        _mean_camera([cameras.lenses[n] for n in numbers]) for _, numbers in rows_by_label(group_of)
+    )
+    return replace(cameras, lenses=means, lens_of=group_of[cameras.lens_of])
 
 
 def describe_changes(given: CameraSet, cameras: CameraSet, refined: np.ndarray) -> list[str]:
-    """Sentences about the lenses of the images in the mask (I,)."""
-    images = np.flatnonzero(refined)
-    pairs = list(dict.fromkeys((given.lens(image), cameras.lens(image)) for image in images))
+    """Sentences about the intrinsics of the images in the mask (I,), and about their rigs."""
+    pairs = list(dict.fromkeys((given.lens(image), cameras.lens(image)) for image in np.flatnonzero(refined)))
+    notes = (
+        ["Calibrated the rig, which stays rigid."]
+        if (given.cam_from_rig != cameras.cam_from_rig).any()
+        else []
+    )
     if all(old == new for old, new in pairs):
-        return ["The intrinsics are as given."]
-    notes = []
+        return [*notes, "The intrinsics are as given."]
     before, after = len({old for old, _ in pairs}), len({new for _, new in pairs})
     if after < before:
-        notes.append(
-            f"The {before} cameras now share {after} {'set' if after == 1 else 'sets'} of intrinsics."
-        )
+        notes.append(f"The {before} cameras now share {after} set{'s' * (after > 1)} of intrinsics.")
     elif after > before:
-        notes.append("Each photo now has a camera of its own, because the focal lengths vary between them.")
-    for old_model, new_model in dict.fromkeys((old.model, new.model) for old, new in pairs):
-        if old_model != new_model:
-            notes.append(
-                f"The camera model changed from {old_model} to {new_model}, which fits the photos better."
-            )
+        low, *_, high = sorted(new.focal_length for _, new in pairs)
+        notes.append(
+            f"Each photo now has its own camera: the focal length varies from {low:.5g} to {high:.5g}."
+        )
+    for old, new in dict.fromkeys((old.model, new.model) for old, new in pairs if old.model != new.model):
+        notes.append(f"The camera model changed from {old} to {new}, which fits the photos better.")
     changes = []
     for name in dict.fromkeys(name for _, new in pairs for name in parameter_names(new.model)):
-        values = np.array([[_named(lens).get(name, 0.0) for lens in pair] for pair in pairs])
-        old_value, new_value = (f"{value:.5g}" for value in np.median(values, axis=0))
-        if old_value != new_value:
-            changes.append(f"{name} from {old_value} to {new_value}")
-    if changes:
-        notes.append(f"Intrinsics changed{', as medians' * (len(pairs) > 1)}: {', '.join(changes)}.")
-    return notes
+        values = np.array([[camera.values.get(name, 0.0) for camera in pair] for pair in pairs])
+        old, new = (f"{value:.5g}" for value in np.median(values, axis=0))
+        changes += [f"{name} from {old} to {new}"] * (old != new)
+    return notes + [f"Intrinsics changed{', as medians' * (len(pairs) > 1)}: {', '.join(changes)}."] * bool(
+        changes
+    )

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -12,22 +12,17 @@ from mvref.colmap_api import pycolmap
 from mvref.errors import needs_torch
 from mvref.geometry.shutter import PhotoMotion
 from mvref.io.images.image_set import ImageSet
+from mvref.io.scene import MatchedKeypoints
 from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks
 from mvref.photogrammetry.adjustment.model import GivenModel
 from mvref.photogrammetry.capture.masks import Masks
 from mvref.photogrammetry.check.judge import Judge
 from mvref.photogrammetry.check.verdict import BAD, BETTER, assess, compare
+from mvref.photogrammetry.formats.positions import gps_position
+from mvref.photogrammetry.refine.geotags import Geotags
 from mvref.photogrammetry.refine.intrinsics import Calibration, Calibrator
 from mvref.photogrammetry.refine.options import CameraOptions
-from mvref.photogrammetry.refine.outcome import (
-    NO_EVIDENCE,
-    NONE_BETTER,
-    Refinement,
-    can_be_judged,
-    conclude,
-    judge_given,
-    keep_given,
-)
+from mvref.photogrammetry.refine.outcome import NO_EVIDENCE, NONE_BETTER, Outcome, judge_given
 from mvref.photogrammetry.refine.result import CameraResult
 from mvref.photogrammetry.refine.rounds import Rounds
 from mvref.photogrammetry.refine.shutter import Timeline, describe_shutter
@@ -38,6 +33,7 @@ from mvref.photogrammetry.stereo.photos import Photos
 from mvref.progress import stage
 from mvref.threads import Threads
 
+_EXIF_RANGE = 1.5  # a focal length further from the model's is of a cropped photo, or is wrong
 REVISION = 1  # raise it if `reconstruct` should replace the cameras of finished folders unasked
 
 
@@ -53,33 +49,43 @@ def refine_cameras(
     motions: Mapping[str, PhotoMotion] | None = None,
     global_model: pycolmap.Reconstruction | None = None,
     free_terms: frozenset[str] = frozenset(),
+    focal_lengths: Mapping[str, float] | None = None,
+    geotags: bool = True,
+    is_users: bool = True,
+    matches: MatchedKeypoints | None = None,
 ) -> CameraResult:
-    """`model` is left untouched. Images that are not among `images` move with their neighbours.
+    """Better cameras for `model`, which is left untouched. Those with no photo move with their neighbours.
 
-    may_split     whether photos that share a camera may each get their own, under new ids
-    held_terms    those of the lenses, such as "aspect", that never change
+    may_split     whether photos that share a camera may each get one, under new ids, even with no zoom
+    held_terms    those that never change: keys of `camera_models.TERMS`, "rig" or "zoom"
     free_terms    and those that always may
+    focal_lengths of the photos, in pixels, as priors in place of the model's: EXIF's, for a mapper's model
+    geotags       whether the photos' GPS positions are priors
+    is_users      whether the given cameras stay unless ours are clearly better; a mapper's need not
+    matches       that the model was built from, which spare the judge finding its own
     times         of the photos, in seconds; by default their EXIF's
     motions       of the given cameras, if they have a rolling shutter
     global_model  the cameras that were given beside those, for programs that know none
     """
     began, threads = time.perf_counter(), Threads(options.workers, options.progress)
     given = GivenModel(model, motions)
-    lenses = Calibration(
-        given.cameras.lenses, given.cameras.lens_of, free_terms, options.intrinsics, held_terms
-    )
-    calibrator = Calibrator(lenses, options.tuning.intrinsics, may_split, threads)
-    stamps = {name: images.exif(name).seconds for name in images.sources}
-    timeline = Timeline.of(given.cameras, given.names, times or stamps)
+    means = _with_focal_lengths(given, focal_lengths or {})
+    calibration = Calibration(means, free_terms, options.intrinsics, held_terms)
+    calibrator = Calibrator(calibration, options.tuning.intrinsics, may_split, threads)
+    tags = {name: images.exif(name) for name in images.sources}
+    timeline = Timeline.of(given.cameras, given.names, times or {name: tags[name].seconds for name in tags})
+    places = [gps_position(tags[name]) if geotags and name in tags else None for name in given.names]
     # Our threads each call BLAS on small matrices. Points behind a camera are NaN by design.
     with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
         with stage("evidence"):
-            judge = Judge(given.names, images, masks or Masks(images), given.cameras, options)
+            judge = Judge(given.names, images, masks or Masks(images), given.cameras, options, matches)
             observer, before = _observer(judge.photos, options), judge_given(judge, given.cameras)
-        if not can_be_judged(before):
-            result = keep_given(given, judge, before, NO_EVIDENCE, Tracks.empty())
-            beside = None if global_model is None else replace(result, model=global_model, motions={})
-            return replace(result, _global=beside)
+        outcome = Outcome(
+            given, judge, before, is_users, options.intrinsics == "fixed" or "focal" in held_terms
+        )
+        if not outcome.can_be_judged:
+            result = outcome.kept(NO_EVIDENCE, Tracks.empty())
+            return replace(result, _global=global_model and replace(result, model=global_model, motions={}))
         # 1. Points, and cameras within a pixel or so of them.
         with stage("start"):
             cameras = replace(given.cameras, shutter=None) if options.shutter == "global" else given.cameras
@@ -89,29 +95,37 @@ def refine_cameras(
             # 2. The views in which each photo's patches should show.
             with stage("views"):
                 most = math.ceil(options.views / 2**level)
-                views = choose_views(rounds.cameras, rounds.seeds(), judge.photos.present, most)
+                seeds = rounds.inliers(3, 2) if len(rounds.patches) else start.tracks
+                views = choose_views(rounds.cameras, seeds, judge.photos.present, most)
             # 3. Patches, aligned into those views.
             with stage("patches"):
                 return observer.observe(views, level, options)
 
-        rounds = Rounds(start, calibrator, timeline, options)
+        gps = Geotags.of(start.cameras, np.array([np.full(3, np.nan) if at is None else at for at in places]))
+        rounds = Rounds(start, calibrator, timeline, gps, options)
         for level in rounds:
             patches = observe(rounds, level)
             # 4. The adjustment.
             with stage("adjustment"):
                 rounds.adjust(patches)
-        refinement, still, notes = _with_and_without_motions(rounds, judge, observe)
+        best, still, notes = rounds, rounds, []
+        if options.shutter == "auto" and rounds.motions:  # the judge, too, must prefer them
+            still = rounds.with_global_shutter(observe)
+            best = rounds if _is_preferred(judge, rounds.cameras, still.cameras) else still
+        elif options.shutter == "global" and rounds.seems_to_roll():
+            best = rounds.with_global_shutter() if rounds.calibration.terms else rounds
+            notes = ["These photos seem to have a rolling shutter. `--shutter auto` models it."]
         # 5. The check, which hands back the given cameras unless ours are better.
         with stage("check"):
-            result = conclude(given, refinement, judge, before)
+            result = outcome.of(best)
             if result.motions and options.shutter == "auto":
-                result = replace(result, _global=_global_result(model, global_model, still, judge))
+                result = replace(result, _global=_global_result(outcome, model, global_model, still))
     notes = [*result.notes, *describe_shutter(result.motions), *notes]
     return replace(result, notes=tuple(notes), seconds=time.perf_counter() - began)
 
 
 def _observer(photos: Photos, options: CameraOptions) -> Observer:
-    """The judge keeps to the grey levels, whatever the patches are aligned on."""
+    """The aligner of patches. The judge keeps to the grey levels, whatever this aligns them on."""
     network = None
     if options.aligner == "learned":
         with needs_torch("the aligner learned"):
@@ -120,42 +134,31 @@ def _observer(photos: Photos, options: CameraOptions) -> Observer:
     return Observer(photos, options.patches, options.relief, options.tuning.patches, network)
 
 
-def _with_and_without_motions(
-    rounds: Rounds, judge: Judge, observe: Callable[[Rounds, int], Tracks]
-) -> tuple[Refinement, Refinement, list[str]]:
-    """The cameras to hand back, the best with a global shutter, and sentences.
-
-    `auto` keeps a rolling shutter only if the judge, too, prefers it to the best global one.
-    """
-    shutter, refinement = rounds.options.shutter, rounds.refinement
-    if shutter == "auto" and rounds.motions:
-        still = rounds.with_global_shutter(observe)
-        return refinement if _is_preferred(judge, refinement.cameras, still.cameras) else still, still, []
-    if shutter == "global" and rounds.seems_to_roll():
-        still = rounds.with_global_shutter() if rounds.calibration.free else refinement
-        return still, still, ["These photos seem to have a rolling shutter. `--shutter auto` models it."]
-    return refinement, refinement, []
+def _with_focal_lengths(given: GivenModel, stated: Mapping[str, float]) -> CameraSet:
+    cameras = list(given.cameras.lenses)
+    for name, number in zip(given.names, given.cameras.lens_of, strict=True):
+        camera = given.cameras.lenses[number]
+        if 1 / _EXIF_RANGE < (factor := stated.get(name, 0) / camera.focal_length) < _EXIF_RANGE:
+            cameras[number] = camera.zoomed(factor)
+    return replace(given.cameras, lenses=tuple(cameras))
 
 
 def _global_result(
-    model: pycolmap.Reconstruction,
-    global_model: pycolmap.Reconstruction | None,
-    still: Refinement,
-    judge: Judge,
+    outcome: Outcome, model: pycolmap.Reconstruction, given: pycolmap.Reconstruction | None, still: Rounds
 ) -> CameraResult:
-    """The cameras for programs that know no motions. These, too, are never worse than the given ones."""
-    given = GivenModel(model)
-    result = conclude(given, still, judge, judge.fit(given.cameras))
-    if global_model is None:
+    """The cameras for programs that know no motions. These, too, are never worse than the `given` ones."""
+
+    def against(other: pycolmap.Reconstruction) -> Outcome:
+        return replace(outcome, given=(plain := GivenModel(other)), before=outcome.judge.fit(plain.cameras))
+
+    result = against(model).of(still)
+    if given is None or compare(result.check._fits[0], (beside := against(given)).before).verdict == BETTER:
         return result
-    given = GivenModel(global_model)
-    if compare(result.check._fits[0], before := judge.fit(given.cameras)).verdict == BETTER:
-        return result
-    return keep_given(given, judge, before, NONE_BETTER, Tracks.empty())
+    return beside.kept(NONE_BETTER, Tracks.empty())
 
 
 def _is_preferred(judge: Judge, rolling: CameraSet, still: CameraSet) -> bool:
-    """Motions can buy a better fit for most photos by tearing the model elsewhere."""
+    """Whether the rolling shutter is better. It can buy a fit for most photos by tearing the model."""
     fits = judge.fit(rolling), judge.fit(still)
     if compare(*fits).verdict != BETTER:
         return False

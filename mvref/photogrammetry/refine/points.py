@@ -7,7 +7,6 @@ from threadpoolctl import threadpool_limits
 
 from mvref.colmap_api import pycolmap
 from mvref.geometry.shutter import PhotoMotion
-from mvref.io.colmap.model import build_model
 from mvref.io.images.image_set import ImageSet
 from mvref.options import Options
 from mvref.photogrammetry.adjustment.model import GivenModel
@@ -17,7 +16,7 @@ from mvref.photogrammetry.check.judge import Judge
 from mvref.photogrammetry.check.matches import THOROUGH
 from mvref.photogrammetry.check.result import CheckResult
 from mvref.photogrammetry.refine.options import StartSettings
-from mvref.photogrammetry.refine.outcome import add_points, judge_given
+from mvref.photogrammetry.refine.outcome import judge_given, model_with_points
 from mvref.photogrammetry.refine.screening import screened
 from mvref.photogrammetry.refine.start import match_photos
 
@@ -37,17 +36,12 @@ def judged_with_points(
     given = GivenModel(model, motions)
     with threadpool_limits(1, "blas"), np.errstate(all="ignore"):  # points behind a camera are NaN by design
         judge = Judge(given.names, images, masks, given.cameras, options)
+        cameras, unchanged = given.cameras, np.zeros(len(given.names), bool)
         check = CheckResult.of(
-            judge, judge_given(judge, given.cameras) if refuse else judge.fit(given.cameras)
+            judge, judge_given(judge, cameras) if refuse else judge.fit(cameras), model=model
         )
-        return check, model if model.num_points3D() else _with_matched_points(given, judge)
-
-
-def _with_matched_points(given: GivenModel, judge: Judge) -> pycolmap.Reconstruction:
-    """A copy of the model, with coloured points from the matches that its cameras confirm."""
-    cameras = given.cameras
-    records = given.with_cameras(cameras, np.zeros(len(cameras), bool))
-    matches = match_photos(cameras, judge.matching.at(THOROUGH), StartSettings())
-    tracks = triangulate(cameras, matches.tracks(screened(matches, cameras, matches.overlapping())))
-    add_points(given, records, cameras, tracks, judge.photos, judge.threads)
-    return build_model(records)
+        if model.num_points3D():
+            return check, model
+        matches = match_photos(cameras, judge.matching.at(THOROUGH), StartSettings())
+        tracks = triangulate(cameras, matches.tracks(screened(matches, cameras, matches.overlapping())))
+        return check, model_with_points(given, cameras, unchanged, tracks, judge)[0]

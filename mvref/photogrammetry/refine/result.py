@@ -17,7 +17,7 @@ class PhotoChange:
     error_before: float  # pixels
     error_after: float
     observations: int
-    rotation: float  # degrees that the camera turned
+    rotation: float  # degrees that the camera rotated
     distance: float  # that it moved, in the model's units
 
 
@@ -60,7 +60,7 @@ class CameraResult:
     def kept_lines(self) -> list[str]:
         lines = []
         for reason in dict.fromkeys(self.kept.values()):
-            names = [name for name, own in self.kept.items() if own == reason]
+            names = [name for name, cause in self.kept.items() if cause == reason]
             which = "all cameras" if len(names) == len(self._photos) else name_some(names)
             fate = "Only moved with their neighbours" if self.improved else "Kept as given"
             lines.append(f"{fate}, because {reason}: {which}.")

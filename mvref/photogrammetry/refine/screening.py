@@ -1,7 +1,7 @@
 """Weeding out the wrong matches of weak pairs, by the given cameras.
 
 A fundamental matrix has freedom enough to fit a few wrong matches beside twenty right ones, or a wholly wrong
-pair on a repeating pattern. Where such a pair is all that ties two groups of photos, the adjustment would
+pair on a repeating pattern. Where such a pair is all that connects two groups, the adjustment would
 bend the model to fit them too.
 """
 

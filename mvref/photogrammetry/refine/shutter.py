@@ -7,23 +7,20 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from mvref.geometry.shutter import PhotoMotion, Shutter
 from mvref.photogrammetry.adjustment.adjust import adjust, residual_lengths
 from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks, rows_by_label
-from mvref.photogrammetry.adjustment.evidence import Learned, learn_spreads
 from mvref.photogrammetry.adjustment.gauge import held_scale
-from mvref.photogrammetry.adjustment.motion import Motions, Trends, motion_priors, path_velocities
+from mvref.photogrammetry.adjustment.motion import Motions, learn_spreads, motion_priors, path_velocities
 from mvref.photogrammetry.adjustment.problem import Problem
 from mvref.photogrammetry.adjustment.triangulation import scene_depth
-from mvref.photogrammetry.refine.held_out import judge
+from mvref.photogrammetry.refine.held_out import score
 from mvref.photogrammetry.refine.options import ShutterSettings
 from mvref.threads import Threads
 
-_BLOCKS = Problem((Motions(), Trends()))
 _LEAST_RESTART = 0.05  # a spread that has shrunk to nothing could not grow again
-_PHOTOS_OF_A_SENSOR = 3  # on average; with fewer to a lens, photos of one size are taken for one sensor's
+_PHOTOS_OF_A_SENSOR = 3  # on average; with fewer to a camera, photos of one size are taken for one sensor's
 _MEDIAN_LENGTH = 1.177  # of a standard normal residual in two dimensions
 _ITERATIONS = 20  # in which either kind of shutter converges
 _LOOSE = 10  # times the scale of the loss
@@ -50,10 +47,11 @@ class Timeline(NamedTuple):
         folders = [
             f"{sensor} {name.rpartition('/')[0]}" for sensor, name in zip(sensor_of, names, strict=True)
         ]
-        clip_of = np.unique(folders, return_inverse=True)[1]
-        numbers = [
-            re.findall(r"[0-9]{1,15}", name.rpartition(".")[0] or name)[-1:] or [None] for name in names
-        ]
+        clip_of, stems = (
+            np.unique(folders, return_inverse=True)[1],
+            (n.rpartition(".")[0] or n for n in names),
+        )
+        numbers = [re.findall(r"[0-9]{1,15}", stem)[-1:] or [None] for stem in stems]
         clocks = np.array([seconds.get(name) for name in names], float), np.array(numbers, float).ravel()
         for clock in clocks:
             known = np.isfinite(clock)
@@ -81,11 +79,11 @@ class MotionModel(NamedTuple):
 
     @property
     def contradicts_path(self) -> bool:
-        """Whether cameras on a smooth path are to have shifted fast, but not along it. No shutter does that.
+        """Whether cameras on a smooth path are to have moved fast, but not along it. No shutter does that.
 
-        Over flat ground, such shifts can stand in for almost any other error.
+        Over flat ground, such motions can stand in for almost any other error.
         """
-        return not self.follows_path and self.spreads.get("shift", 0.0) > 1
+        return not self.follows_path and self.spreads.get("linear", 0.0) > 1
 
 
 class ShutterFit(NamedTuple):
@@ -100,20 +98,18 @@ class ShutterFit(NamedTuple):
         assert cameras.shutter is not None
         depth, seeing = scene_depth(cameras, tracks), tracks.observations_by_image(len(cameras)) > 0
         priors = motion_priors(cameras.shutter, self.timeline.velocities(cameras, seeing, depth), depth)
-        noise = (
-            self.settings.noise * min(np.median(residual_lengths(cameras, tracks)), 1e3) / _MEDIAN_LENGTH
-            + 1e-6
-        )
-        starts = [Learned(priors[name], max(spreads.get(name, 1), _LEAST_RESTART) / noise) for name in priors]
+        usual = min(np.median(residual_lengths(cameras, tracks)), 1e3) / _MEDIAN_LENGTH
+        starts = np.array([max(spreads.get(name, 1), _LEAST_RESTART) for name in priors])
         sample = tracks.select(self._sample(tracks, len(cameras))[tracks.image_of])
-        gauge = held_scale(cameras, sample)
-        found = learn_spreads(cameras, sample, problem + _BLOCKS + gauge, starts, scale, noise, self.threads)
-        spreads = {name: prior.spread * noise for name, prior in zip(priors, found.priors, strict=True)}
-        log.debug("Spreads of the motions: %s", ", ".join(f"{name} {s:.2g}" for name, s in spreads.items()))
-        readouts = found.freedoms[list(priors).index("readout")]
+        motions, noise = (
+            Problem((Motions(),)) + held_scale(cameras, sample),
+            self.settings.noise * usual + 1e-6,
+        )
+        found = learn_spreads(cameras, sample, problem + motions, priors, starts, scale, noise, self.threads)
+        log.debug("Spreads of the motions: %s", ", ".join(f"{n} {s:.2g}" for n, s in found.spreads.items()))
+        readouts, motions = found.freedoms["readout"], motions + Problem(priors=found.priors)
         shutter = replace(cameras.shutter, timed=self.timeline.in_seconds & (readouts > _DETERMINED))
-        motions = _BLOCKS + Problem(priors=found.priors) + gauge
-        return MotionModel(shutter, motions, spreads, found.score, bool(readouts.max() > _CLEAR))
+        return MotionModel(shutter, motions, found.spreads, found.score, bool(readouts.max() > _CLEAR))
 
     def trial(
         self,
@@ -126,15 +122,13 @@ class ShutterFit(NamedTuple):
     ) -> tuple[MotionModel, bool]:
         """The better direction for a rolling shutter, and whether the held-out tracks clearly prefer one.
 
-        A `quick` trial takes fewer tracks, and one direction: even the wrong one explains much of the motion.
-        It only says whether a full one is worth its time.
+        A `quick` trial takes fewer tracks, and one direction: even the wrong one takes up much of the
+        motion. It only says whether a full one is worth its time.
         """
-        count, sample = (
-            self.settings.observations // (3 if quick else 1) + 1,
-            self._sample(tracks, len(cameras)),
-        )
+        count = self.settings.observations // (3 if quick else 1) + 1
+        sample = self._sample(tracks, len(cameras))
         tracks, held_out = (
-            own.select(sample[own.image_of]).thinned(count, len(cameras)) for own in (tracks, held_out)
+            t.select(sample[t.image_of]).thinned(count, len(cameras)) for t in (tracks, held_out)
         )
         still = replace(cameras, shutter=None)
         if cameras.shutter is not None:  # to the loss that suits the motions, all would be outliers without
@@ -145,20 +139,19 @@ class ShutterFit(NamedTuple):
         # A sensor's rows run along the longer edge of its photos, unless those were cropped.
         directions = [landscape] if quick else [landscape, ~landscape]
         shutters = (Shutter.still(cameras.sizes, rows, self.timeline.sensor_of) for rows in directions)
-        models = [
-            self.learn(replace(still, shutter=shutter), tracks, problem, scale, {}) for shutter in shutters
-        ]
+        models = [self.learn(replace(still, shutter=each), tracks, problem, scale, {}) for each in shutters]
         best = min(models, key=lambda model: model.score)
-        # Free motions also soak up the errors of lenses and patches, and have taken a fifth off the cost of
-        # still photos. Only a rolling shutter makes them follow the path.
+        # Free motions also soak up the errors of intrinsics and patches, and have taken a fifth off the cost
+        # of still photos. Only a rolling shutter makes them follow the path.
         margin = self.settings.margin_on_a_path if best.follows_path else self.settings.margin
         is_hopeless = best.contradicts_path or -best.score < _HOPELESS * margin * summary.costs[-1]
-        if sample.sum() < self.settings.least_photos or is_hopeless:
+        # A collection from many cameras has a few photos from each sensor, if it has any in common.
+        photos = np.median(np.bincount(self.timeline.sensor_of, sample)[self.timeline.sensor_of[sample]])
+        if not photos >= self.settings.least_photos or is_hopeless:
             return best, False
         start = replace(still, shutter=best.shutter)
         rolling = adjust(start, tracks, problem + best.problem, scale, self.threads, _ITERATIONS)
-        before = judge(still, held_out, scale)
-        after = judge(rolling.cameras, before.tracks, scale)
+        before, after = score(still, held_out, scale), score(rolling.cameras, held_out, scale)
         costs = before.costs.sum(), after.costs.sum()
         log.debug("Held-out cost %.6g with a global shutter, and %.6g with a rolling one", *costs)
         return best, after.beats(before, margin / 2 if quick else margin)
@@ -168,10 +161,7 @@ class ShutterFit(NamedTuple):
         counts = tracks.observations_by_image(images)
         if np.count_nonzero(counts) <= self.settings.most_photos:
             return counts > 0
-        seen = sparse.csr_array(
-            (np.ones(len(tracks.pixels)), tracks.image_of, tracks.starts), (len(tracks), images)
-        )
-        covisibility, chosen = (seen.T @ seen).tocsr(), np.arange(images) == counts.argmax()
+        covisibility, chosen = tracks.covisibility(images), np.arange(images) == counts.argmax()
         for _ in range(self.settings.most_photos - 1):
             chosen[np.where(chosen, -1, covisibility @ chosen.astype(float)).argmax()] = True
         return chosen
@@ -185,9 +175,8 @@ def describe_layout(rolling: object, plain: object) -> str:
 
 
 def describe_shutter(motions: Mapping[str, PhotoMotion]) -> list[str]:
-    lines = " or ".join(sorted({"row" if own.by_rows else "column" for own in motions.values()}))
-    readouts = sorted({f"{1000 * own.readout:.1f}" for own in motions.values() if own.readout})
+    lines = " or ".join(sorted({"row" if photo.by_rows else "column" for photo in motions.values()}))
+    readouts = sorted({f"{1000 * photo.readout:.1f}" for photo in motions.values() if photo.readout})
     took = f", with a readout of {' or '.join(readouts[:5])} ms" if readouts else ""
-    return [f"Modelled a rolling shutter{took}. Each pose is that of its photo's middle {lines}."] * bool(
-        motions
-    )
+    note = f"Modelled a rolling shutter{took}. Each pose is that of its photo's middle {lines}."
+    return [note] if motions else []

@@ -1,14 +1,13 @@
 """Bringing cameras within a pixel or so of the truth, with rough points: where the patches can take over.
 
 A given pose is a hypothesis, which stands only as long as the other photos confirm it. Before the
-adjustment, its rays must come near the points that the others triangulate. After it, it must explain the
-usual share of its photo's matches, without having been dragged away from where it was given. Every photo that
-is not confirmed gets a rival pose, by PnP from the points of those that are; photos that confirm only each
-other get theirs together. The adjustment starts over, and the rivals stay if more matches are then explained.
+adjustment, its rays must come near the points that the others triangulate. After it, the usual share of
+its photo's matches must be inliers, without its having been dragged away from where it was given. Every photo
+that is not confirmed gets an alternative pose, by PnP from the points of those that are; photos that confirm
+only each other get theirs together. The adjustment starts over, and they stay if there are then more inliers.
 """
 
 import logging
-import time
 from dataclasses import dataclass, replace
 from itertools import compress
 
@@ -24,7 +23,7 @@ from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks, rows_by_la
 from mvref.photogrammetry.adjustment.triangulation import (
     refit_points,
     scene_depth,
-    transfer_misses,
+    transfer_errors,
     triangulate,
 )
 from mvref.photogrammetry.check.matches import (
@@ -42,13 +41,14 @@ from mvref.photogrammetry.refine.screening import screened
 from mvref.photogrammetry.stereo.photos import Photos
 
 LEAST_OBSERVATIONS = 15  # that place a camera
-_CONTESTS = 3  # between poses and their rivals; each can reach one photo further from the confirmed ones
+TRIAL_ANGLE = np.radians(3)  # by which poses are free while other intrinsics are tried
+_CONTESTS = 3  # with alternative poses; each can reach one photo further from the confirmed ones
 _ANOTHER_POSE = _LEAST_PARALLAX = np.radians(1)
-_CHANCE = 0.01  # of the explained observations, by which two adjustments from like poses may differ
+_CHANCE = 0.01  # of the inliers, by which two adjustments from like poses may differ
 _WHOLLY_WRONG = np.radians(25)
-_WELL_TIED = 0.97  # of the photos
+_CONNECTED = 0.97  # of the photos
 _OBSERVATIONS = 1000  # for each image, that are taken from the given tracks
-_RIVAL_OBSERVATIONS = 200  # for each image, by which a moving object is looked for
+_MOVER_OBSERVATIONS = 200  # for each image, by which a moving object is looked for
 _STATIC = 5.0  # times the lower quartile of the residuals, within which a track is taken to stand still
 
 log = logging.getLogger(__name__)
@@ -59,7 +59,7 @@ class Start:
     cameras: CameraSet
     anchors: CameraSet  # the given cameras, but for those that were placed again
     calibration: Calibration
-    given_tracks: Tracks  # those of the model's own that fit
+    given_tracks: Tracks  # those of the model's that fit
     matched_tracks: Tracks
     placed_again: np.ndarray  # (F,)
 
@@ -76,18 +76,18 @@ class Start:
 def find_start(
     given: CameraSet, tracks: Tracks, matching: Matching, calibrator: Calibrator, settings: StartSettings
 ) -> Start:
-    """The model's own points serve if every camera fits them. Otherwise the photos are matched."""
-    began, photos = time.perf_counter(), matching.photos
-    own = _fitting_tracks(given, tracks, photos, settings.inlier_sigmas)
+    """The start from the model's points if every camera fits them, and otherwise from matches."""
+    photos = matching.photos
+    fitting = _fitting_tracks(given, tracks, photos, settings.inlier_sigmas)
     nowhere = np.zeros(len(given.frame_centres), bool)
-    start = as_given = Start(given, given, calibrator.given, own, Tracks.empty(), nowhere)
+    start = as_given = Start(given, given, calibrator.given, fitting, Tracks.empty(), nowhere)
     for effort in () if start.supported[given.frame_of[photos.present]].all() else (QUICK, THOROUGH):
         matches = match_photos(given, matching.at(effort), settings)
         start = _Search(matches, calibrator, settings).settle(as_given)
-        if _is_well_tied(start, photos):
+        if _is_connected(start, photos):
             break
     start = _without_moving_object(start, calibrator, settings)
-    log.debug("Found a start with %d points, %.2f s", len(start.tracks), time.perf_counter() - began)
+    log.debug("Found a start with %d points", len(start.tracks))
     return start
 
 
@@ -99,7 +99,7 @@ def match_photos(cameras: CameraSet, matches: PhotoMatches, settings: StartSetti
 
 @dataclass
 class _Search:
-    """For the poses that explain the most matches."""
+    """The search for the poses with the most inliers among the matches."""
 
     matches: PhotoMatches
     calibrator: Calibrator
@@ -109,35 +109,35 @@ class _Search:
         best, matches, frame_of = self.fit(given), self.matches, given.cameras.frame_of
         _refuse_other_photos(best, matches)
         for _ in range(_CONTESTS):
-            explained, pairs = self.explained(best), len(matches.overlapping())
-            lost = explained < LEAST_OBSERVATIONS
+            counts, pairs = self.inlier_counts(best), len(matches.overlapping())
+            lost = counts < LEAST_OBSERVATIONS
             if lost.all():
                 break
             unplaced = np.flatnonzero(matches.photos.present & lost[frame_of])
             matches.match(matches.alike_pairs(unplaced, self.settings.alike_pairs_if_lost), best.cameras)
-            shares = explained / np.maximum(np.bincount(frame_of, matches.matched_keypoints()), 1)
+            shares = counts / np.maximum(np.bincount(frame_of, matches.matched_keypoints()), 1)
             confirmed = ~lost & (shares >= self.settings.least_share * np.median(shares[~lost]))
 
-            rivals, inliers = self.register(best, confirmed[frame_of])
+            others, support = self.register(best, confirmed[frame_of])
             depth = scene_depth(best.cameras, best.tracks)
-            new = (inliers > 0) & (
-                lost | (gauge.frame_movements(rivals, best.cameras, depth) > _ANOTHER_POSE)
+            new = (support > 0) & (
+                lost | (gauge.frame_movements(others, best.cameras, depth) > _ANOTHER_POSE)
             )
             if not new.any() and len(matches.overlapping()) == pairs:
-                rivals, new = self.register_parts(best, confirmed, depth)
+                others, new = self.register_parts(best, confirmed, depth)
                 if not new.any():
                     break
-            anchors, placed = best.anchors.with_frames_of(rivals, new), best.placed_again | new
+            anchors, placed = best.anchors.with_frames_of(others, new), best.placed_again | new
             trial = self.fit(replace(given, cameras=anchors, anchors=anchors, placed_again=placed))
-            gains = self.explained(trial) - explained
-            log.debug("%d rival poses explain %+d observations", new.sum(), gains.sum())
-            if gains[new | ~confirmed].sum() <= 0 or gains.sum() <= -_CHANCE * explained.sum():
+            gains = self.inlier_counts(trial) - counts
+            log.debug("%d alternative poses add %+d inliers", new.sum(), gains.sum())
+            if gains[new | ~confirmed].sum() <= 0 or gains.sum() <= -_CHANCE * counts.sum():
                 break
             best = trial
         return best
 
-    def explained(self, start: Start) -> np.ndarray:
-        """(F,) the observations that fit. A frame that was dragged far from its anchor explains none.
+    def inlier_counts(self, start: Start) -> np.ndarray:
+        """(F,) the observations that fit. A frame that was dragged far from its anchor has none.
 
         Where a path has drifted or jumped, covisible frames move together, and that is no dragging.
         """
@@ -150,22 +150,22 @@ class _Search:
         return _by_frame(cameras, tracks) * (moved <= limits)
 
     def plausible_tracks(self, cameras: CameraSet) -> tuple[Tracks, float]:
-        """The matches that the poses nearly explain as they are, and the usual miss of a pair's rays.
+        """The matches that the poses nearly fit as they are, and the usual angle between a pair's rays.
 
         The rays of a wrong pose can meet those of each other photo by chance, as on a circular or straight
         path, and it would then bend the whole model. So three views have to agree too.
         """
         if not (pairs := self.matches.overlapping()):
             return Tracks.empty(), 0.0
-        misses = self.matches.misses(cameras, pairs)
-        usual = float(np.median(misses))
+        errors = self.matches.misses(cameras, pairs)
+        usual = float(np.median(errors))
         tolerated = max(np.radians(self.settings.tolerated_degrees), 4 * usual)
-        tracks = self.matches.tracks(screened(self.matches, cameras, compress(pairs, misses <= tolerated)))
-        misses = transfer_misses(cameras, tracks, _LEAST_PARALLAX + usual)
+        tracks = self.matches.tracks(screened(self.matches, cameras, compress(pairs, errors <= tolerated)))
+        errors = transfer_errors(cameras, tracks, _LEAST_PARALLAX + usual)
         typical = np.full(len(cameras), np.nan)
         for image, rows in rows_by_label(tracks.image_of):
-            if np.isfinite(misses[rows]).sum() >= LEAST_OBSERVATIONS:
-                typical[image] = np.nanquantile(misses[rows], 0.25)  # the tracks with no other wrong pose
+            if np.isfinite(errors[rows]).sum() >= LEAST_OBSERVATIONS:
+                typical[image] = np.nanquantile(errors[rows], 0.25)  # the tracks with no other wrong pose
         limit = max(tolerated, 4 * np.nanmedian(typical)) if np.isfinite(typical).any() else np.inf
         return tracks.select(~(typical > limit)[tracks.image_of]), usual
 
@@ -211,21 +211,21 @@ class _Search:
     def register_parts(
         self, start: Start, confirmed: np.ndarray, depth: float
     ) -> tuple[CameraSet, np.ndarray]:
-        """Frames that confirm only each other, as after a tracker's jump, share the rival of one of them.
+        """Frames that confirm only each other, as after a tracker's jump, share the alternative of one.
 
         Returns the poses, and the frames (F,) that moved. A part that would have to go far is left alone:
         that is how a repeating pattern looks.
         """
         cameras, parts = start.cameras, gauge.connected_parts(start.cameras, start.tracks)
         main = parts == np.bincount(parts, confirmed).argmax()
-        rivals, inliers = self.register(start, (main | ~confirmed)[cameras.frame_of])
-        movements, moved = gauge.frame_movements(rivals, cameras, depth), np.zeros_like(main)
+        others, inliers = self.register(start, (main | ~confirmed)[cameras.frame_of])
+        movements, moved = gauge.frame_movements(others, cameras, depth), np.zeros_like(main)
         rotations, centres = cameras.frame_rotations.copy(), cameras.frame_centres.copy()
         for _, frames in rows_by_label(parts):
             if _ANOTHER_POSE < movements[first := frames[inliers[frames].argmax()]] < _WHOLLY_WRONG:
-                turn = rotations[first].T @ rivals.frame_rotations[first]
-                centres[frames] = (centres[frames] - centres[first]) @ turn + rivals.frame_centres[first]
-                rotations[frames], moved[frames] = rotations[frames] @ turn, True
+                rotation = rotations[first].T @ others.frame_rotations[first]
+                centres[frames] = (centres[frames] - centres[first]) @ rotation + others.frame_centres[first]
+                rotations[frames], moved[frames] = rotations[frames] @ rotation, True
         return replace(cameras, frame_rotations=rotations, frame_centres=centres), moved
 
 
@@ -234,7 +234,7 @@ def _adjusted(
 ) -> Start:
     """Triangulate and adjust, with a loss that tightens as the cameras get better.
 
-    `found` are matches, whose rays miss each other by the angle `usual`.
+    `found` are matches, whose rays are usually the angle `usual` apart.
     """
     cameras, anchors, threads = start.cameras, start.anchors, calibrator.threads
     if not len(tracks := Tracks.join([start.given_tracks, triangulate(cameras, found)])):
@@ -249,46 +249,49 @@ def _adjusted(
         scale, previous = max(_loss_scale(cameras, tracks), scale / 8), scale
         if scale > 0.7 * previous:
             break
-    poses = gauge.free_poses(anchors, cameras, tracks, 3 * usual)
-    calibration, cameras = calibrator.calibrate(cameras, *hold_out(tracks), poses, scale, False)
-    tracks = refit_points(cameras, tracks, scale, threads)
-    cameras, tracks, _ = adjust(
-        cameras, tracks, poses + calibration.problem(tracks, scale), _loss_scale(cameras, tracks), threads, 5
+    poses = gauge.free_poses(anchors, cameras, tracks, max(3 * usual, TRIAL_ANGLE))
+    calibration, cameras = calibrator.calibrate(
+        calibrator.given, cameras, *hold_out(tracks), poses, scale, False
     )
+    tracks = refit_points(cameras, tracks, scale, threads)
+    problem = gauge.free_poses(anchors, cameras, tracks, 3 * usual) + calibration.problem(
+        cameras, tracks, scale
+    )
+    cameras, tracks, _ = adjust(cameras, tracks, problem, _loss_scale(cameras, tracks), threads, 5)
     cameras, tracks = gauge.keep_world(cameras, tracks, anchors)
     limit = max(settings.inlier_sigmas, 2 * _loss_scale(cameras, tracks))
     given = np.arange(len(tracks)) < len(start.given_tracks)
-    own, matched = (_inliers(cameras, tracks.select_points(rows), limit, 0.4) for rows in (given, ~given))
-    return Start(cameras, anchors, calibration, own, matched, start.placed_again)
+    kept, matched = (_inliers(cameras, tracks.select_points(rows), limit, 0.4) for rows in (given, ~given))
+    return Start(cameras, anchors, calibration, kept, matched, start.placed_again)
 
 
 def _without_moving_object(start: Start, calibrator: Calibrator, settings: StartSettings) -> Start:
-    """What travels along with the camera looks like distant scenery, and fits well enough to bend the model.
+    """The start without the tracks of an object that travels along with the camera, if there is one.
 
-    So the nearer half of the points gets rival cameras. If the best quarter of all residuals is then much
-    smaller, the start is found again from the tracks that fit those.
+    It looks like distant scenery, and fits well enough to bend the model. So cameras are fitted to the nearer
+    half of the points. If the best quarter of all residuals is then much smaller, only what fits them stays.
     """
     cameras, threads = start.cameras, calibrator.threads
-    if len(tracks := start.tracks.thinned(_RIVAL_OBSERVATIONS, len(cameras))) < 4 * LEAST_OBSERVATIONS:
+    if len(tracks := start.tracks.thinned(_MOVER_OBSERVATIONS, len(cameras))) < 4 * LEAST_OBSERVATIONS:
         return start
     distances = np.linalg.norm(tracks.points - cameras.centres[tracks.image_of[tracks.starts[:-1]]], axis=1)
     near, scale = tracks.select_points(distances < np.median(distances)), _loss_scale(cameras, tracks)
-    problem = gauge.free_poses(start.anchors, cameras, near) + start.calibration.problem(near, scale)
-    rival = adjust(cameras, near, problem, scale, threads).cameras
+    problem = gauge.free_poses(start.anchors, cameras, near) + start.calibration.problem(cameras, near, scale)
+    other = adjust(cameras, near, problem, scale, threads).cameras
 
-    def misses(cameras: CameraSet, tracks: Tracks) -> np.ndarray:
+    def errors(cameras: CameraSet, tracks: Tracks) -> np.ndarray:
         return residual_lengths(cameras, refit_points(cameras, tracks, scale, threads))
 
-    before, after = (np.quantile(misses(own, tracks), 0.25, method="lower") for own in (cameras, rival))
+    before, after = (np.quantile(errors(each, tracks), 0.25, method="lower") for each in (cameras, other))
     log.debug("The nearer points take the best residuals from %.3g to %.3g", before, after)
     if not after < settings.rival_residual * before:
         return start
 
     def static(tracks: Tracks) -> Tracks:
-        misfits = np.bincount(tracks.point_of, misses(rival, tracks), len(tracks)) / tracks.lengths
+        misfits = np.bincount(tracks.point_of, errors(other, tracks), len(tracks)) / tracks.lengths
         return tracks.select_points(misfits < _STATIC * after)
 
-    moved = np.median(gauge.frame_movements(rival, start.anchors, scene_depth(cameras, tracks)))
+    moved = np.median(gauge.frame_movements(other, start.anchors, scene_depth(cameras, tracks)))
     again = replace(start, cameras=start.anchors, given_tracks=static(start.given_tracks))
     again = _adjusted(again, static(start.matched_tracks), float(moved), calibrator, settings)
     return again if again.supported.sum() >= start.supported.sum() else start
@@ -302,18 +305,18 @@ def _by_frame(cameras: CameraSet, tracks: Tracks) -> np.ndarray:
     return np.bincount(cameras.frame_of, tracks.observations_by_image(len(cameras)))
 
 
-def _is_well_tied(start: Start, photos: Photos) -> bool:
+def _is_connected(start: Start, photos: Photos) -> bool:
     """Whether nearly all photos have enough points, and tracks of three or more join them all up."""
     cameras, tracks = start.cameras, start.tracks
     longer = tracks.select_points(tracks.lengths >= min(3, photos.present.sum()))
     frames = cameras.frame_of[photos.present]
     parts = gauge.connected_parts(cameras, longer)[frames]
-    tied = start.supported[frames] & (parts == np.bincount(parts).argmax())
-    return bool(tied.mean() > _WELL_TIED)
+    joined = start.supported[frames] & (parts == np.bincount(parts).argmax())
+    return bool(joined.mean() > _CONNECTED)
 
 
 def _fitting_tracks(cameras: CameraSet, tracks: Tracks, photos: Photos, limit: float) -> Tracks:
-    """A bounded share of the given tracks, without the images that miss most of their points."""
+    """A bounded share of the given tracks, without the images that fit few of their points."""
     noise = KEYPOINT_NOISE * reduced_pixel_sizes(photos)[tracks.image_of]
     tracks = replace(tracks, whitening=np.eye(2) / noise[:, None, None])
     tracks = tracks.select(photos.present[tracks.image_of]).without_repeats()
@@ -332,14 +335,14 @@ def _inliers(cameras: CameraSet, tracks: Tracks, limit: float, least_share: floa
 
 
 def _refuse_other_photos(start: Start, matches: PhotoMatches) -> None:
-    """If the photos match each other, but most of their cameras have to be changed beyond recognition."""
+    """Raise if the photos match each other, but most cameras have to be changed beyond recognition."""
     given, pairs = start.anchors, matches.overlapping()
-    if not pairs or (miss := np.degrees(np.median(matches.misses(given, pairs)))) < 1:
+    if not pairs or (angle := np.degrees(np.median(matches.misses(given, pairs)))) < 1:
         return
     fitting = start.supported & (gauge.frame_rotation_angles(start.cameras, given) < _WHOLLY_WRONG)
     if fitting[np.unique(given.frame_of[np.array(pairs)])].mean() < 0.5:
         raise InputError(
-            f"these cameras do not fit the photos: the rays of matching points miss each other by {miss:.1f} "
-            "degrees, and no nearby cameras fit either. Are they the cameras of other photos, or in another "
-            "order? `mvref reconstruct` finds cameras from the photos alone."
+            "these cameras do not fit the photos: the rays of matching points miss each other by "
+            f"{angle:.1f} degrees, and no nearby cameras fit either. Are they the cameras of other photos, "
+            "or in another order? `mvref reconstruct` finds cameras from the photos alone."
         )

@@ -35,13 +35,14 @@ def choose_views(cameras: CameraSet, seeds: Tracks, usable: np.ndarray, most: in
     ]
     if len(numbers) < 2 or not depths:
         return Views(cameras, seen, covisible)
-    places = np.hstack([cameras.centres, cameras.centres + np.median(depths) * cameras.rotations[:, 2]])
+    places = np.hstack([cameras.centres, cameras.centres + np.median(depths) * cameras.axes])
     nearest = KDTree(places[numbers]).query(places[numbers], min(_CANDIDATES, len(numbers)))[1]
     for image, others in zip(numbers.tolist(), numbers[nearest], strict=True):
         others, points = others[others != image], seen[image][:: len(seen[image]) // _SAMPLED_POINTS + 1]
         if not len(points):
             continue
-        overlaps, angles = _overlaps(cameras, image, others, points)
+        shown, angles = views_of_points(cameras, image, others, points)
+        overlaps, angles = (shown & (angles < _WIDEST_ANGLE)).mean(axis=1), np.median(angles, axis=1)
         enough = overlaps >= _LEAST_OVERLAP * max(overlaps.max(), 1e-9)
         others, overlaps, angles = others[enough], overlaps[enough], angles[enough]
         if len(others) > most:
@@ -62,15 +63,14 @@ def visiting_order(covisible: list[np.ndarray]) -> list[int]:
     return [image for image in reverse_cuthill_mckee(graph).tolist() if len(covisible[image])]
 
 
-def _overlaps(
+def views_of_points(
     cameras: CameraSet, image: int, others: np.ndarray, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The share of the points that each of `others` shows from a like direction, and the median angle."""
+    """(V, N) whether each of `others` shows each point, and the angle between its ray and `image`'s."""
     images, rows = np.repeat(others, len(points)), np.tile(np.arange(len(points)), len(others))
     pixels = cameras.project(images, cameras.to_cameras(images, points, rows))
     sizes = np.array([cameras.lens(other).size for other in others])[:, None]
     pixels = pixels.reshape(len(others), -1, 2)
     inside = ((pixels >= 0) & (pixels < sizes)).all(axis=2)
-    rays, own_rays = unit(points - cameras.centres[others, None]), unit(points - cameras.centres[image])
-    angles = np.arccos(np.clip((rays * own_rays).sum(axis=2), -1, 1))
-    return (inside & (angles < _WIDEST_ANGLE)).mean(axis=1), np.median(angles, axis=1)
+    rays, first_rays = unit(points - cameras.centres[others, None]), unit(points - cameras.centres[image])
+    return inside, np.arccos(np.clip((rays * first_rays).sum(axis=2), -1, 1))

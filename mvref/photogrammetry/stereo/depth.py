@@ -1,6 +1,7 @@
 """Depth maps of pinhole photos, each checked against its neighbours', and the cloud that they fuse into."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import cv2
@@ -10,9 +11,11 @@ from scipy.spatial import KDTree
 from mvref.geometry.cameras import PosedCamera
 from mvref.io.outputs.cache import Arrays, digest
 from mvref.options import Options
+from mvref.photogrammetry.adjustment.bundle import CameraSet, unit
+from mvref.photogrammetry.stereo.covisibility import views_of_points
 from mvref.photogrammetry.stereo.flat_areas import spread_planes
 from mvref.photogrammetry.stereo.patchmatch import ROWS, SAMPLES, WORST, Level, sweep
-from mvref.resolution import Size, reduced_size
+from mvref.resolution import Size, reduce_image, reduced_size
 from mvref.runtime import jobs
 from mvref.threads import Threads
 
@@ -34,12 +37,13 @@ _AGREEMENT, _WITNESSES = 0.01, 2  # neighbours must have the same depth, to this
 _EDGE = 0.06  # a share of the depth: between cells that differ by more, nothing is known
 _CONTRADICTION = 0.4  # how much more than the matched one a plane that has spread may cost; half if confirmed
 _CLOUD = 300_000  # points
+_scratch = partial(np.empty, (ROWS, SAMPLES), np.float32)
 
 Reader = Callable[[int], tuple[np.ndarray, np.ndarray | None]]  # a photo's RGB, and where it may be used
 
 
 class DepthMaps:
-    """`points` are those (P, 3) that each photo sees. All else is kept in `folder`, to bound the memory."""
+    """The depths of photos that each see `points` (P, 3). They are kept in `folder`, to bound the memory."""
 
     def __init__(
         self,
@@ -50,67 +54,52 @@ class DepthMaps:
         options: Options,
     ) -> None:
         self.cameras, self.points, self._folder = cameras, points, folder
-        self._poses = np.array([camera.cam_from_world for camera in cameras])
-        self._centres = np.array([camera.centre for camera in cameras])
-        self._half_views = np.array(
-            [np.divide(c.camera.size, 2 * c.camera.matrix.diagonal()[:2]) for c in cameras]
-        )
-        self._focal_lengths = np.array([camera.camera.focal_length for camera in cameras])
+        self._set = CameraSet.of(cameras)
         images, threads = range(len(cameras)), Threads(options.workers, options.progress)
         hashes = threads.map(lambda image: self._store_photo(image, *read(image)), images)
         with np.errstate(all="ignore"):  # points behind a camera, and cells without a depth
             self._neighbours = threads.map(self._choose_neighbours, images)
-            inputs = _REVISION, hashes, self._poses, self._half_views, points
+            inputs = _REVISION, hashes, self._set.cam_from_world, self._set.lenses, self._set.lens_of, points
             match = jobs.stored(self._match, images, "depth", lambda: digest(*inputs), options)
-            threads.map(
-                lambda image: self._store("matched", image, match(image)["cells"]), images, "Finding depth"
-            )
-            threads.map(lambda image: self._store("depths", image, self._checked(image, "matched")), images)
+            threads.map(lambda i: self._store("matched", i, match(i)["cells"]), images, "Finding depth")
+            threads.map(lambda image: self._store("depths", image, self.checked(image, "matched")), images)
             threads.map(self._fill, images, "Filling flat areas")
 
     def _choose_neighbours(self, image: int) -> list[int]:
-        """One by one, the photo that best sees what those before it leave."""
+        """The neighbours: one by one, the photo that best sees what those before it leave."""
         points = self.points[image][:: len(self.points[image]) // _GUIDES + 1]
         if len(points) < _FEWEST_GUIDES:
             return []
         # Of many photos, only those are tried that best face the middle of the points.
-        middle = self._poses[:, :, :3] @ np.median(points, axis=0) + self._poses[:, :, 3]
-        facing = (
-            middle[:, 2]
-            / np.linalg.norm(middle, axis=1)
-            * (1 + self._poses[:, 2, :3] @ self._poses[image, 2, :3])
+        cameras = self._set
+        facing = (unit(np.median(points, axis=0) - cameras.centres) * cameras.axes).sum(axis=1)
+        best = np.argsort(-facing * (1 + cameras.axes @ cameras.axes[image]), kind="stable")[:_CANDIDATES]
+        tried = np.union1d(best, image)
+        shown, angles = views_of_points(cameras, image, tried, points)
+        footprints = np.linalg.norm(points - cameras.centres[tried, None], axis=2)
+        footprints /= [[cameras.lens(other).focal_length] for other in tried]
+        zooms, angles = np.log(footprints / footprints[tried == image]), angles / _BEST_ANGLE
+        worth = np.minimum(angles, 1) * np.exp(-((angles / 4) ** 2) - 2 * zooms**2)
+        worth, need = (
+            np.nan_to_num(worth * shown * (angles > _LEAST_ANGLE / _BEST_ANGLE / 2)),
+            np.ones(len(points)),
         )
-        tried = np.union1d(np.argsort(-facing, kind="stable")[:_CANDIDATES], image)
-        row, poses = int(np.searchsorted(tried, image)), self._poses[tried]
-        local = points @ poses[:, :, :3].transpose(0, 2, 1) + poses[:, None, :, 3]
-        shown = (np.abs(local[..., :2]) < self._half_views[tried, None] * local[..., 2:]).all(axis=2)
-        rays = points - self._centres[tried, None]
-        lengths = np.linalg.norm(rays, axis=2)
-        angles = np.arccos(np.clip((rays * rays[row]).sum(axis=2) / (lengths * lengths[row]), -1, 1))
-        footprints = lengths / self._focal_lengths[tried, None]
-        zooms = np.log(footprints / footprints[row])
-        worth = np.minimum(angles / _BEST_ANGLE, 1) * np.exp(
-            -((angles / (4 * _BEST_ANGLE)) ** 2) - 2 * zooms**2
-        )
-        worth, need = np.nan_to_num(worth * shown * (angles > _LEAST_ANGLE / 2)), np.ones(len(points))
         chosen: list[int] = []
         while len(chosen) < _CHECKED and (gains := worth @ need).max() > 1e-3 * need.sum():
-            chosen.append(best := int(gains.argmax()))
-            need, worth[best] = need * (1 - 0.4 * worth[best]), 0
+            chosen.append(row := int(gains.argmax()))
+            need, worth[row] = need * (1 - 0.4 * worth[row]), 0
         return tried[chosen].tolist()
 
     def _level(self, image: int, edge: int, spacing: int) -> Level:
         reference, neighbours = self.cameras[image], self._neighbours[image][:_MATCHED]
-        greys = [_resized(self._load("grey", other)[..., 0], edge) for other in (image, *neighbours)]
+        greys = [reduce_image(self._load("grey", other)[..., 0], edge) for other in (image, *neighbours)]
         sizes = np.array([grey.shape[::-1] for grey in greys[1:]], np.float32)
         others = np.zeros((len(neighbours), *sizes.max(axis=0)[::-1].astype(int)), np.float32)
         projections = np.empty((len(neighbours), 3, 4), np.float32)
         for view, (other, grey) in enumerate(zip(neighbours, greys[1:], strict=True)):
             others[view, : grey.shape[0], : grey.shape[1]] = grey
             camera = self.cameras[other]
-            relative = np.column_stack(
-                [camera.rotation @ reference.rotation.T, camera.to_camera(reference.centre)]
-            )
+            relative = np.c_[camera.rotation @ reference.rotation.T, camera.to_camera(reference.centre)]
             projections[view] = camera.camera.resized(grey.shape[::-1]).matrix @ relative
         pinhole = reference.camera.resized(greys[0].shape[::-1]).matrix[[0, 1, 0, 1], [0, 1, 2, 2]]
         return Level(greys[0], pinhole.astype(np.float32), others, sizes, projections, spacing)
@@ -136,21 +125,12 @@ class DepthMaps:
                 slope = min(_SLOPE_CHANGE * spread, 2)
                 scales = np.array([[0, 0, spread], [slope, slope, 0], [slope / 3, slope / 3, spread / 3]])
                 changes = scales * rng.standard_normal((*wanted.shape, *scales.shape))
-                sweep(
-                    level,
-                    planes,
-                    costs,
-                    wanted,
-                    changes,
-                    limits,
-                    number % 2 == 1,
-                    np.empty((ROWS, SAMPLES), np.float32),
-                )
+                sweep(level, planes, costs, wanted, changes, limits, number % 2 == 1, _scratch())
         assert planes is not None
         return {"cells": np.dstack([planes * (costs < WORST)[..., None], costs]).astype(np.float32)}
 
     def _fill(self, image: int) -> None:
-        """A plane that has spread is taken unless the photos speak against it."""
+        """Spread planes over flat areas, unless the photos speak against them."""
         if not self._neighbours[image]:
             return
         camera, matched = self.cameras[image], self._load("matched", image)
@@ -164,18 +144,13 @@ class DepthMaps:
         others = [confirmed(other) for other in self._neighbours[image][:_MATCHED]]
         planes = spread_planes(confirmed(image), others, rays, self._load("colours", image))
         inverse = (planes * rays).sum(axis=2)
-        wanted = (
-            (inverse > 0)
-            & (np.abs(inverse * known - 1) > _AGREEMENT)
-            & self._usable(image, self._grid(image))
-        )
+        wanted = (inverse > 0) & (np.abs(inverse * known - 1) > _AGREEMENT)
+        wanted &= self._usable(image, self._grid(image))
         level, costs = self._level(image, EDGE, _LEVELS[-1][2]), np.full(known.shape, np.inf)
-        no_changes, no_room = np.empty((*known.shape, 0, 3)), (0.0, 0.0)
-        sweep(level, planes, costs, wanted, no_changes, no_room, False, np.empty((ROWS, SAMPLES), np.float32))
+        sweep(level, planes, costs, wanted, np.empty((*known.shape, 0, 3)), (0.0, 0.0), False, _scratch())
         is_taken = costs < matched[..., 3] + _CONTRADICTION / (1 + (known > 0))
-        self._store(
-            "filled", image, np.where(is_taken[..., None], planes, matched[..., :3]).astype(np.float32)
-        )
+        planes = np.where(is_taken[..., None], planes, matched[..., :3])
+        self._store("filled", image, planes.astype(np.float32))
 
     def _usable(self, image: int, grid: Size) -> np.ndarray:
         return cv2.resize(self._load("usable", image), grid, interpolation=cv2.INTER_AREA) == 255
@@ -193,13 +168,11 @@ class DepthMaps:
         np.save(self._folder / f"{kind}-{image}.npy", np.atleast_3d(cells))
 
     def _store_photo(self, image: int, colours: np.ndarray, usable: np.ndarray | None) -> str:
-        """Its grey levels as floats, colours, and 255 where it may be used. Returns their hash."""
+        """Store its grey levels as floats, colours, and 255 where it may be used. Returns their hash."""
         size = reduced_size(self.cameras[image].camera.size, EDGE)
         grey = cv2.cvtColor(colours, cv2.COLOR_RGB2GRAY).astype(np.float32)
         mask = np.full((1, 1), 255, np.uint8) if usable is None else usable * np.uint8(255)
-        pictures = [
-            cv2.resize(picture, size, interpolation=cv2.INTER_AREA) for picture in (grey, colours, mask)
-        ]
+        pictures = [cv2.resize(each, size, interpolation=cv2.INTER_AREA) for each in (grey, colours, mask)]
         for kind, picture in zip(("grey", "colours", "usable"), pictures, strict=True):
             self._store(kind, image, picture)
         return digest(pictures)
@@ -209,17 +182,13 @@ class DepthMaps:
         path = self._folder / f"{kind}-{image}.npy"
         return np.load(path) if path.exists() else np.zeros((*self._grid(image)[::-1], 4), np.float32)
 
-    def checked(self, image: int) -> np.ndarray:
+    def checked(self, image: int, kind: str = "filled") -> np.ndarray:
         """(h, w): each cell's depth, averaged with the neighbours that confirm it. 0 if too few do."""
-        return self._checked(image, "filled")
-
-    def _checked(self, image: int, kind: str) -> np.ndarray:
         camera, rays = self.cameras[image], self._rays(image, self._grid(image))
         with np.errstate(all="ignore"):
             inverse = (self._load(kind, image)[..., :3] * rays).sum(axis=2).ravel()
             points = camera.to_world(rays.reshape(-1, 3) / inverse[:, None])
-            bearings = points - camera.centre
-            bearings /= np.linalg.norm(bearings, axis=1, keepdims=True)
+            bearings = unit(points - camera.centre)
             witnesses, ratios = np.zeros(len(points)), np.ones(len(points))
             for other in self._neighbours[image]:
                 view, planes = self.cameras[other], self._load(kind, other)[..., :3]
@@ -270,7 +239,3 @@ def enlarged(depths: np.ndarray, size: Size) -> np.ndarray:
     weights, sums, squares = (cv2.resize(part, size) for part in (known, inverse, inverse * inverse))
     is_known = (weights > 0.5) & (squares * weights <= sums * sums * (1 + (_EDGE / 2) ** 2))
     return np.divide(weights, sums, out=np.zeros_like(sums), where=is_known)
-
-
-def _resized(pixels: np.ndarray, edge: int) -> np.ndarray:
-    return cv2.resize(pixels, reduced_size(pixels.shape[1::-1], edge), interpolation=cv2.INTER_AREA)

@@ -9,11 +9,8 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
-_MOST_PLANES, _TRIALS, _TESTED = (
-    16,
-    60,
-    1500,
-)  # planes of a photo; tries for each; cells that a try is tested on
+_MOST_PLANES = 16  # of a photo
+_TRIALS, _TESTED = 60, 1500  # for each plane; the cells that each is tested on
 _ON_PLANE = 0.007  # a share of the depth
 _LEAST_SHARE = 0.004  # of the cells, that a plane must hold
 _REACH = 12  # cells between those through which a plane is tried
@@ -29,12 +26,8 @@ def spread_planes(
     `points` (h, w, 3) are the photo's confirmed ones, and NaN elsewhere. `others` are its neighbours', in the
     same frame. `rays` go through the cells.
     """
-    planes, seeds, left = (
-        list[np.ndarray](),
-        np.zeros(points.shape[:2], np.int32),
-        np.isfinite(points[..., 2]),
-    )
-    rng = np.random.default_rng(0)
+    seeds, left = np.zeros(points.shape[:2], np.int32), np.isfinite(points[..., 2])
+    planes, rng = list[np.ndarray](), np.random.default_rng(0)
     while len(planes) < _MOST_PLANES and (plane := _largest_plane(points, left, rng)) is not None:
         planes.append(plane)
         is_on = left & _is_on(points, plane)
@@ -49,7 +42,7 @@ def spread_planes(
     found = np.zeros(points.shape)
     for label, plane in enumerate(planes, start=1):
         cells = (labels == label) & (rays @ plane > 0)
-        confirmed = np.concatenate([own[_inner(_is_on(own, plane), 1)] for own in (points, *others)])
+        confirmed = np.concatenate([each[_inner(_is_on(each, plane), 1)] for each in (points, *others)])
         cells[cells] = _within(rays[cells] / (rays[cells] @ plane)[:, None], confirmed, plane)
         found[cells] = plane
     return found
@@ -64,13 +57,12 @@ def _inner(cells: np.ndarray, depth: int) -> np.ndarray:
 
 
 def _largest_plane(points: np.ndarray, left: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
-    """By RANSAC, through cells that are near each other."""
+    """The plane with the most points `left`, by RANSAC on nearby cells."""
     cells = np.argwhere(_inner(left, 1))
     if len(cells) < max(_LEAST_SHARE * left.size, 3):
         return None
-    triples = cells[rng.integers(len(cells), size=(_TRIALS, 1))] + rng.integers(
-        -_REACH, _REACH + 1, (_TRIALS, 3, 2)
-    )
+    triples = cells[rng.integers(len(cells), size=(_TRIALS, 1))]
+    triples = triples + rng.integers(-_REACH, _REACH + 1, (_TRIALS, 3, 2))
     corners = points[*triples.clip(0, np.subtract(left.shape, 1)).transpose(2, 0, 1)].astype(float)
     tried = np.linalg.pinv(np.nan_to_num(corners)).sum(axis=2)
     tested = points[*cells[rng.integers(len(cells), size=_TESTED)].T].astype(float)

@@ -8,12 +8,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from mvref.aligners.network import chosen_weights
 from mvref.errors import InputError
+from mvref.io.outputs.cache import file_digest
 from mvref.models.base import Batch, Model
 from mvref.models.devices import choose_device, one_thread_inference, running_on
+from mvref.models.headers import read_chosen
 from mvref.models.storage import load_model
-from mvref.models.weights import file_hash
 from mvref.options import Options
 from mvref.photogrammetry.adjustment.differentiable import adjustment_step
 from mvref.photogrammetry.stereo import twin
@@ -28,7 +28,7 @@ _STRIP_PIXELS = {"cpu": 30_000}  # small enough for a core's cache
 
 
 class LearnedSurfaces(Model):
-    """`width` is that of the features' hidden layer. `pose_weight` scales the loss on the poses."""
+    """The network, with a hidden layer of `width` features. `pose_weight` scales the loss on the poses."""
 
     name = "surfaces"
     metric = "pose_error"
@@ -108,8 +108,8 @@ class LearnedSurfaces(Model):
         """As `SurfaceFit.tracks`: each observation's error in pixels, its whitening, and our part in that."""
         layout, seen, pixel = twin.Layout.of(PatchSettings(), maps), patches["seen"], patches["pixel_size"]
         every = maps.unflatten(0, seen.shape), patches["centre"], patches["by_sample"], patches["perspective"]
-        own, views = (twin.Views(*(t[:, part] for t in every)) for part in (slice(1), slice(1, None)))
-        templates = twin.cut(own, 0 * own.centre, maps.new_zeros(len(seen), AREA), layout)[0][:, 0]
+        source, views = (twin.Views(*(t[:, part] for t in every)) for part in (slice(1), slice(1, None)))
+        templates = twin.cut(source, 0 * source.centre, maps.new_zeros(len(seen), AREA), layout)[0][:, 0]
         views = views._replace(centre=views.centre + patches["disturbance"][:, 1:])
         surfaces, fits, good = twin.fit_surfaces(
             templates, views, patches["slopes"], patches["near"][:, 1:], seen[:, 1:], layout
@@ -121,22 +121,18 @@ class LearnedSurfaces(Model):
 
         parallax = (to_samples @ views.by_sample[..., 2:])[..., 0]
         clues = (values[good].detach() for values in (fits.correlation, fits.information, affine, parallax))
-        correlation, information, shapes, parallax = clues
-        observed = Observed(
-            correlation, information, shapes, parallax, surfaces.detach(), good.nonzero()[:, 0]
-        )
-        own_scales, scales = self.error_scales(observed)
+        observed = Observed[Tensor]._make([*clues, surfaces.detach(), good.nonzero()[:, 0]])
+        first, scales = self.error_scales(observed)
         scales = torch.cat(
-            [own_scales[:, None], torch.ones_like(fits.correlation).masked_scatter(good, scales)], 1
+            [first[:, None], torch.ones_like(fits.correlation).masked_scatter(good, scales)], 1
         )
 
         identity = torch.eye(2, device=maps.device)
         information = INDEPENDENT_SAMPLES * fits.information * good[..., None, None]
         usual = information.sum(1, keepdim=True) / good.sum(1).clamp(min=1).view(-1, 1, 1, 1)
         covariance = twin.inverse(torch.cat([usual, information], 1) + 1e-3 * identity)
-        roots = torch.linalg.cholesky_ex(
-            twin.inverse(covariance + layout.settings.shift_floor**2 * identity) + 1e-6 * identity
-        )[0]
+        information = twin.inverse(covariance + layout.settings.shift_floor**2 * identity)
+        roots = torch.linalg.cholesky_ex(information + 1e-6 * identity)[0]
         good = torch.cat([good.any(1, keepdim=True), good], 1)
         whitening = roots.mT @ torch.cat([identity.expand_as(usual), to_samples], 1)
         whitening = whitening * (good / (scales * pixel))[..., None, None]
@@ -152,16 +148,16 @@ class SurfaceNetwork:
     """The trained model, for NumPy arrays. Threads may share it."""
 
     def __init__(self, options: Options) -> None:
-        self.options, self.path = options, chosen_weights(LearnedSurfaces.name, options)
+        self.options, self.weights = options, read_chosen(LearnedSurfaces.name, options)
         self.device, self._callers_threads = choose_device(options.device), torch.get_num_threads()
-        self.model = load_model(LearnedSurfaces, self.path).to(self.device)
+        self.model = load_model(LearnedSurfaces, self.weights).to(self.device)
 
     def __reduce__(self) -> tuple[type, tuple[Options]]:
         """A job on another machine chooses its own device."""
         return type(self), (self.options,)
 
     def fingerprint(self) -> str:
-        return file_hash(self.path)
+        return file_digest(self.weights.path)
 
     def describe(self, colour: np.ndarray, level: np.ndarray) -> None:
         colour = np.pad(colour, [(1, 1), (1, 1), (0, 0)], mode="edge")
@@ -172,11 +168,10 @@ class SurfaceNetwork:
                 level[top : top + rows] = (256 * self.model(*map(self._tensor, strips))[0]).cpu().numpy()
 
     def error_scales(self, observed: Observed[np.ndarray]) -> np.ndarray:
-        """Those in the patches' own photo, followed by those of the observations."""
+        """The factors in the patches' own photo, followed by those of the observations."""
         with one_thread_inference(self._callers_threads), running_on(self.device):
             return torch.cat(self.model.error_scales(Observed(*map(self._tensor, observed)))).cpu().numpy()
 
     def _tensor(self, values: np.ndarray) -> Tensor:
-        return torch.from_numpy(values if values.dtype == np.int64 else values.astype(np.float32)).to(
-            self.device
-        )
+        values = values if values.dtype == np.int64 else values.astype(np.float32)
+        return torch.from_numpy(values).to(self.device)

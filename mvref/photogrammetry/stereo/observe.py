@@ -25,8 +25,8 @@ from mvref.threads import Threads
 if TYPE_CHECKING:
     from mvref.photogrammetry.stereo.learned import SurfaceNetwork
 
-_REVISION = 1  # raise it when the tracks change, so that stored ones are made again
-_FEW_POINTS = 50  # of its own; a photo with fewer also takes depths from the covisible photos' points
+_REVISION = 2  # raise it when the tracks change, so that stored ones are made again
+_FEW_POINTS = 50  # a photo with fewer also takes depths from the covisible photos' points
 _PIXELS_PER_PATCH, _PATCHES = 1200, (500, 1100)  # for a small photo and a large one
 _PATCHES_IN_ALL, _FEWEST_PATCHES = 120_000, 100
 _POOR_YIELD = 0.3  # of the patches wanted
@@ -36,7 +36,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Observer:
-    """It cuts `count` patches from every photo, or as many as suit the photos."""
+    """Cuts `count` patches from every photo, or as many as suit the photos."""
 
     photos: Photos
     count: int | None
@@ -45,19 +45,13 @@ class Observer:
     network: "SurfaceNetwork | None" = None
 
     def observe(self, views: Views, level: int, options: Options) -> Tracks:
-        """Each coarser `level` has a quarter as many patches."""
+        """The tracks of all photos' patches. Each coarser `level` has a quarter as many patches."""
         order, cameras = visiting_order(views.covisible), views.cameras
 
         def key() -> str:
             geometry = vars(cameras.shutter) if cameras.shutter else None, cameras.cam_from_world
-            method = (
-                _REVISION,
-                level,
-                self.count,
-                self.relief,
-                self.settings,
-                self.network and self.network.fingerprint(),
-            )
+            network = self.network and self.network.fingerprint()
+            method = _REVISION, level, self.count, self.relief, self.settings, network
             return digest(self.photos.hashes, method, geometry, cameras.lenses, cameras.lens_of, *views[1:])
 
         work = jobs.stored(partial(self._observe, views, level), order, "patches", key, options)
@@ -69,18 +63,15 @@ class Observer:
         return tracks
 
     def _observe(self, views: Views, level: int, image: int) -> Arrays:
-        cameras, photos, weigh = (
-            views.cameras,
-            self.photos,
-            self.network.error_scales if self.network else None,
-        )
+        cameras, photos = views.cameras, self.photos
+        weigh = self.network.error_scales if self.network else None
         points, covisible, parts = views.points[image], views.covisible[image], []
-        wanted = int(np.ceil((self.count or _patch_count(photos, image)) / 4**level))
+        wanted = int(np.ceil((self.count or self._suitable_count(image)) / 4**level))
         if len(points) < _FEW_POINTS:
             points = np.concatenate([points, *(views.points[other] for other in covisible)])
-        for own_level in (level, level + 1):  # a blurred or bare photo has more to give on a coarser one
-            corners = find_corners(photos[image], own_level, wanted)
-            patches = Patches.at(corners, image, own_level, cameras, photos)
+        for read in (level, level + 1):  # a blurred or bare photo has more to give on a coarser one
+            corners = find_corners(photos[image], read, wanted)
+            patches = Patches.at(corners, image, read, cameras, photos)
             patches, slopes = sweep(patches, covisible, points, cameras, photos)
             if len(patches):
                 fit = SurfaceFit(patches, slopes, covisible, cameras, photos, self.settings)
@@ -90,12 +81,7 @@ class Observer:
         tracks = Tracks.join(parts)
         return {field.name: getattr(tracks, field.name) for field in fields(Tracks)}
 
-
-def _patch_count(photos: Photos, image: int) -> int:
-    by_area = np.clip(photos.sizes[image].prod() / _PIXELS_PER_PATCH, *_PATCHES)
-    return min(int(by_area), most_patches(int(photos.present.sum())))
-
-
-def most_patches(photos: int) -> int:
-    """For each photo. Fewer in a large set, whose photos show each other's patches many times."""
-    return max(_PATCHES_IN_ALL // photos, _FEWEST_PATCHES)
+    def _suitable_count(self, image: int) -> int:
+        """Patches by the photo's size. Fewer in a large set, whose photos show each other's many times."""
+        by_area = np.clip(self.photos.sizes[image].prod() / _PIXELS_PER_PATCH, *_PATCHES)
+        return int(min(by_area, max(_PATCHES_IN_ALL // self.photos.present.sum(), _FEWEST_PATCHES)))

@@ -21,6 +21,7 @@ _SHARES = (0.5, 0.3, 0.2)  # of the best views in a plane's cost; the others may
 _REACHES = (1, 5)  # cells, from which planes are taken
 _ALIKE = 0.003  # a plane that differs by less, as a share of the depth, is not worth trying
 
+f32 = np.float32
 Plane = tuple[float, float, float]
 
 
@@ -28,7 +29,7 @@ class Level(NamedTuple):
     """A photo and its neighbours at one resolution. Arrays are float32."""
 
     grey: np.ndarray  # (H, W)
-    lens: np.ndarray  # (4,) fx, fy, cx, cy
+    pinhole: np.ndarray  # (4,) fx, fy, cx, cy
     others: np.ndarray  # (V, H', W'), padded to one size
     sizes: np.ndarray  # (V, 2) their widths and heights
     projections: np.ndarray  # (V, 3, 4) from this camera's frame to their pixels
@@ -38,14 +39,14 @@ class Level(NamedTuple):
 @step
 def _cut_patch(level: Level, column: int, row: int, patch: np.ndarray) -> None:
     """Each sample's x / z and y / z, its weight, and its weighted and normalised grey level."""
-    grey, lens = level.grey, level.lens
+    grey, pinhole = level.grey, level.pinhole
     total = mean = variance = 0.0
     for i in range(SAMPLES):
         down, across = divmod(i + (2 * i >= SAMPLES), 2 * _RADIUS + 1)
         x = min(max(column + (across - _RADIUS) * level.spacing, 0), grey.shape[1] - 1)
         y = min(max(row + (down - _RADIUS) * level.spacing, 0), grey.shape[0] - 1)
         weight = (1 + ((grey[y, x] - grey[row, column]) / _GREY_RANGE) ** 2) ** -2
-        patch[_X, i], patch[_Y, i] = (x - lens[2]) / lens[0], (y - lens[3]) / lens[1]
+        patch[_X, i], patch[_Y, i] = (x - pinhole[2]) / pinhole[0], (y - pinhole[3]) / pinhole[1]
         patch[_WEIGHT, i], patch[_VALUE, i] = weight, grey[y, x]
         total, mean = total + weight, mean + weight * grey[y, x]
     for i in range(SAMPLES):
@@ -57,25 +58,19 @@ def _cut_patch(level: Level, column: int, row: int, patch: np.ndarray) -> None:
 
 
 @step
-def _homography_row(
-    level: Level, view: int, row: int, plane: Plane
-) -> tuple[np.float32, np.float32, np.float32]:
-    p, shift = level.projections, level.projections[view, row, 3]
-    return (
-        np.float32(p[view, row, 0] + shift * plane[0]),
-        np.float32(p[view, row, 1] + shift * plane[1]),
-        np.float32(p[view, row, 2] + shift * plane[2]),
-    )
+def _homography_row(level: Level, view: int, row: int, q: Plane) -> tuple[f32, f32, f32]:
+    p = level.projections[view, row]
+    return f32(p[0] + p[3] * q[0]), f32(p[1] + p[3] * q[1]), f32(p[2] + p[3] * q[2])
 
 
 @step
 def _view_cost(level: Level, view: int, patch: np.ndarray, plane: Plane) -> float:
-    """In three loops, of which the first and the last are vectorised."""
-    others, single = level.others, np.float32
+    """The plane's cost in one view. Of the three loops, the first and the last are vectorised."""
+    others = level.others
     u0, u1, u2 = _homography_row(level, view, 0, plane)
     v0, v1, v2 = _homography_row(level, view, 1, plane)
     z0, z1, z2 = _homography_row(level, view, 2, plane)
-    right, bottom, inside = level.sizes[view, 0] - single(1), level.sizes[view, 1] - single(1), 0
+    right, bottom, inside = level.sizes[view, 0] - f32(1), level.sizes[view, 1] - f32(1), 0
     for i in range(SAMPLES):
         x, y = patch[_X, i], patch[_Y, i]
         depth = z0 * x + z1 * y + z2
@@ -86,12 +81,12 @@ def _view_cost(level: Level, view: int, patch: np.ndarray, plane: Plane) -> floa
         return WORST
     for i in range(SAMPLES):
         column, row, one = np.uint32(patch[_U, i]), np.uint32(patch[_V, i]), np.uint32(1)
-        s, t, image = patch[_U, i] - single(column), patch[_V, i] - single(row), np.uint32(view)
+        s, t, image = patch[_U, i] - f32(column), patch[_V, i] - f32(row), np.uint32(view)
         above, below = others[image, row, column], others[image, row + one, column]
         above += s * (others[image, row, column + one] - above)
         below += s * (others[image, row + one, column + one] - below)
         patch[_WARPED, i] = above + t * (below - above)
-    mean = square = product = single(0)
+    mean = square = product = f32(0)
     for i in range(SAMPLES):
         value = patch[_WARPED, i] - patch[_WARPED, 0]  # small numbers keep the variance exact
         mean, square = mean + patch[_WEIGHT, i] * value, square + patch[_WEIGHT, i] * value * value
@@ -101,7 +96,7 @@ def _view_cost(level: Level, view: int, patch: np.ndarray, plane: Plane) -> floa
 
 @step
 def _cost(level: Level, patch: np.ndarray, plane: Plane) -> tuple[float, int, float]:
-    """That of the plane, then the best view and its own."""
+    """The plane's cost, its best view, and the cost in that."""
     first, second, third, best = WORST, WORST, WORST, 0
     for view in range(len(level.others)):
         cost = _view_cost(level, view, patch, plane)
@@ -126,7 +121,7 @@ def sweep(
     `changes` (h, w, n, 3) are tried on each plane: of its two slopes and of its inverse depth, all as shares
     of that. `limits` bound the inverse depth. `patch` (ROWS, SAMPLES) is float32 scratch.
     """
-    (height, width), sign, lens = costs.shape, -1 if backward else 1, level.lens
+    (height, width), sign, pinhole = costs.shape, -1 if backward else 1, level.pinhole
     for index in range(height * width):
         row, column = divmod(height * width - 1 - index if backward else index, width)
         if not wanted[row, column]:
@@ -134,13 +129,17 @@ def sweep(
         pixel_x = int((column + 0.5) * level.grey.shape[1] / width)
         pixel_y = int((row + 0.5) * level.grey.shape[0] / height)
         _cut_patch(level, pixel_x, pixel_y, patch)
-        x, y, plane = (pixel_x - lens[2]) / lens[0], (pixel_y - lens[3]) / lens[1], planes[row, column]
+        x, y, plane = (
+            (pixel_x - pinhole[2]) / pinhole[0],
+            (pixel_y - pinhole[3]) / pinhole[1],
+            planes[row, column],
+        )
         best, view, of_view = _cost(level, patch, (plane[0], plane[1], plane[2]))
         for trial in range(2 * len(_REACHES) + changes.shape[2]):
-            own, is_change = plane[0] * x + plane[1] * y + plane[2], trial >= 2 * len(_REACHES)
+            now, is_change = plane[0] * x + plane[1] * y + plane[2], trial >= 2 * len(_REACHES)
             if is_change:
                 change = changes[row, column, trial - 2 * len(_REACHES)]
-                a, b, inverse = plane[0] + own * change[0], plane[1] + own * change[1], own * (1 + change[2])
+                a, b, inverse = plane[0] + now * change[0], plane[1] + now * change[1], now * (1 + change[2])
             else:
                 reach = sign * _REACHES[trial // 2]
                 near_row, near_column = row - reach * (trial % 2), column - reach * (1 - trial % 2)
@@ -148,7 +147,7 @@ def sweep(
                     continue
                 near = planes[near_row, near_column]
                 a, b, inverse = near[0], near[1], near[0] * x + near[1] * y + near[2]
-                if abs(inverse - own) + 0.01 * (abs(a - plane[0]) + abs(b - plane[1])) < _ALIKE * own:
+                if abs(inverse - now) + 0.01 * (abs(a - plane[0]) + abs(b - plane[1])) < _ALIKE * now:
                     continue
             tried = (a, b, inverse - a * x - b * y)
             if not limits[0] < inverse < limits[1]:

@@ -6,8 +6,9 @@ sample is wide. In another photo it lies at
 
     centre + (by_x x + by_y y + by_depth depth) / (1 + perspective . (x, y, depth))
 
-which is exact for pinhole cameras. Patches are warped first and have their contrast normalised second,
-so that both photos go through the same filter on the surface.
+which is exact for pinhole cameras, and holds about the centre for others.
+Patches are warped first and have their contrast normalised second, so that both photos go through the same
+filter on the surface.
 """
 
 from functools import cache
@@ -62,6 +63,7 @@ class Warps(NamedTuple):
     centre: np.ndarray  # (M, 2)
     by_sample: np.ndarray  # (M, 2, 3): by x, y and depth
     perspective: np.ndarray  # (M, 3)
+    period: np.ndarray  # (M,) the width of a 360-degree photo, after which x repeats; else 0
 
 
 class Fits(NamedTuple):
@@ -143,11 +145,13 @@ def _sample(
     vx, vy, vd = f32(by[1, 0] * zoom), f32(by[1, 1] * zoom), f32(by[1, 2] * zoom)
     wx, wy, wd = f32(perspective[0]), f32(perspective[1]), f32(perspective[2])
     right, below, index, out = scratch.right, scratch.below, scratch.top_left, scratch.patch
-    outside = np.int32(0)
+    period, outside = f32(warps.period[row] * zoom), np.int32(0)
+    frequency, last = (f32(1) / period, f32(width - 1.001)) if period else (f32(0), f32(width))
     for n in range(len(x)):
         scale = f32(1) / (f32(1) + wx * x[n] + wy * y[n] + wd * depths[n])
         u = u0 + (ux * x[n] + uy * y[n] + ud * depths[n]) * scale
         v = v0 + (vx * x[n] + vy * y[n] + vd * depths[n]) * scale
+        u = min(u - period * np.floor(u * frequency), last)
         inside = (u >= f32(0)) & (u < f32(width - 1)) & (v >= f32(0)) & (v < f32(height - 1))
         outside |= np.int32(not inside)
         u, v = (u if inside else f32(0)), (v if inside else f32(0))
@@ -260,9 +264,8 @@ def _shift_step(sums: ShiftEquations, prior: float, shift_x: float, shift_y: flo
     xx, xy, yy = np.float64(sums.xx) + prior, np.float64(sums.xy), np.float64(sums.yy) + prior
     gradient_x, gradient_y = np.float64(sums.rx) + prior * shift_x, np.float64(sums.ry) + prior * shift_y
     determinant = xx * yy - xy * xy
-    return (xy * gradient_y - yy * gradient_x) / determinant, (
-        xy * gradient_x - xx * gradient_y
-    ) / determinant
+    step_x, step_y = xy * gradient_y - yy * gradient_x, xy * gradient_x - xx * gradient_y
+    return step_x / determinant, step_y / determinant
 
 
 @step
@@ -312,6 +315,7 @@ def align_patches(
 
     `freedom` is the standard deviation, in samples, of a prior that holds the shift at zero.
     """
+    x, y = layout.x, layout.y
     for number, row in enumerate(rows):
         _fetch(photo, warps, rows[min(number + 1, len(rows) - 1)])
         patch, by = warps.patch[row], warps.by_sample[row]
@@ -320,9 +324,7 @@ def align_patches(
         c, d = by[1, 0] + by[1, 2] * slopes[patch, 0], by[1, 1] + by[1, 2] * slopes[patch, 1]
         correlation, noise, step_x, step_y = -1.0, 1.0, 0.0, 0.0
         for _ in range(iterations):
-            sampled = _sample(
-                photo, warps, row, shift[0], shift[1], layout.x, layout.y, depths[patch], scratch
-            )
+            sampled = _sample(photo, warps, row, shift[0], shift[1], x, y, depths[patch], scratch)
             if not (a * d > b * c and sampled and _normalise(layout, scratch)):
                 correlation = -1.0
                 break
@@ -343,7 +345,7 @@ def align_patches(
 
 @step
 def _standardise(values: np.ndarray) -> None:
-    """To a mean of 0 and a length of 1, or less if they hardly vary."""
+    """Bring `values` to a mean of 0 and a length of 1, or less if they hardly vary."""
     mean = square = f32(0)
     for n in range(_SWEEP_SAMPLES):
         mean += values[n]
@@ -354,18 +356,6 @@ def _standardise(values: np.ndarray) -> None:
     gain = f32(1) / np.sqrt(square + f32(_SWEEP_SAMPLES * 64**2))
     for n in range(_SWEEP_SAMPLES):
         values[n] *= gain
-
-
-@inner_kernel
-def cut_plain_templates(
-    photo: Pyramid, warps: Warps, x: np.ndarray, y: np.ndarray, scratch: Scratch, out: np.ndarray
-) -> None:
-    """As `cut_templates`, for `sweep_depths`."""
-    for row in range(len(warps.patch)):
-        if _sample(photo, warps, row, 0.0, 0.0, x, y, x, scratch):
-            _standardise(scratch.patch)
-            for n in range(_SWEEP_SAMPLES):
-                out[row, n] = scratch.patch[n]
 
 
 @inner_kernel
@@ -384,22 +374,26 @@ def sweep_depths(
     """Add to `scores` (N, C) how well each patch fits at each of its `candidates` (N, C) for the depth.
 
     It compares a quarter as many samples, not normalised, at `x` and `y`. A NaN ends a patch's candidates.
+    With no `scores`, it cuts the `templates` instead.
     """
     depths, values = scratch.blurred, scratch.patch
     for number, row in enumerate(rows):
         _fetch(photo, warps, rows[min(number + 1, len(rows) - 1)])
         patch = warps.patch[row]
+        slope_x, slope_y = f32(slopes[patch, 0]), f32(slopes[patch, 1])
         for k in range(candidates.shape[1]):
             if np.isnan(candidates[patch, k]):
                 break
             for n in range(_SWEEP_SAMPLES):
-                depths[n] = (
-                    f32(candidates[patch, k]) + f32(slopes[patch, 0]) * x[n] + f32(slopes[patch, 1]) * y[n]
-                )
+                depths[n] = f32(candidates[patch, k]) + slope_x * x[n] + slope_y * y[n]
             if not _sample(photo, warps, row, 0.0, 0.0, x, y, depths, scratch):
                 continue
             _standardise(values)
             correlation = f32(0)
+            if not len(scores):
+                for n in range(_SWEEP_SAMPLES):
+                    templates[patch, n] = values[n]
+                break
             for n in range(_SWEEP_SAMPLES):
                 correlation += values[n] * templates[patch, n]
             scores[patch, k] += correlation**3 if correlation > 0 else 0

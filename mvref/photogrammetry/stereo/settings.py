@@ -10,9 +10,7 @@ class PatchSettings:
     outlier_misfit: float = 1.5  # times the patch's mean: the local misfit that halves a sample's weight
     plane_steps: int = 2
     relief_steps: int = 2
-    plane_freedom: float = (
-        0.1  # how far observations may stray from their predictions while a plane is fitted
-    )
+    plane_freedom: float = 0.1  # how far observations may stray from predictions while a plane is fitted
     relief_freedom: float = 0.3  # and while its relief is
     least_correlation: float = 0.75
     farthest_shift: float = 2.0

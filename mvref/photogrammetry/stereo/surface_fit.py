@@ -1,4 +1,4 @@
-"""Fitting each patch's surface and each observation's shift in turn, and turning them into tracks."""
+"""Fitting each patch's surface and each observation's shift alternately, and making tracks of them."""
 
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
@@ -54,7 +54,7 @@ Weigh = Callable[[Observed[np.ndarray]], np.ndarray]  # factors (N + M,) on the 
 
 
 class SurfaceFit:
-    """`rows` are numbers of observations."""
+    """The surfaces of one photo's patches, and their shifts in others. `rows` number observations."""
 
     def __init__(
         self,
@@ -66,11 +66,8 @@ class SurfaceFit:
         settings: PatchSettings,
     ) -> None:
         self.patches, self.cameras, self.photos, self.settings = patches, cameras, photos, settings
-        self.basis, self.scratch, self.layout = (
-            surface_basis(),
-            Scratch.new(),
-            photometric.layout_of(settings),
-        )
+        self.basis, self.scratch = surface_basis(), Scratch.new()
+        self.layout = photometric.layout_of(settings)
         self.surfaces = np.zeros((len(patches), self.basis.shape[1]))
         self.surfaces[:, 1:PLANE_SIZE] = slopes
         self.warps, self.images = patches.warps(covisible, cameras, photos)
@@ -78,16 +75,14 @@ class SurfaceFit:
         self.fits = Fits(np.zeros((count, 2)), np.full(count, -1.0), np.zeros((count, 3)))
         self.equations = DepthEquations(*np.zeros((2, len(patches), AREA), np.float32))
 
-        values, own = np.zeros((len(patches), AREA), np.float32), patches.own_warps(patches.level)
-        photometric.cut_templates(photos[patches.image].pyramid, own, self.layout, self.scratch, values)
+        values, warps = np.zeros((len(patches), AREA), np.float32), patches.own_warps(patches.level)
+        photometric.cut_templates(photos[patches.image].pyramid, warps, self.layout, self.scratch, values)
         down, across = (np.asarray(np.gradient(values.reshape(-1, SIDE, SIDE), axis=k)) for k in (1, 2))
         self.templates = Templates(values, across.reshape(-1, AREA), down.reshape(-1, AREA))
 
     def align(self, rows: np.ndarray, iterations: int, freedom: float) -> None:
-        depths, slopes = (
-            self.surfaces.astype(np.float32) @ self.basis.T,
-            self.surfaces[:, 1:PLANE_SIZE].copy(),
-        )
+        depths = self.surfaces.astype(np.float32) @ self.basis.T
+        slopes = self.surfaces[:, 1:PLANE_SIZE].copy()
         self.equations.weight[:], self.equations.right_side[:] = 0, 0
         inputs = self.templates, depths, slopes, self.layout, iterations, freedom
         outputs = self.scratch, self.fits, self.equations
@@ -108,7 +103,7 @@ class SurfaceFit:
         prior = np.diag([1e-3] + [1.0] * (size - 1))  # it only damps the plane, and holds the relief at zero
         self.surfaces[:, :size] += np.linalg.solve(hessians + prior, gradients[:, :, None])[:, :, 0]
 
-        # The part of the shifts that a change of depth explains becomes that change.
+        # The part of the shifts that a change of depth accounts for becomes that change.
         patch, by_depth = self.warps.patch[rows], self.warps.by_sample[rows, :, 2]
         shift = self.fits.shift[rows]
         weight = self.fits.information[rows, ::2].sum(axis=1) * (self.fits.correlation[rows] > WELL_FITTING)
@@ -130,7 +125,7 @@ class SurfaceFit:
         return np.flatnonzero(good)
 
     def tracks(self, rows: np.ndarray, least: int, weigh: Weigh | None = None) -> Tracks:
-        """Those of `rows`, with at least `least` observations. The first is in the patch's own photo."""
+        """The tracks of `rows` with at least `least` observations. The first is in the patch's own photo."""
         patches, count = self.patches, len(self.patches)
         warps, shift = Warps(*(column[rows] for column in self.warps)), self.fits.shift[rows]
         centres, affine = plane_maps(warps, self.surfaces)
@@ -139,8 +134,8 @@ class SurfaceFit:
         # The patch's own photo is as noisy as the others, so the point may slip there too.
         information = INDEPENDENT_SAMPLES * self.fits.information[rows]
         sums = np.column_stack([np.bincount(warps.patch, column, count) for column in information.T])
-        own = sums / np.maximum(np.bincount(warps.patch, minlength=count), 1)[:, None]
-        information = np.concatenate([own, information])[:, _SYMMETRIC].reshape(-1, 2, 2) + 1e-3 * np.eye(2)
+        mean = sums / np.maximum(np.bincount(warps.patch, minlength=count), 1)[:, None]
+        information = np.concatenate([mean, information])[:, _SYMMETRIC].reshape(-1, 2, 2) + 1e-3 * np.eye(2)
         covariance = inverses(information) + self.settings.shift_floor**2 * np.eye(2)
         if weigh is not None:
             observed = Observed(
@@ -185,15 +180,13 @@ def fit_surfaces(fit: SurfaceFit, relief: bool) -> np.ndarray:
 
 
 def least_correlations(settings: PatchSettings) -> list[float]:
-    """With which an observation stays: after the planes, after each step of the reliefs, and in the end."""
-    return [
-        settings.least_correlation - slack
-        for slack in (0.2, *np.linspace(0.3, 0.15, settings.relief_steps), 0)
-    ]
+    """What an observation needs to stay: after the planes, each step of the reliefs, and in the end."""
+    slacks = 0.2, *np.linspace(0.3, 0.15, settings.relief_steps), 0
+    return [settings.least_correlation - slack for slack in slacks]
 
 
 def inverses(matrices: np.ndarray) -> np.ndarray:
-    """Of (N, 2, 2); not finite for a singular one."""
+    """The inverses of (N, 2, 2); not finite for a singular one."""
     (a, b), (c, d) = matrices.transpose(1, 2, 0)
     return (np.array([[d, -b], [-c, a]]) / (a * d - b * c)).transpose(2, 0, 1)
 

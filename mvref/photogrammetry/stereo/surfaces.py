@@ -10,9 +10,8 @@ from scipy.spatial import KDTree
 
 from mvref.patches.pyramid import LEVELS
 from mvref.photogrammetry.adjustment.bundle import CameraSet, ranks_within
-from mvref.photogrammetry.stereo.photo_store import Photo
 from mvref.photogrammetry.stereo.photometric import SIDE, Warps
-from mvref.photogrammetry.stereo.photos import Photos
+from mvref.photogrammetry.stereo.photos import Photo, Photos
 from mvref.resolution import rescale_points
 
 PLANE_SIZE = 3  # of a surface's coefficients, the first are its depth and two slopes; the others its relief
@@ -21,13 +20,14 @@ _CORNER_SPACING = 7  # samples
 _CORNER_EDGE = 2000  # in a larger photo, corners are looked for one level up
 _STRIP_PIXELS = 100_000
 _CELLS = 64  # over which corners are spread evenly
+_MOST_STRETCH = 2.5  # of a sample's angle in x against y. Towards the poles of a sphere, patches are bent.
 _RELIEF_SIZE = 15
 _RELIEF_DEPTH = 2.0  # its standard deviation, in the widths of samples
 _RELIEF_LENGTH = 3.0  # samples, over which depths go together
 
 
 def find_corners(photo: Photo, level: int, count: int) -> np.ndarray:
-    """Centres (N, 2) for patches on `level`, in pixels of level 0: the strongest of every region in turn."""
+    """Centres (N, 2) for patches on `level`, in pixels of level 0: the strongest of each region first."""
     coarse = level + int(photo.pyramid.levels[0, 1:].max() > _CORNER_EDGE and level + 1 < LEVELS)
     spacing = _CORNER_SPACING >> (coarse - level) | 1
     image = photo.level(coarse)
@@ -51,10 +51,10 @@ def _peaks(image: np.ndarray, spacing: int) -> np.ndarray:
         first = max(top - spacing - 3, 0)
         strength = _corner_strength(image[first : top + rows + spacing + 3], max(spacing, 5))
         peaks = strength >= cv2.dilate(strength, np.ones((spacing, spacing), np.uint8))
-        own = slice(top - first, top - first + rows)
-        places = np.flatnonzero(peaks[own] & (strength[own] > _LEAST_GRADIENT**2))
+        strip = slice(top - first, top - first + rows)
+        places = np.flatnonzero(peaks[strip] & (strength[strip] > _LEAST_GRADIENT**2))
         # Positive floats sort as their bits do, and plain numbers sort far quicker than their order is found.
-        bits = strength[own].ravel()[places].view(np.int32).astype(np.int64)
+        bits = strength[strip].ravel()[places].view(np.int32).astype(np.int64)
         keys.append((-bits << 32) + places + top * image.shape[1])
     return np.sort(np.concatenate(keys)) & 0xFFFFFFFF
 
@@ -102,12 +102,10 @@ class Patches:
             middle, ahead, behind = np.split(values.reshape(-1, 5, 3).swapaxes(1, 2), [1, 3], axis=2)
             return np.concatenate([middle, ahead - behind], axis=2)
 
-        rays, origins = (
-            with_steps(cameras.local_rays(images, pixels)),
-            with_steps(cameras.local_origins(images, pixels)),
-        )
+        rays, origins = (with_steps(of(images, pixels)) for of in (cameras.local_rays, cameras.local_origins))
+        stretch = np.divide(*np.linalg.norm(rays[:, :, 1:], axis=1).T)
         patches = cls(image, level, centres, rays, origins, np.ones(len(centres)))
-        return patches.select(np.isfinite(rays).all(axis=(1, 2)))
+        return patches.select(np.abs(np.log(stretch)) < np.log(_MOST_STRETCH))
 
     def __len__(self) -> int:
         return len(self.centres)
@@ -131,33 +129,39 @@ class Patches:
     def own_warps(self, level: int) -> Warps:
         count = len(self)
         by_sample = np.tile(2.0**self.level * np.eye(2, 3), (count, 1, 1))
-        return Warps(np.arange(count), np.full(count, level), self.centres, by_sample, np.zeros((count, 3)))
+        flat = np.zeros((count, 3)), np.zeros(count)
+        return Warps(np.arange(count), np.full(count, level), self.centres, by_sample, *flat)
 
     def warps(self, others: np.ndarray, cameras: CameraSet, photos: Photos) -> tuple[Warps, np.ndarray]:
-        """Their observations in the `others`, by image and then by patch; and the image of each."""
+        """The observations in the `others`, by image and then by patch; and the image of each."""
         # Points are multiplied by their inverse depths, in which a plane is linear.
-        inverse_depths, parts = self.inverse_depths[:, None], []
+        inverse_depths, source = self.inverse_depths[:, None], cameras[self.image]
         scaled = self.rays + inverse_depths[:, :, None] * self.origins
-        source, by_depth = cameras[self.image], -inverse_depths * self.sample_angles[:, None]
-        for other in others:
-            target, zoom = cameras[other], photos.zooms[other]
-            rotation, offset = target.rotation @ source.rotation.T, target.to_camera(source.centre)
-            local = scaled[:, :, 0] @ rotation.T + inverse_depths * offset
-            pixels, projection, *_ = cameras.project_with_jacobians(
-                np.full(len(self), other), local / inverse_depths
-            )
-            rows = np.flatnonzero(target.camera.shows(pixels, margin=2))
-            by_sample = rotation @ scaled[rows][:, :, [1, 2, 0]]
-            by_sample[:, :, 2] = by_depth[rows] * (self.origins[rows, :, 0] @ rotation.T + offset)
-            perspective = by_sample[:, 2] / local[rows, 2:] * (not target.camera.is_spherical)
-            # The projection is that of the points themselves, whose steps lose those of the inverse depth.
-            steps = by_sample.copy()
-            steps[:, :, 2] -= local[rows] * (by_depth / inverse_depths)[rows]
-            by_sample = zoom[:, None] * (projection[rows] @ steps) / inverse_depths[rows, None]
-            centres = rescale_points(pixels[rows], zoom)
-            parts.append((rows, centres, by_sample, perspective, np.full(len(rows), other)))
-        patch, centre, by_sample, perspective, images = map(np.concatenate, zip(*parts, strict=True))
-        return Warps(patch, reading_levels(by_sample[:, :, :2]), centre, by_sample, perspective), images
+        rotations = cameras.rotations[others] @ source.rotation.T
+        offsets = cameras.cam_from_world[others] @ np.append(source.centre, 1)
+        local = scaled[:, :, 0] @ rotations.swapaxes(1, 2) + inverse_depths * offsets[:, None]  # (V, N, 3)
+        points = (local / inverse_depths).reshape(-1, 3)
+        pixels, projection, *_ = cameras.project_with_jacobians(np.repeat(others, len(self)), points)
+        each = zip(others, pixels.reshape(len(others), -1, 2), strict=True)
+        rows = np.flatnonzero([cameras.lens(other).shows(some, margin=2) for other, some in each])
+        (view, patch), local = np.divmod(rows, len(self)), local.reshape(-1, 3)[rows]
+
+        # The steps of the scaled points in the other cameras' frames, by x, y and depth.
+        images, by_depth = others[view], -self.sample_angles[patch, None]
+        steps = rotations[view] @ np.dstack([scaled[:, :, 1:], inverse_depths * self.origins[:, :, 0]])[patch]
+        steps[:, :, 2] = by_depth * (steps[:, :, 2] + inverse_depths[patch] * offsets[view])
+        # Other camera models are taken for a pinhole that looks at the point.
+        is_perspective = np.array([cameras.lens(other).is_perspective for other in others])
+        axes = np.where(is_perspective[view, None], (0, 0, 1), local)
+        perspective = np.einsum("ni,nij->nj", axes, steps) / np.einsum("ni,ni->n", axes, local)[:, None]
+        # The projection is that of the points themselves, whose steps lose those of the inverse depth.
+        steps[:, :, 2] -= by_depth * local
+        zooms = photos.zooms[images]
+        by_sample = (zooms / inverse_depths[patch])[:, :, None] * (projection[rows] @ steps)
+        levels, periods = reading_levels(by_sample[:, :, :2]), cameras.periods[images] * zooms[:, 0]
+        return Warps(
+            patch, levels, rescale_points(pixels[rows], zooms), by_sample, perspective, periods
+        ), images
 
 
 def reading_levels(affine: np.ndarray) -> np.ndarray:
@@ -187,10 +191,9 @@ def neighbouring_depths(
     camera = cameras[patches.image]
     local = camera.to_camera(points)
     pixels = rescale_points(camera.camera.project(local), photos.zooms[patches.image])
-    depths = np.linalg.norm(local, axis=1) if camera.camera.is_spherical else local[:, 2]
     shown = np.isfinite(pixels).all(axis=1)
     if not shown.any():
         return np.empty((len(patches), 0)), np.empty((len(patches), 0, 2))
-    pixels, depths = pixels[shown], depths[shown]
+    pixels, depths = pixels[shown], camera.camera.depths(local[shown])
     nearest = KDTree(pixels).query(patches.centres, list(range(1, min(count, len(pixels)) + 1)))[1]
     return 1 / depths[nearest], (pixels[nearest] - patches.centres[:, None]) / 2**patches.level

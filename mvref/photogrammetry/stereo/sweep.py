@@ -39,16 +39,15 @@ def sweep(
     y, x = 2 * (np.mgrid[: SIDE // 2, : SIDE // 2].reshape(2, -1) - (SIDE / 2 - 1) / 2).astype(np.float32)
     warps = warps._replace(level=np.minimum(warps.level + 1, LEVELS - 1))
     templates, scratch = np.zeros((len(patches), len(x)), np.float32), Scratch.new()
-    own = patches.own_warps(min(patches.level + 1, LEVELS - 1))
-    photometric.cut_plain_templates(photos[patches.image].pyramid, own, x, y, scratch, templates)
     slopes, scores = np.array([np.zeros_like(plane[:, 1:]), plane[:, 1:]]), np.zeros((2, *candidates.shape))
+    each, inputs = np.arange(len(patches)), (candidates, scratch, templates)
+    source = photos[patches.image].pyramid, patches.own_warps(min(patches.level + 1, LEVELS - 1))
+    photometric.sweep_depths(*source, each, x, y, slopes[0], *inputs, scores[0, :0])
     for other, some in rows_by_label(images[rows]):
         for slope, score in zip(slopes, scores, strict=True):
-            photometric.sweep_depths(
-                photos[other].pyramid, warps, rows[some], x, y, slope, candidates, scratch, templates, score
-            )
+            photometric.sweep_depths(photos[other].pyramid, warps, rows[some], x, y, slope, *inputs, score)
 
-    each, which = np.arange(len(patches)), scores.max(axis=2).argmax(axis=0)
+    which = scores.max(axis=2).argmax(axis=0)
     best = scores[which, each].argmax(axis=1)
     found = scores[which, each, best] > _LEAST_SCORE
     patches = replace(patches, inverse_depths=patches.inverse_depths_at(candidates[each, best]))

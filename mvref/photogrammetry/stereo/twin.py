@@ -44,11 +44,13 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, settings: PatchSettings, like: Tensor) -> "Layout":
-        own, blur = photometric.layout_of(settings), like.new_zeros(SIDE, SIDE)
-        for reach, taps in enumerate(like.new_tensor(own.across[:, :SIDE]), -(len(own.across) // 2)):
+        compiled, blur = photometric.layout_of(settings), like.new_zeros(SIDE, SIDE)
+        for reach, taps in enumerate(
+            like.new_tensor(compiled.across[:, :SIDE]), -(len(compiled.across) // 2)
+        ):
             blur += torch.diag(taps[max(-reach, 0) : SIDE - max(reach, 0)], reach)
-        places = torch.stack([like.new_tensor(own.x), like.new_tensor(own.y)], 1)
-        return cls(places, like.new_tensor(own.window), blur, like.new_tensor(surface_basis()), settings)
+        places = torch.stack([like.new_tensor(compiled.x), like.new_tensor(compiled.y)], 1)
+        return cls(places, like.new_tensor(compiled.window), blur, like.new_tensor(surface_basis()), settings)
 
     def blurred(self, patches: Tensor) -> Tensor:
         return (self.blur @ (patches.unflatten(-1, (SIDE, SIDE)) @ self.blur.T)).flatten(-2)
@@ -60,9 +62,8 @@ def cut(views: Views, shift: Tensor, depths: Tensor, layout: Layout) -> tuple[Te
     offsets = torch.einsum("nvij,njs->nvis", views.by_sample, samples)
     offsets = offsets / (1 + views.perspective @ samples).clamp(min=0.01)[:, :, None]
     points = (views.centre + shift)[..., None] + offsets
-    patches = bilinear(views.maps.flatten(0, 1)[:, None], points.flatten(0, 1).mT).view(
-        *shift.shape[:2], AREA
-    )
+    patches = bilinear(views.maps.flatten(0, 1)[:, None], points.flatten(0, 1).mT)
+    patches = patches.view(*shift.shape[:2], AREA)
 
     detail = patches - layout.blurred(patches)
     patches = detail * (layout.blurred(detail.square()) + (photometric.CONTRAST_FLOOR / 256) ** 2).rsqrt()
@@ -94,14 +95,12 @@ def align(
         usable, residuals = usable & (determinant(affine) > 0), patches - templates[:, None]
         squares = residuals.square()
         misfit = squares @ layout.window
-        excess = layout.blurred(squares) / (
-            layout.settings.outlier_misfit * (misfit[..., None] + NOISE_FLOOR)
-        )
+        excess = layout.blurred(squares) / (misfit[..., None] + NOISE_FLOOR) / layout.settings.outlier_misfit
         weights = layout.window / (1 + excess.square())
         noise = ((weights * squares).sum(-1) / weights.sum(-1) + NOISE_FLOOR)[..., None]
         hessian, prior = (weights @ products).unflatten(-1, (2, 2)), noise / freedom**2
         gradient = (weights * residuals) @ gradients + prior * (to_samples @ shift[..., None])[..., 0]
-        step = -(inverse(hessian + prior[..., None] * _identity(shift)) @ gradient[..., None])[..., 0]
+        step = -(inverse(hessian + prior[..., None] * torch.eye(2).to(shift)) @ gradient[..., None])[..., 0]
         step = step.clamp(-SIDE, SIDE) * usable[..., None]
 
         correlation = torch.where(usable, 1 - misfit / 2, -1)
@@ -179,14 +178,10 @@ def determinant(matrices: Tensor) -> Tensor:
 
 
 def inverse(matrices: Tensor) -> Tensor:
-    """Of (..., 2, 2). It stays finite where they are singular or mirror, so that gradients do too."""
+    """The inverses of (..., 2, 2). They stay finite for singular or mirroring ones, as do gradients."""
     (a, b), (c, d) = (row.unbind(-1) for row in matrices.unbind(-2))
     adjugate = torch.stack([d, -b, -c, a], -1).unflatten(-1, (2, 2))
     return adjugate / determinant(matrices).clamp(min=1e-6)[..., None, None]
-
-
-def _identity(like: Tensor) -> Tensor:
-    return torch.eye(2, dtype=like.dtype, device=like.device)
 
 
 def _where(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """The bundle adjustment, against numerical derivatives, plain linear algebra and Ceres."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,13 +10,13 @@ from scipy import sparse
 from scipy.spatial.transform import Rotation
 
 from mvref.colmap_api import ceres_options, pycolmap
-from mvref.geometry.cameras import Camera
+from mvref.geometry.cameras import Camera, PosedCamera
 from mvref.photogrammetry.adjustment import adjust as solver
 from mvref.photogrammetry.adjustment.adjust import adjust, fit_points, residuals, track_costs
-from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks
+from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks, unit
 from mvref.photogrammetry.adjustment.gauge import keep_world
 from mvref.photogrammetry.adjustment.model import GivenModel
-from mvref.photogrammetry.adjustment.problem import Lenses, Points, PosePrior, Poses, Problem, Residuals
+from mvref.photogrammetry.adjustment.problem import Extrinsics, Poses, Prior, Problem, diagonal
 from mvref.photogrammetry.adjustment.triangulation import ray_misses, triangulate
 from mvref.photogrammetry.refine.intrinsics import Calibration
 from mvref.threads import Threads
@@ -40,6 +40,7 @@ def scene(rng, frames=3, points=8, noise=0.5):
         np.tile([np.eye(3, 4), mount], (frames, 1, 1)),
         Rotation.from_rotvec(rng.normal(0, 0.1, (frames, 3))).as_matrix(),
         rng.normal((0, 0, -5), (1, 1, 0.3), (frames, 3)),
+        sensor_of=np.tile([-1, 0], frames),
     )
     point_of, image_of = np.indices((points, 2 * frames)).reshape(2, -1)
     whitening = np.eye(2) + rng.normal(0, 0.2, (len(point_of), 2, 2))
@@ -50,35 +51,20 @@ def scene(rng, frames=3, points=8, noise=0.5):
 
 
 def poses_near(cameras, rotation, position):
-    return Problem((Poses(),), (PosePrior(cameras, rotation, position, np.ones(len(cameras.frame_centres))),))
+    weights = np.tile(1 / np.repeat([rotation, position], 3), len(cameras.frame_centres))
+    return Problem((Poses(),), (Poses.prior(cameras, diagonal(weights)),))
 
 
-def problem_of(cameras):
-    lenses = Lenses(Calibration(cameras.lenses, cameras.lens_of, frozenset({"focal", "radial"})).free)
-    return poses_near(cameras, 0.1, 0.5) + Problem((lenses,), (lenses,))
-
-
-@dataclass
-class Surveyed:
-    """A prior of the test's own: GPS for the frames' centres, or control points."""
-
-    block: type
-    rows: np.ndarray
-    positions: np.ndarray
-    sigma: float = 1e-3
-
-    def residuals(self, cameras, tracks):
-        now, width = (tracks.points, 3) if self.block is Points else (cameras.frame_centres, 6)
-        columns = (width * self.rows[:, None] + np.arange(width - 3, width)).ravel()
-        jacobian = sparse.eye_array(width * len(now), format="csr")[columns] / self.sigma
-        return Residuals((now[self.rows] - self.positions).ravel() / self.sigma, {self.block: jacobian})
+def problem_of(cameras, tracks, *terms):
+    calibration = Calibration(cameras, frozenset({"focal", "radial", *terms}))
+    return poses_near(cameras, 0.1, 0.5) + replace(calibration, mode="all").problem(cameras, tracks, 10.0)
 
 
 @settings(max_examples=5)
 @given(rngs)
-def test_jacobians_by_rig_poses_lenses_and_points(rng):
+def test_jacobians_by_poses_rig_intrinsics_and_points(rng):
     cameras, tracks = scene(rng, frames=2, points=3)
-    assert_problem_jacobian(cameras, tracks, problem_of(cameras))
+    assert_problem_jacobian(cameras, tracks, problem_of(cameras, tracks, "rig", "centre", "radial3"))
 
 
 @settings(max_examples=5)
@@ -86,8 +72,7 @@ def test_jacobians_by_rig_poses_lenses_and_points(rng):
 def test_a_step_is_that_of_the_whole_normal_equations(rng, threads):
     cameras, tracks = scene(rng)
     tracks = tracks.select(rng.random(len(tracks.pixels)) < 0.9, least=4)
-    control = Surveyed(Points, np.array([1]), tracks.points[1] + 0.01, 0.01)
-    problem = problem_of(cameras) + Problem(priors=(control,))
+    problem = problem_of(cameras, tracks)
     jacobian, stepped = problem_jacobian(cameras, tracks, problem)
     wanted, points = stepped(-np.linalg.lstsq(jacobian, problem_residuals(cameras, tracks, problem))[0])
 
@@ -96,14 +81,15 @@ def test_a_step_is_that_of_the_whole_normal_equations(rng, threads):
     assert (summary.termination, len(summary.costs)) == ("iteration limit", 2)
 
 
-@pytest.mark.parametrize("block", [Poses, Points], ids=["GPS", "control points"])
-def test_a_prior_that_the_solver_never_heard_of_fixes_the_gauge(block):
+def test_a_prior_that_the_solver_never_heard_of_fixes_the_gauge():
     cameras, tracks = scene(np.random.default_rng(0), frames=4, points=12, noise=0)
-    rows = np.arange(3)
-    problem = Problem(
-        (Poses(),),
-        (Surveyed(block, rows, (tracks.points if block is Points else cameras.frame_centres)[rows]),),
+    weights = 1e3 * sparse.eye_array(24, format="csr")[[3, 4, 5, 9, 10, 11, 15, 16, 17]]
+    gps = Prior(
+        Poses,
+        weights,
+        lambda now: np.pad(now.frame_centres - cameras.frame_centres, [(0, 0), (3, 0)]).ravel(),
     )
+    problem = Problem((Poses(),), (gps,))
     shifted = (
         replace(cameras, frame_centres=cameras.frame_centres + 0.2),
         replace(tracks, points=tracks.points + 0.2),
@@ -158,7 +144,7 @@ def test_a_point_behind_its_cameras_spoils_nothing():
     cameras, tracks = scene(np.random.default_rng(0), points=20, noise=0)
     tracks.points[0] = 0, 0, -50
     rough = replace(cameras, frame_centres=cameras.frame_centres + 0.01 * np.eye(3))
-    found, moved, _ = adjust(rough, tracks, problem_of(cameras), 2.0, Threads(), 20, tolerance=1e-9)
+    found, moved, _ = adjust(rough, tracks, problem_of(cameras, tracks), 2.0, Threads(), 20, tolerance=1e-9)
     assert moved.errors(found)[moved.point_of > 0].max() < 0.01
 
 
@@ -189,3 +175,41 @@ def test_any_similarity_is_undone_even_for_cameras_on_a_line(rng, on_a_line):
     )
     np.testing.assert_allclose(back.cam_from_world, cameras.cam_from_world, atol=1e-7)
     np.testing.assert_allclose(points.points, tracks.points, atol=1e-7)
+
+
+def test_a_rough_rig_is_calibrated_and_stays_rigid():
+    cameras, tracks = scene(np.random.default_rng(0), frames=5, points=40, noise=0)
+    rough = Extrinsics().stepped(cameras, np.array([0.03, -0.02, 0.01, 0.05, 0, -0.05]))
+    problem = poses_near(cameras, 1e-3, 1e-3) + Calibration(rough, frozenset({"rig"}), "fixed").problem(
+        rough, tracks, 0.01
+    )
+    found = adjust(rough, tracks, problem, NO_LOSS, Threads(), 20, 1e-9).cameras
+    np.testing.assert_allclose(found.cam_from_rig, cameras.cam_from_rig, atol=1e-4)
+    assert len(np.unique(found.cam_from_rig, axis=0)) == 2
+
+
+@pytest.mark.parametrize(
+    "camera",
+    [Camera("EQUIRECTANGULAR", (1000, 500), (1000, 500)), Camera.centred("OPENCV_FISHEYE", (800, 800), 220)],
+    ids=["sphere", "fisheye of 208 degrees"],
+)
+def test_points_behind_the_cameras_and_on_the_seam_and_the_poles_serve_as_any_other(camera):
+    rng = np.random.default_rng(0)
+    true = CameraSet.of([PosedCamera(camera, np.c_[np.eye(3), rng.normal(0, 0.3, 3)]) for _ in range(4)])
+    special = [[0, 0, -4], [0, 4, 0], [0, -4, 0]] - true.cam_from_world[0, :, 3]
+    points = np.vstack([special + 1e-6, 4 * unit(rng.normal(size=(200, 3)))])
+    point_of, image_of = np.indices((len(points), 4)).reshape(2, -1)
+    tracks = Tracks.of(points, point_of, image_of, np.empty((len(point_of), 2)), np.ones(len(point_of)))
+    tracks = replace(tracks, pixels=tracks.projections(true))
+    tracks = tracks.select(camera.shows(tracks.pixels, -0.5))
+    assert (tracks.local_points(true)[:, 2] < 0).sum() > 30
+    rough = Poses().stepped(true, rng.normal(0, 0.01, 24))
+    found, moved, _ = adjust(
+        rough, triangulate(rough, tracks), poses_near(true, 1, 1), 5.0, Threads(), 30, 1e-9
+    )
+    assert np.sort(moved.errors(found))[-3] < 1e-3  # at a pole itself, x means nothing
+    np.testing.assert_allclose(
+        keep_world(found, moved, true)[0].cam_from_world, true.cam_from_world, atol=1e-5
+    )
+    across = true.differences(np.array([0]), np.array([[0.0, 9]]), np.array([[999.0, 9]]))[0, 0]
+    assert across == (1 if camera.is_spherical else -999)

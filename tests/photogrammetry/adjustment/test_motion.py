@@ -11,16 +11,15 @@ from mvref.geometry.cameras import PosedCamera
 from mvref.geometry.shutter import PhotoMotion, Shutter
 from mvref.photogrammetry.adjustment.adjust import adjust, linearise
 from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks
-from mvref.photogrammetry.adjustment.evidence import Learned, learn_spreads
 from mvref.photogrammetry.adjustment.gauge import held_scale, keep_world
-from mvref.photogrammetry.adjustment.motion import Motions, Trends, motion_priors, path_velocities
+from mvref.photogrammetry.adjustment.motion import Motions, learn_spreads, motion_priors, path_velocities
 from mvref.photogrammetry.adjustment.problem import Problem
 from mvref.photogrammetry.adjustment.triangulation import triangulate
 from mvref.threads import Threads
 from tests.jacobians import assert_problem_jacobian
 from tests.photogrammetry.adjustment.test_adjust import LENSES, NO_LOSS, poses_near, problem_of, rngs, scene
 
-BLOCKS = Problem((Motions(), Trends()))
+BLOCKS = Problem((Motions(),))
 
 
 def rolling(cameras, rng, sigma=0.01):
@@ -44,8 +43,10 @@ def test_jacobians_by_motions_readouts_poses_lenses_and_points(rng):
     cameras, tracks = scene(rng, frames=2, points=2)
     cameras, velocities = rolling(cameras, rng), rng.normal(size=(4, 6))
     velocities[0] = np.nan
-    priors = tuple(Learned(prior, 2.0) for prior in motion_priors(cameras.shutter, velocities, 5.0).values())
-    assert_problem_jacobian(cameras, tracks, problem_of(cameras) + BLOCKS + Problem(priors=priors), 2e-3)
+    priors = tuple(motion_priors(cameras.shutter, velocities, 5.0).values())
+    assert_problem_jacobian(
+        cameras, tracks, problem_of(cameras, tracks) + BLOCKS + Problem(priors=priors), 2e-3
+    )
 
 
 @settings(max_examples=5)
@@ -93,9 +94,9 @@ def test_the_readout_and_the_spread_of_the_shake_are_learned(readout, shake):
     tracks = replace(tracks, pixels=rng.normal(tracks.projections(truth), noise))
 
     problem, priors = poses_near(still, 0.1, 0.5) + BLOCKS, motion_priors(start.shutter, velocities, 5.0)
-    learned = learn_spreads(start, tracks, problem, [*map(Learned, priors.values())], NO_LOSS, 1.0, Threads())
-    spreads = {name: 3e-3 * prior.spread for name, prior in zip(priors, learned.priors, strict=True)}
-    assert spreads["turn"] == pytest.approx(shake, rel=0.25, abs=1e-4) and spreads["shift"] < 4e-4
+    learned = learn_spreads(start, tracks, problem, priors, np.ones(len(priors)), NO_LOSS, 1.0, Threads())
+    spreads = {name: 3e-3 * spread for name, spread in learned.spreads.items()}
+    assert spreads["angular"] == pytest.approx(shake, rel=0.25, abs=1e-4) and spreads["linear"] < 4e-4
     found = adjust(start, tracks, problem + Problem(priors=learned.priors), NO_LOSS, Threads()).cameras
     assert found.shutter.trends[0, 0] == pytest.approx(readout, abs=1e-3)
 
@@ -103,7 +104,7 @@ def test_the_readout_and_the_spread_of_the_shake_are_learned(readout, shake):
 def test_a_point_behind_its_cameras_adds_nothing():
     cameras, tracks = scene(rng := np.random.default_rng(0))
     tracks.points[0] = 0, 0, -50
-    linear = linearise(rolling(cameras, rng), tracks, 2.0, (problem_of(cameras) + BLOCKS).blocks)
+    linear = linearise(rolling(cameras, rng), tracks, 2.0, (problem_of(cameras, tracks) + BLOCKS).blocks)
     assert np.isfinite(linear.by_image).all() and not linear.by_image[tracks.point_of == 0].any()
 
 
@@ -121,6 +122,4 @@ def test_a_prior_on_the_shifts_cannot_shrink_the_world():
         for own in (problem, problem + gauge)
     )
     assert free < 0.95 * held and held == pytest.approx(cameras.centres.std(axis=0).sum(), rel=0.01)
-    assert_problem_jacobian(
-        cameras, tracks, poses_near(cameras, 1, 1) + Problem(priors=(gauge.priors[0]._replace(deviation=1),))
-    )
+    assert_problem_jacobian(cameras, tracks, poses_near(cameras, 1, 1) + gauge)

@@ -52,7 +52,7 @@ def drive(heading, weaving, seed):
 def starts(truth, tracks, seed):
     """Before and after looking for a moving object."""
     given = CameraSet.of(list(disturbed(truth, 0.3, seed=seed).values()))
-    lenses = Calibration(given.lenses, given.lens_of)
+    lenses = Calibration(given)
     how = Calibrator(lenses, IntrinsicsSettings(), False, ONE_THREAD), StartSettings()
     empty = start.Start(given, given, lenses, Tracks.empty(), Tracks.empty(), np.zeros(12, bool))
     with np.errstate(all="ignore"):

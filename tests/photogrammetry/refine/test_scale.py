@@ -10,9 +10,9 @@ import pytest
 from mvref.cli.commands import main
 from mvref.features.opencv_sift import OpenCVSift
 from mvref.io.colmap.model import model_of, posed_cameras, read_model, write_model
+from mvref.io.images import store
 from mvref.io.memory import available_memory, cache_bytes
 from mvref.photogrammetry.api.export import export_model
-from mvref.photogrammetry.stereo import photo_store
 from mvref.photogrammetry.stereo.observe import Observer
 from mvref.photogrammetry.stereo.photos import Photos
 from mvref.progress import counts
@@ -48,7 +48,7 @@ def test_photos_that_do_not_fit_in_memory_are_still_decoded_once(tmp_path, maske
 
 
 def test_a_full_disk_costs_only_time(tmp_path, monkeypatch):
-    monkeypatch.setattr(photo_store, "_SPARE_DISK", 1 << 60)
+    monkeypatch.setattr(store, "_SPARE_DISK", 1 << 60)
     before, found = (
         counts["decodings"],
         refine(disturbed(TRUTH), write_images(tmp_path, photos()), memory=TINY),

@@ -41,10 +41,15 @@ def texture(rng):
     )
 
 
-def one_warp(centre, by_sample, perspective=(0, 0, 0)):
+def one_warp(centre, by_sample, perspective=(0, 0, 0), period=0):
     zero = np.zeros(1, np.int64)
     return Warps(
-        zero, zero, np.array([centre], float), np.array([by_sample], float), np.array([perspective], float)
+        zero,
+        zero,
+        np.array([centre], float),
+        np.array([by_sample], float),
+        np.array([perspective], float),
+        np.array([period], float),
     )
 
 
