@@ -122,6 +122,7 @@ def replace_method(monkeypatch, refine=copy.deepcopy, caller="mvref.photogrammet
 
 def replace_judge_of_export(monkeypatch, verdict="good"):
     check = SimpleNamespace(verdict=verdict, verdict_lines=list, to_drop=(), _masks=None)
+    check.with_unplaced = lambda causes: check
     monkeypatch.setattr(
         "mvref.photogrammetry.api.export.judged_with_points", lambda model, *_, **__: (check, model)
     )

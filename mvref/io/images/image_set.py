@@ -16,6 +16,7 @@ from mvref.errors import InputError
 from mvref.io.images.exif import Exif
 from mvref.io.images.formats import ImageFile, format_of
 from mvref.io.images.pixels import Levels, levels_of, opaque, sample_of, suits, to_uint8, turn_upright
+from mvref.io.images.store import shared_store
 from mvref.io.limits import MAX_PIXELS
 from mvref.io.memory import is_out_of_memory
 from mvref.io.outputs.record import file_digest
@@ -121,6 +122,7 @@ class ImageSet:
         self._causes: dict[str, str | None] = {}
         self._levels: dict[tuple[str, str, bool], Levels | None] = {}
         self._without_transparency: set[str] = set()
+        self._store = shared_store.get()
 
     @classmethod
     def in_folder(cls, folder: StrPath, names: Iterable[str]) -> "ImageSet":
@@ -154,9 +156,14 @@ class ImageSet:
         source = self.sources[name]
         if isinstance(source, np.ndarray):
             return source
-        counts["decodings"] += 1
-        with opened(source) as file:
-            return file.decode(color, least_edge)
+
+        def decode() -> tuple[np.ndarray, None]:
+            counts["decodings"] += 1
+            with opened(source) as file:
+                return file.decode(color, least_edge), None
+
+        store = self._store if least_edge or not color else None  # whole colour photos are seldom read twice
+        return (store.get((source, color, least_edge), decode) if store else decode())[0]
 
     def _shared_levels(self, name: str, pixels: np.ndarray) -> Levels | None:
         """The levels of some images that are stored as this one is. None if they do not suit it."""
