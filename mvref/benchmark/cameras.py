@@ -160,7 +160,7 @@ def adjustment(threads: int, cameras: int = 10_000) -> Iterator[Row]:
     tracks = tracks.select(true.lenses[0].shows(pixels))
     del pixels, image_of, point_of
     start = CameraSet.of(list(disturbed(truth, 0.5, radius=-float(true.centres[:, 2].mean())).values()))
-    focal = Calibration(start.lenses, start.lens_of, frozenset({"focal"}), mode="focal").problem(tracks, 1.0)
+    focal = Calibration(start, frozenset({"focal"}), "focal").problem(start, tracks, 1.0)
     with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
         tracks = refit_points(start, tracks, 1e3)
         problem, began = free_poses(start, start, tracks, np.radians(1)) + focal, time.perf_counter()

@@ -221,7 +221,7 @@ def test_the_current_folder_can_be_the_output(project, tmp_path, calls, monkeypa
 def test_a_failed_run_leaves_the_earlier_output_whole(
     project, tmp_path, calls, monkeypatch, name, fault, code
 ):
-    def fail(*arguments):
+    def fail(*arguments, **keywords):
         raise fault
 
     assert main(command(project, tmp_path / name)) == 0

@@ -38,7 +38,7 @@ _FISHEYES = {"fisheye": "OPENCV_FISHEYE", "fisheye1": "FOV"}
 class Meshroom(CameraSource):
     program, suffixes, copy_suffix = "Meshroom", (".sfm", ".json"), ".sfm"
     signature = r'"(featuresFolders|viewId|intrinsicId|poseId)"\s*:'
-    held_terms = frozenset({"aspect"})  # early versions have none, and later ones lock it
+    held_terms = frozenset({"zoom", "rig", "aspect"})  # early versions have no aspect; later ones lock it
 
     def __init__(self, path: Path, images: Images = None) -> None:
         super().__init__(path)

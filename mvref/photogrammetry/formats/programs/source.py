@@ -49,7 +49,7 @@ class CameraSource:
     signature: ClassVar[str]  # a pattern in the first bytes of its files
     suffixes: ClassVar[tuple[str, ...]] = ()  # of the files that are looked at in a folder
     copy_suffix: ClassVar[str | None] = None  # of a file that `rewritten` can fill
-    held_terms: ClassVar[frozenset[str]] = frozenset()  # of the intrinsics: what it could not store anew
+    held_terms: ClassVar[frozenset[str]] = frozenset({"zoom", "rig"})  # what it could not store anew
 
     model: pycolmap.Reconstruction
     folder: Path | None = None  # that the names of the model's images are relative to
