@@ -16,7 +16,6 @@ from mvref.photogrammetry.check.evidence import Evidence, gather_evidence
 from mvref.photogrammetry.check.fit import Fit
 from mvref.photogrammetry.check.fixed import find_fixed_parts
 from mvref.photogrammetry.check.matches import Matching, reduced_photo
-from mvref.photogrammetry.stereo.photo_store import Room
 from mvref.photogrammetry.stereo.photos import Photos
 from mvref.threads import Threads
 
@@ -40,8 +39,8 @@ class Judge:
         matches: MatchedKeypoints | None = None,
     ) -> None:
         self._matches = matches
-        threads, limits = Threads(options.workers, options.progress), (options.max_edge, Room.of(options))
-        self.threads, self.photos = threads, Photos(names, images, masks, cameras, *limits)
+        self.threads = threads = Threads(options.workers, options.progress)
+        self.photos = Photos(names, images, masks, cameras, options.max_edge, options)
         numbers = {names[image]: image for image in np.flatnonzero(self.photos.present).tolist()}
         self.fixed_parts = find_fixed_parts(
             {name: images.size(name) for name in numbers},
@@ -49,7 +48,7 @@ class Judge:
             threads,
         )
         if self.fixed_parts:
-            self.photos = Photos(names, images, masks.also_hiding(self.fixed_parts), cameras, *limits)
+            self.photos = self.photos.with_masks(masks.also_hiding(self.fixed_parts))
         self.matching = Matching(self.photos, threads, options.work_dir)
 
     @cached_property

@@ -20,8 +20,7 @@ from mvref.matching.pairs import global_descriptors
 from mvref.matching.two_view import TwoView, verify
 from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks
 from mvref.photogrammetry.adjustment.triangulation import ray_misses
-from mvref.photogrammetry.stereo.photo_store import Photo
-from mvref.photogrammetry.stereo.photos import Photos
+from mvref.photogrammetry.stereo.photos import Photo, Photos
 from mvref.resolution import Size, reduced_size, rescale_points
 from mvref.threads import Threads
 
@@ -120,7 +119,7 @@ class PhotoMatches:
 
     def nearby_pairs(self, cameras: CameraSet, count: int) -> list[Pair]:
         """Each photo with the `count` whose cameras stand and look most alike."""
-        centres, axes = cameras.centres[self.present], cameras.rotations[self.present, 2]
+        centres, axes = cameras.centres[self.present], cameras.axes[self.present]
         ranks = list(range(1, min(count + 1, len(centres)) + 1))
         # A step to the farthest of a camera's nearest neighbours counts as much as turning by 25 degrees.
         reach = np.median(KDTree(centres).query(centres, ranks[-1:])[0]) or 1.0

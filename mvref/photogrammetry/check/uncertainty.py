@@ -80,7 +80,7 @@ def estimate_uncertainty(cameras: CameraSet, tracks: Tracks, calibrated: bool = 
     system = ReducedSystem(cameras, tracks, blocks, ONE_THREAD)
     loss_scale = _LOSS_SCALE * max(float(np.median(residual_lengths(cameras, tracks))), 1)
     linear = linearise(cameras, tracks, loss_scale, blocks)
-    eliminated = eliminate(tracks, linear, [], _POINT_DAMPING)
+    eliminated = eliminate(tracks, linear, _POINT_DAMPING)
     hessian, gradient = system.of_observations(linear, eliminated)
     by_camera = _rows(linear.by_image, system.columns[tracks.image_of], len(gradient))
     by_point = _rows(eliminated.couplings, 3 * tracks.point_of[:, None] + np.arange(3), 3 * len(tracks))
@@ -218,7 +218,10 @@ def _aligned(cameras: CameraSet, steps: np.ndarray, anchors: np.ndarray, depths:
     translations = (translations + np.cross(rotations, arms)).swapaxes(1, 2)
     anchors = np.unique(anchors)
     centres = cameras.centres - cameras.centres[anchors].mean(axis=0)
-    spread = max(np.sqrt(centres[anchors].var(axis=0).sum()), _LEAST_SPREAD * np.median(depths[cameras.frame_of[anchors]]))
+    spread = max(
+        np.sqrt(centres[anchors].var(axis=0).sum()),
+        _LEAST_SPREAD * np.median(depths[cameras.frame_of[anchors]]),
+    )
     shifts = np.broadcast_to(np.eye(3), (len(centres), 3, 3))
     basis = np.dstack([shifts, np.cross(shifts, centres[:, None]), centres])  # (I, 3, 7)
     similarity = np.linalg.lstsq(basis[anchors].reshape(-1, 7), np.vstack(translations[anchors]))[0]
