@@ -68,6 +68,6 @@ def _copy_scene(source: pycolmap.Database, target: pycolmap.Database, prefix: st
         ids[image.image_id] = new = target.write_image(copy)
         target.write_keypoints(new, source.read_keypoints(image.image_id))
         target.write_descriptors(new, source.read_descriptors(image.image_id))
-    for pair in combinations(ids, 2):
-        target.write_matches(*map(ids.get, pair), source.read_matches(*pair))
-        target.write_two_view_geometry(*map(ids.get, pair), source.read_two_view_geometry(*pair))
+    for a, b in combinations(ids, 2):
+        target.write_matches(ids[a], ids[b], source.read_matches(a, b))
+        target.write_two_view_geometry(ids[a], ids[b], source.read_two_view_geometry(a, b))

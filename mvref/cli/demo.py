@@ -64,7 +64,7 @@ def _orb_matches(images: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], 
         found, described = orb.detectAndCompute(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY), None)
         keypoints[name] = np.array([keypoint.pt for keypoint in found])
         descriptors.append(described)
-    nearest = cv2.BFMatcher(cv2.NORM_HAMMING).knnMatch(*descriptors, k=2)
+    nearest = cv2.BFMatcher(cv2.NORM_HAMMING).knnMatch(descriptors[0], descriptors[1], k=2)
     return keypoints, np.array(
         [(a.queryIdx, a.trainIdx) for a, b in nearest if a.distance < 0.75 * b.distance]
     )
@@ -81,10 +81,10 @@ def _errors(keypoints: dict[str, np.ndarray], matches: np.ndarray, disparity: np
 def _draw(path: Path, image: np.ndarray, points: np.ndarray, errors: dict[str, np.ndarray]) -> None:
     figure = Figure(figsize=(12, 7), layout="constrained")
     axes = figure.subplot_mosaic([["before", "after"], ["curves", "curves"]], height_ratios=(3, 2))
-    curves = axes["curves"]
+    curves, (x, y) = axes["curves"], points.T
     for (when, error), colour in zip(errors.items(), ("#c8442f", "#2f6fb3"), strict=True):
         axes[when].imshow(image.mean(axis=2), cmap="gray", alpha=0.55)
-        dots = axes[when].scatter(*points.T, c=error, s=16, cmap="coolwarm", vmin=0, vmax=1.5, linewidths=0)
+        dots = axes[when].scatter(x, y, c=error, s=16, cmap="coolwarm", vmin=0, vmax=1.5, linewidths=0)
         axes[when].set_title(f"{when.capitalize()}: median error {np.median(error):.2f} px")
         axes[when].set_axis_off()
         curves.plot(np.sort(error), np.linspace(0, 100, len(error)), color=colour, label=when, linewidth=2)

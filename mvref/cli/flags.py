@@ -48,7 +48,7 @@ def add_verbosity(parser: argparse.ArgumentParser) -> None:
 class _AddSetting(argparse.Action):
     """Gathers KEY=VALUE into a dict. A value is JSON, or else text; for sbatch it is always text."""
 
-    def __call__(self, parser: Any, namespace: argparse.Namespace, text: Any, *_: Any) -> None:  # type: ignore[override]
+    def __call__(self, parser: Any, namespace: argparse.Namespace, text: Any, *_: Any) -> None:
         key, equals, value = text.partition("=")
         if not key or not equals:
             raise argparse.ArgumentError(self, f"expected KEY=VALUE, not {text!r}")

@@ -1,6 +1,7 @@
 import re
 
 import numpy as np
+import pytest
 from PIL import Image
 
 from tests.io.samples import run_python
@@ -14,6 +15,7 @@ print(*lines, check, "torch" in sys.modules)
 """
 
 
+@pytest.mark.slow
 def test_cameras_get_better_and_the_picture_sharper_without_torch(tmp_path):
     done = run_python("-c", _DEMO, tmp_path)
     before, after = map(float, re.findall(r"off by ([\d.]+) degrees", done.stdout))

@@ -7,6 +7,7 @@ from PIL import Image
 import mvref
 from mvref.cli.commands import main
 from mvref.options import Options
+from mvref.photogrammetry.sfm.options import ReconstructOptions
 from tests.io.samples import Project, assert_refused, run_python
 
 LOADED = (
@@ -20,6 +21,7 @@ def test_help_loads_nothing_heavy():
     assert not {"numpy", "cv2", "numba", "PIL"} & set(run.stdout.split())
 
 
+@pytest.mark.slow
 def test_refining_loads_only_what_it_needs(tmp_path):
     run = run_python("-c", LOADED, *Project(tmp_path).colmap_command, "--no-verify", "--aligner", "affine")
     assert re.search(
@@ -30,6 +32,7 @@ def test_refining_loads_only_what_it_needs(tmp_path):
     assert not heavy & set(run.stdout.split())
 
 
+@pytest.mark.slow
 def test_saving_a_png_works_after_pycolmap_was_the_first_import(tmp_path):
     code = "import mvref.colmap_api, PIL.Image, sys; PIL.Image.effect_noise((500, 500), 9).save(sys.argv[1])"
     assert run_python("-c", code, tmp_path / "x.png").returncode == 0
@@ -59,6 +62,30 @@ def test_every_option_has_a_flag_that_reaches_it(tmp_path, monkeypatch):
     assert options.aligner_settings == {"side": 9, "name": "x"}
 
 
+@pytest.mark.parametrize(
+    ("values", "cause"),
+    [
+        ({"threads": True}, "threads must be a whole number from 1"),
+        ({"max_edge": None}, "max_edge must be a whole number from 32"),
+        ({"focal": float("nan")}, "focal must be a positive number"),
+        ({"camera": "both"}, "camera must be one of auto, single"),
+        ({"depth": "yes"}, "depth must be True or False"),
+        ({"calibration": 3}, "calibration must be a path"),
+        ({"feature": None}, "feature must be a name"),
+        ({"calibration": "a.txt", "focal": 900}, "either it or --focal"),
+    ],
+)
+def test_an_options_declaration_checks_its_value(values, cause):
+    with pytest.raises(mvref.InputError, match=cause):
+        ReconstructOptions.of(**values)
+
+
+def test_only_the_options_that_were_changed_enter_their_stages_key():
+    options = ReconstructOptions(threads=3, seed=0, mapper="global", focal=900, rounds=1)
+    assert options.changed("matching", "mapping") == {"focal": "900", "mapper": "global"}
+    assert options.changed("refinement") == {"rounds": "1"} and not options.changed("dataset")
+
+
 def test_flags_that_do_not_fit_are_refused(tmp_path, capsys):
     project = Project(tmp_path)
     assert_refused([*project.colmap_command, "--pairs", "p"], tmp_path, capsys, "--pairs")
@@ -75,12 +102,14 @@ def test_usage_errors_exit_with_2(words):
         main(words)
 
 
+@pytest.mark.slow
 def test_a_work_folder_that_the_user_named_is_kept(tmp_path):
     project = Project(tmp_path)
     assert main([*project.colmap_command, "--no-verify", "--work-dir", str(tmp_path / "mine")]) == 0
     assert any((tmp_path / "mine").rglob("*.npz"))
 
 
+@pytest.mark.slow
 def test_the_demo_measures_a_gain_and_can_be_run_again(tmp_path, capsys):
     (tmp_path / "report.html").write_text("from an earlier run")
     assert main(["demo", "--output", str(tmp_path)]) == 0

@@ -26,7 +26,6 @@ from mvref.photogrammetry.geometry.survey import GPS_ERROR, fit_positions
 from mvref.photogrammetry.geometry.world import Residuals, World, scene_extent
 from mvref.photogrammetry.report.survey import residual_lines
 
-WORLDS = ("keep", "level", "gps")
 _UNSHARED = "the place in world.json"  # the notes go into a report that people share
 _SURE = np.radians(5)
 _LEAST_SPREAD, _SPREAD_OVER_RMSE = 3.0, 3  # in metres, and as a multiple of the RMSE

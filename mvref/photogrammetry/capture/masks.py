@@ -16,6 +16,7 @@ from mvref.io.scene import name_some
 from mvref.resolution import Size
 
 INVERTED_PREFIX = "dynamic_mask_"  # in instant-ngp's masks, white marks what to ignore
+_STRETCH = 0.01  # by which a mask's aspect ratio may be off: ScanNet's 640 x 480 is of 1296 x 968
 
 log = logging.getLogger(__name__)
 
@@ -110,9 +111,9 @@ def in_photos_frame(images: ImageSet, name: str, values: np.ndarray, what: str) 
 def _is_rotated(images: ImageSet, name: str, size: Size, what: str) -> bool:
     """Whether a mask was drawn on the photo as an editor shows it, at 90 degrees to the stored pixels."""
     photo = images.size(name)
-    if _same_shape(size, photo):
+    if same_shape(size, photo, _STRETCH):
         return False
-    if _same_shape((size[1], size[0]), photo) and _stored_orientation(images, name) >= 5:
+    if same_shape((size[1], size[0]), photo, _STRETCH) and _stored_orientation(images, name) >= 5:
         return True
     sizes = f"{what} is {size[0]} x {size[1]} but {name} is {photo[0]} x {photo[1]}"
     raise InputError(f"{sizes}, which is another aspect ratio")
@@ -152,7 +153,7 @@ def _not_black(values: np.ndarray, lossy: bool) -> np.ndarray:
     return values > 0
 
 
-def _same_shape(a: Size, b: Size) -> bool:
-    """Whether the aspect ratios agree to a pixel, or to 1%: ScanNet's 640 x 480 is of 1296 x 968."""
+def same_shape(a: Size, b: Size, share: float = 0.0) -> bool:
+    """Whether one size is the other scaled, to within a pixel on each edge of the smaller, or that share."""
     small, large = sorted((a, b))
-    return abs(small[0] * large[1] - small[1] * large[0]) <= max(sum(large), small[0] * large[1] / 100)
+    return abs(small[0] * large[1] - small[1] * large[0]) < max(sum(large), share * small[0] * large[1])

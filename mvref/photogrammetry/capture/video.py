@@ -77,7 +77,8 @@ def unreadable(path: Path) -> str | None:
 def survey_video(path: Path, progress: bool = False) -> Footage:
     motion: list[float] = []
     sharpness, times, tracker, speed, fields = [], [], _Tracker(), math.inf, InterlacingTest()
-    repeats, previous = 0, np.empty(0)
+    repeats = 0
+    previous: np.ndarray = np.empty(0)
     with (
         opened_video(path) as video,
         Progress("Reading the video", video.declared_frames, progress, "frame") as bar,

@@ -34,9 +34,6 @@ def checked_camera(model: str, size: Size, values: Mapping[str, float]) -> Camer
     return camera
 
 
-lens_camera = checked_camera
-
-
 def perspective_camera(size: Size, values: Mapping[str, float]) -> Camera:
     """The simplest of COLMAP's cameras, if the distortion acts on x / z and y / z. Raises ValueError."""
     pinhole, values = checked_camera("PINHOLE", size, values), dict(values)

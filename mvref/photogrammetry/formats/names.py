@@ -105,7 +105,7 @@ class ListedPhotos:
                     break
         lasts = [re.split(r"[/\\]", name)[-1] for name in stated]
         missing = lasts if len(set(lasts)) == len(lasts) else stated
-        return cls(file, folder, list(map(found.get, stated, missing)), images)  # type: ignore[arg-type]
+        return cls(file, folder, list(map(found.get, stated, missing)), images)
 
     def size(self, name: str) -> Size:
         """The photo's size, or that of another if it cannot be read. Raises ValueError if none can."""

@@ -15,7 +15,7 @@ from mvref.io.images.image_set import ImageSet, find_image, image_folder
 from mvref.io.outputs.destinations import as_path
 from mvref.io.scene import list_causes, name_some
 from mvref.photogrammetry.capture.mask_search import find_masks
-from mvref.photogrammetry.capture.masks import Masks
+from mvref.photogrammetry.capture.masks import Masks, same_shape
 from mvref.photogrammetry.formats.attachments import Attachments, attachments_path, read_attachments
 from mvref.photogrammetry.formats.motion import Motions, true_cameras
 from mvref.photogrammetry.formats.names import Images, folded, is_photo, named_photos, photos_in
@@ -28,7 +28,6 @@ from mvref.photogrammetry.formats.programs.realityscan import RealityScan
 from mvref.photogrammetry.formats.programs.scanner_app import ScannerApp
 from mvref.photogrammetry.formats.programs.source import CameraSource
 from mvref.photogrammetry.formats.transforms import Transforms
-from mvref.resolution import Size
 
 _LEAST_PHOTOS_LEFT = 3
 # A file that is given by name is the first that finds it. Transforms takes every other .json.
@@ -78,13 +77,9 @@ class Colmap(CameraSource):
 
     def __init__(self, path: Path, images: Images = None) -> None:
         super().__init__((files := find_model(path)).folder)
-        self.model, self.files, self.is_text, self.has_rigs = (
-            files.read(),
-            files.paths(),
-            files.is_text,
-            files.has_rigs,
-        )
-        for folder in files.folder.absolute().parents[:2]:  # that of `reconstruct`, or of a dataset
+        self.model, self.files = files.read(), files.paths()
+        self.is_text, self.has_rigs = files.is_text, files.has_rigs
+        for folder in files.folder.absolute().parents[:2]:  # `reconstruct` writes its model to sparse/0
             with suppress(InputError):
                 self.is_metric = self.is_metric or is_in_metres(read_world(folder / "world.json")[0])
 
@@ -238,12 +233,9 @@ def _readable(
 ) -> tuple[ImageSet, list[str]]:
     where = f"in {folder}" if folder else "among the images"
     causes = photos.unreadable(photos.sources)
-    listing = list_causes(causes)
     if causes and not skip_unreadable:
-        raise InputError(
-            f"cannot read {len(causes)} of the photos {where}:{listing}\n"
-            "--skip-unreadable goes on without them."
-        )
+        text = f"cannot read {len(causes)} of the photos {where}:{list_causes(causes)}"
+        raise InputError(f"{text}\n--skip-unreadable goes on without them.")
     usable = {name: source for name, source in photos.sources.items() if name not in causes}
     missing = [name for name in names if name not in photos.sources]
     if len(usable) < min(len(names), _LEAST_PHOTOS_LEFT):
@@ -251,11 +243,9 @@ def _readable(
             f"{label}: only {len(usable)} of its {len(names):,} photos can be read {where}, which is too few."
             f" Missing or unreadable: {name_some([*missing, *causes], 5)}. --images says where they are."
         )
-    notes = []
-    if missing:
-        notes.append(f"{len(missing):,} of the {len(names):,} listed photos are not {where}.")
+    notes = [f"{len(missing):,} of the {len(names):,} listed photos are not {where}."] if missing else []
     if causes:
-        notes.append(f"Left out the photos that cannot be read:{listing}")
+        notes.append(f"Left out the photos that cannot be read:{list_causes(causes)}")
     return ImageSet(usable) if causes else photos, notes
 
 
@@ -267,8 +257,8 @@ def _fitted(photos: ImageSet, model: pycolmap.Reconstruction, label: str, notes:
         camera = model.cameras[images[name].camera_id]
         expected, size = (camera.width, camera.height), photos.size(name)
         sizes = f"{name} is {size[0]} x {size[1]} and its camera {expected[0]} x {expected[1]}"
-        if not _differ_by_one_factor(size, expected):
-            if not _differ_by_one_factor(size := (size[1], size[0]), expected):
+        if not same_shape(size, expected):
+            if not same_shape(size := (size[1], size[0]), expected):
                 cause = _NETWORK_CROP if max(expected) in NETWORK_EDGES else ""
                 misfits.append(f"{sizes}, which is another aspect ratio{cause}")
             elif photos.exif(name).orientation >= 5:  # those that swap width and height
@@ -281,19 +271,10 @@ def _fitted(photos: ImageSet, model: pycolmap.Reconstruction, label: str, notes:
         listing = "".join(f"\n  {misfit}" for misfit in misfits[:10])
         raise InputError(f"{label}: {len(misfits):,} of the photos do not fit their cameras:{listing}")
     if resized:
-        notes.append(
-            f"Took {len(resized):,} of the photos as scaled copies, as they are larger or smaller than their "
-            f"cameras: {resized[0]}."
-        )
+        notes.append(f"Took {len(resized):,} of the photos as scaled copies: {resized[0]}.")
     if not upright:
         return photos
     notes.append(f"The cameras describe {len(upright):,} photos as rotated by their EXIF orientation.")
     # Whatever made these cameras applied every orientation, also those that keep a photo's shape.
     upright += [name for name in photos.sources if photos.exif(name).orientation in (2, 3, 4)]
     return ImageSet(photos.sources, upright)
-
-
-def _differ_by_one_factor(a: Size, b: Size) -> bool:
-    """Whether one size is the other scaled, with each edge of the smaller rounded up or down."""
-    small, large = sorted((a, b))
-    return abs(small[0] * large[1] - small[1] * large[0]) < large[0] + large[1]

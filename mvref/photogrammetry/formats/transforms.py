@@ -115,7 +115,8 @@ class Transforms(CameraSource):
             files = {key: self._file(keys, key) for key in keys if key.endswith("_path")}
             return keys | {key: relative_path(file, path, keys[key]) for key, file in files.items() if file}
 
-        document, renamed = with_moved_paths(self.document) | {"frames": []}, {}
+        document, renamed = with_moved_paths(self.document), {}
+        document["frames"] = []
         document.pop("verdict", None)  # a dataset's, on the cameras that it had
         for name, frame in self.frames.items():
             stated = frame["file_path"]
@@ -205,7 +206,7 @@ def transforms_text(
     cameras = posed_cameras(model)
     cameras = {name: cameras[name] for name in (like.frames if like else cameras)}
     frames = ({"file_path": relative_path(find_image(folder, name), path)} for name in cameras)
-    document = like.moved(path) if like else {"frames": list(frames)}
+    document: Json = like.moved(path) if like else {"frames": list(frames)}
     for (name, camera), frame in zip(cameras.items(), document["frames"], strict=True):
         _set_pose(frame, camera, is_rolling="rolling_shutter" in frame or "rolling_shutter" in document)
         if masks:

@@ -9,7 +9,7 @@ from mvref.geometry.camera_models import FISHEYE_FAMILY, SPHERICAL, parameter_na
 from mvref.geometry.cameras import Camera
 from mvref.photogrammetry.formats import brown
 from mvref.photogrammetry.formats.brown import PERSPECTIVE_MODELS, TOLERANCE, checked_camera
-from mvref.photogrammetry.formats.parsing import number
+from mvref.photogrammetry.formats.parsing import Json, number
 from mvref.resolution import Size
 
 _MATRIX_KEYS = ("K", "intrinsic_matrix", "intrinsics", "camera_matrix")
@@ -25,15 +25,13 @@ _FISHEYE = FISHEYE_FAMILY[:-1]  # without tangential terms
 _MODELS = ("PERSPECTIVE", *PERSPECTIVE_MODELS, *_FISHEYE, SPHERICAL)
 
 
-def stated_intrinsics(keys: Mapping[str, object]) -> dict[str, object]:
+def stated_intrinsics(keys: Json) -> Json:
     """Those of a document's or a frame's keys that are intrinsics."""
     known = (*_NUMBER_KEYS, *_OTHER_KEYS, *_FOREIGN)
     return {k: v for k, v in keys.items() if k in known or (k in _MATRIX_KEYS and _matrix(v) is not None)}
 
 
-def read_intrinsics(
-    top: Mapping[str, object], frame: Mapping[str, object], photo_size: Callable[[], Size]
-) -> Camera:
+def read_intrinsics(top: Json, frame: Json, photo_size: Callable[[], Size]) -> Camera:
     """A frame's camera. Its keys come before the file's, and a focal length before an angle."""
     top, frame = _spelt_out(top), _spelt_out(frame)
     if frame.keys() & set(_FOCAL_KEYS):
@@ -68,7 +66,7 @@ def read_intrinsics(
     raise ValueError(f"{choices[-1]} has no {', '.join(sorted(lacking))}")
 
 
-def _spelt_out(keys: Mapping[str, object]) -> dict[str, object]:
+def _spelt_out(keys: Json) -> Json:
     """The intrinsics, with those that a calibration matrix or `distortion_params` stands for."""
     found = {key: value for key, value in stated_intrinsics(keys).items() if value is not None}
     for key in _MATRIX_KEYS:
@@ -105,7 +103,7 @@ def _focal_length(numbers: Mapping[str, float], axis: str, side: int) -> list[fl
     return []
 
 
-def _stated_model(keys: Mapping[str, object]) -> str:
+def _stated_model(keys: Json) -> str:
     def is_set(key: str) -> bool:
         return str(keys.get(key, False)).lower() not in ("false", "0", "0.0", "")
 
@@ -122,7 +120,7 @@ def _stated_model(keys: Mapping[str, object]) -> str:
     return "OPENCV_FISHEYE" if is_set("is_fisheye") else stated
 
 
-def intrinsics_keys(camera: Camera, like: Mapping[str, object] | None = None) -> dict[str, object]:
+def intrinsics_keys(camera: Camera, like: Json | None = None) -> Json:
     """A camera's keys, with the optional ones of `like`. Raises ValueError if trainers would misread."""
     (width, height), stated = camera.size, _spelt_out(like := like or {})
     # Most trainers refuse or misread k4, so only a file that came with that term keeps it.
@@ -152,7 +150,7 @@ def intrinsics_keys(camera: Camera, like: Mapping[str, object] | None = None) ->
         if (old := _matrix(like.get(key))) is not None:
             matrix = np.eye(len(old))
             matrix[:2, :3] = [[fx, 0, cx], [0, fy, cy]]
-            optional[key] = np.reshape(matrix if old[:2, 2].any() else matrix.T, np.shape(like[key])).tolist()  # type: ignore[arg-type]
+            optional[key] = np.reshape(matrix if old[:2, 2].any() else matrix.T, np.shape(like[key])).tolist()
     wanted = {*required, *like, *(name for name in _COEFFICIENTS if values.get(name))}
     keys = {"camera_model": model, "w": width, "h": height, "fl_x": fx, "fl_y": fy, "cx": cx, "cy": cy}
     return keys | {key: value for key, value in optional.items() if key in wanted}

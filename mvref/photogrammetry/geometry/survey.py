@@ -11,7 +11,7 @@ from mvref.geometry.cameras import PosedCamera
 from mvref.photogrammetry.geometry.level import Up
 from mvref.photogrammetry.geometry.world import World
 
-GPS_MISS = GPS_ERROR = 2.0  # metres by which a sound position may be off
+GPS_ERROR = 2.0  # metres by which a sound position may be off
 _TRIALS, _LEAST_FOR_OUTLIERS = 300, 5
 _OUTLIER = 4  # times the median error
 _INDEPENDENT = 10  # errors of GPS drift slowly, so more positions than these add little

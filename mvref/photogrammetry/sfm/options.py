@@ -9,15 +9,7 @@ from typing import Any
 from mvref.errors import InputError
 from mvref.matching.options import PairSettings
 from mvref.options import option
-from mvref.photogrammetry.options import (
-    INTRINSICS,
-    INTRINSICS_HELP,
-    SHUTTER_HELP,
-    SHUTTERS,
-    WORLD_HELP,
-    WORLDS,
-    DatasetOptions,
-)
+from mvref.photogrammetry import options as shared
 
 CHOICES = {
     "camera": ("auto", "single", "per-folder", "per-image", "rig"),
@@ -44,7 +36,7 @@ class SfmTuning:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ReconstructOptions(DatasetOptions):
+class ReconstructOptions(shared.DatasetOptions):
     frames: int | None = option(
         None, "to take from the videos, if not by how far the view moves", "N", least=2, stage="frames"
     )
@@ -67,15 +59,17 @@ class ReconstructOptions(DatasetOptions):
     )
     focal: float | None = _matching(None, "a known focal length, in pixels of the photos", "PX")
     intrinsics: str | None = _mapping(
-        None, f"{INTRINSICS_HELP} (default: auto, but a given calibration is held)", choices=INTRINSICS
+        None,
+        f"{shared.INTRINSICS_HELP} (default: auto, but a given calibration is held)",
+        choices=shared.INTRINSICS,
     )
     mapper: str = _mapping("auto", "another is tried if it leaves photos out", choices=CHOICES["mapper"])
     seed: int = _mapping(0, "of the mapper's random choices", "N", least=0)
-    shutter: str = option("auto", SHUTTER_HELP, choices=SHUTTERS, stage="cameras")
+    shutter: str = option("auto", shared.SHUTTER_HELP, choices=shared.SHUTTERS, stage="cameras")
     world: str = option(
         "auto",
-        f"{WORLD_HELP}; auto is gps if that serves, else level",
-        choices=("auto", *WORLDS),
+        f"{shared.WORLD_HELP}; auto is gps if that serves, else level",
+        choices=("auto", *shared.WORLDS),
         stage="world",
     )
     tuning: SfmTuning = _matching(SfmTuning())  # or nested dicts of the values that differ

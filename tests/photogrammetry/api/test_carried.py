@@ -59,6 +59,7 @@ def depths_of(dataset):
 @pytest.mark.parametrize(
     "route", [(), ("model",), ("new/transforms.json",), ("dataset", "model", "new.json")]
 )
+@pytest.mark.slow
 def test_every_kind_of_content_reaches_the_dataset(tmp_path, monkeypatch, route):
     """Along `route`, each output is the next command's only input."""
     posed.replace_method(monkeypatch)
@@ -90,6 +91,7 @@ def test_every_kind_of_content_reaches_the_dataset(tmp_path, monkeypatch, route)
     assert {file.parent.name for file in out.rglob("1.png")} == {"images", "images_4", "masks", "masks_4"}
 
 
+@pytest.mark.slow
 def test_depth_follows_the_undistortion_the_rotation_and_the_scale(tmp_path, monkeypatch):
     """The maps show a slanted plane at half the photos' size, with a hole. The first is stored upright."""
     lens, plane = Camera("SIMPLE_RADIAL", posed.SIZE, (320, 150, 125, -0.2)), np.array([0.1, -0.15, 0.4])
@@ -141,6 +143,7 @@ def test_a_missing_depth_map_is_named_and_a_damaged_one_refused(tmp_path):
     assert [found.any() for found in depths_of(tmp_path / "out")] == [True, False, False, True, True, True]
 
 
+@pytest.mark.slow
 def test_stereo_fills_only_what_the_sensor_left_empty(tmp_path):
     sensor = [(depth + 7) * (MASK == 0) for depth in true_depths()]
     export_model(

@@ -262,6 +262,7 @@ SAVED = {
 
 
 @pytest.mark.parametrize("way", SAVED)
+@pytest.mark.slow
 def test_a_control_file_gives_one_world_however_it_is_saved(tmp_path, way):
     lines = marks("WGS84 UTM 32N", surveyed(32632, 9, 47))
     clean, world = site_world(tmp_path, lines), site_world(tmp_path, SAVED[way](lines), encoding="utf-16")

@@ -19,6 +19,7 @@ from mvref.photogrammetry.api.export import export_model
 from mvref.photogrammetry.api.refine import refine_model
 from mvref.photogrammetry.formats.brown import perspective_camera
 from mvref.photogrammetry.formats.posed_photos import find_cameras, read_posed_photos
+from mvref.photogrammetry.formats.positions import is_in_metres
 from tests.io import posed
 from tests.io.posed import assert_same_cameras
 from tests.io.samples import write_images
@@ -72,6 +73,7 @@ def test_cameras_are_found_by_content_and_exported(project, poses, program):
         found = read_posed_photos(None, model)
         assert_same_cameras(found.model, posed.truth(), 1e-10)
         assert found.folder == project / "images" and path in found.files() and not found.without_camera
+    assert found.is_metric == (program is scanner_app) and not found.is_refined
     assert ("unaligned" in " ".join(found.notes)) == (program in (metashape, meshroom))
     assert found.times == ({f"{n}.png": 4000 + n / 10 for n in range(6)} if program is scanner_app else {})
     if program in (metashape, meshroom, llff):
@@ -225,7 +227,7 @@ def test_an_earth_centred_chunk_becomes_east_north_and_up(project, poses):
     edit(path, text(rotation), text(earth[:3, :3] @ rotation.reshape(3, 3)))
     edit(path, "5.0 60.0 -7.0", text(earth[:3, 3]))
     source = read(path)
-    assert "latitude 0.0, longitude 90.0, height 100.0 m" in source.notes[0]
+    assert source.is_metric and "latitude 0.0, longitude 90.0, height 100.0 m" in source.notes[0]
     for name, pose in world_from_cameras(source.model).items():
         np.testing.assert_allclose(pose[:3, :3], poses[name][:3, :3], atol=1e-7)
         np.testing.assert_allclose(pose[:3, 3], poses[name][:3, 3] - (5, 60, -7), atol=1e-6)
@@ -305,6 +307,11 @@ def test_bad_files_are_refused_with_the_cause(project, poses, program, old, new,
     edit(path := program(project, poses, Lens()), old, new)
     with pytest.raises(InputError, match=f"{path.name}: .*{cause}"):
         read_posed_photos(None, path)
+
+
+def test_a_recorded_world_is_in_metres_unless_it_is_local_in_another_unit():
+    assert all(is_in_metres({"system": name}) for name in ("ENU", "EPSG:32615", "local m", "Local (metres)"))
+    assert not any(is_in_metres(place) for place in (None, {}, {"system": "local"}, {"system": "local mm"}))
 
 
 def test_a_division_model_is_refused(project, poses):

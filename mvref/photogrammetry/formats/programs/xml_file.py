@@ -1,6 +1,7 @@
 """XML that is read without expanding entities, and written back with its comments and layout."""
 
 from pathlib import Path
+from typing import Any, cast
 from xml.dom.minidom import Document, Element, Text
 from xml.parsers.expat import ExpatError
 
@@ -64,8 +65,7 @@ def set_text(element: Element, text: str) -> None:
 
 def add_after(sibling: Element, tag: str) -> Element:
     """Add an element, indented as `sibling` is."""
-    document, parent, following = sibling.ownerDocument, sibling.parentNode, sibling.nextSibling
-    assert document is not None and isinstance(parent, Element)
+    document, parent, following = cast(Any, (sibling.ownerDocument, sibling.parentNode, sibling.nextSibling))
     if isinstance(indent := sibling.previousSibling, Text):
         parent.insertBefore(document.createTextNode(indent.data), following)
     return parent.insertBefore(document.createElement(tag), following)
