@@ -32,6 +32,8 @@ _RESIDENT = 64  # photos whose descriptors stay in memory at full precision
 _MASK_MARGIN = 2  # pixels; the outline of a mask is no feature of the scene
 _MOST_SIFTS = 8  # at once; each takes up to 500 MB
 
+MaskReader = Callable[[str], np.ndarray | None]  # a photo's usable pixels, or None for all
+
 
 class PhotoSource(NamedTuple):
     sizes: Mapping[str, Size]
@@ -40,9 +42,7 @@ class PhotoSource(NamedTuple):
     cameras: Mapping[str, Camera] = {}  # where they are known; fisheyes and 360-degree photos need them
 
     @classmethod
-    def of(
-        cls, images: ImageSet, matcher: Matcher, mask: Callable[[str], np.ndarray | None] = lambda _: None
-    ) -> Self:
+    def of(cls, images: ImageSet, matcher: Matcher, mask: MaskReader = lambda _: None) -> Self:
         color = matcher.feature.color or matcher.needs_images
         sizes = {name: images.size(name) for name in images.sources}
         return cls(sizes, lambda name: (images.read(name, color), mask(name)))
@@ -121,7 +121,7 @@ class FrontEnd:
             image = _flattened_outside(image, mask)
         found = self.feature.extract(np.ascontiguousarray(np.rot90(image, turns)))
         found = upright.rotated(found, upright.rotated_size(self.source.sizes[name], turns), -turns)
-        kept = slice(None) if mask is None else is_unmasked(mask, found.keypoints)
+        kept = is_unmasked(mask, found.keypoints)
         arrays = {key: values[kept] for key, values in vars(found).items() if values is not None}
         return arrays | {"descriptors": arrays["descriptors"].astype(np.float16)}
 
@@ -148,7 +148,9 @@ class FrontEnd:
         return verify(keypoints0, keypoints1, matches, pixel, cameras)
 
 
-def is_unmasked(mask: np.ndarray, points: np.ndarray) -> np.ndarray:
+def is_unmasked(mask: np.ndarray | None, points: np.ndarray) -> np.ndarray:
+    if mask is None:
+        return np.ones(len(points), bool)
     core = cv2.erode(mask.astype(np.uint8), np.ones((2 * _MASK_MARGIN + 1,) * 2, np.uint8))
     x, y = np.clip(np.rint(points).astype(int), 0, np.subtract(mask.shape[::-1], 1)).T
     return core[y, x] > 0

@@ -113,14 +113,6 @@ def weakly_matched(names: Sequence[str], inliers: Mapping[Pair, int]) -> list[st
     return [name for name in names if firm[name] < min(2, len(names) - 1)]
 
 
-def overlapping_groups(names: Sequence[str], inliers: Mapping[Pair, int], least: int = 1) -> list[list[str]]:
-    """The sets of photos that pairs with at least `least` inliers connect, the largest first."""
-    groups: dict[int, list[str]] = {}
-    for name, label in zip(names, _components(names, inliers, least), strict=True):
-        groups.setdefault(label, []).append(name)
-    return sorted(groups.values(), key=len, reverse=True)
-
-
 def _components(names: Sequence[str], inliers: Mapping[Pair, int], least: int) -> np.ndarray:
     index = {name: number for number, name in enumerate(names)}
     edges = np.array([(index[a], index[b]) for (a, b), count in inliers.items() if count >= least], int)

@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 
 from mvref.colmap_api import pycolmap
+from mvref.geometry.camera_models import SPHERICAL, model_names
 from mvref.geometry.cameras import Camera
 from mvref.resolution import Size
 
@@ -114,7 +115,7 @@ def _robustly(estimate: Callable[[int], tuple[np.ndarray, np.ndarray]]) -> tuple
 def only_rotated(
     points0: np.ndarray, points1: np.ndarray, size0: Size, size1: Size, tolerance: float = 1.0
 ) -> bool:
-    """Whether a rotation of one camera about its centre explains nine in ten of the matched points.
+    """Whether a rotation of one camera of any kind about its centre explains nine in ten matches.
 
     A flat scene gives a homography too, but not one of this form. Focal lengths beyond three times the
     photo's edge are not tried, because their rotations look like steps sideways.
@@ -122,18 +123,24 @@ def only_rotated(
     from scipy.optimize import minimize_scalar  # here, since refining cameras starts sooner without it
 
     edge = max(size0)
-    centred0 = points0 - np.subtract(size0, 1) / 2
-    centred1 = (points1 - np.subtract(size1, 1) / 2) * edge / max(size1)
+    sized = points0, (points1 - np.subtract(size1, 1) / 2) * edge / max(size1) + np.subtract(size0, 1) / 2
 
-    def error(focal: float) -> float:
-        rays0, rays1 = (np.column_stack([xy, np.full(len(xy), focal)]) for xy in (centred0, centred1))
-        rays0, rays1 = (rays / np.linalg.norm(rays, axis=1, keepdims=True) for rays in (rays0, rays1))
+    def error(focal: float, model: str) -> float:
+        camera = Camera.centred(model, size0, focal)
+        rays0, rays1 = (np.nan_to_num(camera.bearings(points)) for points in sized)
         near = np.ones(len(rays0), bool)
         for _ in range(2):  # the second fit leaves out wrong matches that lay on their epipolar lines
             left, _, right = np.linalg.svd(rays1[near].T @ rays0[near])
-            errors = focal * np.linalg.norm(rays0 @ (left @ right).T - rays1, axis=1)
+            errors = camera.focal_length * np.linalg.norm(rays0 @ (left @ right).T - rays1, axis=1)
             near = errors <= np.quantile(errors, 0.9)
         return float(errors[near].max())
 
-    best = minimize_scalar(error, bounds=(0.25 * edge, 3 * edge), options={"xatol": 1e-3 * edge})
-    return bool(best.fun < tolerance * _ROTATION_ERROR * pixel_size(size0))
+    def least_error(model: str, longest: float) -> float:
+        grid = np.geomspace(0.23 * edge, longest * edge, 12)  # as a fisheye's error has several minima
+        best = int(np.argmin([error(focal, model) for focal in grid[1:-1]]))
+        bounds = grid[best], grid[best + 2]
+        return float(minimize_scalar(error, bounds=bounds, args=(model,), options={"xatol": 1e-4 * edge}).fun)
+
+    tried = {"SIMPLE_PINHOLE": 3, "RADIAL_FISHEYE": 0.7}
+    tried |= {SPHERICAL: 0.24} if size0[0] == 2 * size0[1] and SPHERICAL in model_names() else {}
+    return any(least_error(*each) < tolerance * _ROTATION_ERROR * pixel_size(size0) for each in tried.items())

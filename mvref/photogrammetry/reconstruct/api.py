@@ -9,6 +9,7 @@ from typing import Any
 from mvref.colmap_api import require_colmap_4
 from mvref.errors import InputError
 from mvref.io.images.image_set import ImageSet, StrPath
+from mvref.io.images.store import sharing_photos
 from mvref.io.outputs.atomic import remove_leftovers
 from mvref.io.outputs.destinations import as_folder, as_path, protect, reserved
 from mvref.io.outputs.file import check_file, is_page
@@ -56,6 +57,7 @@ def reconstruct(
     extra = None if extra and extra.resolve() == out.report.resolve() else extra
 
     with reserved(out.root, lock_in=out.root), quiet_colmap(), ExitStack() as stack:
+        stack.enter_context(sharing_photos(settings))
         capture = find_capture(source, mask_folder, settings.skip_unreadable)
         outputs = [out.raw, out.database, out.sparse, out.ply, out.report, out.work, out.dataset]
         outputs += [out.images] if capture.videos else []

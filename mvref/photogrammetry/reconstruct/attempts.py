@@ -1,7 +1,6 @@
 """One run of a mapper, and what can be found out about its models. Each finding is made when first asked."""
 
 import logging
-from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,13 +12,13 @@ import numpy as np
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.io.images.image_set import ImageSet
+from mvref.matching.pairs import natural_order
 from mvref.photogrammetry.adjustment.model import GivenModel
 from mvref.photogrammetry.api.check import judge_models
 from mvref.photogrammetry.capture.masks import Masks
 from mvref.photogrammetry.check.result import CheckResult
+from mvref.photogrammetry.check.uncertainty import rigid_parts
 from mvref.photogrammetry.check.verdict import BAD, BETTER, DOUBTFUL, FOLD, GOOD, LENS, UNKNOWN, WORSE
-from mvref.photogrammetry.formats.positions import gps_position
-from mvref.photogrammetry.refine.geotags import unbent
 from mvref.photogrammetry.refine.method import refine_cameras
 from mvref.photogrammetry.refine.options import CameraOptions
 from mvref.photogrammetry.refine.result import CameraResult
@@ -28,7 +27,6 @@ from mvref.photogrammetry.sfm.mapping import Plan, map_plan
 from mvref.photogrammetry.sfm.options import ReconstructOptions
 from mvref.photogrammetry.sfm.view_graph import ViewGraph
 from mvref.resolution import Size
-from mvref.threads import Threads
 
 _RANKS = GOOD, DOUBTFUL, UNKNOWN, BAD
 _WILD_ZOOMS = np.log(2)  # between the focal lengths of photos that are all of one size
@@ -46,6 +44,7 @@ class Context:
     given: lenses.Cameras  # the first guess
     guessed: Collection[str] = ()  # the photos that share a camera only for want of EXIF
     masks: Masks | None = None
+    scratch: Path = Path()  # for a database with more matches
     refinement: dict[str, Any] = field(default_factory=dict)  # the options for the cameras'
     graphs: dict[Path, ViewGraph] = field(default_factory=dict)
     tried: list[object] = field(default_factory=list)  # a key for each plan
@@ -55,9 +54,11 @@ class Context:
         assert self.masks is not None
         return self.masks.images
 
-    def judge(self, *models: GivenModel) -> CheckResult:
+    def judge(self, *models: GivenModel, matches: ViewGraph | None = None) -> CheckResult:
         assert self.masks is not None
-        return judge_models(list(models), self.photos, self.masks, CameraOptions(**self.refinement))
+        return judge_models(
+            list(models), self.photos, self.masks, CameraOptions(**self.refinement), matches, refined=True
+        )
 
 
 class Attempt:
@@ -78,20 +79,34 @@ class Attempt:
         return self.graph.thinned(self.options.tuning.mapping.matches_per_pair)
 
     @cached_property
-    def support(self) -> Counter[str]:
-        return self._thinned.support(self.models[0]) if self.models else Counter()
-
-    @cached_property
-    def placed(self) -> set[str]:
-        """The photos of the largest model that have more matches for their place than against it."""
-        return {name for name, count in self.support.items() if count >= 0}
+    def parts(self) -> list[set[str]]:
+        """For each model, the photos of its largest rigid part that their matches mostly support."""
+        with np.errstate(all="ignore"):
+            given = [GivenModel(model) for model in self.models]
+            rigid = [[*rigid_parts(one.cameras, one.tracks()), []][0] for one in given]
+        supports = map(self._thinned.support, self.models)
+        return [
+            {one.names[i] for i in images if support[one.names[i]] >= 0}
+            for one, images, support in zip(given, rigid, supports, strict=True)
+        ]
 
     @property
-    def left_out(self) -> set[str]:
-        """The photos that overlap others and are not placed, unless they are very few."""
-        matched = {name for pair in self.graph.matches for name in pair}
-        others = matched - self.placed
-        return others if len(others) > self.options.tuning.mapping.missing_share * len(matched) else set()
+    def placed(self) -> set[str]:
+        return self.parts[0] if self.models else set()
+
+    def left_out(self, among: Collection[str]) -> bool:
+        return len(set(among) - self.placed) > self.options.tuning.mapping.missing_share * len(among)
+
+    @property
+    def weak_place(self) -> set[str]:
+        """The photos in no part or at the edge of one, by their names or by their matches."""
+        labels = {name: min(part) for part in reversed(self.parts) for name in part}
+        order = sorted(self.plan.cameras, key=natural_order)
+        links = [pair for step in (1, 2, 3) for pair in zip(order, order[step:], strict=False)]
+        strongest = sorted(self.graph.matches, key=self.graph.counts.__getitem__, reverse=True)
+        across = [(a, b) for a, b in strongest if labels.get(a, a) != labels.get(b, b)]
+        links += [pair for name in order for pair in [p for p in across if name in p][:2]]
+        return {name for a, b in links if labels.get(a, a) != labels.get(b, b) for name in (a, b)}
 
     @cached_property
     def aspects(self) -> dict[Size, float]:
@@ -120,33 +135,37 @@ class Attempt:
     def refined(self) -> CameraResult:
         """The largest model's cameras after refinement, with the judge's verdict."""
         context, model, options = self.context, self.models[0], CameraOptions(**self.context.refinement)
-        places = {name: gps_position(context.photos.exif(name)) for name in context.given}
-        if self.options.world in ("auto", "gps") and (
-            known := {n: p for n, p in places.items() if p is not None}
-        ):
-            stated = {n: c.mean_focal_length() for n, c in context.given.items() if c.has_prior_focal_length}
-            model = unbent(model, known, stated, Threads(options.workers))
+        stated = {n: c.mean_focal_length() for n, c in context.given.items() if c.has_prior_focal_length}
         # A flag may settle the camera model. Its values are the mapper's guess, and never to be held.
-        held = lenses.held_terms(self.options)
+        held = lenses.held_terms(self.options) | ({"zoom"} if self.options.camera == "single" else set())
         free = frozenset(("focal", "radial", "radial2") if options.intrinsics == "focal" else ()) - held
         try:
             return refine_cameras(
-                model, context.photos, options, context.masks, held_terms=held, free_terms=free
+                model,
+                context.photos,
+                options,
+                context.masks,
+                held_terms=held,
+                free_terms=free | {"rig"},
+                focal_lengths=stated,
+                geotags=self.options.world in ("auto", "gps"),
+                is_users=False,
+                matches=self.graph,
             )
         except InputError as error:
-            check = context.judge(GivenModel(model))
+            check = context.judge(GivenModel(model), matches=self.graph)
             notes = (f"The cameras are the mapper's, as they could not be refined: {error}",)
             return CameraResult(model, False, check.error_px, check.error_px, {}, notes, 0.0, check, {})
 
     @property
     def has_wrong_intrinsics(self) -> bool:
-        check, cameras = self.refined.check, self.refined.model.cameras.values()
+        check, cameras = self.refined.check, self.models[0].cameras.values()
         rotated = np.median([change.rotation for change in self.refined._photos.values()] or 0)
         is_one_size = len({(camera.width, camera.height) for camera in cameras}) == 1
         focal_lengths = np.log([camera.mean_focal_length() or 1 for camera in cameras])
-        is_bad = check.verdict == BAD and FOLD not in check._faults
+        is_bad = check.verdict == BAD and FOLD not in check.faults
         is_wild = is_one_size and np.ptp(focal_lengths) > _WILD_ZOOMS
-        return bool(LENS in check._faults or is_bad or rotated > _FAR_OFF or is_wild)
+        return bool(LENS in check.faults or is_bad or rotated > _FAR_OFF or is_wild)
 
     @property
     def misfits(self) -> bool:
@@ -165,7 +184,9 @@ class Attempt:
     def is_judged_better(self, other: "Attempt") -> bool:
         """Whether it wins after refinement, on evidence in which a photo with no camera counts against it."""
         new, old = self.refined, other.refined
-        against = self.context.judge(*(GivenModel(one.model, one.motions) for one in (new, old))).against
+        against = self.context.judge(
+            *(GivenModel(one.model, one.motions) for one in (new, old)), matches=self.graph
+        ).against
         assert against is not None
         rank, old_rank = (_RANKS.index(result.check.verdict) for result in (new, old))
         if rank < old_rank:  # wrong intrinsics can fit a little better than the right ones

@@ -5,6 +5,7 @@ import logging
 import shutil
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from mvref.photogrammetry.adjustment.model import GivenModel
 from mvref.photogrammetry.api.world import choose_world, earlier_world, with_world_verdict
 from mvref.photogrammetry.check.fixed import write_masks
 from mvref.photogrammetry.check.result import CheckResult
-from mvref.photogrammetry.check.verdict import DOUBTFUL, GOOD
+from mvref.photogrammetry.check.verdict import GOOD
 from mvref.photogrammetry.formats.attachments import Attachments, attachments_path
 from mvref.photogrammetry.formats.motion import write_rolling
 from mvref.photogrammetry.formats.positions import world_text
@@ -30,19 +31,16 @@ from mvref.photogrammetry.reconstruct.run import Run, control_of
 from mvref.photogrammetry.reconstruct.strategies import improved
 from mvref.photogrammetry.refine.result import CameraResult
 from mvref.photogrammetry.refine.shutter import describe_layout
-from mvref.photogrammetry.report.cameras import refinement_sections
-from mvref.photogrammetry.report.reconstruction import write_report
-from mvref.photogrammetry.report.survey import residual_lines, residual_sections
+from mvref.photogrammetry.report.page import write_report
+from mvref.photogrammetry.report.survey import residual_lines
 from mvref.photogrammetry.sfm import diagnosis, lenses, rigs
 from mvref.photogrammetry.sfm.mapping import Plan
 from mvref.photogrammetry.sfm.points import triangulate_models
 from mvref.progress import stage
 from mvref.runtime.stages import Findings
+from mvref.threads import Threads
 
 log = logging.getLogger(__name__)
-
-
-_UNPLACED_SHARE = 0.25  # of the photos
 
 
 def refine_models(run: Run) -> None:
@@ -51,51 +49,57 @@ def refine_models(run: Run) -> None:
     log.info("Refining the cameras")
     if run.mapped is None:
         models = [read_model(out.mapped / str(n)) for n in range(len(list(out.mapped.glob("[0-9]*"))))]
-        run.mapped = Attempt(
-            run.context, Plan(out.database, run.context.given, held=lenses.held_terms(run.options)), models
-        )
-    best = improved(run.mapped, by_judge=True)
-    _finish(run, best, replace(best.refined, notes=(*best.notes, *best.refined.notes)))
+        plan = Plan(out.database, run.context.given, held=lenses.held_terms(run.options))
+        run.mapped = Attempt(run.context, plan, models)
+    _finish(run, improved(run.mapped, by_judge=True))
 
 
 def judge_model(run: Run) -> None:
     """Give a verdict to a model that an earlier release finished without one."""
-    check = run.context.judge(GivenModel(*run.cameras[:2]))
-    run.stages.findings = _findings(
-        check, run.stages.findings.notes, ReconstructionResult.of(run).unplaced, World()
-    )
+    check, found = run.context.judge(GivenModel(*run.cameras[:2])), run.stages.findings
+    run.stages.findings = _findings(check, found.notes, found.unplaced, World())
     run.stages.finish("camera refinement")
 
 
 @stage("points and report")
-def _finish(run: Run, best: Attempt, result: CameraResult) -> None:
-    out, stages, graph, mapped = run.out, run.stages, best.graph, best.models
-    models = _triangulated(run, [lenses.kept_apart(result.global_model, mapped[0]), *mapped[1:]])
+def _finish(run: Run, best: Attempt) -> None:
+    out, stages, result, (mapped, *others) = run.out, run.stages, best.refined, best.models
+    models = _triangulated(run, [lenses.kept_apart(result.global_model, mapped), *others])
     if not models or not models[0].num_points3D():
-        fail(run, graph)
+        fail(run, best.graph)
     if result.motions and result._global is None:
         models[0] = result.model  # COLMAP's triangulation knows no motions
     densest = max(models[0], result.global_model, key=lambda model: model.num_points3D())
     world = _world(run, densest, result.check.to_drop)
-    for model in {id(m): m for m in (models[0], mapped[0], result.global_model, result.model)}.values():
+    for model in {id(m): m for m in (models[0], mapped, result.global_model, result.model)}.values():
         world.move_model(model)
-    result = _rescaled(result, world.scale)
+    unplaced = diagnosis.why_unplaced(best.graph, run.photos, models)
+    check = (result.check.in_metres(result.model) if world.place else result.check).with_unplaced(unplaced)
+    result = replace(_rescaled(result, world.scale), check=check)
 
     with atomic_output(out.dense) as draft:
         write_model(densest, draft)
-    notes = result.summary().splitlines()[: -len(result.check.verdict_lines())]
+    notes = [*best.notes, *result.summary().splitlines()[: -len(check.verdict_lines())]]
     notes += [*_write_models(run, models, result), *filter(None, [rigs.hint(run.photos, run.options)])]
     if world.place or world_key(run.options) or stages.wrote(out.world):
         with stages.output(out.world) as draft:
             draft.write_text(world_text(world, world_key(run.options)), encoding="utf-8")
-    stages.findings = _findings(result.check, notes, diagnosis.why_unplaced(graph, run.photos, models), world)
+    stages.findings = _findings(check, notes, unplaced, world)
 
-    outcome, tables = ReconstructionResult.of(run), set(residual_lines(world))
-    shown = replace(result, model=models[0], check=replace(result.check, verdict=outcome.verdict))
-    lines = [line for line in outcome.summary().splitlines() if line not in tables]
-    opening = [*refinement_sections(run.photos, mapped[0], shown, lines), *residual_sections(world)]
+    shown = replace(result, model=models[0], check=replace(check, verdict=stages.findings.verdict))
+    summary, tables = ReconstructionResult.of(run).summary().splitlines(), set(residual_lines(world))
+    page = partial(
+        write_report, world=world, chapters=[out.keypoint_report], threads=Threads(run.options.workers)
+    )
     with stages.output(out.report) as draft:
-        write_report(draft, run.photos, opening, outcome.unplaced, [out.keypoint_report])
+        page(
+            draft,
+            "Reconstruction",
+            run.photos,
+            shown,
+            mapped,
+            summary=[x for x in summary if x not in tables],
+        )
 
 
 def _triangulated(run: Run, models: list[pycolmap.Reconstruction]) -> list[pycolmap.Reconstruction]:
@@ -141,14 +145,7 @@ def _world(run: Run, model: pycolmap.Reconstruction, bad: Collection[str]) -> Wo
 
 
 def _findings(check: CheckResult, notes: list[str], unplaced: dict[str, str], world: World) -> Findings:
-    """The verdict. A model that fits well is still in doubt if it holds only a part of the capture."""
-    verdict, lines, placed = check.verdict, check.verdict_lines(), len(check.photos.keys() - unplaced.keys())
-    if verdict == GOOD and len(unplaced) > _UNPLACED_SHARE * (placed + len(unplaced)):
-        verdict = DOUBTFUL
-        lines[0] = (
-            f"Verdict: {verdict}. The model fits its {placed} photos, but {len(unplaced)} have no camera."
-        )
-    verdict, lines = with_world_verdict(verdict, lines, world)
+    verdict, lines = with_world_verdict(check.verdict, check.verdict_lines(), world)
     doubts, praise = ([], lines) if verdict == GOOD else (lines, [])
     return Findings(unplaced, doubts, [*notes, *praise, *world.notes], verdict, list(check.to_drop))
 

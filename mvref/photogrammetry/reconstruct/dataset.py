@@ -17,6 +17,7 @@ from mvref.photogrammetry.export.dataset import write_dataset
 from mvref.photogrammetry.formats.names import named_photos
 from mvref.photogrammetry.geometry.world import World
 from mvref.photogrammetry.reconstruct.run import Run
+from mvref.photogrammetry.report.page import show_cloud
 from mvref.progress import stage
 
 log = logging.getLogger(__name__)
@@ -40,9 +41,8 @@ def export_dataset(run: Run) -> None:
     if without:
         log.info("Left out of the dataset, as asked: %s.", name_some(without))
     if (bad := run.stages.findings.to_drop) and not options.keep_bad:
-        log.warning(
-            "Left out of the dataset, as their cameras are bad: %s. --keep-bad keeps them.", name_some(bad)
-        )
+        cause = "their cameras are bad or not in the largest rigid part"
+        log.warning("Left out of the dataset, as %s: %s. --keep-bad keeps them.", cause, name_some(bad))
         without += bad
     shows_place = options.keep_metadata or options.world == "gps" or options.control is not None
     with output_folder(out.dataset, overwrite=True) as draft:
@@ -62,6 +62,9 @@ def export_dataset(run: Run) -> None:
         )
         if options.depth:
             notes += add_depth(draft, Options(**run.shared_options))
+    if options.depth and run.stages.wrote(out.report) and out.report.exists():
+        with run.stages.output(out.report) as draft:
+            show_cloud(out.report, draft, read_model(out.model), out.dataset / "points.ply")
     log.info("%s", "\n".join(notes))
 
 

@@ -1,6 +1,7 @@
 """From videos and photos to the mapper's models."""
 
 import logging
+import shutil
 from pathlib import Path
 from typing import NoReturn
 
@@ -13,19 +14,20 @@ from mvref.io.scene import name_some
 from mvref.keypoints.api import refine_colmap
 from mvref.photogrammetry.reconstruct import strategies
 from mvref.photogrammetry.reconstruct.run import Run
-from mvref.photogrammetry.report.reconstruction import write_report
+from mvref.photogrammetry.report.page import write_failure_report
 from mvref.photogrammetry.sfm import diagnosis
 from mvref.photogrammetry.sfm.frontend import match_photos
 from mvref.photogrammetry.sfm.view_graph import ViewGraph
 from mvref.progress import stage
-from mvref.report.html import tag
 
 log = logging.getLogger(__name__)
 
 
 def choose_frames(run: Run) -> None:
     with run.stages.output(run.out.images) as draft:
-        run.capture.write_images(draft, run.options.frames, run.out.work, run.options.progress)
+        run.capture.write_images(
+            draft, run.options.frames, run.out.work, run.options.progress, is_rig=run.options.camera == "rig"
+        )
 
 
 def chosen_photos(run: Run) -> ImageSet:
@@ -67,6 +69,9 @@ def map_models(run: Run) -> None:
     run.mapped = strategies.mapped(run.context, run.out.database)
     if not run.mapped.models:
         fail(run, run.mapped.graph)
+    if run.mapped.plan.database != run.out.database:  # it has more matches
+        with run.stages.output(run.out.database) as draft:
+            shutil.copyfile(run.mapped.plan.database, draft)
     with atomic_output(run.out.mapped) as draft:
         write_models(run.mapped.models, draft)
 
@@ -80,6 +85,6 @@ def fail(run: Run, graph: ViewGraph) -> NoReturn:
     unplaced = diagnosis.why_unplaced(graph, run.photos, [])
     lines = [f"{run.source}: no model could be built.", *diagnosis.explain(unplaced)]
     with run.stages.output(run.out.report) as draft:
-        write_report(draft, run.photos, [tag("p", line) for line in lines], unplaced)
+        write_failure_report(draft, run.photos, lines, unplaced)
     ending = f"{run.out.report} shows the photos. After adding more, the same command carries on."
     raise InputError("\n".join([*lines, ending]))

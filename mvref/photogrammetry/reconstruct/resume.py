@@ -91,7 +91,7 @@ def open_stages(
         *(options.feature_settings or ()),
         *(options.matcher_settings or ()),
     )
-    if "mapping" in stages.finished and stages._used == inputs and not (overwrite or is_users):
+    if "mapping" in stages.finished and stages.used == inputs and not (overwrite or is_users):
         stages.keys = chained(
             {name: key for name, key in stages.finished.items() if name not in _LAST_STAGES}
         )

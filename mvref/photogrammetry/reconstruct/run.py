@@ -80,11 +80,16 @@ class Run:
     def context(self) -> Context:
         options, cameras = self.options, read_cameras(self.out.raw)
         guessed = lenses.guessed_sharing(self.photos, cameras) if options.camera == "auto" else ()
-        is_focal_only = options.focal is not None and options.intrinsics is None  # distortion stays free
-        intrinsics = "focal" if is_focal_only else options.free_intrinsics
-        refinement = {"rounds": None, "intrinsics": intrinsics, "shutter": options.shutter}
+        refinement = {"rounds": None, "intrinsics": options.free_intrinsics, "shutter": options.shutter}
         masks = self.capture.masks(self.photos)
-        return Context(options, cameras, set(guessed) - self.frames, masks, self.shared_options | refinement)
+        return Context(
+            options,
+            cameras,
+            set(guessed) - self.frames,
+            masks,
+            self.out.work,
+            self.shared_options | refinement,
+        )
 
     @cached_property
     def cameras(self) -> TrueCameras:

@@ -1,6 +1,7 @@
 """What is tried when a model falls short: one ordered list of findings and remedies, under one budget."""
 
 import logging
+import shutil
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -13,8 +14,10 @@ from mvref.io.scene import name_some
 from mvref.photogrammetry.reconstruct.attempts import Attempt, Context
 from mvref.photogrammetry.sfm import lenses, rigs
 from mvref.photogrammetry.sfm.database import read_cameras
+from mvref.photogrammetry.sfm.frontend import track_photos
 from mvref.photogrammetry.sfm.mapping import Plan
 from mvref.photogrammetry.sfm.options import MappingSettings, ReconstructOptions, SfmTuning
+from mvref.threads import Threads
 
 BUDGET = 10  # runs of a mapper in one reconstruction
 
@@ -59,7 +62,22 @@ ZOOMED = Finding(
     "Some photos have another zoom", lambda best: _is_free(best) and best.zooms, Attempt.places_as_many
 )
 FALSE_ZOOMS = Finding("A wrong distortion may be passing for zooms", ZOOMED.holds, Attempt.fits_far_better)
-LEFT_OUT = Finding("Photos are left out", lambda best: best.left_out, Attempt.places_more)
+WEAK = Finding(
+    "Some photos have too few matches",
+    lambda best: best.context.masks and best.left_out(best.plan.cameras),
+    lambda new, best: True,
+)
+LONG = Finding(
+    "The view is too narrow to show a distortion",
+    lambda best: (
+        best.models
+        and all(c.mean_focal_length() > 3 * max(c.width, c.height) for c in best.models[0].cameras.values())
+    ),
+    Attempt.places_more,
+)
+LEFT_OUT = Finding(
+    "Photos are left out", lambda best: best.left_out(best.graph.matched_names()), Attempt.places_more
+)
 WRONG_INTRINSICS = Finding(
     "The intrinsics seem wrong",
     lambda best: _is_free(best) and best.has_wrong_intrinsics,
@@ -104,6 +122,20 @@ def _cameras_apart(only_left_out: bool) -> Callable[[Attempt], Plan]:
     return remedy
 
 
+def _tracked(best: Attempt) -> Plan:
+    context, cameras = best.context, {name: best.plan.cameras[name] for name in sorted(best.weak_place)}
+    assert context.masks is not None
+    database = shutil.copyfile(best.plan.database, context.scratch / "tracked.db")
+    track_photos(
+        database, best.graph, cameras, context.masks, Threads(best.options.workers, best.options.progress)
+    )
+    return replace(best.plan, database=database)
+
+
+def _undistorted(best: Attempt) -> Plan:
+    return replace(best.plan, held=best.plan.held | {"radial"})
+
+
 def _as_rig(best: Attempt) -> Plan:
     cameras = lenses.as_fitted(best.plan.cameras, best.models)
     return replace(best.plan, cameras=cameras, rig=rigs.calibrate(best.models))
@@ -115,9 +147,11 @@ _UNSQUEEZE = (
     Strategy(OPEN_ASPECT, "with the one that is determined", _one_focal_length),
 )
 STRATEGIES = (
+    Strategy(WEAK, "with points that are tracked there", _tracked),
+    Strategy(LONG, "without one", _undistorted),
     Strategy(UNKNOWN_RIG, "with the rig held rigid", _as_rig),
     *_UNSQUEEZE,
-    Strategy(FALSE_ZOOMS, "without it", lambda best: replace(best.plan, held=best.plan.held | {"radial"})),
+    Strategy(FALSE_ZOOMS, "without it", _undistorted),
     # A small difference in zoom shows only once the large ones are gone.
     *[Strategy(ZOOMED, "with a focal length for each of them", _zooms_apart)] * 3,
     Strategy(LEFT_OUT, "with the incremental mapper", _with_mapper("quick")),

@@ -12,6 +12,7 @@ from mvref.colmap_api import ceres_options, pycolmap
 from mvref.errors import InputError
 from mvref.graph import Pair
 from mvref.io.colmap.model import posed_images
+from mvref.photogrammetry.sfm.mapping import adjust_model
 
 # How far a point may be from its keypoints, round by round: in pixels, and in degrees. Rough cameras need
 # loose limits at first. The last are COLMAP's defaults.
@@ -55,15 +56,6 @@ def adjust_with_colmap(
                 raise InputError("COLMAP can triangulate no point from these cameras")
             adjust_model(model, adjustment)
     return model
-
-
-def adjust_model(model: pycolmap.Reconstruction, options: pycolmap.BundleAdjustmentOptions) -> None:
-    """As `pycolmap.bundle_adjustment`, which would switch COLMAP's log back on for the whole process."""
-    config = pycolmap.BundleAdjustmentConfig()
-    for image_id in model.reg_image_ids():
-        config.add_image(image_id)
-    config.fix_gauge(pycolmap.BundleAdjustmentGauge.TWO_CAMS_FROM_WORLD)
-    pycolmap.create_default_bundle_adjuster(options, config, model).solve()
 
 
 def _copy_for_model(source: Path, target: Path, model: pycolmap.Reconstruction) -> None:

@@ -13,8 +13,9 @@ from mvref.colmap_api import COLMAP_4, pycolmap
 from mvref.features import Features
 from mvref.geometry.cameras import PIXEL_CENTRE
 from mvref.graph import Pair
-from mvref.io.colmap.database import PAIR_BASE, Database
+from mvref.io.colmap.database import Database
 from mvref.io.images.image_set import ImageSet
+from mvref.io.scene import MatchedKeypoints
 from mvref.matching import verification
 from mvref.matching.two_view import TwoView
 from mvref.photogrammetry.formats.positions import gps_position
@@ -78,15 +79,25 @@ def write_database(
                 descriptors = np.ascontiguousarray(found.descriptors, "<f4").view(np.uint8)
             kind = {"type": _SIFT if is_sift else _UNDEFINED} if typed else {}
             _insert(sql, "descriptors", descriptors, image_id=image_id, **kind)
-        for (name0, name1), view in sorted(views.items()):
-            pair_id = ids[name0] * PAIR_BASE + ids[name1]
-            _insert(sql, "matches", view.matches.astype("<u4"), pair_id=pair_id)
-            _insert(
-                sql, "two_view_geometries", view.inliers.astype("<u4"), pair_id=pair_id, **_geometry(view)
-            )
+        _write_views(Database(sql, path), views)
     set_cameras(path, cameras)
     places = {ids[name]: gps_position(photos.exif(name)) for name in ids}
     _add_positions(path, {i: at for i, at in places.items() if at is not None and np.isfinite(at).all()})
+
+
+def add_keypoints(path: Path, added: MatchedKeypoints, views: Mapping[Pair, TwoView]) -> None:
+    """Append keypoints, with descriptors of zeros, and replace the matches of the pairs in `views`."""
+    with closing(sqlite3.connect(path)) as sql, sql:
+        database = Database(sql, path)
+        for name, points in added.keypoints.items():
+            rows = np.hstack([points + PIXEL_CENTRE, added.shapes[name].reshape(-1, 4)]).astype("<f4")
+            for table in ("keypoints", "descriptors"):
+                query = f"SELECT rows, cols, data FROM {table} WHERE image_id = ?"
+                count, cols, data = sql.execute(query, (database.ids[name],)).fetchone()
+                tail = rows[:, :cols].tobytes() if table == "keypoints" else bytes(cols * len(rows))
+                cells = count + len(rows), (data or b"") + tail, database.ids[name]
+                sql.execute(f"UPDATE {table} SET rows = ?, data = ? WHERE image_id = ?", cells)
+        _write_views(database, views)
 
 
 def set_cameras(path: Path, cameras: Cameras) -> None:
@@ -124,9 +135,16 @@ def read_cameras(path: Path) -> Cameras:
         return verification.read_cameras(database, list(database.ids))
 
 
+def _write_views(database: Database, views: Mapping[Pair, TwoView]) -> None:
+    for pair, view in sorted(views.items()):
+        key = {"pair_id": database.pair_id(pair)}
+        _insert(database.sql, "matches", view.matches.astype("<u4"), **key)
+        _insert(database.sql, "two_view_geometries", view.inliers.astype("<u4"), **key, **_geometry(view))
+
+
 def _insert(sql: sqlite3.Connection, table: str, matrix: np.ndarray, **columns: object) -> None:
     values = columns | {"rows": matrix.shape[0], "cols": matrix.shape[1], "data": matrix.tobytes() or None}
-    sql.execute(f"INSERT INTO {table} ({', '.join(values)}) VALUES (:{', :'.join(values)})", values)
+    sql.execute(f"REPLACE INTO {table} ({', '.join(values)}) VALUES (:{', :'.join(values)})", values)
 
 
 def _geometry(view: TwoView) -> dict[str, object]:

@@ -1,5 +1,6 @@
 """Why photos make no model or are left out of it, in the terms of who took them."""
 
+import posixpath
 from collections.abc import Sequence
 
 import cv2
@@ -35,18 +36,6 @@ _MOVED_SHARE = 0.03  # of the photos; wrong matches can make this many seem to h
 _LOOSE_ROTATION = 5.0  # times the usual error, which leaves room for an unknown distortion
 
 
-def is_panorama(grey: np.ndarray) -> bool:
-    """Whether a picture shows 360 degrees: it is 2 by 1, and its left edge continues its right."""
-    height, width = grey.shape
-    if abs(width - 2 * height) > 1:
-        return False
-    columns = reduce_image(grey, 512).astype(np.float32).T
-    seam = np.abs(columns[0] - columns[-1]).mean()
-    neighbours = np.abs(columns[[0, -1]] - columns[[1, -2]]).mean()
-    apart = np.abs(columns[[0, -1]] - columns[[len(columns) // 16, -len(columns) // 16]]).mean()
-    return bool(seam < 2 * neighbours + 0.5 and 2 * seam + 1 < apart)
-
-
 def camera_only_turned(graph: ViewGraph, photos: ImageSet) -> bool:
     """Whether the photos overlap, and were all taken from one place."""
     firm = sorted(
@@ -75,6 +64,8 @@ def why_unplaced(
         if name in homes:
             return f"{OVERLAP} with the largest model; in sparse/{homes[name]}"
         firm = [pair for pair in pairs_of[name] if len(graph.matches[pair]) >= FIRM]
+        # A rig's cameras differ in direction, so only each one's other photos tell whether it moved.
+        firm = [pair for pair in firm if len({posixpath.dirname(each) for each in pair}) == 1] or firm
         if firm and all(_only_rotated(graph, photos, pair, _LOOSE_ROTATION) for pair in firm[-5:]):
             return PARALLAX
         if not models and len(firm) >= _WELL_MATCHED:

@@ -4,7 +4,6 @@ Each photo's features and each pair's matches are kept on disk under a hash of w
 a run that was killed, or that has gained photos, does only what is new.
 """
 
-import logging
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from itertools import chain, pairwise
@@ -17,22 +16,25 @@ from mvref.features import Feature, load_feature, load_matcher
 from mvref.features.matchers import Matcher, NearestNeighbours
 from mvref.features.opencv_sift import OpenCVSift
 from mvref.geometry.cameras import Camera
+from mvref.graph import Pair
 from mvref.io.images.image_set import ImageSet
 from mvref.io.outputs.cache import Cache
 from mvref.matching import pairs, upright
 from mvref.matching.front_end import FrontEnd, PhotoSource, Store
+from mvref.matching.tracking import Tracker
+from mvref.matching.two_view import TwoView, pixel_size, verify
 from mvref.photogrammetry.capture.files import photo_hashes
 from mvref.photogrammetry.capture.masks import Masks
 from mvref.photogrammetry.sfm import fisheyes
-from mvref.photogrammetry.sfm.database import write_database
-from mvref.photogrammetry.sfm.lenses import guess_cameras
+from mvref.photogrammetry.sfm.database import add_keypoints, write_database
+from mvref.photogrammetry.sfm.lenses import Cameras, guess_cameras
 from mvref.photogrammetry.sfm.options import ReconstructOptions
+from mvref.photogrammetry.sfm.view_graph import ViewGraph
 from mvref.threads import Threads
 
 _FRAME_KEYPOINTS = 2048  # enough for frames, which overlap more than photos
 _PROBES = 10  # pairs, by which a survey is recognised
-
-log = logging.getLogger(__name__)
+_TRACKED_PAIRS = pairs.PairSettings(neighbours=3, loop_neighbours=4, second_chances=6, follow_inliers=10**6)
 
 
 def create_matcher(options: ReconstructOptions) -> tuple[Feature, Matcher]:
@@ -109,11 +111,6 @@ def match_photos(
         oriented = matched(sift, NearestNeighbours(sift), {})
         turns = upright.quarter_turns(photos, oriented.views, lambda name: oriented.features(name).shapes)
     found = matched(feature, matcher, turns)
-    loose = pairs.weakly_matched(names, found.match([]))
-    if isinstance(feature, OpenCVSift) and len(loose) > settings.loose_share * len(names):
-        log.info("%d of the photos have few matches; looking for fainter and finer keypoints", len(loose))
-        sift = tuned(feature, max_edge=1600, max_edge_sum=3200, max_keypoints=8192, contrast_threshold=0.005)
-        found = matched(sift, NearestNeighbours(sift), {})
     recognised = fisheyes.recognised(
         photos, options, cameras, found.views, lambda n: found.features(n).keypoints
     )
@@ -122,3 +119,27 @@ def match_photos(
         found.verify_with({name: Camera.from_colmap(camera) for name, camera in cameras.items()})
     is_sift = feature.name in ("sift", "opencv_sift")
     write_database(database, photos, cameras, found.features, found.views, is_sift)
+
+
+def track_photos(database: Path, graph: ViewGraph, cameras: Cameras, masks: Masks, threads: Threads) -> None:
+    """Add matches between the photos in `cameras` to a database, whose matches are `graph`, by tracking."""
+    known = {name: Camera.from_colmap(camera) for name, camera in cameras.items()}
+    tracker = Tracker(masks.images, masks.read, known, threads)
+    # A few matches may be chance, so tracking has to confirm them.
+    tracker.match(p for p, count in graph.counts.items() if count < pairs.FIRM and known.keys() >= set(p))
+    pairs.explore_pairs(
+        list(known), known, lambda n: tracker.seeds.features(n).descriptors, tracker.match, _TRACKED_PAIRS
+    )
+    added = tracker.result()
+    keypoints = {name: np.concatenate([graph.keypoints[name], added.keypoints[name]]) for name in known}
+
+    def merged(pair: Pair) -> TwoView:
+        old, new = graph.matches.get(pair, np.empty((0, 2), int)), added.matches[pair]
+        old = old if len(new) or len(old) >= pairs.FIRM else old[:0]
+        rows = np.concatenate([old, new + [len(graph.keypoints[name]) for name in pair]])
+        both = [known[name] for name in pair]
+        return verify(keypoints[pair[0]], keypoints[pair[1]], rows, pixel_size(*(c.size for c in both)), both)
+
+    add_keypoints(
+        database, added, dict(zip(added.matches, threads.map(merged, list(added.matches)), strict=True))
+    )

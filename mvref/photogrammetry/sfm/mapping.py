@@ -1,10 +1,11 @@
 """COLMAP's mappers: from a database of verified matches to models."""
 
 import shutil
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from mvref.colmap_api import COLMAP_4, pycolmap
+from mvref.colmap_api import COLMAP_4, ceres_options, pycolmap
 from mvref.io.colmap.model import posed_images
 from mvref.matching.two_view import pixel_size
 from mvref.photogrammetry.sfm import rigs
@@ -44,7 +45,10 @@ def map_plan(plan: Plan, graph: ViewGraph, options: ReconstructOptions) -> list[
             pycolmap.calibrate_view_graph(
                 copy, pycolmap.ViewGraphCalibrationOptions(random_seed=options.seed)
             )
-        return [model for model in run_mapper(copy, _options(plan, options)) if _has_depth(model, graph)]
+        models = [model for model in run_mapper(copy, _options(plan, options)) if _has_depth(model, graph)]
+    for model in models[:1]:
+        _converge(model, plan, options)
+    return models
 
 
 def incremental_options(seed: int = 0, threads: int = -1) -> pycolmap.IncrementalPipelineOptions:
@@ -82,6 +86,32 @@ def run_mapper(
     with scratch_beside(database) as scratch:
         models = mapping(database, scratch, scratch, options)  # type: ignore[operator]
     return sorted(models.values(), key=lambda model: (-model.num_reg_images(), -model.num_points3D()))
+
+
+def adjust_model(
+    model: pycolmap.Reconstruction, options: pycolmap.BundleAdjustmentOptions, constant: Iterable[int] = ()
+) -> None:
+    """As `pycolmap.bundle_adjustment`, which would switch COLMAP's log back on for the whole process."""
+    config = pycolmap.BundleAdjustmentConfig()
+    for image_id in model.reg_image_ids():
+        config.add_image(image_id)
+    for camera_id in constant:
+        config.set_constant_cam_intrinsics(camera_id)
+    config.fix_gauge(pycolmap.BundleAdjustmentGauge.TWO_CAMS_FROM_WORLD)
+    pycolmap.create_default_bundle_adjuster(options, config, model).solve()
+
+
+def _converge(model: pycolmap.Reconstruction, plan: Plan, given: ReconstructOptions) -> None:
+    """One robust adjustment. The mapper's short ones leave a drift that would pass for zooms."""
+    options = pycolmap.BundleAdjustmentOptions(print_summary=False)
+    options.refine_focal_length, options.refine_extra_params = (
+        t not in plan.held for t in ("focal", "radial")
+    )
+    ceres, pixel = ceres_options(options), pixel_size(*((c.width, c.height) for c in plan.cameras.values()))
+    ceres.loss_function_type, ceres.loss_function_scale = pycolmap.LossFunctionType.CAUCHY, pixel
+    ceres.solver_options.function_tolerance, ceres.solver_options.num_threads = 1e-4, given.workers
+    adjust_model(model, options, {plan.cameras[name].camera_id for name in plan.zoomed})
+    pycolmap.ObservationManager(model).filter_all_points3D(given.tuning.mapping.max_error * pixel, 0)
 
 
 def _has_depth(model: pycolmap.Reconstruction, graph: ViewGraph) -> bool:

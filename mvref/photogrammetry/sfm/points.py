@@ -10,7 +10,7 @@ from mvref.colmap_api import pycolmap
 from mvref.io.colmap.model import posed_images
 from mvref.io.images.image_set import COLOUR_EDGE, ImageSet
 from mvref.io.outputs.atomic import atomic_output
-from mvref.photogrammetry.sfm import lenses
+from mvref.photogrammetry.sfm import lenses, rigs
 from mvref.photogrammetry.sfm.database import image_ids, read_cameras, scratch_beside, set_cameras
 from mvref.photogrammetry.sfm.mapping import quick_options
 from mvref.photogrammetry.sfm.options import ReconstructOptions
@@ -33,6 +33,8 @@ def triangulate_models(
         for name, image in posed_images(model).items():
             cameras[name], keys[name] = model.cameras[image.camera_id], (number, image.camera_id)
             poses[name] = number, image.cam_from_world()
+    if is_rig := given.camera == "rig":  # its photos share a camera by folder, whether placed or not
+        cameras, keys = lenses.as_fitted(stored, models), {name: c.camera_id for name, c in stored.items()}
     cameras, ids = lenses.grouped(cameras, keys), image_ids(database)
 
     complete = []
@@ -54,7 +56,9 @@ def triangulate_models(
                     break
             _colour(model, photos, given.workers)
             complete.append(model)
-        if any(
+        if is_rig and complete:
+            rigs.write(copy, rigs.calibrate(complete[:1]), complete[0])
+        if is_rig or any(
             (cameras[name].camera_id, cameras[name].model) != (old.camera_id, old.model)
             for name, old in stored.items()
         ):
