@@ -23,7 +23,7 @@ class Intrinsics:
     The cameras of one of `groups` share their parameters, but for those of the terms `unshared`.
     """
 
-    ZOOM_SIGMA = 0.3  # of a focal length that is not shared
+    ZOOM_SIGMA = 1.0  # of a focal length that is not shared
 
     def __init__(
         self,

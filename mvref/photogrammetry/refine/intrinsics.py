@@ -106,7 +106,7 @@ class Calibration:
             priors = [Prior(Intrinsics, diagonal(weights(self.block)), self.block.offsets)]
             # A zoom changes smoothly. How smoothly is taken from the last adjustment.
             if (roughness := self.zoom(cameras)[1]) > 1e-4:
-                weight = 2 * np.sqrt(costs.mean()) * Intrinsics.ZOOM_SIGMA / roughness
+                weight = np.sqrt(costs.mean()) * Intrinsics.ZOOM_SIGMA / roughness
                 priors.append(Prior(Intrinsics, weight * self._second_differences(), self.block.offsets))
             problem = Problem((self.block,), tuple(priors))
         if "rig" in self.terms - self.held and (size := (rig := Extrinsics()).size(cameras)):
@@ -196,31 +196,37 @@ class Calibrator:
             given = replace(given, terms=given.terms | {"focal"})
         if last.unshared:
             given = replace(last, terms=given.terms | last.unshared)
-        best, unchanged = selected(given, attempt(given.candidates(), cameras, tracks))
+        best, unchanged = selected(given, widest := attempt(given.candidates(), cameras, tracks))
         if given.unshared:
             return best[:2]
-        if given.mode == "auto" and len((together := _shared(given.means)).lenses) < len(given.means.lenses):
-            shared = attempt((least := replace(given, means=together)).widest(), best.cameras, best.tracks)
+        together = replace(given, means=_shared(given.means)) if given.mode == "auto" else given
+        if len(together.means.lenses) < len(given.means.lenses):
+            shared = attempt(together.widest(), best.cameras, best.tracks)
             if not best.score.beats(shared.score, _HOPELESS):
-                shared = selected(least, shared)[0]
+                shared = selected(together, shared)[0]
             helps = shared.score.beats(unchanged.score, margin)
             best = shared if helps and not best.score.beats(shared.score, settings.margin) else best
         # A rig's cameras cannot be replaced by one for each photo.
         if (
-            len(best.cameras.lenses) < photos
-            and cameras.sensors.max() < 0
-            and not given.held & {"focal", "zoom"}
+            len(together.means.lenses) == photos
+            or cameras.sensors.max() >= 0
+            or given.held & {"focal", "zoom"}
         ):
-            is_split = final and self.may_split and given.mode == "auto"
-            terms = frozenset({"focal", "aspect"} if is_split else {"focal"})
-            apart = replace(best.calibration, terms=best.calibration.terms | terms, unshared=terms)
-            trial = attempt(apart, best.cameras, best.tracks)
-            extent, roughness = apart.zoom(trial.cameras)
-            is_zoom = extent > max(_LEAST_ZOOM, 5 * roughness)
-            if (is_split or is_zoom) and trial.score.beats(best.score, settings.split_margin):
-                best = selected(
-                    replace(apart, terms=given.terms | terms), attempt(apart.candidates(), *trial[1:3])
-                )[0]
+            return best[:2]
+        is_shared = len(best.cameras.lenses) < photos
+        is_split = is_shared and final and self.may_split and given.mode == "auto"
+        terms = frozenset({"focal", "aspect"} if is_split else {"focal"})
+        apart = replace(best.calibration if is_shared else together, unshared=terms)
+        trial = attempt(replace(apart, terms=best.calibration.terms | terms), best.cameras, best.tracks)
+        extent, roughness = trial.calibration.zoom(trial.cameras)
+        # A zoom is smooth. It leaves one focal length hopeless, or fits as well as unshared cameras do.
+        fits = trial.score.beats(widest.score, _HOPELESS) or not (
+            is_shared or best.score.beats(trial.score, margin)
+        )
+        is_zoom = fits and extent > max(_LEAST_ZOOM, 5 * roughness)
+        if is_zoom or (is_split and trial.score.beats(best.score, settings.split_margin)):
+            apart = replace(apart, terms=given.terms | terms)
+            best = selected(apart, attempt(apart.candidates(), trial.cameras, trial.tracks))[0]
         return best[:2]
 
     def _pruned(

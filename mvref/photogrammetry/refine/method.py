@@ -19,7 +19,7 @@ from mvref.photogrammetry.capture.masks import Masks
 from mvref.photogrammetry.check.judge import Judge
 from mvref.photogrammetry.check.verdict import BAD, BETTER, assess, compare
 from mvref.photogrammetry.formats.positions import gps_position
-from mvref.photogrammetry.refine.geotags import Geotags
+from mvref.photogrammetry.refine.geotags import Geotags, altitude
 from mvref.photogrammetry.refine.intrinsics import Calibration, Calibrator
 from mvref.photogrammetry.refine.options import CameraOptions
 from mvref.photogrammetry.refine.outcome import NO_EVIDENCE, NONE_BETTER, Outcome, judge_given
@@ -33,7 +33,6 @@ from mvref.photogrammetry.stereo.photos import Photos
 from mvref.progress import stage
 from mvref.threads import Threads
 
-_EXIF_RANGE = 1.5  # a focal length further from the model's is of a cropped photo, or is wrong
 REVISION = 1  # raise it if `reconstruct` should replace the cameras of finished folders unasked
 
 
@@ -49,7 +48,7 @@ def refine_cameras(
     motions: Mapping[str, PhotoMotion] | None = None,
     global_model: pycolmap.Reconstruction | None = None,
     free_terms: frozenset[str] = frozenset(),
-    focal_lengths: Mapping[str, float] | None = None,
+    focal_lengths: Mapping[str, float] = {},
     geotags: bool = True,
     is_users: bool = True,
     matches: MatchedKeypoints | None = None,
@@ -69,12 +68,14 @@ def refine_cameras(
     """
     began, threads = time.perf_counter(), Threads(options.workers, options.progress)
     given = GivenModel(model, motions)
-    means = _with_focal_lengths(given, focal_lengths or {})
-    calibration = Calibration(means, free_terms, options.intrinsics, held_terms)
-    calibrator = Calibrator(calibration, options.tuning.intrinsics, may_split, threads)
     tags = {name: images.exif(name) for name in images.sources}
     timeline = Timeline.of(given.cameras, given.names, times or {name: tags[name].seconds for name in tags})
-    places = [gps_position(tags[name]) if geotags and name in tags else None for name in given.names]
+    places = {i: gps_position(tags[name]) for i, name in enumerate(given.names) if geotags and name in tags}
+    stated = {i: focal_lengths[name] for i, name in enumerate(given.names) if name in focal_lengths}
+    altitudes = np.array([altitude(images.sources.get(name)) for name in given.names]) if stated else None
+    gps = Geotags(given.cameras, {i: at for i, at in places.items() if at is not None}, stated, altitudes)
+    calibration = Calibration(given.cameras, free_terms, options.intrinsics, held_terms)
+    calibrator = Calibrator(calibration, options.tuning.intrinsics, may_split, threads)
     # Our threads each call BLAS on small matrices. Points behind a camera are NaN by design.
     with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
         with stage("evidence"):
@@ -101,7 +102,6 @@ def refine_cameras(
             with stage("patches"):
                 return observer.observe(views, level, options)
 
-        gps = Geotags.of(start.cameras, np.array([np.full(3, np.nan) if at is None else at for at in places]))
         rounds = Rounds(start, calibrator, timeline, gps, options)
         for level in rounds:
             patches = observe(rounds, level)
@@ -132,15 +132,6 @@ def _observer(photos: Photos, options: CameraOptions) -> Observer:
             from mvref.photogrammetry.stereo.learned import SurfaceNetwork
         photos = photos.described((network := SurfaceNetwork(options)).describe)
     return Observer(photos, options.patches, options.relief, options.tuning.patches, network)
-
-
-def _with_focal_lengths(given: GivenModel, stated: Mapping[str, float]) -> CameraSet:
-    cameras = list(given.cameras.lenses)
-    for name, number in zip(given.names, given.cameras.lens_of, strict=True):
-        camera = given.cameras.lenses[number]
-        if 1 / _EXIF_RANGE < (factor := stated.get(name, 0) / camera.focal_length) < _EXIF_RANGE:
-            cameras[number] = camera.zoomed(factor)
-    return replace(given.cameras, lenses=tuple(cameras))
 
 
 def _global_result(

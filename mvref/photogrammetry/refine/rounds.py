@@ -34,7 +34,7 @@ class Rounds:
         start: Start,
         calibrator: Calibrator,
         timeline: Timeline,
-        gps: Geotags | None,
+        gps: Geotags,
         options: CameraOptions,
     ) -> None:
         self.start, self.calibrator, self.gps, self.options = start, calibrator, gps, options
@@ -122,7 +122,8 @@ class Rounds:
         poses, before = self._poses(tracks, scale, TRIAL_ANGLE), self.cameras
         if self.motions and len(self.cameras) <= self.shutter.settings.most_photos:
             poses += self.motions.problem  # in a large set they would take most of the time
-        self.calibration, self.cameras = self.calibrator.calibrate(
+        given = replace(self.calibrator.given, means=self.gps.intrinsics(self.cameras, tracks))
+        self.calibration, self.cameras = replace(self.calibrator, given=given).calibrate(
             self.calibration, self.cameras, tracks, self.held_out, poses, scale, self.is_final
         )
         if self.cameras is not before:
@@ -158,8 +159,6 @@ class Rounds:
 
     def _poses(self, tracks: Tracks, scale: float, least: float = 0.0) -> Problem:
         """Free poses, held near the given ones by at least the angle `least`, and more firmly near GPS."""
-        if self.gps is None:
-            return free_poses(self.start.anchors, self.cameras, tracks, least)
         least = max(least, 3 * self.gps.deviation(self.cameras) / scene_depth(self.cameras, tracks))
         return free_poses(self.start.anchors, self.cameras, tracks, least) + self.gps.prior(
             self.cameras, tracks, scale

@@ -61,7 +61,7 @@ def survey():
 
 def places(centres):
     """Latitudes, longitudes and heights at the equator, for x east, y south and z down."""
-    return centres[:, [1, 0, 2]] / (-110_574, 111_320, -1)
+    return dict(enumerate(centres[:, [1, 0, 2]] / (-110_574, 111_320, -1)))
 
 
 def bend(cameras, true):
@@ -74,14 +74,35 @@ def test_positions_unbend_a_flat_survey_in_spite_of_an_outlier(survey):
     true, bent, tracks = survey
     measured = np.random.default_rng(1).normal(true.centres, 0.5)
     measured[7] += 300
-    found = calibrated(bent, tracks, gps=Geotags.of(bent, places(measured)))
+    found = calibrated(bent, tracks, gps=Geotags(bent, places(measured)))
     assert bend(bent, true) > 1 and bend(found, true) < 0.2
     assert abs(found.lenses[0].values["k"]) < 0.005
 
 
 def test_positions_that_are_only_noise_are_no_prior(survey):
-    true, bent, _ = survey
-    assert Geotags.of(bent, places(np.random.default_rng(1).normal(true.centres, 40))) is None
+    true, bent, tracks = survey
+    noise = places(np.random.default_rng(1).normal(true.centres, 40))
+    assert not Geotags(bent, noise).prior(bent, tracks, 1.0).priors
+
+
+@pytest.mark.parametrize(
+    ("stated", "height", "wanted"),
+    [(700, None, 735), (700, 50, 840), (780, 30, 819), (950, 30, 960), (400, 50, 960)],
+)
+def test_the_focal_lengths_prior_is_near_the_median_of_exif_the_barometer_and_the_model(
+    survey, stated, height, wanted
+):
+    true, _, tracks = survey
+    higher = replace(true, lenses=(CAMERA.zoomed(1.2),), frame_centres=true.frame_centres * (1, 1, 1.2))
+    tags = Geotags(
+        higher,
+        places(np.random.default_rng(0).normal(true.centres, 0.1)),
+        {0: stated},
+        height and np.full(64, height),
+    )
+    assert tags.intrinsics(higher, triangulate(higher, tracks)).lenses[0].focal_length == pytest.approx(
+        wanted, rel=0.01
+    )
 
 
 @pytest.mark.slow
