@@ -70,6 +70,7 @@ def test_a_file_cut_short_is_made_again(run, tmp_path, suffix):
     assert [run(), run()] == [(12, True), (12, False)]
 
 
+@pytest.mark.slow
 def test_stored_kernels_run_without_loading_the_compiler(tmp_path):
     (tmp_path / "script.py").write_text(
         "import sys, numpy as np\nfrom mvref.compiled import inner_kernel\n"

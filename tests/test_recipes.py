@@ -27,6 +27,8 @@ from tests.io.samples import Sample, hloc_keypoints, write_features, write_image
 from tests.photogrammetry.api.test_export import assert_suits_every_trainer
 from tests.photogrammetry.sfm.scenes import photo, write_video
 
+pytestmark = pytest.mark.slow
+
 DOCS = Path(__file__).parents[1] / "docs"
 
 

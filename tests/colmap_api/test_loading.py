@@ -35,12 +35,14 @@ def python(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_pycolmap_and_torch_share_one_openmp_in_either_order(python):
     assert python("import pycolmap, torch") == "False 4.2.1\n"
     assert python("import mvref.colmap_api, pycolmap, torch") == "True 4.2.1\n"
     assert python("import torch, mvref.colmap_api, pycolmap") == "True 4.2.1\n"
 
 
+@pytest.mark.slow
 def test_an_upgrade_of_pycolmap_is_followed(python, tmp_path):
     python("import mvref.colmap_api, pycolmap, torch")
     source = tmp_path / "pycolmap" / "__init__.py"
@@ -48,6 +50,7 @@ def test_an_upgrade_of_pycolmap_is_followed(python, tmp_path):
     assert python("import mvref.colmap_api, pycolmap, torch") == "True 4.10.0\n"
 
 
+@pytest.mark.slow
 def test_without_a_cache_pycolmap_loads_with_a_warning(python, tmp_path):
     (tmp_path / "cache").touch()
     assert python("import mvref.colmap_api, pycolmap, torch").startswith("False 4.2.1\npycolmap cannot share")

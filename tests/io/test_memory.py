@@ -26,6 +26,7 @@ def test_the_ways_in_which_libraries_say_it():
 
 @linux_only
 @pytest.mark.parametrize("megabytes", [250, 600])
+@pytest.mark.slow
 def test_too_little_memory_is_a_message(megabytes, tmp_path):
     project = Project(tmp_path)
     done = capped(megabytes, "-m", "mvref", *project.colmap_command)
@@ -37,6 +38,7 @@ def test_too_little_memory_is_a_message(megabytes, tmp_path):
 
 @linux_only
 @pytest.mark.parametrize(("child", "code"), [("import os; os.abort()", 1), ("raise SystemExit(2)", 2)])
+@pytest.mark.slow
 def test_a_native_crash_under_a_cap_is_explained_and_other_exits_pass(child, code, tmp_path):
     (tmp_path / "mvref.py").write_text(
         child

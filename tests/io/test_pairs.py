@@ -45,6 +45,7 @@ def test_a_line_with_two_readings_is_refused_unless_a_tab_decides(tmp_path):
 
 @settings(max_examples=200)
 @given(st.sampled_from(["utf-8", "utf-16"]), st.integers(0, 90), st.integers(0, 9), st.binary(max_size=6))
+@pytest.mark.slow
 def test_a_damaged_list_gives_known_pairs_or_our_error(tmp_path_factory, encoding, start, length, noise):
     path, data = tmp_path_factory.getbasetemp() / "pairs.txt", TEXT.encode(encoding)
     path.write_bytes(data[:start] + noise + data[start + length :])

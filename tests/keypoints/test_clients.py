@@ -53,6 +53,7 @@ def assert_better(refined, raw):
 
 
 @pytest.mark.skipif(not shutil.which("colmap"), reason="needs the colmap program")
+@pytest.mark.slow
 def test_the_colmap_program(photos, tmp_path):
     def colmap(command, *arguments):
         environment = os.environ | {"QT_QPA_PLATFORM": "offscreen"}
@@ -91,6 +92,7 @@ def test_the_colmap_program(photos, tmp_path):
 
 
 @pytest.mark.parametrize("rig", [False, True])
+@pytest.mark.slow
 def test_pycolmap(rig, photos, tmp_path):
     images, raw, refined = tmp_path / "images", tmp_path / "raw.db", tmp_path / "refined.db"
     if rig:

@@ -21,6 +21,8 @@ from tests.io.samples import (
     sql,
 )
 
+pytestmark = pytest.mark.slow
+
 # Runs the command line, and sends itself a signal once the named function has written to the draft.
 STOPPED = """
 import os, pkgutil, sys

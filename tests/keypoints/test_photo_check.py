@@ -20,6 +20,7 @@ def other_photos():
     return dict(zip(NAMES, crops, strict=True))
 
 
+@pytest.mark.slow
 def test_other_photos_of_the_same_size_are_refused(tmp_path, capsys):
     project = Project(tmp_path, replace(sample(), images=other_photos()))
     for command in (project.colmap_command, project.hloc_command):
@@ -29,6 +30,7 @@ def test_other_photos_of_the_same_size_are_refused(tmp_path, capsys):
     assert project.through_colmap(check_photos=False).keys() == set(NAMES)
 
 
+@pytest.mark.slow
 def test_keypoints_found_at_half_the_resolution_are_refused(tmp_path, capsys):
     project = Project(tmp_path, sample().with_keypoints(lambda points: points / 2))
     with h5py.File(project.features, "a") as file:
@@ -135,6 +137,7 @@ def test_real_keypoints_at_another_scale_are_refused(factor, real_data):
 
 
 @pytest.mark.parametrize("orientation", [1, 6])
+@pytest.mark.slow
 def test_deep_image_matching_records_the_height_first_and_in_half_precision(tmp_path, orientation):
     """It reads photos upright. 2,051 is not a float16."""
     exif, (a, b) = Image.Exif(), NAMES[:2]

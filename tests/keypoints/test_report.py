@@ -39,6 +39,7 @@ def test_text_and_attributes_are_escaped():
 
 
 @pytest.mark.skipif(not (shutil.which("chromium") and shutil.which("chromedriver")), reason="needs Chromium")
+@pytest.mark.slow
 def test_a_browser_shows_names_as_text_and_needs_no_other_file(tmp_path):
     webdriver = pytest.importorskip("selenium.webdriver")
     sample().renamed(NAMES).refine(report=tmp_path / "r.html")

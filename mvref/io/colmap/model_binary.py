@@ -19,6 +19,7 @@ from mvref.io.colmap.model_records import FrameRecord, ImageRecord, ModelRecords
 
 _POINT_2D = np.dtype([("xy", "<f8", 2), ("id", "<i8")])
 _POINT_3D = np.dtype([("id", "<i8"), ("xyz", "<f8", 3), ("rgb", "u1", 3), ("error", "<f8"), ("track", "<u8")])
+_TRACK_LENGTH = struct.Struct(f"<{_POINT_3D.itemsize - 8}xQ").unpack_from
 _TRACK_ELEMENT = 8  # bytes
 _MODEL_IDS = {name: int(model) for name, model in pycolmap.CameraModelId.__members__.items()}
 _MODEL_NAMES = {number: name for name, number in _MODEL_IDS.items()}
@@ -53,8 +54,7 @@ class _Cursor:
 
     def skip_point(self) -> int:
         """Return the length of its track."""
-        self.skip(_POINT_3D.itemsize)
-        length = int.from_bytes(self.data[self.position - 8 : self.position], "little")
+        (length,) = _TRACK_LENGTH(self.data, self.skip(_POINT_3D.itemsize))
         self.skip(length * _TRACK_ELEMENT)
         return length
 

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from h5py import h5a, h5d, h5o, h5s, h5t
+from h5py import h5a, h5d, h5g, h5o, h5p, h5s, h5t
 from h5py.h5d import DatasetID
 from h5py.h5g import GroupID
 
@@ -83,9 +83,10 @@ def read_numbers(dataset: DatasetID, where: str, most_bytes: float = math.inf) -
     if not (size := math.prod(shape) * dtype.itemsize):
         return np.zeros(0 if max(shape) > _SMALL else shape, dtype)
     chunks = h5py.Dataset(dataset).chunks or () if dataset.get_offset() is None else ()
-    declared = max(size, math.prod(chunks) * dtype.itemsize)
-    if declared > _SMALL and declared > _BEST_COMPRESSION * (stored := _stored_bytes(dataset)):
-        raise InputError(f"{where}: it declares shape {shape}, but only {stored:,} bytes are stored")
+    if (declared := max(size, math.prod(chunks) * dtype.itemsize)) > _SMALL:
+        stored = min(dataset.get_storage_size(), h5py.h5i.get_file_id(dataset).get_filesize())
+        if declared > _BEST_COMPRESSION * stored:
+            raise InputError(f"{where}: it declares shape {shape}, but only {stored:,} bytes are stored")
     check_limit(size, most_bytes, "bytes", where)
     step(size)
     dataset.read(h5s.ALL, h5s.ALL, values := np.zeros(shape, dtype))
@@ -94,12 +95,18 @@ def read_numbers(dataset: DatasetID, where: str, most_bytes: float = math.inf) -
 
 def copy_file(source: Path, target: Path, replaced: Mapping[str, np.ndarray]) -> None:
     """Copy all but the content of the datasets so named. Links become copies, so none is written through."""
+    size = source.stat().st_size
     with opened(source) as root:
         new = h5py.File(target, "w", locking=False)  # never closed after a failed write: that would crash
+        (with_parents := h5p.create(h5p.LINK_CREATE)).set_create_intermediate_group(True)
         for prefix, group, datasets in walk(root):
-            _copy_attributes(group, copy := new.require_group(_encoded(prefix or "/")).id)
+            try:
+                copy = h5g.create(new.id, _encoded(prefix or "/"), with_parents)
+            except ValueError:  # it was made as the parent of another
+                copy = member(new.id, prefix or "/")
+            _copy_attributes(group, copy)
             for key, dataset in datasets.items():
-                step(_stored_bytes(dataset))
+                step(min(dataset.get_storage_size(), size))
                 if (values := replaced.get(prefix + key)) is None:
                     h5o.copy(dataset, b".", copy, _encoded(key))
                     continue
@@ -113,10 +120,6 @@ def copy_file(source: Path, target: Path, replaced: Mapping[str, np.ndarray]) ->
 
 def _encoded(name: str) -> bytes:
     return name.encode(errors="surrogateescape")
-
-
-def _stored_bytes(dataset: DatasetID) -> int:
-    return min(dataset.get_storage_size(), h5py.h5i.get_file_id(dataset).get_filesize())
 
 
 def _copy_attributes(source: GroupID | DatasetID, target: GroupID | DatasetID) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from numbers import Real
@@ -10,11 +11,6 @@ from typing import Any
 from PIL import Image
 from PIL.ExifTags import IFD, Base
 
-_CAMERA_TAGS = (Base.Make, Base.Model, Base.Orientation)
-_LENS_TAGS = (
-    *(Base.FocalLength, Base.FocalLengthIn35mmFilm, Base.LensModel),
-    *(Base.FocalPlaneXResolution, Base.FocalPlaneResolutionUnit, Base.ExifImageWidth, Base.ExifImageHeight),
-)
 _TIME_TAGS = (Base.DateTimeOriginal, Base.SubsecTimeOriginal)
 _EPOCH, _DATE = datetime(1970, 1, 1), "%Y:%m:%d %H:%M:%S"
 _MILLIMETRES_PER_UNIT = {2: 25.4, 3: 10.0, 4: 1.0, 5: 0.001}
@@ -31,8 +27,6 @@ class Exif:
     focal_mm: float | None = None
     focal_35mm: float | None = None
     sensor_edge_mm: float | None = None  # the longer edge
-    # These tags and the GPS position, as `PIL.Image.Image.save` takes them.
-    encoded: bytes = field(default=b"", repr=False, compare=False)
     gps: Mapping[int, Any] = field(default_factory=dict, repr=False, compare=False)  # the tags of a position
     seconds: float | None = field(default=None, compare=False)  # when it was taken, by the camera's clock
     lens_model: str = ""
@@ -50,7 +44,6 @@ class Exif:
             focal_35mm=_positive(found.get(Base.FocalLengthIn35mmFilm)),
             sensor_edge_mm=_sensor_edge(found),
             gps=tags.get_ifd(IFD.GPSInfo),
-            encoded=_encode(found, tags),
             seconds=_seconds(found),
             lens_model=_text(found.get(Base.LensModel)),
         )
@@ -73,11 +66,10 @@ def time_tags(seconds: float) -> bytes:
 
 def _seconds(found: Mapping[int, object]) -> float | None:
     date, fraction = (_text(found.get(tag)) for tag in _TIME_TAGS)
-    try:
+    with suppress(ValueError):
         whole = (datetime.strptime(date, _DATE) - _EPOCH).total_seconds()
-    except ValueError:
-        return None
-    return whole + (float(f"0.{fraction}") if fraction.isdecimal() else 0.0)
+        return whole + (float(f"0.{fraction}") if fraction.isdecimal() else 0.0)
+    return None
 
 
 def _text(value: object) -> str:
@@ -86,10 +78,9 @@ def _text(value: object) -> str:
 
 
 def _positive(value: object) -> float | None:
-    try:
+    with suppress(ZeroDivisionError):  # cameras write 0/0 for what they do not know
         return float(value) if isinstance(value, Real) and 0 < float(value) < math.inf else None
-    except ZeroDivisionError:  # cameras write 0/0 for a lens that they do not know
-        return None
+    return None
 
 
 def _sensor_edge(found: Mapping[int, object]) -> float | None:
@@ -97,16 +88,3 @@ def _sensor_edge(found: Mapping[int, object]) -> float | None:
     unit = _MILLIMETRES_PER_UNIT.get(int(_positive(found.get(Base.FocalPlaneResolutionUnit)) or 2))
     pixels = max(_positive(found.get(tag)) or 0 for tag in (Base.ExifImageWidth, Base.ExifImageHeight))
     return pixels / density * unit if density and unit and pixels else None
-
-
-def _encode(found: Mapping[int, object], tags: Image.Exif) -> bytes:
-    kept = Image.Exif()
-    kept.update({tag: found[tag] for tag in _CAMERA_TAGS if tag in found})
-    if lens := {tag: found[tag] for tag in (*_LENS_TAGS, *_TIME_TAGS) if tag in found}:
-        kept[IFD.Exif] = lens
-    if position := tags.get_ifd(IFD.GPSInfo):
-        kept[IFD.GPSInfo] = position
-    try:
-        return kept.tobytes() if len(kept) else b""
-    except Exception:  # Pillow raises many kinds of error on a tag of the wrong type
-        return b""

@@ -325,6 +325,7 @@ VALUES = st.one_of(
 
 @settings(max_examples=int(os.environ.get("MVREF_FUZZ", 80)))
 @given(changes=st.lists(st.tuples(st.sampled_from(CELLS), st.integers(0, 2), VALUES), min_size=1, max_size=2))
+@pytest.mark.slow
 def test_damaged_cells_give_a_result_or_our_error(changes, intact, tmp_path_factory):
     path = shutil.copy(intact.database, tmp_path_factory.mktemp("cells") / "in.db")
     for (table, column), row, value in changes:
@@ -338,6 +339,7 @@ def test_damaged_cells_give_a_result_or_our_error(changes, intact, tmp_path_fact
 
 @settings(max_examples=int(os.environ.get("MVREF_FUZZ", 80)))
 @given(seed=st.integers(0, 2**32), count=st.integers(1, 12))
+@pytest.mark.slow
 def test_damaged_bytes_give_a_result_or_our_error(seed, count, intact, tmp_path_factory):
     rng, data = np.random.default_rng(seed), np.fromfile(intact.database, np.uint8)
     data[rng.integers(0, len(data), count)] = rng.integers(0, 256, count)

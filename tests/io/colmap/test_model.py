@@ -195,6 +195,7 @@ def rig_folder(tmp_path_factory):
 
 
 @given(st.integers(0, 2**32))
+@pytest.mark.slow
 def test_a_damaged_byte_gives_a_model_or_a_message(rig_folder, seed):
     rng = np.random.default_rng(seed)
     for path in sorted(rig_folder.iterdir()):
@@ -228,6 +229,7 @@ def test_a_write_that_was_cut_short_is_noticed(tmp_path, monkeypatch, text, part
 
 @both_formats
 @pytest.mark.skipif(not shutil.which("colmap"), reason="needs the colmap program")
+@pytest.mark.slow
 def test_the_colmap_program_reads_what_we_write(tmp_path, text):
     written(tmp_path / "ours", model := posed.rig_model(), text)
     (tmp_path / "theirs").mkdir()

@@ -54,6 +54,7 @@ def in_order(matches):
     }
 
 
+@pytest.mark.slow
 def test_arrays_a_database_and_hloc_files_give_the_same_keypoints(tmp_path):
     project = Project(tmp_path)
     assert disagreement(project.scene.keypoints) > 1
@@ -77,6 +78,7 @@ def test_arrays_a_database_and_hloc_files_give_the_same_keypoints(tmp_path):
             np.testing.assert_allclose(found[name], from_arrays[name], rtol=0, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_float16_becomes_float32_and_all_else_is_kept(tmp_path):
     project = Project(tmp_path, sample().renamed(NESTED))
     write_features(project.features, project.scene, np.float16)
@@ -120,6 +122,7 @@ def test_separators_orders_and_nested_names(separator, flip, listed, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_repeated_pairs_count_once_and_self_pairs_not_at_all(tmp_path):
     project = Project(tmp_path, sample().renamed(["a 1.png", "b 2.png", "c 3.png"]))
     scene = project.scene
@@ -150,17 +153,20 @@ def padded(count):
     return scene
 
 
+@pytest.mark.slow
 def test_wrapped_indices_are_recovered(tmp_path, caplog):
     refined = Project(tmp_path, padded(32_740)).through_hloc()
     assert_same(refined | {"c.png": refined["c.png"][-COUNT:]})
     assert "wrapped" in caplog.text
 
 
+@pytest.mark.slow
 def test_ambiguous_wrapped_indices_are_refused(tmp_path, capsys):
     project = Project(tmp_path, padded(70_000))
     assert_refused(project.hloc_command, tmp_path, capsys, project.matches, "int16", "c.png")
 
 
+@pytest.mark.slow
 def test_dense_matchers(tmp_path):
     project = Project(tmp_path)
     for name in NAMES:
@@ -175,6 +181,7 @@ def test_dense_matchers(tmp_path):
     assert hloc_keypoints(project.out_h5, ["sky.png"])["sky.png"].shape == (0,)
 
 
+@pytest.mark.slow
 def test_features_made_in_the_rotated_frame(tmp_path, capsys):
     project = Project(tmp_path)
     for name, (orientation, quarter_turns) in zip(NAMES, [(6, 1), (8, -1), (3, 2)], strict=True):
@@ -188,12 +195,14 @@ def test_features_made_in_the_rotated_frame(tmp_path, capsys):
     assert_same(hloc_keypoints(project.out_h5))
 
 
+@pytest.mark.slow
 def test_a_swapped_size_that_exif_does_not_explain_is_refused(tmp_path, capsys):
     project = Project(tmp_path)
     write_images(project.images, {"a.png": np.rot90(project.scene.images["a.png"])})
     assert_refused(project.hloc_command, tmp_path, capsys, "a.png", "180 x 240", "240 x 180")
 
 
+@pytest.mark.slow
 def test_nothing_is_written_through_a_link_to_another_file(tmp_path):
     project = Project(tmp_path)
     part = project.features.rename(tmp_path / "part.h5")
@@ -240,6 +249,7 @@ def test_bad_datasets_are_refused(file, key, value, cause, tmp_path):
         read_files(project.features, project.matches, None)
 
 
+@pytest.mark.slow
 def test_unknown_images_missing_pairs_and_shared_keys_are_refused(tmp_path, capsys):
     project, pairs = (
         Project(tmp_path, sample().renamed(["x/a.png", "b.png", "c.png"])),
@@ -256,6 +266,7 @@ def test_unknown_images_missing_pairs_and_shared_keys_are_refused(tmp_path, caps
     assert_refused(listed, tmp_path, capsys, project.matches, "b.png c.png")
 
 
+@pytest.mark.slow
 def test_files_of_the_wrong_kind_are_refused(tmp_path, capsys):
     project = Project(tmp_path)
     shutil.copy(project.features, project.matches)
@@ -265,6 +276,7 @@ def test_files_of_the_wrong_kind_are_refused(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("benchmark", [False, True])
+@pytest.mark.slow
 def test_the_image_matching_challenge(benchmark, tmp_path):
     """Its benchmark leaves out extensions, joins names with a hyphen and transposes the matches."""
     project = Project(tmp_path, sample().renamed(["a-1.png", "b-2.png", "c.png"]))
@@ -282,6 +294,7 @@ def test_the_image_matching_challenge(benchmark, tmp_path):
         read_files(project.features, project.matches, None)
 
 
+@pytest.mark.slow
 def test_two_names_for_one_group_get_their_own_keypoints(tmp_path):
     project = Project(tmp_path)
     with h5py.File(project.features, "a") as file:
@@ -292,6 +305,7 @@ def test_two_names_for_one_group_get_their_own_keypoints(tmp_path):
         np.testing.assert_array_equal(file["z.png/keypoints"], project.scene.keypoints["b.png"])
 
 
+@pytest.mark.slow
 def test_attributes_of_any_type_survive_the_change_to_float32(tmp_path):
     project = Project(tmp_path)
     attributes = {"by": "héloc", "names": ["a", "bc"], "raw": np.bytes_(b"x"), "flags": [True, False]}
@@ -322,6 +336,7 @@ WITHOUT_TIMERS += "; isolation._PATIENCE = 0.01"
         f"{WITHOUT_TIMERS}; isolation.step()\nwhile True: pass",
     ],
 )
+@pytest.mark.slow
 def test_a_crash_or_a_hang_in_the_library_becomes_our_error(fault):
     code = "from mvref.io.hloc import isolation\nisolation._PATIENCE = 0.1\nisolation.step(file='x.h5')\n"
     with pytest.raises(mvref.InputError, match=r"x\.h5: the file is damaged"):
@@ -350,6 +365,7 @@ SHAPES = [(), (0,), (2,), (COUNT,), (COUNT, 2), (9, 2), (4, COUNT), (0, 2), (COU
     st.sampled_from(["f2", ">f8", "i2", "u8", "?", "S3", "c8"]),
     st.integers(0, 99),
 )
+@pytest.mark.slow
 def test_damaged_datasets_give_a_result_or_our_error(intact, tmp_path_factory, key, shape, dtype, seed):
     folder = tmp_path_factory.mktemp("datasets")
     features, matches = (shutil.copy(path, folder / path.name) for path in (intact.features, intact.matches))
@@ -368,6 +384,7 @@ def test_damaged_datasets_give_a_result_or_our_error(intact, tmp_path_factory, k
 @given(
     file=st.sampled_from(["features.h5", "matches.h5"]), seed=st.integers(0, 2**32), count=st.integers(1, 6)
 )
+@pytest.mark.slow
 def test_damaged_bytes_give_a_result_or_our_error(file, seed, count, intact, tmp_path_factory):
     folder = tmp_path_factory.mktemp("bytes")
     features, matches = (shutil.copy(path, folder / path.name) for path in (intact.features, intact.matches))

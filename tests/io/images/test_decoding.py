@@ -75,6 +75,7 @@ def test_thermal_frames_are_stretched_together_and_a_stranger_alone():
         *("interlaced-wide-pixels.mts", "hlg.mp4"),
     ],
 )
+@pytest.mark.slow
 def test_a_video_has_its_true_colours_and_shape_or_the_message_names_opencv(name, tmp_path):
     try:
         if name == "hlg.mp4":  # each pass takes seconds

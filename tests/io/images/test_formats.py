@@ -110,6 +110,7 @@ def test_any_range_gives_the_same_pixels_whatever_a_few_strays_hold(dtype, black
     assert np.abs(to_uint8(pixels, color=False).astype(int) - GREY)[1:].max() <= 1
 
 
+@pytest.mark.slow
 def test_a_small_object_before_a_wide_background_keeps_its_range():
     pixels = np.full((4000, 4000), -9999, np.float32)
     pixels[:256, :256] = 20 + GREY / 25

@@ -77,6 +77,7 @@ WRITERS = {
 
 
 @pytest.mark.parametrize("kind", WRITERS)
+@pytest.mark.slow
 def test_every_format_gives_the_same_keypoints_up_to_rounding(kind, tmp_path):
     scene = sample()
     paths = {name: tmp_path / f"{name}.{kind}" for name in NAMES}
@@ -145,6 +146,7 @@ def test_a_video_after_a_jpeg_is_fine_and_a_thumbnail_hides_no_truncation(tmp_pa
         ("cam\\a.png", "cam\\b.png", "cam\\deep\\c.png"),
     ],
 )
+@pytest.mark.slow
 def test_unusual_names(names, tmp_path):
     project = Project(tmp_path, sample().renamed(names))
     assert_same(project.through_colmap(), tolerance=0.01)
@@ -210,6 +212,7 @@ def test_keypoints_on_and_past_the_border():
         np.testing.assert_array_equal(points[-2:], edge[-2:])
 
 
+@pytest.mark.slow
 def test_an_image_of_another_size_than_recorded_is_refused(tmp_path, capsys):
     project = Project(tmp_path)
     write_images(project.images, {"b.png": project.scene.images["b.png"][::2, ::2]})
@@ -217,6 +220,7 @@ def test_an_image_of_another_size_than_recorded_is_refused(tmp_path, capsys):
         assert_refused(command, tmp_path, capsys, "b.png", "120 x 90", "240 x 180")
 
 
+@pytest.mark.slow
 def test_unreadable_images_are_all_named(tmp_path, capsys):
     project = Project(tmp_path)
     (project.images / "a.png").unlink()

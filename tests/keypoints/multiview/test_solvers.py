@@ -114,6 +114,7 @@ def test_without_a_robust_loss_or_curvature_the_hessian_is_the_jacobian_of_the_g
 
 @settings(max_examples=3, phases=[Phase.generate])
 @given(rngs, st.sampled_from([0.0, 0.05]))
+@pytest.mark.slow
 def test_both_solvers_reach_the_same_optimum(rng, prior):
     problem, start = hard_problem(rng, prior), np.zeros((10, 2))
     ours, theirs = solver.solve(problem, start, 1e-10), ceres.solve(problem, start, 1e-10)
@@ -136,6 +137,7 @@ def test_a_general_optimiser_cannot_lower_the_stated_cost(rng):
 @pytest.mark.parametrize(
     ("partition", "share"), [("full", 0.9), ("intra", 0.9), ("intra_inter", 0.9), ("loose", 0.99)]
 )
+@pytest.mark.slow
 def test_planted_positions_are_recovered_on_any_number_of_threads(partition, share):
     planted = plant(40, 3000)
     options = Options(partition=partition, intra_scale=0.5)

@@ -13,6 +13,7 @@ from tests.bent_views import bent_views
 from tests.io.samples import sample
 from tests.test_accuracy import SMALL
 
+pytestmark = pytest.mark.slow
 needs_slurm = pytest.mark.skipif(
     not os.environ.get("MVREF_TEST_SLURM"), reason="needs the SLURM of .ci/slurm"
 )

@@ -34,6 +34,7 @@ def test_every_pair_is_served_within_the_budget(rng, capacity, threads):
     assert visit(pairs, 20, capacity, threads)[1] <= capacity + 4 * threads
 
 
+@pytest.mark.slow
 def test_a_shuffled_sequence_decodes_few_images_twice():
     shuffled = np.random.default_rng(0).permutation(300)
     pairs = shuffled[np.array([(i, j) for i in range(300) for j in range(i + 1, min(i + 11, 300))])]
