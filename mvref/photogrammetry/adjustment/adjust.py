@@ -177,8 +177,7 @@ def linearise(
     return out
 
 
-def eliminate(tracks: Tracks, linear: Linearisation, *rest: float | list) -> Elimination:
-    damping = rest[-1] if rest else _LEAST_DAMPING
+def eliminate(tracks: Tracks, linear: Linearisation, damping: float = _LEAST_DAMPING) -> Elimination:
     shape = len(tracks), POINT_SIZE
     eliminated = Elimination(np.zeros((*shape, POINT_SIZE)), np.zeros(shape), np.empty_like(linear.by_point))
     schur.eliminate_points(linear, tracks.starts, damping, eliminated)

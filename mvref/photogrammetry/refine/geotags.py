@@ -99,8 +99,3 @@ def altitude(photo: Any) -> float:
     with suppress(Exception), Image.open(photo) as opened:  # it is no file, or has no XMP
         return float(re.findall(rb'RelativeAltitude(?:="|>)([+-]?[\d.]+)', opened.info["xmp"])[0])
     return 0.0
-
-
-def unbent(model: Any, *_: object) -> Any:
-    """Going: `refine_cameras` takes GPS itself."""
-    return model
