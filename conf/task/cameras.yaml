@@ -9,4 +9,3 @@ dataset: posed
 degrees: 0.5
 focal_percent: 0.0
 colmap: true  # also score COLMAP's adjustment, which calibrates unless refine.intrinsics=fixed
-after_colmap: false  # refine COLMAP's adjusted model, with its points, in place of the given one

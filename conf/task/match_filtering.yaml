@@ -1,4 +1,4 @@
-_target_: mvref.evaluation.tasks.match_filtering.MatchFiltering
+_target_: mvref.evaluation.tasks.hpatches.MatchFiltering
 name: match_filtering
 dataset: hpatches
 correct_below_px: 4

@@ -1,3 +1,3 @@
-_target_: mvref.evaluation.tasks.refine.Refine
+_target_: mvref.evaluation.tasks.whole_scenes.Refine
 name: refine
 dataset: images

@@ -1,4 +1,4 @@
-_target_: mvref.evaluation.tasks.triangulation.Triangulation
+_target_: mvref.evaluation.tasks.whole_scenes.Triangulation
 name: triangulation
 dataset: eth3d
 tolerances_cm: [1, 2, 5]

@@ -5,17 +5,14 @@ The file holds `version` and the fields of `Outcome`. A figure that does not exi
 
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mvref.errors import InputError
 from mvref.io.provenance import without_paths
 from mvref.io.text import read_text
-
-if TYPE_CHECKING:
-    from mvref.runtime.sweeps import Job
 
 VERSION = 3
 RAW = "raw"
@@ -82,13 +79,20 @@ class Outcome:
     plots: dict[str, Plot] = field(default_factory=dict)
 
     @classmethod
-    def of_failed_job(cls, job: "Job") -> "Outcome":
+    def of_job(cls, job: Any) -> "Outcome":
+        """What a `sweeps.Job` returned, or else its failure."""
         settings = {"variant": " ".join(job.varied or job.overrides)}
-        return cls("", "", "", settings, failures={f"job {job.number}": job.error})
+        failures = {f"job {job.number}": job.error}
+        return cls("", "", "", settings, failures=failures) if job.error else job.value
+
+    @property
+    def variant(self) -> str:
+        """What the refined rows are called."""
+        return str(self.settings.get("variant", "refined"))
 
     @property
     def named_weights(self) -> list[Weights]:
-        """Those that a row must name, since a reader would assume others."""
+        """The weights that a row must name, since a reader would assume others."""
         return [one for one in self.weights if one.origin in ("given", "stand-in")]
 
     def add(
@@ -111,7 +115,7 @@ class Outcome:
         return f"{name}, without {', '.join(failed)}" if failed else name
 
     def shareable(self) -> "Outcome":
-        """With no absolute path."""
+        """A copy with no absolute path."""
         return _from_content(without_paths(asdict(self)))
 
     def as_json(self) -> str:
@@ -129,8 +133,21 @@ class Outcome:
         raise InputError(f"{path} has format {version}, from a newer mvref; this one reads up to {VERSION}")
 
 
+def flattened(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested settings under dotted keys, such as "refine.rounds"."""
+    flat: dict[str, Any] = {}
+    for key, value in settings.items():
+        flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
+    return flat
+
+
+def is_among(key: str, keys: Iterable[str]) -> bool:
+    """Whether a dotted key is one of `keys`, or lies below one."""
+    return any(key == other or key.startswith(f"{other}.") for other in keys)
+
+
 def _migrated(content: dict[str, Any], version: int) -> dict[str, Any]:
-    """Version 2 added `aligner` and `ignored`. Version 3 added the gains, and the fields from `mvref` on."""
+    """Content in the present format. Version 2 added `aligner` and `ignored`, and version 3 the rest."""
     if version == 1 and content["task"] != "cameras":
         content["aligner"] = content["settings"].get("refine", {}).get("aligner", "")
     if version < 3 and content["task"] in ("localization", "gain"):

@@ -4,12 +4,11 @@ from pathlib import Path
 from typing import Any
 
 from mvref.aligners import ALIGNERS, aligner_class, model_names
-from mvref.errors import needs_torch
 from mvref.evaluation.outcome import Weights
+from mvref.io.download import cache_folder
 from mvref.io.outputs.cache import file_digest
+from mvref.models.headers import read_unchecked, shipped_weights
 from mvref.models.sources import OFFICIAL
-
-_SHIPPED = Path(__file__).parents[1] / "pretrained"
 
 
 def weights_of(role: str, part: Any) -> list[Weights]:
@@ -20,42 +19,30 @@ def weights_of(role: str, part: Any) -> list[Weights]:
 
 
 def identify(role: str, file: Path, is_stand_in: bool = False) -> Weights:
-    """By content. A file with no published hash counts as official only if mvref downloaded it."""
+    """Name weights by content. A file with no published hash is official only if mvref downloaded it."""
     sha256 = file_digest(file)
-    if is_stand_in:
-        origin = "stand-in"
-    elif role == "aligner":
-        origin = "shipped" if sha256 in map(file_digest, _SHIPPED.glob("*.safetensors")) else "given"
+    if role == "aligner":
+        shipped = shipped_weights("*")
+        origin = "shipped" if sha256 in map(file_digest, shipped.parent.glob(shipped.name)) else "given"
     else:
-        is_official = any(source.sha256 == sha256 for source in OFFICIAL.values()) or _was_downloaded(file)
-        origin = "official" if is_official else "given"
-    return Weights(role, file.name, sha256, origin)
+        is_downloaded = file.name in OFFICIAL and cache_folder() in file.parent.parents
+        is_known = any(source.sha256 == sha256 for source in OFFICIAL.values())
+        origin = "official" if is_known or is_downloaded else "given"
+    return Weights(role, file.name, sha256, "stand-in" if is_stand_in else origin)
 
 
 def owner_of(weights: str) -> str | None:
     """The aligner of ours that these weights are for."""
-    return next((name for name in ALIGNERS if takes(name, weights)), None) if _model_name(weights) else None
+    return next((name for name in ALIGNERS if takes(name, weights)), None) if _model(weights) else None
 
 
 def takes(aligner: str, weights: str) -> bool:
     """Whether the aligner has weights, and these are not another model's."""
     kind = aligner_class(aligner)
-    if not kind.takes_weights or not model_names(kind):
-        return kind.takes_weights
-    model = _model_name(weights)
-    return model in ("", *model_names(kind)) or (aligner, model) == ("learned", "surfaces")
+    models = (*model_names(kind), *["surfaces"] * (aligner == "learned"))  # its model for cameras
+    return kind.takes_weights and (not models or _model(weights) in ("", *models))
 
 
-def _model_name(weights: str) -> str:
-    with needs_torch("refine.weights"):
-        from mvref.models.storage import read_weights
-    header = read_weights(weights)[0]
+def _model(weights: str) -> str:
+    header = read_unchecked(weights)[0]
     return str(header.get("model", "")) if isinstance(header, dict) else ""
-
-
-def _was_downloaded(file: Path) -> bool:
-    if file.name not in OFFICIAL:
-        return False
-    from mvref.models.weights import cache_folder  # imports torch
-
-    return cache_folder() in file.parent.parents

@@ -16,17 +16,7 @@ from mvref.features.matchers import Matcher
 from mvref.features.matching import Matches
 from mvref.io.config import find_config, import_class, instantiate, shipped_names
 
-__all__ = [
-    "Feature",
-    "Features",
-    "Matcher",
-    "Matches",
-    "create_feature",
-    "create_matcher",
-    "feature_names",
-    "load_feature",
-    "load_matcher",
-]
+__all__ = ["Feature", "Features", "Matcher", "Matches", "feature_names", "load_feature", "load_matcher"]
 
 
 def feature_names() -> list[str]:
@@ -34,21 +24,16 @@ def feature_names() -> list[str]:
 
 
 def load_feature(name: str, **overrides: Any) -> Feature:
-    """`name` is as for `find_config`. `overrides` replace its settings, or set `device` and `threads`."""
-    return create_feature(find_config("feature", name) | overrides)
+    """The feature that `find_config` finds. `overrides` replace its settings, `device` or `threads`."""
+    return instantiate(find_config("feature", name) | overrides, Feature)
 
 
 def load_matcher(name: str, feature: Feature, /, **overrides: Any) -> Matcher:
     return create_matcher(find_config("matcher", name) | overrides, feature)
 
 
-def create_feature(config: Mapping[str, Any]) -> Feature:
-    """The class that `_target_` names, made from the other keys."""
-    return instantiate(config, Feature)
-
-
 def create_matcher(config: Mapping[str, Any], feature: Feature) -> Matcher:
-    """Any class with the methods of `Matcher` will do."""
+    """The matcher of a config. Any class with the methods of `Matcher` will do."""
     if not all(hasattr(import_class(config["_target_"]), name) for name in ("match", "unfiltered")):
         raise InputError(f"{config['_target_']} does not derive from mvref.Matcher")
     return instantiate(config, feature=feature)

@@ -31,7 +31,7 @@ class Features:
 
 @dataclass(kw_only=True)
 class Feature(ABC):
-    """An adapter's fields are the keys of its YAML. It implements `detect`; resizing is done here."""
+    """A local feature. An adapter implements `detect`, and its fields are the keys of its YAML."""
 
     name: str = ""  # in tables; the class's own if empty
     max_edge: int = 1600
@@ -51,10 +51,8 @@ class Feature(ABC):
         for name in ("max_edge", "max_edge_sum"):
             self._expect(name, isinstance(v := getattr(self, name), int) and v >= MIN_EDGE, "32 or more")
         for name in ("max_ratio", "min_similarity"):
-            value = getattr(self, name)
-            self._expect(
-                name, value is None or (isinstance(value, int | float) and abs(value) <= 1), "at most 1"
-            )
+            value = getattr(self, name) or 0
+            self._expect(name, isinstance(value, int | float) and abs(value) <= 1, "at most 1")
 
     def _expect(self, name: str, holds: bool, expected: str) -> None:
         if not holds:

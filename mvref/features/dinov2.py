@@ -42,11 +42,8 @@ class Dinov2(Retrieval):
         patch = self.network.config.patch_size
         size = reduced_size((image.shape[1], image.shape[0]), self.max_edge)
         width, height = (patch * max(1, round(edge / patch)) for edge in size)
-        resized, device = (
-            cv2.resize(image, (width, height), interpolation=cv2.INTER_AREA),
-            self.network.device,
-        )
-        with torch.inference_mode(), running_on(device):
+        resized = cv2.resize(image, (width, height), interpolation=cv2.INTER_AREA)
+        with torch.inference_mode(), running_on(device := self.network.device):
             token = self.network(imagenet_normalized(image_tensor(resized, device) / 255)).pooler_output[0]
             return F.normalize(token, dim=0).cpu().numpy()
 

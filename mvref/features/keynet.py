@@ -9,13 +9,7 @@ from kornia.feature import HardNet, KeyNetDetector, get_laf_descriptors
 from kornia.feature.keynet import keynet_default_config
 from torch import Tensor, nn
 
-from mvref.features.network import (
-    Detections,
-    NetworkFeature,
-    PathLike,
-    load_parameters,
-    weights_file,
-)
+from mvref.features.network import Detections, NetworkFeature, PathLike, load_parameters, weights_file
 from mvref.models.sources import OFFICIAL
 
 HARDNET_URL = OFFICIAL["HardNet++.pth"].url

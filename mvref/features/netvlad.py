@@ -14,19 +14,13 @@ from torch.nn import functional as F
 from mvref.errors import InputError
 from mvref.features.network import PathLike, image_tensor, weights_file
 from mvref.features.pairs import Retrieval
+from mvref.io.outputs.cache import file_digest
 from mvref.models.devices import choose_device, running_on
 from mvref.models.sources import OFFICIAL
-from mvref.models.weights import file_hash
 from mvref.resolution import reduce_image
 
 URL = OFFICIAL["Pitts30K_struct.mat"].url
-BLOCKS = (
-    (0, 2),
-    (5, 7),
-    (10, 12, 14),
-    (17, 19, 21),
-    (24, 26, 28),
-)  # the layers that are VGG16's convolutions
+BLOCKS = (0, 2), (5, 7), (10, 12, 14), (17, 19, 21), (24, 26, 28)  # the layers of VGG16's convolutions
 POOLING, WHITENING = 30, 33
 
 
@@ -62,7 +56,7 @@ class NetVlad(Retrieval):
         return [weights_file(self.weights, URL)]
 
     def identity(self) -> dict[str, Any]:
-        return {"netvlad": [file_hash(weights_file(self.weights, URL)), self.max_edge]}
+        return {"netvlad": [file_digest(weights_file(self.weights, URL)), self.max_edge]}
 
 
 def read_network(path: Path, device: torch.device) -> tuple[Tensor, dict[int, list[Tensor]]]:

@@ -14,8 +14,9 @@ from torch import Tensor, nn
 
 from mvref.errors import InputError
 from mvref.features.base import Feature, Features
+from mvref.io.outputs.cache import file_digest
 from mvref.models.devices import choose_device, effective_precision, running_on
-from mvref.models.weights import fetch, file_hash, load_tensors
+from mvref.models.weights import fetch, load_tensors
 
 Detections = tuple[Tensor, Tensor, Tensor]  # keypoints (N, 2), descriptors (N, D), scores (N,)
 PathLike = str | os.PathLike[str]
@@ -23,7 +24,7 @@ PathLike = str | os.PathLike[str]
 
 @dataclass(kw_only=True)
 class NetworkFeature(Feature):
-    """An adapter gives `url`, `build` and `run`. The weights are read on first use."""
+    """A network, whose adapter gives `url`, `build` and `run`. Weights are read on first use."""
 
     weights: PathLike | None = None  # None for the official checkpoint
     max_keypoints: int | None = None
@@ -60,7 +61,7 @@ class NetworkFeature(Feature):
 
     @property
     def used_precision(self) -> str:
-        """Never bfloat16, whose 8 bits cannot hold a keypoint's position."""
+        """The precision: never bfloat16, whose 8 bits cannot hold a keypoint's position."""
         wanted = "float32" if self.precision == "float32" else "tf32"
         return effective_precision(choose_device(self.device), wanted)
 
@@ -74,7 +75,7 @@ class NetworkFeature(Feature):
 
     def identity(self) -> dict[str, Any]:
         precision = {} if self.used_precision == "float32" else {"precision": self.used_precision}
-        return super().identity() | {"weights": list(map(file_hash, self.weights_files()))} | precision
+        return super().identity() | {"weights": list(map(file_digest, self.weights_files()))} | precision
 
 
 def image_tensor(image: np.ndarray, device: torch.device) -> Tensor:

@@ -5,6 +5,7 @@ importing a module runs it.
 """
 
 import inspect
+import json
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import fields, is_dataclass
@@ -15,20 +16,14 @@ from typing import Any
 from mvref.errors import InputError, needs_torch
 
 _CLASS_NAME = r"[^\W\d]\w*(?:\.\w+)*:\w+"  # package.module:Class
+_SHIPPED = Path(str(resources.files("mvref.conf")))
 # The arguments that mvref itself gives to the classes of each config group.
-_SUPPLIED = {
-    "aligner": ("options",),
-    "data": (),
-    "feature": ("device", "precision", "threads"),
-    "matcher": ("feature",),
-    "model": (),
-    "task": (),
-}
+_SUPPLIED = {"aligner": ["options"], "feature": ["device", "precision", "threads"], "matcher": ["feature"]}
+_SUPPLIED |= {"data": [], "model": [], "task": []}
 
 
 def shipped_names(group: str) -> list[str]:
-    files = (resources.files("mvref.conf") / group).iterdir()
-    return sorted(file.name.removesuffix(".yaml") for file in files if file.name.endswith(".yaml"))
+    return sorted(file.stem for file in (_SHIPPED / group).glob("*.yaml"))
 
 
 def find_config(group: str, name: str) -> dict[str, Any]:
@@ -37,53 +32,54 @@ def find_config(group: str, name: str) -> dict[str, Any]:
     It is one of ours, `package.module:Class`, a YAML file, or a config on Hydra's search path.
     """
     if re.fullmatch(_CLASS_NAME, name):
-        defaults = default_settings(import_class(name), _SUPPLIED[group])
-        return {"_target_": name.replace(":", "."), **defaults}
+        return {"_target_": name.replace(":", "."), **default_settings(import_class(name), _SUPPLIED[group])}
     from omegaconf import OmegaConf  # here, since most commands start sooner without it
 
     if name in shipped_names(group):
-        text = (resources.files("mvref.conf") / group / f"{name}.yaml").read_text(encoding="utf-8")
-        config: Any = OmegaConf.to_container(OmegaConf.create(text), resolve=True)
+        config: Any = OmegaConf.to_container(OmegaConf.load(_SHIPPED / group / f"{name}.yaml"), resolve=True)
     else:
-        config = _composed(group, name)
+        config = _users_config(group, name)
     if not isinstance(config, dict) or not isinstance(config.get("_target_"), str):
         raise InputError(f"{name}: the config of the {group} needs `_target_: package.module.Class`")
     return config
 
 
-def _composed(group: str, name: str) -> Any:
-    # Hydra's public `compose` cannot be given a search path inside a program that Hydra runs.
-    from hydra._internal.config_loader_impl import ConfigLoaderImpl
-    from hydra._internal.utils import create_config_search_path
-    from hydra.core.hydra_config import HydraConfig
-    from hydra.errors import HydraException
-    from hydra.types import RunMode
+def _users_config(group: str, name: str) -> Any:
     from omegaconf import OmegaConf
-    from omegaconf.errors import OmegaConfBaseException
-    from yaml import YAMLError
 
-    search_path, config_name = create_config_search_path("pkg://mvref.conf"), f"{group}/{name}"
-    if HydraConfig.initialized():
-        for source in HydraConfig.get().runtime.config_sources:
-            search_path.append(source.provider, f"{source.schema}://{source.path}")
-    if is_file := name.endswith(".yaml"):
-        if not (file := Path(name).expanduser().absolute()).is_file():
-            raise InputError(f"{name}: there is no such config file")
-        root = file.parent.parent if file.parent.name == group else file.parent
-        search_path.prepend("file", f"file://{root}")
-        config_name = file.relative_to(root).as_posix()
-    loader = ConfigLoaderImpl(search_path)
-    if not is_file and name not in (known := loader.get_group_options(group)):
-        raise InputError(
-            f"unknown {group} {name!r}; the {group}s are {', '.join(known)}. "
-            "Name one of your own as package.module:Class, or by its .yaml file"
-        )
+    file = Path(name).expanduser().absolute()
+    if name.endswith(".yaml") and not file.is_file():
+        raise InputError(f"{name}: there is no such config file")
     try:
-        config = loader.load_configuration(config_name, [], RunMode.RUN, from_shell=False)
-        whole: Any = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
-        return OmegaConf.to_container(whole.get(group, whole), resolve=True)
-    except (HydraException, OmegaConfBaseException, YAMLError, ValueError, OSError) as error:
+        if name.endswith(".yaml"):
+            root = file.parent.parent if file.parent.name == group else file.parent
+            config = compose_config(file.relative_to(root).as_posix(), [], root)
+        else:
+            config = compose_config(None, [f"+{group}={json.dumps(name)}"])
+        return OmegaConf.to_container(config.get(group, config), resolve=True)
+    except Exception as error:  # Hydra, OmegaConf and YAML each have their own
+        if (known := getattr(error, "options", None)) and name not in known:
+            raise InputError(
+                f"unknown {group} {name!r}; the {group}s are {', '.join(known)}. "
+                "Name one of your own as package.module:Class, or by its .yaml file"
+            ) from error
         raise InputError(f"{name}: cannot read the config of the {group}: {error}") from error
+
+
+def compose_config(name: str | None, overrides: Sequence[str], folder: Path = _SHIPPED) -> Any:
+    """Hydra's `compose`, which also searches our configs and those of a Hydra program that is running."""
+    from hydra import compose, initialize_config_dir
+    from hydra.core.global_hydra import GlobalHydra
+    from hydra.core.hydra_config import HydraConfig
+
+    sources = HydraConfig.get().runtime.config_sources if HydraConfig.initialized() else ()
+    search = ["pkg://mvref.conf", *(f"{one.schema}://{one.path}" for one in sources if one.path)]
+    running, GlobalHydra.instance().hydra = GlobalHydra.instance().hydra, None  # it allows one at a time
+    try:
+        with initialize_config_dir(str(folder), version_base="1.3"):
+            return compose(name, [*overrides, f"hydra.searchpath={json.dumps(search, ensure_ascii=False)}"])
+    finally:
+        GlobalHydra.instance().hydra = running
 
 
 def register_classes(arguments: Sequence[str]) -> None:
@@ -149,10 +145,6 @@ def _parameters(target: type) -> dict[str, inspect.Parameter]:
     return {one.name: one for one in parameters if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)}
 
 
-def _takes_only_fields(target: type) -> bool:
-    return is_dataclass(target) and _parameters(target).keys() <= {field.name for field in fields(target)}
-
-
 def instantiate(config: Mapping[str, Any], base: type = object, **arguments: object) -> Any:
     """The dataclass that `_target_` names, made from the other keys and `arguments`.
 
@@ -162,7 +154,7 @@ def instantiate(config: Mapping[str, Any], base: type = object, **arguments: obj
     target: Any = import_class(name := str(settings.pop("_target_")))
     if not issubclass(target, base):
         raise InputError(f"{name} does not derive from mvref.{base.__name__}")
-    if not _takes_only_fields(target):
+    if not is_dataclass(target) or _parameters(target).keys() - {field.name for field in fields(target)}:
         raise InputError(f"{name} must be a dataclass with its settings as fields, which cache keys record")
     check_settings(target, settings, arguments)
     return target(**settings, **arguments)

@@ -5,67 +5,44 @@ import io
 import re
 from collections.abc import Iterable, Sequence
 
-Lines = Sequence[Sequence[str]]  # a header, then the rows
+from tabulate import LATEX_ESCAPE_RULES, tabulate
 
-_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # At the start of a row, the line break before would take these for its arguments.
-    "[": "{[}",
-    "*": "{*}",
-}
+Lines = Sequence[Sequence[str]]  # a header, then the rows
 
 
 def printable(text: str) -> str:
-    """Without control characters, but for the line break, and without bytes that were never decoded."""
+    """The text without control characters, but for the line break, and without undecoded bytes."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff]", "?", text)
 
 
-def aligned(lines: Lines, names: int) -> str:
-    """The first `names` columns are set to the left, and the figures to the right."""
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    padded = (
-        [cell.ljust(widths[i]) if i < names else cell.rjust(widths[i]) for i, cell in enumerate(line)]
-        for line in lines
-    )
-    return printable("\n".join(map("  ".join, padded)))
+def one_line(text: str) -> str:
+    return " ".join(printable(text).split())
+
+
+def aligned(lines: Lines, names: int, style: str = "plain") -> str:
+    """A table in a style of tabulate's, with the first `names` columns to the left and the others right."""
+    cells = [list(map(one_line, line)) for line in lines]
+    sides = ["left"] * names + ["right"] * (len(cells[0]) - names)
+    headers = () if style == "plain" else "firstrow"
+    return tabulate(cells, headers, style, disable_numparse=True, colalign=sides)
 
 
 def as_csv(lines: Iterable[Iterable[str | float | None]]) -> str:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """CSV, in which text that a spreadsheet would run as a formula has a leading apostrophe."""
 
-    def cell(value: str | float | None) -> str | float | None:
-        if not isinstance(value, str):
-            return value
-        text = printable(value).replace("\n", " ")
-        return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    def inert(text: str) -> str:
+        return re.sub(r"^(?=\s*[-=+@])", "'", printable(text).replace("\n", " "))
 
     written = io.StringIO()
     writer = csv.writer(written, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-    writer.writerows(map(cell, line) for line in lines)
+    writer.writerows([inert(cell) if isinstance(cell, str) else cell for cell in line] for line in lines)
     return written.getvalue()
 
 
 def as_latex(lines: Lines, names: int, caption: str) -> str:
     """A `table` environment, which needs the package booktabs."""
-    header, *rows = (" & ".join(map(_escaped, line)) + r" \\" for line in lines)
-    columns = "l" * names + "r" * (len(lines[0]) - names)
-    start = [r"\begin{table}", r"\centering", rf"\caption{{{_escaped(caption)}}}"]
-    body = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", header, r"\midrule", *rows, r"\bottomrule"]
-    return "\n".join([*start, *body, r"\end{tabular}", r"\end{table}"]) + "\n"
-
-
-def latex_comment(text: str) -> str:
-    return f"% {_one_line(text)}\n"
-
-
-def _escaped(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in _one_line(text))
-
-
-def _one_line(text: str) -> str:
-    return " ".join(printable(text).split())
+    title = "".join(LATEX_ESCAPE_RULES.get(character, character) for character in one_line(caption))
+    body = map(one_line, aligned(lines, names, "latex_booktabs").splitlines())
+    text = "\n".join([r"\begin{table}", r"\centering", rf"\caption{{{title}}}", *body, "\\end{table}\n"])
+    # At the start of a row, the line break before would take [ and * for its arguments.
+    return re.sub(r"[\[*]", r"{\g<0>}", text).replace("|", r"\textbar{}")

@@ -12,6 +12,7 @@ import subprocess
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import filterfalse
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ _POLL_SECONDS = (1.0, 30.0)  # at first, and at most
 _SILENT_POLLS = 20  # that squeue may fail in a row
 
 Task = Callable[[list[int]], None]  # what a job runs: it stores each of these shards
+Gather = Callable[[Sequence[int]], list[int]]  # takes up the finished ones, and lists the others
 
 
 @dataclass
@@ -37,14 +39,8 @@ class _Job:
     failures: int = 0  # earlier jobs for these shards that ended early, since one was last finished
 
 
-def run_on_slurm(
-    task: Task,
-    missing: list[int],
-    gather: Callable[[Sequence[int]], list[int]],
-    folder: Path,
-    options: Options,
-) -> None:
-    """Return once `gather`, which takes up finished shards and lists the others, has had all of `missing`."""
+def run_on_slurm(task: Task, missing: list[int], gather: Gather, folder: Path, options: Options) -> None:
+    """Submit jobs, and return once `gather` has had all of `missing`."""
     settings = _settings(options)
     groups = [group.tolist() for group in np.array_split(missing, min(options.slurm or 1, len(missing)))]
     jobs = _submit(task, groups, settings, folder)
@@ -74,9 +70,7 @@ def _settings(options: Options) -> dict[str, Any]:
     settings: dict[str, Any] = {"job_name": "mvref-align", "time": 240, "cpus_per_task": options.threads or 4}
     for key, value in (options.slurm_options or {}).items():
         if not re.fullmatch(r"[a-z][a-z_-]*", str(key)) or not str(value).isprintable():
-            raise InputError(
-                f"SLURM option {key!r}: expected the name of an sbatch option and a value on one line"
-            )
+            raise InputError(f"SLURM option {key!r}: expected an option of sbatch, with a value on one line")
         settings[key.replace("-", "_")] = value
     return settings
 
@@ -86,12 +80,8 @@ def _submit(task: Task, groups: list[list[int]], settings: dict[str, Any], folde
         import submitit
     except ImportError as error:
         raise InputError("option slurm needs submitit: install mvref with its extra, [slurm]") from error
-    if absent := [
-        program for program in ("sbatch", "srun", "squeue", "scancel") if not shutil.which(program)
-    ]:
-        raise InputError(
-            f"option slurm needs a machine that can submit jobs, and this one has no {absent[0]}"
-        )
+    for absent in filterfalse(shutil.which, ("sbatch", "srun", "squeue", "scancel")):
+        raise InputError(f"option slurm needs a machine that can submit jobs, and this one has no {absent}")
     executor = submitit.SlurmExecutor(folder)
     executor.update_parameters(additional_parameters=settings, stderr_to_stdout=True)
     site = {key: value for key, value in os.environ.items() if key.startswith(("SLURM_CONF", "SBATCH_"))}
@@ -107,9 +97,7 @@ def _submit(task: Task, groups: list[list[int]], settings: dict[str, Any], folde
 def _resubmit(lost: _Job, task: Task, settings: dict[str, Any], folder: Path) -> _Job:
     if lost.failures + 1 >= ATTEMPTS:
         ending = lost.log.read_text(errors="replace")[-1500:] if lost.log.is_file() else "(it wrote none)"
-        raise OSError(
-            f"{ATTEMPTS} SLURM jobs in a row ended early. The log of the last, {lost.log}:\n{ending}"
-        )
+        raise OSError(f"{ATTEMPTS} SLURM jobs in a row ended early. The last log, {lost.log}:\n{ending}")
     log.warning("SLURM job %s ended with %d shards to go; running them again.", lost.name, len(lost.shards))
     (job,) = _submit(task, [lost.shards], settings, folder)
     return replace(job, failures=lost.failures + 1)

@@ -3,12 +3,14 @@
 import logging
 import math
 import os
-import statistics
 import sys
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 from unittest.mock import patch
 
@@ -55,7 +57,8 @@ def run_jobs(
 
     def recording_launcher(plugins: Plugins, hydra_context: Any, task_function: Any, config: Any) -> Any:
         sweep.append(Path(config.hydra.sweep.dir))
-        return _Launcher(make_launcher(plugins, hydra_context, task_function, config), jobs)
+        launcher = make_launcher(plugins, hydra_context, task_function, config)
+        return SimpleNamespace(launch=partial(_launch, launcher.launch, jobs))
 
     logging.raiseExceptions = False  # or a full disk prints a traceback for each line of the log
     try:
@@ -77,7 +80,7 @@ def run_jobs(
 
 
 def exit_code(jobs: Sequence[Job]) -> int:
-    """0, or 1 if some jobs failed, or 2 if all did."""
+    """The exit code: 0, or 1 if some jobs failed, or 2 if all did."""
     failed = sum(bool(job.error) for job in jobs)
     return 0 if not failed else 1 if failed < len(jobs) else 2
 
@@ -91,13 +94,8 @@ def by_seed(jobs: Sequence[Job]) -> dict[str, list[Job]]:
     return groups
 
 
-def mean_and_spread(values: Sequence[float]) -> tuple[float, float | None]:
-    """The spread is the sample's standard deviation, which one value does not have."""
-    return statistics.fmean(values), statistics.stdev(values) if len(values) > 1 else None
-
-
 def _attempt(work: Callable[[DictConfig], Any], config: DictConfig) -> Job:
-    """Bad input gives one line. A bug gives its traceback, and ends the program unless it is a sweep."""
+    """Run one job. Bad input gives one line; a bug gives its traceback, and ends all but a sweep."""
     folder = Path(HydraConfig.get().runtime.output_dir)
     try:
         return Job(work(config), folder=folder)
@@ -113,49 +111,37 @@ def _attempt(work: Callable[[DictConfig], Any], config: DictConfig) -> Job:
 
 
 def _cause(error: BaseException) -> str:
-    error = error.__cause__ if isinstance(error.__cause__, InputError) else error
-    text = (
-        str(error)
-        if isinstance(error, InputError)
-        else " ".join(str(error).partition("\nConfig search")[0].split())
-    )
-    return text or type(error).__name__
+    for ours in (one for one in (error.__cause__, error) if isinstance(one, InputError)):
+        return str(ours)
+    return " ".join(str(error).partition("\nConfig search")[0].split()) or type(error).__name__
 
 
-@dataclass
-class _Launcher:
-    """Any of Hydra's launchers, with every job added to `jobs` and handed to the sweeper as completed."""
+def _launch(launch: Any, jobs: list[Job], job_overrides: Sequence[Any], initial_job_idx: int) -> Any:
+    """Call any launcher's `launch`, add every job to `jobs`, and hand it to the sweeper as completed."""
+    with _outliving_lost_jobs() if "submitit" in launch.__module__ else nullcontext():
+        returns = launch(job_overrides, initial_job_idx=initial_job_idx)
+    for overrides, returned in zip(job_overrides, returns, strict=True):
+        job = returned.return_value
+        job.number, job.overrides = len(jobs), list(filter_overrides(overrides))
+        jobs.append(job)
+        returned.return_value = math.nan if job.error else job.value
+    return returns
 
-    launcher: Any
-    jobs: list[Job]
 
-    def launch(self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int) -> list[JobReturn]:
-        if "submitit" in type(self.launcher).__module__:
-            returns = self._submit(job_overrides, initial_job_idx)
-        else:
-            returns = self.launcher.launch(job_overrides, initial_job_idx=initial_job_idx)
-        for overrides, returned in zip(job_overrides, returns, strict=True):
-            job = returned.return_value
-            job.number, job.overrides = len(self.jobs), list(filter_overrides(overrides))
-            self.jobs.append(job)
-            returned.return_value = math.nan if job.error else job.value
-        return returns
+@contextmanager
+def _outliving_lost_jobs() -> Iterator[None]:
+    """Keep submitit's launcher, which has no hook for this, from leaving at the first job that is killed."""
+    import submitit
 
-    def _submit(self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int) -> list[JobReturn]:
-        """submitit's launcher would leave at the first job that is killed, while the others still run."""
-        import submitit
-
-        results = submitit.Job.results
-
-        def results_or_loss(job: Any) -> list[Any]:
-            try:
-                return results(job)
-            except RuntimeError:
-                lost = Job(error=f"it was killed or lost, and its log is {job.paths.stderr}")
-                return [JobReturn(status=JobStatus.COMPLETED, _return_value=lost)]
-
+    def results_or_loss(job: Any, results: Any = submitit.Job.results) -> list[Any]:
         try:
-            with patch.object(submitit.Job, "results", results_or_loss):
-                return self.launcher.launch(job_overrides, initial_job_idx=initial_job_idx)
-        except RuntimeError as error:
-            raise InputError(f"no job could be submitted: {_cause(error)}") from error
+            return results(job)
+        except RuntimeError:
+            lost = Job(error=f"it was killed or lost, and its log is {job.paths.stderr}")
+            return [JobReturn(status=JobStatus.COMPLETED, _return_value=lost)]
+
+    try:
+        with patch.object(submitit.Job, "results", results_or_loss):
+            yield
+    except RuntimeError as error:
+        raise InputError(f"no job could be submitted: {_cause(error)}") from error

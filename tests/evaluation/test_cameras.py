@@ -41,12 +41,11 @@ def test_cameras_are_scored_beside_the_given_ones_and_colmaps(root):
 
 def test_the_start_and_the_options_sweep(root, monkeypatch):
     calls = posed.replace_method(monkeypatch, caller="mvref.evaluation.tasks.cameras")
-    settings = ("scenes=known", "task.focal_percent=3", "task.after_colmap=true", "refine.intrinsics=focal")
+    settings = ("scenes=known", "task.focal_percent=3", "refine.intrinsics=focal")
     outcomes = [run("cameras", root / "data", root, *settings, f"variant={name}") for name in ("a", "b")]
     scores = rows(outcomes[0], "cameras")
     assert scores["known", "given"]["focal_percent"] == pytest.approx(3)
-    assert scores["known", "a"]["focal_percent"] == scores["known", "COLMAP"]["focal_percent"] < 2
-    assert calls[0].options.intrinsics == "focal" and calls[0].model.num_points3D() > 50
+    assert scores["known", "COLMAP"]["focal_percent"] < 2 and calls[0].options.intrinsics == "focal"
     assert [row[2] for row in make_tables(outcomes)[0].rows] == ["given", "COLMAP", "a", "b"]
     assert configured("task=cameras")["refine"].keys() == {field.name for field in fields(CameraOptions)}
 
@@ -54,6 +53,8 @@ def test_the_start_and_the_options_sweep(root, monkeypatch):
 def test_bad_settings_and_scenes_are_named(root, tmp_path):
     with pytest.raises(InputError, match=r"task\.degrees"):
         run("cameras", root / "data", tmp_path, "task.degrees=-1")
+    with pytest.raises(InputError, match="affine or learned"):
+        run("cameras", root / "data", tmp_path, "refine.aligner=patchflow")
     shutil.copytree(root / "data/known/images", tmp_path / "data/bare/images")
     assert "no cameras to start from" in run("cameras", tmp_path / "data", tmp_path).failures["bare"]
 

@@ -1,17 +1,18 @@
 import numpy as np
 import pytest
 
-from mvref.evaluation.metrics.curves import PIXEL_THRESHOLDS, matching_auc, position_auc, share_within
+from mvref.evaluation.metrics.curves import position_auc, share_within
+from mvref.evaluation.tasks.hpatches import THRESHOLDS, _accuracies
 
 
 def test_matching_accuracy_includes_its_threshold():
-    curve = share_within(np.array([0.5, 2.0, 2.1, np.nan]), PIXEL_THRESHOLDS)
-    assert curve[:4].tolist() == [25, 50, 75, 75]
-    assert matching_auc(curve, 2) == 37.5
+    curve = share_within(np.array([0.5, 2.0, 2.1, np.nan]), THRESHOLDS)
+    assert curve[3:7].tolist() == [25, 50, 75, 75]
+    assert _accuracies(curve[None])["auc_2px"] == 37.5
 
 
 def test_a_pair_without_matches_scores_zero():
-    assert not share_within(np.empty(0), PIXEL_THRESHOLDS).any()
+    assert not share_within(np.empty(0), THRESHOLDS).any()
 
 
 def test_the_position_curve_is_flat_below_a_millimetre_and_counts_failures():

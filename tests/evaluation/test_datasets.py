@@ -5,10 +5,15 @@ import pytest
 from PIL import Image
 
 from mvref.errors import InputError
-from mvref.evaluation.datasets.cameras import read_camera_file, read_model_cameras
-from mvref.evaluation.datasets.scan import read_scans
-from mvref.evaluation.datasets.scenes import CALIBRATION, find_scenes, read_scene
+from mvref.evaluation.datasets.scenes import (
+    CALIBRATION,
+    find_scenes,
+    read_camera_file,
+    read_model_cameras,
+    read_scene,
+)
 from mvref.evaluation.datasets.sequences import find_sequences, read_sequence
+from mvref.evaluation.metrics.scan import read_scans
 from mvref.io.colmap.model import read_model
 from mvref.io.ply import read_vertices
 from tests.evaluation.worlds import pose, views

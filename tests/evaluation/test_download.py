@@ -6,9 +6,8 @@ from pathlib import Path
 import pytest
 
 from mvref.errors import InputError
-from mvref.evaluation.datasets import download
-from mvref.evaluation.datasets.download import download_hpatches
-from mvref.evaluation.datasets.sequences import RELEASE, find_sequences
+from mvref.evaluation.datasets import sequences as hpatches
+from mvref.evaluation.datasets.sequences import RELEASE, download_hpatches, find_sequences
 from tests.evaluation.worlds import rows, run
 from tests.file_server import serve_files
 
@@ -22,8 +21,8 @@ def archive(sequences, tmp_path):
 @pytest.fixture
 def hub(archive, monkeypatch):
     """Like the real one, it redirects to where the bytes are."""
-    monkeypatch.setattr(download, "SHA256", hashlib.sha256(archive).hexdigest())
-    with serve_files(monkeypatch, {f"/{download.ARCHIVE}": "/bytes", "/bytes": archive}) as server:
+    monkeypatch.setattr(hpatches, "SHA256", hashlib.sha256(archive).hexdigest())
+    with serve_files(monkeypatch, {f"/{hpatches.ARCHIVE}": "/bytes", "/bytes": archive}) as server:
         monkeypatch.setenv("HF_ENDPOINT", server.url)
         yield server
 
@@ -44,13 +43,13 @@ def test_hpatches_is_fetched_only_when_asked_for_and_only_once(hub, tmp_path):
 
 
 def test_a_broken_download_resumes_in_the_same_run_and_in_the_next(hub, tmp_path):
-    hub.cut_after, hub.up_for = 1000, 4
+    hub.cut_after, hub.up_for = 1024, 4
     with pytest.raises(InputError, match=r"503.*The same command resumes"):
         download_hpatches(tmp_path / "data")
     assert not find_sequences(tmp_path / "data")
     hub.cut_after, hub.up_for = None, 99
     download_hpatches(tmp_path / "data")
-    assert starts(hub) == [0, 1000, 2000]
+    assert starts(hub) == [0, 1024, 2048]
     assert len(find_sequences(tmp_path / "data")) == 1
 
 

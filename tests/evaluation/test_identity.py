@@ -1,12 +1,18 @@
 """Raw and refined go through the same code, in every task that has a config."""
 
 import pytest
-from hydra.utils import get_class
 
 from mvref.evaluation.job import evaluate
 from mvref.io.config import shipped_names
 from tests.evaluation.coarse import COARSE
 from tests.evaluation.worlds import configured
+
+TINY = {
+    "alignment": ("task.pairs=1", "scenes=[wide]"),
+    "gain": ("task.seeds=2",),
+    "localization": ("task.queries=2",),
+    "relative_pose": ("task.seeds=2",),
+}
 
 
 @pytest.fixture(scope="module")
@@ -14,19 +20,15 @@ def cache(tmp_path_factory):
     return tmp_path_factory.mktemp("cache")
 
 
-@pytest.mark.parametrize("name", shipped_names("task"))
+@pytest.mark.parametrize("name", sorted(set(shipped_names("task")) - {"cameras"}))  # it takes no plug-in
 def test_an_aligner_that_moves_nothing_has_the_figures_of_raw(name, scene, sequences, cache, tmp_path):
     config = configured(f"task={name}")
-    task = get_class(config["task"]["_target_"])
     settings = [f"cache_dir='{cache}'", "threads=1", "refine.aligner=tests.evaluation.still:Still", COARSE]
     if config["data_root"] is not None:
         settings.append(
             f"data_root='{sequences / 'v_b' if config['task']['dataset'] == 'hpatches' else scene}'"
         )
-    config = configured(f"task={name}", *settings, *task.smoke)
-    if "aligner" in task.options_type.of(**config["refine"]).unread:
-        assert name == "cameras"  # whose method takes no aligner, so that its table lists one as ignored
-        return
+    config = configured(f"task={name}", *settings, *TINY.get(name, ()))
     outcome = evaluate(config, tmp_path)
     sides = {side: [row for row in outcome.rows if row.variant == side] for side in ("raw", "refined")}
     assert sides["raw"] and not outcome.failures

@@ -17,7 +17,7 @@ from mvref.aligners.network import shipped_weights
 from mvref.errors import InputError
 from mvref.evaluation.datasets.posed_pairs import find_pair_sets, read_pair_set
 from mvref.evaluation.metrics.curves import error_auc
-from mvref.evaluation.metrics.two_view import ESTIMATORS, estimate_pose, homography_error, pose_error
+from mvref.evaluation.metrics.two_view import estimate_pose, homography_error, pose_error
 from mvref.io.hloc.matches import read_matched_points
 from mvref.models.storage import read_weights, write_weights
 from tests.evaluation.coarse import COARSE
@@ -103,7 +103,7 @@ def test_the_pose_error_is_the_larger_angle_whatever_the_scale_and_sign(turn, sw
     assert pose_error(found, truth) == pytest.approx(max(turn, swing), abs=1e-6)
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("estimator", ["colmap", "opencv", "poselib"])
 def test_estimators_find_the_pose_among_outliers_and_survive_degenerate_matches(estimator):
     if estimator == "poselib":
         pytest.importorskip("poselib")

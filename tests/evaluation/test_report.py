@@ -6,9 +6,9 @@ import pytest
 
 from mvref.evaluation.gather import write_summary
 from mvref.evaluation.outcome import Outcome, Row, Weights
-from mvref.evaluation.report.pages import as_csv, as_latex, as_markdown, plots
-from mvref.evaluation.report.published import published
-from mvref.evaluation.report.tables import make_tables
+from mvref.evaluation.report.pages import as_csv, as_latex, as_markdown
+from mvref.evaluation.report.plots import draw_plots
+from mvref.evaluation.report.tables import make_tables, published
 from tests.evaluation.worlds import configured, run
 
 AWKWARD = "<img src=x> $\\a$ &amp; |"
@@ -46,7 +46,7 @@ def test_the_aligner_has_its_own_column_and_raw_appears_once():
         ["orb", "raw", "-"],
         *(["orb", "refined", aligner] for aligner in ("affine", "Mine size=1", "Mine size=2")),
     ]
-    assert b"/Type3" not in plots(runs, "pdf")["accuracy"]
+    assert b"/Type3" not in draw_plots(runs, "pdf")["accuracy"][1]
 
 
 def test_baselines_that_differ_say_whose_they_are():
@@ -73,7 +73,7 @@ def test_names_stay_text_in_latex():
     made.add("refine", "[a]\\input{b}\n\n&_%^^5c", "raw", {"moved": 1})
     made.failures["c\n\\input{d}"] = "A cause."
     lines = as_latex([made]).splitlines()
-    hat = r"\textasciicircum{}"
+    hat = r"\^{}"
     assert rf"{{[}}a]\textbackslash{{}}input\{{b\}} \&\_\%{hat}{hat}5c & sift & raw & 1 \\" in lines
     assert [line[0] for line in lines if "\\input" in line] == ["%"]
 

@@ -4,10 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from mvref.evaluation.datasets import scan as scan_files
-from mvref.evaluation.datasets.scan import Scan, read_scans
 from mvref.evaluation.metrics import scan as scan_metrics
-from mvref.evaluation.metrics.scan import accuracy, completeness
+from mvref.evaluation.metrics.scan import Scan, accuracy, completeness, read_scans
 from tests.evaluation.worlds import simulated_scan, views, write_scans
 
 CM = np.array([0.01, 0.02, 0.05])
@@ -99,7 +97,7 @@ def test_agrees_with_the_definition_taken_literally(seed):
 
     complete = np.linalg.norm(surface[:, None] - points, axis=2).min(axis=1) <= 0.01
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(scan_files, "CHUNK", 64)
+        patch.setattr(scan, "CHUNK", 64)
         patch.setattr(scan_metrics, "MAX_HITS", 3)
         assert accuracy(points, scans, CM)[0] == pytest.approx(plain_voxel_mean(points, map(verdict, points)))
         assert completeness(points, scans, CM)[0] == pytest.approx(plain_voxel_mean(surface, complete))

@@ -14,15 +14,15 @@ from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.evaluation.context import Context
 from mvref.evaluation.datasets.scenes import Scene, read_scene
-from mvref.evaluation.metrics.models import registered, restricted
+from mvref.evaluation.metrics.models import restricted
 from mvref.evaluation.report.tables import make_tables
 from mvref.evaluation.tasks import colmap
-from mvref.evaluation.tasks.localization import most_covisible
-from mvref.evaluation.tasks.sfm import Sfm
-from mvref.evaluation.tasks.subsets import SubsetRefiner
+from mvref.evaluation.tasks.localization import Holdout, most_covisible
+from mvref.evaluation.tasks.whole_scenes import Sfm
 from mvref.features import Feature
 from mvref.geometry.cameras import PosedCamera
 from mvref.geometry.pose_errors import pose_errors
+from mvref.io.colmap.model import posed_images
 from mvref.keypoints.method import refine_keypoints
 from tests.evaluation import coarse
 from tests.evaluation.coarse import COARSE
@@ -144,20 +144,22 @@ def test_means_say_which_scenes_they_cover(tmp_path):
 
 
 def test_localization(scene, tmp_path, monkeypatch):
-    models, triangulate, refine = [], colmap.triangulate, SubsetRefiner.refine
+    models, triangulate, refine = [], colmap.triangulate, Holdout.refine
 
-    def recorded(context, scene, keypoints, matches):
-        models.append(len(keypoints))
-        return triangulate(context, scene, keypoints, matches)
+    def recorded(context, scene, found, *arguments):
+        models.append(len(found.keypoints))
+        return triangulate(context, scene, found, *arguments)
 
     def checked(self, part):
-        alone = refine_keypoints(self.images, part.keypoints, part.matches, self.context.options, part.scores)
+        alone = refine_keypoints(
+            self.scene.images, part.keypoints, part.matches, self.context.options, part.scores
+        )
         shared = refine(self, part)
         assert all(np.allclose(shared[name], points, atol=1e-3) for name, points in alone.keypoints.items())
         return shared
 
     monkeypatch.setattr(colmap, "triangulate", recorded)
-    monkeypatch.setattr(SubsetRefiner, "refine", checked)
+    monkeypatch.setattr(Holdout, "refine", checked)
     found = rows(run("localization", scene, tmp_path, COARSE, "task.queries=3"), "localization")
     raw, refined = found["rendered", "raw"], found["rendered", "refined"]
     assert models == [7] + [4] * 6  # the whole scene for covisibility, then each model without three images
@@ -183,12 +185,12 @@ def test_sfm(scene, tmp_path, capfd):
     assert not capfd.readouterr().err
 
     model = pycolmap.Reconstruction(tmp_path / "run" / "scenes" / "rendered" / "refined")
-    delivered = {name: PosedCamera.from_colmap(image) for name, image in registered(model).items()}
+    delivered = {name: PosedCamera.from_colmap(image) for name, image in posed_images(model).items()}
     errors = pose_errors(delivered, read_scene(scene).cameras)
     assert (refined["rotation_deg"], refined["position_mm"]) == pytest.approx(
         (errors.rotation_deg, 1000 * errors.position)
     )
-    part = restricted(model, sorted(registered(model))[:3])
+    part = restricted(model, sorted(posed_images(model))[:3])
     assert (model.num_reg_images(), part.num_reg_images()) == (7, 3)
     assert {point.track.length() for point in part.points3D.values()} >= {2, 3}
     assert part.compute_num_observations() < model.compute_num_observations() / 2
@@ -201,7 +203,7 @@ def test_sfm_with_the_features_and_the_mapper_of_reconstruct(scene, tmp_path, mo
     )
     refined = rows(outcome, "sfm_each_model")["rendered", "refined"]
     assert mapper.call_count == 2 and refined["images"] == 7 and refined["auc_5deg"] > 90
-    with pytest.raises(InputError, match=r"task\.mapper must be one of paper, auto"):
+    with pytest.raises(InputError, match=r"task\.mapper cannot be 'best'.*'paper', 'auto'"):
         run("sfm", scene, tmp_path, "task.mapper=best")
 
 

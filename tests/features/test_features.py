@@ -12,10 +12,10 @@ import torch
 from scipy.spatial import KDTree
 
 from mvref.errors import InputError
-from mvref.evaluation.metrics.curves import transfer_errors
 from mvref.features import feature_names, load_feature, network
 from mvref.features.lightglue import LightGlue
 from mvref.features.network import NetworkFeature
+from mvref.geometry.two_view import transfer_errors
 from mvref.io.images.image_set import read_image
 from tests.evaluation.worlds import texture
 

@@ -53,7 +53,7 @@ def test_a_failed_download_says_what_to_put_where_and_leaves_nothing(server, tmp
 
 def test_an_official_file_must_have_its_hash(server, tmp_path, monkeypatch):
     monkeypatch.setitem(OFFICIAL, "net.pth", Source(f"{server.url}/other", HASH))
-    with pytest.raises(InputError, match=f"SHA-256 is .*, not {HASH}"):
+    with pytest.raises(InputError, match=f"SHA-256 is not {HASH}"):
         fetch("net.pth", f"{server.url}/other")
     assert cached(tmp_path) == []
     monkeypatch.setitem(OFFICIAL, "net.pth", Source(f"{server.url}/other", HASH, f"{server.url}/net"))

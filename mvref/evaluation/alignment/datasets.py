@@ -72,10 +72,8 @@ def _match_files(folder: Path) -> list[Path]:
 def _rendered(kind: str, context: Context, most: int | None) -> Pairs:
     def load(number: int) -> TruePair:
         key = digest(rendered.VERSION, kind, number)
-        arrays = context.cache.arrays(
-            "alignment", key, lambda: rendered.benchmark_pair(kind, number).arrays()
-        )
-        return TruePair(f"{kind}/{number}", kind, **arrays)
+        render = lambda: rendered.benchmark_pair(kind, number).arrays()  # noqa: E731
+        return TruePair(f"{kind}/{number}", kind, **context.cache.arrays("alignment", key, render))
 
     return ((f"{kind}/{number}", partial(load, number)) for number in range(most or RENDERED_PAIRS))
 
@@ -89,9 +87,7 @@ def _listed(folder: Path, context: Context, most: int | None) -> Pairs:
         except (OSError, ValueError, TypeError, EOFError) as error:
             raise InputError(f"{path}: not an array of numbers: {error}") from error
         if rows.ndim != 2 or rows.shape[1] != 6 or not np.isfinite(rows[:, :4]).all():
-            raise InputError(
-                f"{path}: expected rows of x0, y0, x1, y1, which are finite, and the true x1, y1"
-            )
+            raise InputError(f"{path}: expected rows of finite x0, y0, x1, y1, and the true x1, y1")
         stems = [f"{path.stem}.{side}" for side in (0, 1)]
         images = [read_image(photos.get(stem, folder / f"{stem}.jpg"), color=True) for stem in stems]
         return TruePair.from_truth(name, folder.name, images, [rows[:, :2], rows[:, 2:4]], rows[:, 4:])
@@ -166,7 +162,7 @@ def _partner(
         cosines = (ray0 * ray1).sum(axis=1) / np.linalg.norm(ray0, axis=1) / np.linalg.norm(ray1, axis=1)
         faced = posed.camera.shows(posed.project(world)) & (cosines > np.cos(np.radians(_MOST_DEGREES)))
         if faced.sum() > 3 * _LEAST_OVERLAP * len(pixels):
-            with suppress(InputError):  # it is refused in its own turn
+            with suppress(InputError):  # it is refused when it is drawn
                 if transfer(first, view(name), pixels, DepthTest(0.02, True))[1].mean() > _LEAST_OVERLAP:
                     return name
             unconfirmed = unconfirmed or name
@@ -185,8 +181,5 @@ def _with_depth(
 def _match(context: Context, folder: Path, photos: Mapping[str, Any]) -> list[np.ndarray]:
     """Both sides of the matches of two photos, with no ratio or similarity test."""
     first, second = photos
-    keypoints, _, found = context.correspond(ImageSet(photos), folder, [(first, second)], filtered=False)
-    if (first, second) not in found:
-        raise InputError("there are no precomputed matches for it")
-    sides = zip(photos, found[first, second].indices.T, strict=True)
-    return [keypoints[name][rows].astype(float) for name, rows in sides]
+    found = context.correspond(ImageSet(photos), folder, [(first, second)], filtered=False)
+    return [points.astype(float) for points in found.points((first, second))]

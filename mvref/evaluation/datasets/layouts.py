@@ -1,8 +1,13 @@
-"""What to tell a user whose dataset is missing."""
+"""What the datasets' readers share, and what to tell a user whose dataset is missing."""
 
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from mvref.errors import InputError
+from mvref.evaluation.task import Task
+from mvref.io.text import read_text
 
 LAYOUTS = {
     "images": """\
@@ -22,7 +27,7 @@ from https://www.eth3d.net/datasets""",
     <scene>/images/*
     <scene>/truth/      a COLMAP model of the ground-truth cameras
     <scene>/start/      a COLMAP model of the cameras to refine, or <scene>/transforms.json
-One of the two is enough: without a start, the ground truth is disturbed.""",
+One of the two is enough: without a start, the ground truth is disturbed. data_root=null renders scenes.""",
     "pairs": """\
     <set>/views.txt and pairs.txt, or pairs_calibrated.txt, and images/*      as glue-factory keeps them
 or <set>/test.npz, intrinsics.npz, scene*/color/*      LoFTR's scannet_test_1500
@@ -37,12 +42,31 @@ Download the sets as https://github.com/ahojnnes/local-feature-evaluation descri
 }
 
 
-def missing_dataset(root: Path, layout: str) -> InputError:
+def missing_dataset(root: Path, task: Task) -> InputError:
+    layout = task.layout or LAYOUTS.get(task.dataset, f"    that of the dataset {task.dataset}")
     cause = "holds no data for this task" if root.is_dir() else "is not a folder"
     return InputError(f"{root} {cause}. Set data_root to a folder with this layout:\n{layout}")
 
 
 def subfolders(root: Path) -> list[Path]:
-    if not root.is_dir():
-        return []
-    return sorted(path for path in root.iterdir() if path.is_dir() and not path.name.startswith((".", "__")))
+    return sorted(path for path in root.glob("[!.]*") if path.is_dir() and not path.name.startswith("__"))
+
+
+def read_numbers(path: Path, what: str, count: int) -> np.ndarray:
+    """A text file of finite numbers, however they are spaced."""
+    words = " ".join(line.partition("#")[0] for line in read_text(path).splitlines()).split()
+    if len(words) != count:
+        raise InputError(f"{path}: not {what}: it holds {len(words)} numbers, not {count}")
+    return as_numbers(words, f"{path}: not {what}")
+
+
+def as_numbers(values: Any, where: str) -> np.ndarray:
+    try:
+        return np.asarray_chkfinite(values, float)
+    except ValueError as error:
+        raise InputError(f"{where}: expected finite numbers: {str(error)[:200]}") from error
+
+
+def is_rotation(matrix: np.ndarray) -> bool:
+    """Whether it is one, up to the rounding of a text file."""
+    return np.allclose(matrix @ matrix.T, np.eye(3), atol=0.02) and np.linalg.det(matrix) > 0

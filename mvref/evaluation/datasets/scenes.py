@@ -1,14 +1,15 @@
 """Scenes: a folder of photos, perhaps with ground-truth cameras and a laser scan."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from mvref.errors import InputError
-from mvref.evaluation.datasets.cameras import read_camera_file, read_model_cameras
-from mvref.evaluation.datasets.layouts import LAYOUTS, subfolders
-from mvref.geometry.cameras import PosedCamera
+from mvref.evaluation.datasets.layouts import LAYOUTS, is_rotation, read_numbers, subfolders
+from mvref.geometry.cameras import Camera, PosedCamera
+from mvref.io.colmap.model import find_model
 from mvref.io.images.image_set import EXTENSIONS, ImageSet, list_images
 from mvref.io.scene import name_some
 
@@ -33,7 +34,7 @@ class Scene:
     cameras: dict[str, PosedCamera]  # the ground truth; empty if there is none
     scan: Path | None
     skipped: dict[str, str]  # unreadable images that were left out, and why
-    point_ids: dict[str, np.ndarray] = field(default_factory=dict)  # of the true points that each image sees
+    point_ids: dict[str, np.ndarray]  # of the true points that each image sees
 
     @property
     def names(self) -> list[str]:
@@ -69,9 +70,16 @@ def _has_photos(folder: Path) -> bool:
 def read_scene(folder: Path, needs_cameras: bool = False, skip_unreadable: bool = False) -> Scene:
     image_dir = folder / "images" if _has_layout(folder) else folder
     names = list_images(image_dir)
-    cameras, point_ids = _read_ground_truth(folder, image_dir, names)
     if (folder / CALIBRATION).is_dir():
+        cameras, point_ids = read_model_cameras(folder / CALIBRATION)
         names = sorted(cameras)
+    elif (folder / TRUTH).is_dir():
+        cameras, point_ids = read_model_cameras(folder / TRUTH)
+        if cameras.keys().isdisjoint(names):
+            raise InputError(f"{folder / TRUTH}: none of its images is in {image_dir}: {name_some(cameras)}")
+    else:
+        files = [(n, place / f"{n}.camera") for n in names for place in (image_dir, folder / "cameras")]
+        cameras, point_ids = {name: read_camera_file(path) for name, path in files if path.exists()}, {}
     if needs_cameras and not cameras:
         raise InputError(f"{folder} has no ground-truth cameras. The layout is:\n{LAYOUTS['eth3d']}")
     if needs_cameras and (lacking := [name for name in names if name not in cameras]):
@@ -93,16 +101,21 @@ def read_scene(folder: Path, needs_cameras: bool = False, skip_unreadable: bool 
     return Scene(folder.name, folder, image_dir, images, cameras, scan, skipped, point_ids)
 
 
-def _read_ground_truth(
-    folder: Path, image_dir: Path, names: list[str]
-) -> tuple[dict[str, PosedCamera], dict[str, np.ndarray]]:
-    if (folder / CALIBRATION).is_dir():
-        return read_model_cameras(folder / CALIBRATION)
-    if (folder / TRUTH).is_dir():
-        cameras, point_ids = read_model_cameras(folder / TRUTH)
-        if cameras.keys().isdisjoint(names):
-            listed = name_some(sorted(cameras))
-            raise InputError(f"{folder / TRUTH}: none of its images is in {image_dir}: {listed}")
-        return cameras, point_ids
-    files = [(name, place / f"{name}.camera") for name in names for place in (image_dir, folder / "cameras")]
-    return {name: read_camera_file(path) for name, path in files if path.exists()}, {}
+def read_camera_file(path: Path) -> PosedCamera:
+    """A `.camera` file of Strecha et al. (CVPR 2008): K, three zeros, a rotation, the centre, the size."""
+    values = read_numbers(path, "a camera", 26)
+    if not is_rotation(world_from_cam := values[12:21].reshape(3, 3)):
+        raise InputError(f"{path}: not a camera: rows 5 to 7 are not a rotation")
+    rotation = Rotation.from_matrix(world_from_cam.T).as_matrix()  # the files round it to six digits
+    camera = Camera.from_matrix(values[:9].reshape(3, 3), (int(values[24]), int(values[25])))
+    return PosedCamera(camera, np.column_stack([rotation, -rotation @ values[21:24]]))
+
+
+def read_model_cameras(folder: Path) -> tuple[dict[str, PosedCamera], dict[str, np.ndarray]]:
+    """By image name: its camera, and the ids of the points that it sees."""
+    records = find_model(folder).records()
+    images = records.images
+    return (
+        {image.name: PosedCamera(records.cameras[image.camera_id], image.cam_from_world) for image in images},
+        {image.name: image.point_ids[image.point_ids >= 0] for image in images},
+    )

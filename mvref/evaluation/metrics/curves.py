@@ -1,19 +1,16 @@
 """Shares of errors under thresholds, and the areas under those curves, in percent."""
 
+from typing import Any
+
 import numpy as np
 
-PIXEL_THRESHOLDS = np.arange(1, 11)
+Metrics = dict[str, Any]  # a number, or None or NaN where there is none
 POSITION_FLOOR = 0.001  # metres; the reference cameras are no better than this
 
 
 def share_within(errors: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
-    """0 where there are no errors: a pair without matches has matched nothing."""
+    """The share within each threshold; 0 with no errors, since a pair without matches matched nothing."""
     return 100 * (errors[:, None] <= thresholds).sum(axis=0) / max(len(errors), 1)
-
-
-def matching_auc(accuracy: np.ndarray, limit: int) -> float:
-    """The mean of a curve on `PIXEL_THRESHOLDS`, up to `limit` pixels."""
-    return float(accuracy[:limit].mean())
 
 
 def position_auc(errors: np.ndarray, limit: float) -> float:
@@ -30,9 +27,3 @@ def error_auc(errors: np.ndarray, limit: float) -> float:
     counts = np.arange(len(below) + 1)
     area = np.trapezoid([*counts, len(below)], [0, *below, limit])
     return float(100 * area / (limit * len(errors)))
-
-
-def transfer_errors(homography: np.ndarray, points0: np.ndarray, points1: np.ndarray) -> np.ndarray:
-    mapped = points0 @ homography[:, :2].T + homography[:, 2]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.linalg.norm(mapped[:, :2] / mapped[:, 2:] - points1, axis=1)

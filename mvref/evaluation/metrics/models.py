@@ -6,14 +6,10 @@ from copy import deepcopy
 import numpy as np
 
 from mvref.colmap_api import pycolmap
+from mvref.evaluation.metrics.curves import Metrics
 from mvref.geometry.cameras import PosedCamera
 from mvref.geometry.pose_errors import AUC_THRESHOLDS, MIN_CAMERAS, pose_errors
-
-Metrics = dict[str, float | None]
-
-
-def registered(model: pycolmap.Reconstruction) -> dict[str, pycolmap.Image]:
-    return {model.images[i].name: model.images[i] for i in sorted(model.reg_image_ids())}
+from mvref.io.colmap.model import posed_cameras, posed_images
 
 
 def point_cloud(model: pycolmap.Reconstruction) -> np.ndarray:
@@ -21,7 +17,7 @@ def point_cloud(model: pycolmap.Reconstruction) -> np.ndarray:
 
 
 def statistics(model: pycolmap.Reconstruction) -> Metrics:
-    """Those of COLMAP's model analyser."""
+    """The figures of COLMAP's model analyser."""
     model.update_point_3d_errors()
     points = model.num_points3D()
     return {
@@ -29,40 +25,25 @@ def statistics(model: pycolmap.Reconstruction) -> Metrics:
         "points": points,
         "observations": model.compute_num_observations(),
         "observations_per_image": round(model.compute_mean_observations_per_reg_image()),
-        "track_length": model.compute_mean_track_length() if points else None,
-        "reprojection_px": model.compute_mean_reprojection_error() if points else None,
+        "track_length": model.compute_mean_track_length() if points else np.nan,
+        "reprojection_px": model.compute_mean_reprojection_error() if points else np.nan,
     }
 
 
 def restricted(model: pycolmap.Reconstruction, names: Collection[str]) -> pycolmap.Reconstruction:
     """A copy without the other images, and without the points that fewer than two images then see."""
     model = deepcopy(model)
-    for frame in [image.frame_id for name, image in registered(model).items() if name not in names]:
+    for frame in [image.frame_id for name, image in posed_images(model).items() if name not in names]:
         model.deregister_frame(frame)
     return model
 
 
-def centre_alignment(
-    model: pycolmap.Reconstruction, centres: Mapping[str, np.ndarray]
-) -> pycolmap.Sim3d | None:
-    """The similarity that takes the model's cameras nearest to `centres`; None if too few are shared."""
-    shared = [
-        (image.projection_center(), centres[n]) for n, image in registered(model).items() if n in centres
-    ]
-    return pycolmap.estimate_sim3d(*np.swapaxes(shared, 0, 1)) if len(shared) >= 3 else None
-
-
 def camera_errors(model: pycolmap.Reconstruction, truth: Mapping[str, PosedCamera]) -> Metrics:
-    """Of the model as it stands. `position_mm` takes the ground truth to be in metres."""
-    found = {name: PosedCamera.from_colmap(image) for name, image in registered(model).items()}
-    if len(found.keys() & truth.keys()) < MIN_CAMERAS:
-        means = dict.fromkeys(("position_mm", "position_ppm", "rotation_deg", "focal_percent"))
-        return means | {f"auc_{degrees}deg": None for degrees in AUC_THRESHOLDS}
+    """The errors of a model as it stands. `position_mm` takes the ground truth to be in metres."""
+    keys = ["position_mm", "position_ppm", "rotation_deg", "focal_percent"]
+    keys += [f"auc_{degrees}deg" for degrees in AUC_THRESHOLDS]
+    if len((found := posed_cameras(model)).keys() & truth.keys()) < MIN_CAMERAS:
+        return dict.fromkeys(keys)
     errors = pose_errors(found, truth)
-    return {
-        "position_mm": 1000 * errors.position,
-        "position_ppm": errors.position_ppm,
-        "rotation_deg": errors.rotation_deg,
-        "focal_percent": errors.focal_percent,
-        **{f"auc_{degrees}deg": area for degrees, area in errors.auc.items()},
-    }
+    means = 1000 * errors.position, errors.position_ppm, errors.rotation_deg, errors.focal_percent
+    return dict(zip(keys, [*means, *errors.auc.values()], strict=True))

@@ -4,18 +4,50 @@ Lengths are in metres, and results are shares from 0 to 1, one for each toleranc
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import chain
+from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from mvref.evaluation.datasets.scan import Scan
+from mvref.errors import InputError
+from mvref.io.ply import read_vertices
+from mvref.io.text import read_text
 
+CHUNK = 2_000_000  # points handled at once
 VOXEL = 0.01
 GRID_SHIFTS = (0.0, 0.5)  # in voxels; the cells of both grids are pooled
 BEAM_RADIUS = 0.001125  # as it leaves the scanner
 BEAM_SPREAD = np.tan(np.radians(0.011))
 MAX_HITS = 2_000_000  # pairs of a point and a beam that are held at once
+
+
+@dataclass(frozen=True)
+class Scan:
+    vertices: np.ndarray  # records with x, y and z in metres, the scanner at the origin
+    world_from_scan: np.ndarray  # (4, 4), rigid
+
+    def chunks(self) -> Iterator[np.ndarray]:
+        """(N, 3) points in the scanner's frame, without the beams that gave no return."""
+        for start in range(0, len(self.vertices), CHUNK):
+            records = self.vertices[start : start + CHUNK]
+            points = np.stack([records[axis] for axis in "xyz"], axis=1).astype(np.float64)
+            yield points[np.isfinite(points).all(axis=1) & points.any(axis=1)]
+
+
+def read_scans(project: Path) -> list[Scan]:
+    """The PLY files that a MeshLab project places in the world."""
+    try:
+        meshes = list(ElementTree.fromstring(read_text(project).lstrip()).iter("MLMesh"))
+        matrices = [np.array(mesh.findtext("MLMatrix44", "").split(), float).reshape(4, 4) for mesh in meshes]
+        paths = [project.parent / mesh.attrib["filename"].replace("\\", "/") for mesh in meshes]
+    except (ElementTree.ParseError, ValueError, KeyError) as error:
+        raise InputError(f"{project}: not a MeshLab project of placed scans ({error})") from error
+    if not meshes or not np.isfinite(matrices).all():
+        raise InputError(f"{project}: it lists no scans, or places one by numbers that are not finite")
+    return [Scan(read_vertices(path), matrix) for path, matrix in zip(paths, matrices, strict=True)]
 
 
 class VoxelMean:

@@ -1,13 +1,15 @@
 """Results for the terminal, as CSV, LaTeX and Markdown, and as a self-contained page."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
 
 from omegaconf import OmegaConf
 
+from mvref.errors import InputError
 from mvref.evaluation.outcome import Outcome
-from mvref.evaluation.report.plots import draw_plots, kinds_of_plot
-from mvref.evaluation.report.seeds import merge_seeds
+from mvref.evaluation.report.plots import draw_plots
 from mvref.evaluation.report.tables import Table, failures, make_tables, records, remarks, run_names
 from mvref.report import html, typeset
 
@@ -18,6 +20,21 @@ th { vertical-align: bottom }
 .failure { color: #a11; white-space: pre-wrap } .note { color: #566070; margin: .2rem 0 }
 pre { overflow-x: auto }
 """ + "".join(f".names{n} :is(th, td):nth-child(-n+{n}) {{ text-align: left }}\n" for n in (3, 4, 5))
+
+
+Pictures = Sequence[tuple[str, bytes]]  # captions and PNGs
+
+
+def as_files(name: str, runs: Sequence[Outcome], pictures: Pictures = ()) -> dict[str, bytes]:
+    """The file `name`, in the format of its ending. Markdown has PNG plots beside it, and LaTeX has PDFs."""
+    stem, suffix = Path(name).stem, Path(name).suffix.lower()
+    extension = {".md": "png", ".tex": "pdf"}.get(suffix)
+    drawn = draw_plots(runs, extension) if extension else {}
+    plots = {f"{stem}_{re.sub(r'[^-a-zA-Z0-9_]', '_', kind)}.{extension}": drawn[kind] for kind in drawn}
+    writers = {".md": partial(as_markdown, plots=plots), ".html": partial(as_html, pictures=pictures)}
+    if not (write := (writers | {".csv": as_csv, ".tex": as_latex}).get(suffix)):
+        raise InputError(f"{name}: the output must end in .md, .html, .csv or .tex")
+    return {name: write(runs).encode(errors="replace")} | {file: image for file, (_, image) in plots.items()}
 
 
 def as_text(runs: Sequence[Outcome]) -> str:
@@ -40,51 +57,36 @@ def as_latex(runs: Sequence[Outcome]) -> str:
     tables = make_tables(runs)
     comments = [r"Needs \usepackage{booktabs}.", *failures(runs), *remarks(runs, tables), *records(runs)]
     parts = [typeset.as_latex([_spelt_out(t.header), *t.rows], len(t.names), t.title) for t in tables]
-    return "\n".join(["".join(map(typeset.latex_comment, comments)), *parts])
+    return "\n".join(["".join(f"% {typeset.one_line(line)}\n" for line in comments), *parts])
 
 
 def _spelt_out(header: list[str]) -> list[str]:
     return [name.replace("_", " ") for name in header]
 
 
-def as_markdown(runs: Sequence[Outcome], pictures: Mapping[str, str]) -> str:
-    """`pictures` gives the file name of each kind of plot."""
+def as_markdown(runs: Sequence[Outcome], plots: dict[str, tuple[str, bytes]]) -> str:
+    """The tables, with links to the `plots`, which go by their file names."""
     tables, parts = make_tables(runs), []
     for table in tables:
         lines = ["| " + " | ".join(map(_literal, line)) + " |" for line in (table.header, *table.rows)]
         lines.insert(1, "|" + "---|" * len(table.names) + "---:|" * len(table.metrics))
         parts.append(f"## {_literal(table.title)}\n\n" + "\n".join(lines))
-    parts += [
-        f"![{_literal(kinds_of_plot(runs)[kind].caption)}](<{name}>)" for kind, name in pictures.items()
-    ]
-    parts.append(
-        "\n".join(f"- {_literal(line)}" for line in failures(runs) + remarks(runs, tables) + records(runs))
-    )
+    parts += [f"![{_literal(caption)}](<{name}>)" for name, (caption, _) in plots.items()]
+    notes = failures(runs) + remarks(runs, tables) + records(runs)
+    parts.append("\n".join(f"- {_literal(line)}" for line in notes))
     return "\n\n".join(parts).strip() + "\n"
 
 
 def _literal(text: str) -> str:
-    plain = " ".join(text.encode(errors="replace").decode().split())
-    return re.sub(r"[\\`*<>|\[\]&~$]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", plain)
+    return re.sub(r"[\\`*<>|\[\]&~$]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", typeset.one_line(text))
 
 
-def plots(runs: Sequence[Outcome], extension: str = "png") -> dict[str, bytes]:
-    runs = merge_seeds(runs)
-    return draw_plots(list(zip(run_names(runs), runs, strict=True)), extension)
-
-
-def as_html(runs: Sequence[Outcome], pictures: Sequence[tuple[str, bytes]] = ()) -> str:
-    tables = make_tables(runs)
-    sections = [
-        html.tag(
-            "section",
-            html.tag("h2", table.title),
-            html.table(_spelt_out(table.header), table.rows),
-            class_=f"names{len(table.names)}",
-        )
-        for table in tables
-    ]
-    drawn = [(f"{kinds_of_plot(runs)[kind].caption}.", image) for kind, image in plots(runs).items()]
+def as_html(runs: Sequence[Outcome], pictures: Pictures = ()) -> str:
+    tables, sections = make_tables(runs), []
+    for table in tables:
+        content = html.tag("h2", table.title), html.table(_spelt_out(table.header), table.rows)
+        sections.append(html.tag("section", *content, class_=f"names{len(table.names)}"))
+    drawn = [(f"{caption}.", image) for caption, image in draw_plots(runs).values()]
     figures = [
         html.tag("figure", html.picture(image, caption), html.tag("figcaption", caption))
         for caption, image in [*drawn, *pictures]

@@ -10,23 +10,19 @@ from matplotlib import colormaps, rc_context
 from matplotlib.figure import Figure
 
 from mvref.evaluation.outcome import RAW, Curve, Outcome, Plot
-from mvref.evaluation.report.tables import Names, row_names
+from mvref.evaluation.report.seeds import merge_seeds
+from mvref.evaluation.report.tables import Names, row_names, run_names
 
 COLUMNS = 3
 RAW_COLOUR, REFINED_COLOUR = "#d95f02", "#1f66b3"
 MARKERS = "osD^vP*X"
-
-
+_LOG_X = ("log", "linear")
 PLOTS = {
     "accuracy": Plot("Mean matching accuracy", "threshold (px)", "correct matches (%)", top=100),
-    "localization": Plot(
-        "Queries localised", "position threshold (mm)", "queries (%)", ("log", "linear"), 102
-    ),
-    "pose": Plot("Pairs within a pose error", "threshold (degrees)", "pairs (%)", ("log", "linear"), 102),
+    "localization": Plot("Queries localised", "position threshold (mm)", "queries (%)", _LOG_X, 102),
+    "pose": Plot("Pairs within a pose error", "threshold (degrees)", "pairs (%)", _LOG_X, 102),
     "filtering": Plot("Correct and wrong matches, and the filter's threshold", "", "share of the group (%)"),
-    "run_time": Plot(
-        "Time to partition and solve, against the size of the graph", "", "seconds", ("log", "log")
-    ),
+    "run_time": Plot("Time to partition and solve, against the graph's size", "", "seconds", ("log", "log")),
 }
 
 
@@ -36,46 +32,40 @@ class Series(NamedTuple):
     is_baseline: bool
 
 
-def kinds_of_plot(runs: Sequence[Outcome]) -> dict[str, Plot]:
-    return PLOTS | {kind: plot for run in runs for kind, plot in run.plots.items()}
-
-
-def draw_plots(runs: Sequence[tuple[Names, Outcome]], extension: str) -> dict[str, bytes]:
-    """A PNG or PDF for each kind of plot that the runs have. A baseline that they share is drawn once."""
-    pictures = {}
-    for kind, plot in kinds_of_plot([run for _, run in runs]).items():
+def draw_plots(runs: Sequence[Outcome], extension: str = "png") -> dict[str, tuple[str, bytes]]:
+    """A caption and a PNG or PDF for each kind of plot. A baseline that the runs share is drawn once."""
+    runs, pictures = merge_seeds(runs), {}
+    named = list(zip(run_names(runs), runs, strict=True))
+    for kind, plot in (PLOTS | {kind: plot for run in runs for kind, plot in run.plots.items()}).items():
         panels: dict[tuple[str, str], list[Series]] = {}
-        for names, run in runs:
+        for names, run in named:
             for curve in (curve for curve in run.curves if curve.plot == kind):
-                title = str(names) if kind == "filtering" else "" if kind == "run_time" else curve.panel
-                own = row_names(run, names, curve.variant)
+                title = {"filtering": str(names), "run_time": ""}.get(kind, curve.panel)
+                shown = row_names(run, names, curve.variant)
                 panel = panels.setdefault((title, plot.x or curve.panel), [])
-                if (series := Series(own, curve, own != names)) not in panel:
+                if (series := Series(shown, curve, shown != names)) not in panel:
                     panel.append(series)
-        if panels and (kind != "run_time" or all(len(own) > 1 for own in panels.values())):
-            figure = _draw(plot, panels)
-            pictures[kind] = _pdf(figure) if extension == "pdf" else png(figure)
+        if panels and (kind != "run_time" or all(len(panel) > 1 for panel in panels.values())):
+            pictures[kind] = plot.caption, (_pdf if extension == "pdf" else png)(_draw(plot, panels))
     return pictures
 
 
 def _draw(plot: Plot, panels: Mapping[tuple[str, str], list[Series]]) -> Figure:
     columns, rows = min(COLUMNS, len(panels)), -(-len(panels) // COLUMNS)
     figure = Figure(figsize=(3.3 * max(columns, 1.5) + 2.8, 3.2 * rows), layout="constrained")
-    everything = [entry for own in panels.values() for entry in own]
+    everything = [entry for panel in panels.values() for entry in panel]
     features = list(dict.fromkeys(one.names.feature for one in everything))
     variants = list(dict.fromkeys(one.names[1:] for one in everything if not one.is_baseline))
     legend = {}
-    for number, ((title, x_label), own) in enumerate(panels.items(), start=1):
+    for number, ((title, x_label), panel) in enumerate(panels.items(), start=1):
         axes = figure.add_subplot(rows, columns, number, xscale=plot.scales[0], yscale=plot.scales[1])
-        for names, curve, is_baseline in own:
+        for names, curve, is_baseline in panel:
             variant = -1 if is_baseline else variants.index(names[1:])
             colour = features.index(names.feature) if len(features) > 1 else variant + 1
             marker = None if is_baseline else MARKERS[variant % len(MARKERS)]
             style = _style(curve, colour, marker, len(variants) > 1)
-            name = curve.variant if curve.plot == "filtering" else str(names)
-            legend[name] = (
-                axes.plot(curve.x, curve.y, **style)[0] if curve.y else axes.axvline(curve.x[0], **style)
-            )
+            line = axes.plot(curve.x, curve.y, **style)[0] if curve.y else axes.axvline(curve.x[0], **style)
+            legend[curve.variant if curve.plot == "filtering" else str(names)] = line
         axes.set(title=as_text(title), xlabel=as_text(x_label), ylabel=as_text(plot.y))
         if plot.scales[1] == "linear":
             axes.set_ylim(0, plot.top)
@@ -104,7 +94,7 @@ def _style(curve: Curve, colour: int, marker: str | None, several: bool) -> dict
 
 
 def as_text(text: str) -> str:
-    """Matplotlib takes text between dollar signs for mathematics."""
+    """Text as matplotlib shows it literally, which takes dollar signs for mathematics."""
     return text.encode(errors="replace").decode().replace("$", r"\$")
 
 

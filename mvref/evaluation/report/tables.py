@@ -1,14 +1,17 @@
 """The rows of one or more runs as tables of text, beside the published figures."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import csv
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
+from importlib import resources
 from typing import Any, NamedTuple
 
-from mvref.evaluation.ignored import is_among
-from mvref.evaluation.outcome import RAW, Outcome, Row
-from mvref.evaluation.report.published import CREDIT, published
+from mvref.evaluation.outcome import RAW, Outcome, Row, flattened, is_among
 from mvref.evaluation.report.seeds import merge_seeds
+from mvref.io.config import find_config, shipped_names
 
 GAINS = "A difference is followed by half the width of its paired 95% interval, over what its row names."
 SEEDS = "A row of several seeds has their mean, and their standard deviation in brackets."
@@ -18,6 +21,12 @@ UNREMARKABLE = {"data_root", "data_dir", "scenes", "cache_dir", "label", "varian
 UNREMARKABLE |= {"work_dir", "progress", "slurm", "slurm_options", "download", "allow_seen", "training_seed"}
 DIGITS = {"rotation_deg": 4, "focal_percent": 3, "reprojection_px": 3, "threshold": 3, "position_ppm": 0}
 DIGITS |= {"rotation_mdeg": 1, "held_out_px": 3, "epipolar_px": 3, "seconds": 1, "median_deg": 3}
+# `published.csv` holds the results of "Multi-View Optimization of Local Feature Geometry", by its authors.
+CREDIT = "Published rows are those of Dusmanu, Schönberger and Pollefeys (ECCV 2020), with their network."
+INTERNET = ("madridmetropolis", "gendarmenmarkt", "toweroflondon")
+_TASKS = ("hpatches", "match_filtering", "triangulation", "localization", "sfm")
+# Folder names that are not just another spelling of the paper's name.
+ALIASES = {"deliveryarea": "delivarea", "fountainp11": "fountain", "herzjesusp8": "herzjesu"}
 
 
 class Names(NamedTuple):
@@ -75,7 +84,7 @@ class Table:
 
     @property
     def rows(self) -> list[list[str]]:
-        """As text. A row with gains is followed by a row of those."""
+        """The cells as text. A row with gains is followed by a row of those."""
         rows = []
         for line in self.lines:
             row, cells = line.row, {key: self._cell(line, key) for key in self.metrics}
@@ -112,45 +121,40 @@ class Table:
 
 
 def run_names(runs: Sequence[Outcome]) -> list[Names]:
-    plain = [
-        Names(
-            _with_weights(run.label, run, of_aligner=False),
-            str(run.settings.get("variant", "refined")),
-            _with_weights(run.aligner.rpartition(":")[2], run, of_aligner=True),
-            " ".join(f"{key}={value}" for key, value in run.ignored.items()),
-        )
-        for run in runs
-    ]
-    settings = [
-        {key: value for key, value in _flattened(run.settings) if not is_among(key, run.ignored)}
-        for run in runs
-    ]
+    described = [(run.task, _plain_names(run), _settings(run)) for run in runs]
 
-    def told_apart(number: int, column: str) -> str:
-        name, task = getattr(plain[number], column), runs[number].task
-        alike = [
-            other
-            for other, names, run in zip(settings, plain, runs, strict=True)
-            if getattr(names, column) == name and run.task == task
-        ]
-        differing = [
-            f"{key.replace('refine.aligner_settings.', '')}={value}"
-            for key, value in settings[number].items()
-            if _column_of(key) == column and any(other.get(key, value) != value for other in alike)
-        ]
-        return " ".join([name, *differing]).strip()
+    def told_apart(column: str, task: str, names: Names, settings: dict[str, Any]) -> str:
+        name = getattr(names, column)
+        alike = [other for kind, its, other in described if (kind, getattr(its, column)) == (task, name)]
+        for key, value in settings.items():
+            if _column_of(key) == column and any(other.get(key, value) != value for other in alike):
+                name += f" {key.removeprefix('refine.aligner_settings.')}={value}"
+        return name.strip()
 
-    return [
-        names._replace(**{column: told_apart(number, column) for column in Names._fields[:3]})
-        for number, names in enumerate(plain)
-    ]
+    return [one[1]._replace(**{key: told_apart(key, *one) for key in Names._fields[:3]}) for one in described]
 
 
-def _with_weights(name: str, run: Outcome, of_aligner: bool) -> str:
-    weights = [one for one in run.named_weights if (one.role == "aligner") == of_aligner]
-    files = [f"{'stand-in ' * (one.origin == 'stand-in')}{one.file} {one.sha256[:8]}" for one in weights]
-    name += f" ({', '.join(files)})" if files else ""
-    return f"{name} (has seen {', '.join(run.leaked)})" if of_aligner and run.leaked else name
+def _plain_names(run: Outcome) -> Names:
+    def with_weights(name: str, of_aligner: bool) -> str:
+        weights = [one for one in run.named_weights if (one.role == "aligner") == of_aligner]
+        files = [f"{'stand-in ' * (one.origin == 'stand-in')}{one.file} {one.sha256[:8]}" for one in weights]
+        return f"{name} ({', '.join(files)})" if files else name
+
+    aligner = with_weights(run.aligner.rpartition(":")[2], True)
+    aligner += f" (has seen {', '.join(run.leaked)})" if run.leaked else ""
+    ignored = " ".join(f"{key}={value}" for key, value in run.ignored.items())
+    return Names(with_weights(run.label, False), run.variant, aligner, ignored)
+
+
+def _settings(run: Outcome) -> dict[str, Any]:
+    """The settings that may tell a run from others. A group goes by the name of its class."""
+    settings = {}
+    for key, value in flattened(run.settings).items():
+        if key.endswith("._target_"):
+            key, value = key.removesuffix("._target_"), value.rpartition(".")[2].lower()
+        if UNREMARKABLE.isdisjoint(key.split(".")) and not is_among(key, run.ignored):
+            settings[key] = value
+    return settings
 
 
 def _column_of(key: str) -> str:
@@ -160,33 +164,20 @@ def _column_of(key: str) -> str:
 
 
 def row_names(run: Outcome, names: Names, variant: str) -> Names:
-    """A baseline, such as the raw keypoints, owes nothing to the aligner or to the refinement's settings."""
-    if variant == str(run.settings.get("variant", "refined")):
-        return names
-    return Names(names.feature, variant, "", "")
-
-
-def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in settings.items():
-        if key == "_target_":
-            yield prefix.rstrip("."), value.rpartition(".")[2].lower()
-        elif key not in UNREMARKABLE:
-            yield from (
-                _flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else [(prefix + key, value)]
-            )
+    """The names of a row or curve. A baseline owes nothing to the aligner or the refinement's settings."""
+    return names if variant == run.variant else Names(names.feature, variant, "", "")
 
 
 def make_tables(runs: Sequence[Outcome]) -> list[Table]:
     runs = merge_seeds(runs)
+    named = list(zip(runs, run_names(runs), strict=True))
     entries = [
-        (run, names, row) for run, names in zip(runs, run_names(runs), strict=True) for row in run.rows
+        (run, names, row, row_names(run, names, row.variant)) for run, names in named for row in run.rows
     ]
     # A sweep over refinements repeats its baselines. Where they differ, each says whose it is.
-    figures: dict[tuple[str, str, Names], list[Mapping[str, float | None]]] = {}
-    for run, names, row in entries:
-        figures.setdefault((row.table, row.dataset, row_names(run, names, row.variant)), []).append(
-            row.metrics
-        )
+    figures = defaultdict(list)
+    for _, _, row, shown in entries:
+        figures[row.table, row.dataset, shown].append(row.metrics)
     lines: dict[str, dict[str, list[Line]]] = {}
 
     def add(line: Line) -> None:
@@ -194,8 +185,7 @@ def make_tables(runs: Sequence[Outcome]) -> list[Table]:
         if all((other.names, other.row.metrics) != (line.names, line.row.metrics) for other in known):
             known.append(line)
 
-    for run, names, row in entries:
-        shown = row_names(run, names, row.variant)
+    for run, names, row, shown in entries:
         if shown != names and any(other != row.metrics for other in figures[row.table, row.dataset, shown]):
             shown = names._replace(variant=f"{row.variant} beside {names.variant}")
         add(Line(row.dataset, shown, row))
@@ -203,8 +193,8 @@ def make_tables(runs: Sequence[Outcome]) -> list[Table]:
             network = "" if row.variant == RAW else "the paper's network"
             credit = Names(shown.feature, f"{row.variant}, published", network, "")
             add(Line(row.dataset, credit, Row(row.table, "", "", dict(paper)), is_published=True))
-    for run, names in zip(runs, run_names(runs), strict=True):
-        key = next((row.table for other, _, row in entries if run.task in ("", other.task)), run.task)
+    for run, names in named:
+        key = next((row.table for other, _, row, _ in entries if run.task in ("", other.task)), run.task)
         for name, cause in run.failures.items():
             add(Line(name, names, Row(key or "jobs", "", "", {}), cause))
     titles = {key: title for run in runs for key, title in run.titles.items()}
@@ -228,18 +218,13 @@ def remarks(runs: Sequence[Outcome], tables: Sequence[Table]) -> list[str]:
 
 def records(runs: Sequence[Outcome]) -> list[str]:
     """The code and the weights that made the results."""
-    lines = [
-        f"Made by mvref {run.mvref['version']}, commit {run.mvref['commit'] or 'unknown'}."
-        for run in runs
-        if run.mvref
-    ]
+    code = [run.mvref for run in runs if run.mvref]
+    lines = [f"Made by mvref {one['version']}, commit {one['commit'] or 'unknown'}." for one in code]
     for run in runs:
-        lines += [
-            f"The {one.role}'s {one.origin} {one.file} has SHA-256 {one.sha256}." for one in run.weights
-        ]
+        lines += [f"The {w.role}'s {w.origin} {w.file} has SHA-256 {w.sha256}." for w in run.weights]
         files = ", ".join(one.file for one in run.weights if one.role == "aligner")
         lines += [
-            f"{files} saw in {use}: {', '.join(names)}." for use, names in run.seen_scenes.items() if names
+            f"{files} saw in {use}: {', '.join(seen)}." for use, seen in run.seen_scenes.items() if seen
         ]
     return list(dict.fromkeys(lines))
 
@@ -250,3 +235,41 @@ def failures(runs: Sequence[Outcome]) -> list[str]:
         for names, run in zip(run_names(runs), runs, strict=True)
         for scene, cause in run.failures.items()
     ]
+
+
+def published(run: Outcome, row: Row) -> dict[str, float]:
+    """The paper's figures for the same data, protocol and variant; empty if it has none."""
+    dataset = _spelling(row.published_as or "")
+    if not dataset or not _follows_paper(run, dataset in INTERNET):
+        return {}
+    key = dataset, run.feature, row.variant
+    # The ablation is a triangulation, with more columns.
+    tables = ("ablation", row.table) if row.table == "triangulation" else (row.table,)
+    return {metric: value for table in tables for metric, value in _figures().get((table, *key), {}).items()}
+
+
+def _follows_paper(run: Outcome, is_internet: bool) -> bool:
+    """Whether all but the refinement is as in the paper. Earlier results do not record their weights."""
+    name = "d2net_multiscale" if is_internet and run.feature == "d2net" else run.feature
+    if not run.mvref or name not in shipped_names("feature") or run.task not in _TASKS:
+        return False
+    if any(one.role != "aligner" for one in run.named_weights) or run.leaked:
+        return False
+    papers = {"task": run.task, "feature": name, "matcher": "nearest"}
+    wanted, given = flattened({key: find_config(key, papers[key]) for key in papers}), flattened(run.settings)
+    free = [*run.ignored, "task._target_", "feature.weights", "feature.descriptor_weights"]
+    return all(given.get(key) == value for key, value in wanted.items() if not is_among(key, free))
+
+
+def _spelling(dataset: str) -> str:
+    letters = re.sub(r"[\W_]", "", dataset.lower())
+    return ALIASES.get(letters, letters)
+
+
+@cache
+def _figures() -> dict[tuple[str, ...], dict[str, float]]:
+    figures: dict[tuple[str, ...], dict[str, float]] = {}
+    text = (resources.files("mvref.evaluation.report") / "published.csv").read_text(encoding="utf-8")
+    for table, dataset, feature, variant, metric, value in list(csv.reader(text.splitlines()))[1:]:
+        figures.setdefault((table, _spelling(dataset), feature, variant), {})[metric] = float(value)
+    return figures

@@ -4,20 +4,19 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
+from pydantic import Field
 
 from mvref.errors import InputError
 from mvref.evaluation.alignment import rendered
 from mvref.evaluation.alignment.datasets import LAYOUT, Group, find_groups, has_matches
 from mvref.evaluation.alignment.pairs import REACH, TruePair
-from mvref.evaluation.alignment.picture import CAPTION, Example, draw_worst, worst_match
 from mvref.evaluation.alignment.scores import Aligned, Measures, align_pair, measure
 from mvref.evaluation.context import Context
-from mvref.evaluation.ignored import MATCH_FILTER, MULTIVIEW
-from mvref.evaluation.task import Task
-from mvref.io.outputs.cache import digest
+from mvref.evaluation.task import MATCH_FILTER, MULTIVIEW, Task
+from mvref.evaluation.tasks.pictures import Example, add_worst_picture, worst_match
 from mvref.progress import with_progress
 
 _OF_ALIGNERS = ("left_alone", "wrong_moved", "ranking")  # measures that raw matches do not have
@@ -34,11 +33,10 @@ class ScoredPair(NamedTuple):
 
 @dataclass
 class Alignment(Task):
-    pairs: int | None = None  # of each group
+    pairs: Annotated[int | None, Field(ge=1)] = None  # of each group
 
     _loaded = False
     layout = LAYOUT
-    smoke = ("task.pairs=1", "scenes=[wide,night]")
     digits: ClassVar = {"median_px": 3} | dict.fromkeys(
         [*_OF_BINS, "within_0.25px", "within_2px", "wrong_moved"], 1
     )
@@ -56,12 +54,9 @@ class Alignment(Task):
         return (*MULTIVIEW, *matching, "pairs", "refine.skip_unreadable")
 
     def run(self, context: Context) -> None:
-        if self.pairs is not None and (type(self.pairs) is not int or self.pairs < 1):
-            raise InputError(f"task.pairs must be a whole number above 0, or null, not {self.pairs!r}")
-        found = find_groups(context.data_root if context.has_data else None)
-        folders = [Path(name) for name in found]
-        work = context.each(folders, lambda one: found[one.name], lambda one: [*self._scored(context, one)])
-        groups = {name: pairs for name, pairs in work if pairs}
+        found = find_groups(context.data_root)
+        scored = context.each(lambda _: map(Path, found), lambda one: found[one.name], self._scored)
+        groups = {name: pairs for name, pairs in scored.items() if pairs}
         if not (pairs := [pair for group in groups.values() for pair in group]):
             context.fail("all", "no pair has a match to score")
             return
@@ -73,13 +68,12 @@ class Alignment(Task):
             _compare(context, *key, pairs, key)
         worst = [[example for pair in group for example in pair.worst] for group in groups.values()]
         if any(worst):
-            context.pictures.append((CAPTION, draw_worst(worst)))
-        if not context.has_data:
-            context.outcome.notes.append(
-                f"The pairs are those of the rendered set, version {rendered.VERSION}."
-            )
+            add_worst_picture(context, worst)
+        if not context.data_root:
+            context.note(f"The pairs are those of the rendered set, version {rendered.VERSION}.")
 
-    def _scored(self, context: Context, group: Group) -> Iterator[ScoredPair]:
+    def _scored(self, context: Context, group: Group) -> list[ScoredPair]:
+        scored = []
         for name, load in with_progress([*group(context, self.pairs)], "Aligning", context.options.progress):
             try:
                 pair = load()
@@ -88,13 +82,14 @@ class Alignment(Task):
                 context.fail(name, error)
                 continue
             if not pair.fixable.any():
-                context.outcome.notes.append(f"{name}: left out, as none of its matches is right.")
+                context.note(f"{name}: left out, as none of its matches is right.")
                 continue
             aligned, measures = self._aligned(context, pair), {}
             for key, rows in [(None, np.ones(len(pair.truth), bool)), *_bins(pair)]:
                 raw = measure(pair, align_pair(None, pair), rows) | dict.fromkeys(_OF_ALIGNERS, np.nan)
                 measures[key] = int(pair.fixable[rows].sum()), raw, measure(pair, aligned, rows)
-            yield ScoredPair(measures, len(pair.truth), aligned.seconds, worst_match(pair, aligned))
+            scored.append(ScoredPair(measures, len(pair.truth), aligned.seconds, worst_match(pair, aligned)))
+        return scored
 
     def _aligned(self, context: Context, pair: TruePair) -> Aligned:
         def compute() -> dict[str, Any]:
@@ -104,14 +99,13 @@ class Alignment(Task):
                 self._loaded = True
             return align_pair(context.aligner, pair)._asdict()
 
-        options, inputs = context.options, (pair.image0, pair.image1, pair.points0, pair.points1)
-        key = digest(context.aligner_key, options.max_shift, options.device, options.workers, *inputs)
-        arrays = context.cache.arrays("aligned", key, compute)
+        inputs = context.options.device, context.options.workers, pair.image0, pair.image1
+        arrays = context.aligned("aligned", [*inputs, pair.points0, pair.points1], compute)
         return Aligned(arrays["points"], arrays["confidence"], float(arrays["seconds"]))
 
 
 def _bins(pair: TruePair) -> Iterator[tuple[Bin, np.ndarray]]:
-    """Each with its (M,) flags. A match whose value is not known is in no bin of that table."""
+    """Each bin with its (M,) flags. A match whose value is not known is in no bin of that table."""
     with np.errstate(all="ignore"):
         scale = np.exp(np.abs(np.log(np.abs(np.linalg.det(pair.shapes)))) / 2)
     for table, values, limits, unit in (
@@ -128,7 +122,7 @@ def _bins(pair: TruePair) -> Iterator[tuple[Bin, np.ndarray]]:
 def _compare(
     context: Context, table: str, name: str, pairs: Sequence[ScoredPair], among: Bin | None = None
 ) -> None:
-    """Every pair counts the same. In a bin, where a pair may have a single match, every match does."""
+    """Add rows in which every pair counts the same; or in a bin, where pairs have few, every match."""
     if not (parts := [pair.measures[among] for pair in pairs if pair.measures[among][0]]):
         return
     counts, *sides = zip(*parts, strict=True)
@@ -140,9 +134,7 @@ def _compare(
             means = np.nansum(weight * values, axis=0) / (weight * np.isfinite(values)).sum(axis=0)
         return dict(zip(keys, means, strict=True))
 
-    raw, refined = (
-        np.column_stack([weights, [[row[key] for key in keys] for row in side]]) for side in sides
-    )
+    raw, refined = (np.c_[weights, [[row[key] for key in keys] for row in side]] for side in sides)
     sizes = {"pairs": len(parts), "matches": sum(counts)}
     speed = round(sum(pair.given for pair in pairs) / sum(pair.seconds for pair in pairs))
     details = sizes, sizes if among else sizes | {"matches_per_second": speed}
