@@ -12,10 +12,11 @@ from defusedxml import ElementTree
 
 from mvref.errors import InputError
 from mvref.geometry.camera_models import PERSPECTIVE_FAMILY, extended, is_fisheye
-from mvref.geometry.cameras import PIXEL_CENTRE, Camera
+from mvref.geometry.cameras import Camera
 from mvref.io.colmap.model import look_for_model
 from mvref.io.colmap.model_text import read_cameras
 from mvref.io.text import read_text
+from mvref.photogrammetry.capture.masks import same_shape
 from mvref.photogrammetry.formats.brown import checked_camera
 from mvref.photogrammetry.formats.names import path_tails
 from mvref.photogrammetry.formats.transforms_intrinsics import read_intrinsics
@@ -37,14 +38,20 @@ def calibrated_cameras(path: Path, sizes: Mapping[str, Size], model: str | None 
     Among several cameras, a photo takes the one that is listed for its name, or else the only one of its
     shape, or else the one in the place that its folder has among the sorted folders.
     """
-    folders, cameras = sorted({PurePosixPath(name).parent for name in sizes}), {}
+    folders, cameras, by_stem = (
+        sorted({PurePosixPath(n).parent for n in sizes}),
+        {},
+        dict[str, list[Camera]](),
+    )
     try:
         listed, named = _read(path, next(iter(sizes.values())), model)
-        by_stem = {_stem(tail): camera for name, camera in named.items() for tail in path_tails(name)}
+        for name, camera in named.items():
+            for tail in set(path_tails(name)):
+                by_stem.setdefault(_stem(tail), []).append(camera)
         for name, size in sizes.items():
-            options = [by_stem[_stem(name)]] if _stem(name) in by_stem else listed
+            options = by_stem.get(_stem(name), listed)
             fitting = [camera for camera in options if camera.size == size]
-            fitting = fitting or [camera for camera in options if _same_shape(camera.size, size)]
+            fitting = fitting or [camera for camera in options if same_shape(camera.size, size)]
             if not fitting:
                 shapes = "{} x {}, but {} is {} x {}".format(*options[0].size, name, *size)
                 raise ValueError(f"it is for photos of {shapes}, which is another shape")
@@ -55,7 +62,7 @@ def calibrated_cameras(path: Path, sizes: Mapping[str, Size], model: str | None 
             cameras[name] = fitting[0].resized(size)
     except InputError:
         raise
-    except (ValueError, SyntaxError, RecursionError, yaml.YAMLError) as error:
+    except (ValueError, OverflowError, SyntaxError, RecursionError, yaml.YAMLError) as error:
         raise InputError(f"{path}: cannot use this calibration: {str(error)[:300]}") from error
     return cameras
 
@@ -64,14 +71,9 @@ def _stem(name: str) -> str:
     return re.sub(r"\.[A-Za-z]\w{2,3}$", "", name)
 
 
-def _same_shape(a: Size, b: Size) -> bool:
-    """Whether one size is the other scaled, with each edge rounded."""
-    return abs(a[0] * b[1] - a[1] * b[0]) <= max(*a, *b)
-
-
 def _read(path: Path, size: Size, model: str | None) -> tuple[list[Camera], dict[str, Camera]]:
     """The file's cameras, and those that it gives to photos by name. `size` serves if it states none."""
-    text = read_text(path).strip()
+    text = re.sub(r"[^\S\n]", " ", "\n".join(read_text(path).strip().splitlines()))  # YAML takes only spaces
     if text.startswith("<"):
         root = ElementTree.fromstring(re.sub(r"^<\?xml.*?\?>", "", text))
         keys = {node.tag: node.findtext("data", node.text or "") for node in root}
@@ -112,9 +114,7 @@ def _opencv_camera(keys: Mapping[str, Any], photo: Size, model: str | None) -> C
         raise ValueError("it lists no distortion_coefficients; five zeros stand for none")
     stated = str(keys.get("distortionmodel", keys.get("fisheyemodel", model or ""))).strip().upper()
     if len(terms) == 4 and any(terms) and not stated:
-        raise ValueError(
-            "four coefficients may be a fisheye's or not; add --camera-model OPENCV_FISHEYE or OPENCV"
-        )
+        raise ValueError("four coefficients are ambiguous; add --camera-model OPENCV_FISHEYE or OPENCV")
     fisheye = stated in ("1", "TRUE", "EQUIDISTANT") or is_fisheye(stated)
     if stated not in (*_PERSPECTIVE_NAMES, *PERSPECTIVE_FAMILY, "FULL_OPENCV") and not fisheye:
         raise ValueError(f"COLMAP has no camera model for its {stated} distortion")
@@ -124,13 +124,8 @@ def _opencv_camera(keys: Mapping[str, Any], photo: Size, model: str | None) -> C
     edges = next((_numbers(keys[k] for k in pair) for pair in _SIZE_KEYS if keys.keys() >= set(pair)), photo)
     if len(edges) != 2:
         raise ValueError("its image size is not two numbers")
-    values = dict(zip(order, terms, strict=False))
-    values |= {
-        "fx": matrix[0],
-        "fy": matrix[4],
-        "cx": matrix[2] + PIXEL_CENTRE,
-        "cy": matrix[5] + PIXEL_CENTRE,
-    }
+    values = Camera.from_matrix(np.reshape(matrix, (3, 3)), photo).values
+    values |= dict(zip(order, terms, strict=False))
     kind = "FULL_OPENCV" if any(terms[4:]) else extended("PINHOLE", ["radial"] * any(terms))
     camera = checked_camera("OPENCV_FISHEYE" if fisheye else kind, (round(edges[0]), round(edges[1])), values)
     if edges is photo:
@@ -145,10 +140,7 @@ def _numbers(values: Iterable[Any]) -> list[float]:
         words = [inner for word in words[:99] for inner in (word if isinstance(word, list) else [word])]
     if not all(isinstance(word, str | float | int) for word in words):
         raise ValueError("a matrix must hold numbers")
-    numbers = [float(part) for word in words for part in str(word).split()]
-    if not np.isfinite(numbers).all():
-        raise ValueError("it holds a value that is not a finite number")
-    return numbers
+    return [float(part) for word in words for part in str(word).split()]
 
 
 def _check_centre(camera: Camera) -> None:

@@ -152,16 +152,16 @@ def grouped(cameras: Cameras, keys: Mapping[str, Hashable]) -> Cameras:
     return shared
 
 
-def _changed(
+def changed(
     cameras: Cameras, change: Callable[[str, Camera], Camera | None], is_known: bool | None
 ) -> Cameras:
     """Copies, in which `change` replaces a camera given any of its photos, unless it returns None."""
-    changed = dict[int, pycolmap.Camera]()
+    replaced = dict[int, pycolmap.Camera]()
     for name, old in cameras.items():
-        if old.camera_id not in changed and (new := change(name, Camera.from_colmap(old))):
-            changed[old.camera_id] = camera = new.to_colmap(old.camera_id)
+        if old.camera_id not in replaced and (new := change(name, Camera.from_colmap(old))):
+            replaced[old.camera_id] = camera = new.to_colmap(old.camera_id)
             camera.has_prior_focal_length = old.has_prior_focal_length if is_known is None else is_known
-    return {name: changed.get(camera.camera_id, camera) for name, camera in cameras.items()}
+    return {name: replaced.get(camera.camera_id, camera) for name, camera in cameras.items()}
 
 
 def cameras_of(model: pycolmap.Reconstruction) -> Cameras:
@@ -192,7 +192,7 @@ def with_focal_lengths(cameras: Cameras, focal_lengths: Mapping[str, float]) -> 
     def zoomed(name: str, camera: Camera) -> Camera | None:
         return camera.zoomed(focal_lengths[name] / camera.focal_length) if name in focal_lengths else None
 
-    return _changed(separated(cameras, focal_lengths), zoomed, True)
+    return changed(separated(cameras, focal_lengths), zoomed, True)
 
 
 def without_priors(cameras: Cameras, focal_per_edge: float = _FOCAL_PER_EDGE) -> Cameras:
@@ -202,7 +202,7 @@ def without_priors(cameras: Cameras, focal_per_edge: float = _FOCAL_PER_EDGE) ->
         factor = focal_per_edge * max(camera.size) / camera.focal_length
         return camera.zoomed(factor) if camera.is_perspective else None
 
-    return _changed(cameras, guessed, False)
+    return changed(cameras, guessed, False)
 
 
 def as_fitted(cameras: Cameras, models: Iterable[pycolmap.Reconstruction]) -> Cameras:
@@ -210,7 +210,7 @@ def as_fitted(cameras: Cameras, models: Iterable[pycolmap.Reconstruction]) -> Ca
     fitted = {
         n: Camera.from_colmap(c) for model in reversed(list(models)) for n, c in cameras_of(model).items()
     }
-    return _changed(cameras, lambda name, _: fitted.get(name), True)
+    return changed(cameras, lambda name, _: fitted.get(name), True)
 
 
 def with_aspects(cameras: Cameras, aspects: Mapping[Size, float]) -> Cameras:
@@ -223,7 +223,7 @@ def with_aspects(cameras: Cameras, aspects: Mapping[Size, float]) -> Cameras:
         values = camera.values | {"fx": focal * root, "fy": focal / root}
         return Camera.from_values(extended(camera.model, ["aspect"]), camera.size, values)
 
-    return _changed(cameras, widened, None)
+    return changed(cameras, widened, None)
 
 
 def kept_apart(refined: pycolmap.Reconstruction, mapped: pycolmap.Reconstruction) -> pycolmap.Reconstruction:
@@ -299,7 +299,7 @@ def square_if_aspect_is_open(model: pycolmap.Reconstruction, given: Cameras) -> 
     if squares.sum() - squares[axis := int(squares[:2].argmax())] > _LEAST_OTHER_ROTATION**2:
         return None
     settled = {name: (camera.focal_length_y, camera.focal_length_x)[axis] for name, camera in fitted.items()}
-    return _changed(given, lambda n, c: c.zoomed(settled[n] / c.focal_length) if n in settled else None, None)
+    return changed(given, lambda n, c: c.zoomed(settled[n] / c.focal_length) if n in settled else None, None)
 
 
 def _size(camera: pycolmap.Camera) -> Size:
