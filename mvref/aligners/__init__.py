@@ -33,7 +33,7 @@ def model_names(kind: Any) -> tuple[str, ...]:
 
 
 def create_aligner(options: "Options") -> "Aligner[Any]":
-    """The aligner's own options name its class and all its settings, so a SLURM job needs no config."""
+    """An aligner whose `options` name its class and all its settings, so that a SLURM job needs no config."""
     name, configured = name_and_settings(_config(options.aligner))
     kind, given = aligner_class(name), configured | (options.aligner_settings or {})
     check_settings(kind, given, ["options"])

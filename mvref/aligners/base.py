@@ -47,7 +47,7 @@ class JointMatches(NamedTuple):
 class Aligner(ABC, Generic[Prepared]):
     """Turns the matches of an image pair into flow fields.
 
-    A subclass takes its own settings as keyword arguments of its constructor, after `options`.
+    A subclass takes its settings as keyword arguments of its constructor, after `options`.
     """
 
     takes_weights: ClassVar[bool] = False

@@ -79,7 +79,7 @@ def _cuda_if_supported() -> DeviceChoice:
     has = f"the {gpu} has compute capability {major}.{minor}, and this torch"
     if built_for and capability < min(built_for):
         return DeviceChoice("cpu", f"{has} needs {min(built_for) / 10}. {_OTHER_BUILD}", True)
-    if built_for and major > max(built_for) // 10:  # a kernel runs within its own major version
+    if built_for and major > max(built_for) // 10:  # a kernel runs within its major version
         reason = f"{has} is built for up to {max(built_for) / 10}. {_OTHER_BUILD}"
         if not re.search(r"compute_\d+\b", builds):  # PTX, which the driver compiles for later GPUs
             return DeviceChoice("cpu", reason, True)

@@ -17,7 +17,7 @@ _WRONG_SHARE = 16  # one pair in this many is given another's target
 
 
 class MatchNetwork(Model):
-    """`shape_error` is the largest standard deviation of the entries of the guessed shape's error."""
+    """Odds and corrections for each shift between two patches. `conf/model/matching.yaml` has the sizes."""
 
     name = "matching"
 

@@ -51,7 +51,7 @@ def from_stored(stored: np.ndarray) -> np.ndarray:
 
 
 def normalise(image: np.ndarray, contrast: Contrast, out: np.ndarray) -> None:
-    """From uint16 with 256 steps to a grey level, into uint16 `out` of the same shape."""
+    """Normalise from uint16 with 256 steps to a grey level, into uint16 `out` of the same shape."""
     taps, width = contrast.taps(), image.shape[1]
     values, details, squares = np.empty((3, len(taps), width), f32)
     rows = Rows(values, details, squares, np.empty(width + len(taps), f32), np.empty(width, f32))

@@ -1,6 +1,6 @@
 """Cutting a match's two patches so that they look alike, and correlating them at every shift within reach.
 
-The target's patch is upright, on its own pixels. The source's is cut through the guessed shape.
+The target's patch is upright, on its pixel grid. The source's is cut through the guessed shape.
 """
 
 from typing import NamedTuple
@@ -51,7 +51,7 @@ def batches(rows: np.ndarray) -> list[np.ndarray]:
 
 
 def inverse(shapes: np.ndarray) -> np.ndarray:
-    """Of (M, 2, 2) shapes. It stays finite if one has collapsed."""
+    """The inverses of (M, 2, 2) shapes. Each stays finite if one has collapsed."""
     (a, b), (c, d) = shapes.transpose(1, 2, 0)
     return (np.array([[d, -b], [-c, a]]) / np.maximum(a * d - b * c, 1e-6)).transpose(2, 0, 1)
 

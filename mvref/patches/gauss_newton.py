@@ -1,6 +1,6 @@
 """Inverse-compositional affine alignment of patches, on one octave of two pyramids.
 
-The template is read from the source's own pixel grid, so only the target is interpolated. Brightness and
+The template is read from the source's pixel grid, so only the target is interpolated. Brightness and
 contrast are projected out. The six parameters of a step are in the order of a `Warp`, so the Jacobian's
 row for the pixel at (x, y), whose gradient is (gx, gy), is (gx x, gx y, gx, gy x, gy y, gy).
 """
@@ -148,8 +148,8 @@ def align_patch(
         shape_prior = window.stiffness * _noise(correlation)
         _factorise(equations.hessian, shape_prior, equations.cholesky)
         for i in range(6):
-            unexplained = update[i] - offset * equations.brightness[i] - gain * equations.contrast[i]
-            update[i] = unexplained / max(gain, GAIN_FLOOR * deviation)
+            gradient = update[i] - offset * equations.brightness[i] - gain * equations.contrast[i]
+            update[i] = gradient / max(gain, GAIN_FLOOR * deviation)
             update[i] -= 0.0 if _is_position(i) else shape_prior * travelled[i]
         _solve(equations.cholesky, update)
         for i in range(6):
@@ -187,7 +187,7 @@ def is_plausible(warp: Warp) -> bool:
 
 @step
 def _noise(correlation: float) -> float:
-    """The share of a patch's variance that the alignment leaves unexplained."""
+    """The share of a patch's variance that is left in the residuals."""
     return NOISE_FLOOR + 1 - correlation**2
 
 

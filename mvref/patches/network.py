@@ -39,7 +39,7 @@ Layers = tuple[Layer, ...]
 
 
 def pack_layers(tensors: Mapping[str, np.ndarray]) -> Layers:
-    """From the model's state. The kernel checks no index, so any other shape is a `ValueError` here."""
+    """The model's layers for the kernel. That checks no index, so a wrong shape is a `ValueError` here."""
     layers, inputs = [], 1
     for name, size in _KERNEL_SIZES.items():
         weights = np.array(tensors.get(f"{name}.weight", ()), f32, ndmin=1)

@@ -19,7 +19,7 @@ _SHAPE_NEIGHBOURS = 5
 
 
 class Prior(NamedTuple):
-    """In pixels of the target's level 0."""
+    """Where each match is expected, in pixels of the target's level 0."""
 
     keypoints: np.ndarray  # (M, 2)
     predicted: np.ndarray  # (M, 2) by the neighbours; the keypoint where they have no say

@@ -15,7 +15,7 @@ _BLUR = 0.6  # of level 0; halving leaves the other levels about this soft
 
 
 class Pyramid(NamedTuple):
-    """Level 0 has twice the working resolution, or the image's own if that is less.
+    """An image's octaves. Level 0 has twice the working resolution, or the image's if that is less.
 
     Pixel (x, y) of level k is centred on pixel (x, y) * 2^k of level 0.
     """

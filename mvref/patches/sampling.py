@@ -29,7 +29,7 @@ class Warp(NamedTuple):
 
 
 class Template(NamedTuple):
-    """A patch of the source, on the source's own pixel grid. Each array is (channels * side^2,) float32."""
+    """A patch of the source, on the source's pixel grid. Each array is (channels * side^2,) float32."""
 
     x: np.ndarray  # each pixel's offset from the point
     y: np.ndarray

@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 LEAST_CORRELATION = 0.3  # of an alignment that is used
-NOISE_FLOOR = 0.002  # added to the unexplained share of a patch's variance
+NOISE_FLOOR = 0.002  # added to the residuals' share of a patch's variance
 POSITION_PRIOR = 1e-4  # keeps a step finite along a straight edge
 GAIN_FLOOR = 0.7  # steps grow as the correlation falls, down to this correlation
 
 
 class Window(NamedTuple):
-    """Lengths are in pixels of the level being aligned."""
+    """A patch's window, and when its alignment stops. Lengths are in pixels of the level being aligned."""
 
     side: int  # of the square window; a multiple of 8 fills whole vector registers
     sigma: float  # of its Gaussian weights

@@ -39,6 +39,7 @@ def align(chosen, image0, image1, points0, points1, method="align"):
     )
 
 
+@pytest.mark.slow
 def test_the_shipped_weights_recover_errors_of_pixels_to_a_fraction_of_one(photo_pair):
     *pair, truth = photo_pair
     noisy = truth + np.random.default_rng(0).uniform(-4, 4, truth.shape)
@@ -46,6 +47,7 @@ def test_the_shipped_weights_recover_errors_of_pixels_to_a_fraction_of_one(photo
     assert np.median(errors) < 0.25 and errors.max() < 1.5
 
 
+@pytest.mark.slow
 def test_both_flow_fields_follow_the_warp_and_locate_gives_their_centre(photo_pair):
     image0, image1, points0, truth = photo_pair
     error = np.array([1.5, -2.0])
@@ -58,6 +60,7 @@ def test_both_flow_fields_follow_the_warp_and_locate_gives_their_centre(photo_pa
     np.testing.assert_allclose(align(aligner(), *matches, "locate")[0], flows.offsets[:, 0, 1, 1], atol=0.05)
 
 
+@pytest.mark.slow
 def test_threads_and_repeated_matches_change_nothing(photo_pair):
     image0, image1, points0, points1 = photo_pair
     rows, threads = [0, 1, 2, 3, 0], torch.get_num_threads()
@@ -71,6 +74,7 @@ def test_threads_and_repeated_matches_change_nothing(photo_pair):
     assert torch.get_num_threads() == threads
 
 
+@pytest.mark.slow
 def test_bfloat16_agrees_with_float32(photo_pair):
     low, full = aligner(precision="bfloat16"), aligner()
     assert low.fingerprint() != full.fingerprint() == aligner(precision="tf32").fingerprint()
@@ -79,6 +83,7 @@ def test_bfloat16_agrees_with_float32(photo_pair):
     assert 0 < np.linalg.norm(offsets[0] - offsets[1], axis=1).mean() < 0.03
 
 
+@pytest.mark.slow
 def test_flat_patches_and_points_outside_stay_put(photo_pair):
     image = photo_pair[0][:200, :200].copy()
     image[:60, :60] = 255
@@ -89,6 +94,7 @@ def test_flat_patches_and_points_outside_stay_put(photo_pair):
 
 
 @pytest.mark.parametrize(("height", "width", "count"), [(1, 1, 1), (5, 9, 1), (50, 50, 0)])
+@pytest.mark.slow
 def test_tiny_images_and_no_matches(photo_pair, height, width, count):
     image, points = photo_pair[0][:height, :width], np.zeros((count, 2))
     offsets = align(aligner(), image, image, points, points).offsets
@@ -110,6 +116,7 @@ def test_a_bad_option_is_named(option, value):
         PatchFlowAligner(Options(**{option: value}))
 
 
+@pytest.mark.slow
 def test_warp_aligns_a_rotated_view_that_upright_patches_cannot(photo_pair):
     image, _, points0, _ = photo_pair
     warp = cv2.getRotationMatrix2D((250, 250), 70, 0.8)
@@ -137,6 +144,7 @@ def test_warp_aligns_a_rotated_view_that_upright_patches_cannot(photo_pair):
     assert np.median(np.linalg.norm(flows.offsets[0] - [forward, backward], axis=-1), axis=(1, 2)).max() < 0.4
 
 
+@pytest.mark.slow
 def test_a_scene_describes_each_keypoints_patches_once_and_gets_the_flows_of_its_pairs(monkeypatch):
     scene, described, describe = sample(), [], PatchFlow.describe
     (a, b), (_, c), _ = scene.matches

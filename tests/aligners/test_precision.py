@@ -1,9 +1,11 @@
 import cv2
 import numpy as np
+import pytest
 
 import mvref
 
 
+@pytest.mark.slow
 def test_bfloat16_moves_real_keypoints_far_less_than_their_error(real_data):
     aligner, count = "patchflow", 20  # few, since most CPUs emulate bfloat16 slowly
     folder = real_data / "hpatches/v_graffiti"

@@ -71,6 +71,7 @@ def test_the_aligner_computes_in_strips_what_training_computes(monkeypatch):
     assert np.abs(found - wanted).mean() < 0.02 * wanted.std()
 
 
+@pytest.mark.slow
 def test_training_lowers_the_loss_and_its_weights_refine(tmp_path):
     torch.manual_seed(0)
     model, batch, losses = LearnedFeatures(channels=3, width=2, depth=2), batch_of(16), []
@@ -86,6 +87,7 @@ def test_training_lowers_the_loss_and_its_weights_refine(tmp_path):
     assert disagreement(sample().refine(aligner="learned", weights=tmp_path / "own.safetensors")) < 0.15
 
 
+@pytest.mark.slow
 def test_released_weights_refine_and_forecast_the_median_error():
     assert disagreement(sample().refine(aligner="learned", weights=RELEASED)) < 0.1
     with torch.no_grad():

@@ -49,6 +49,7 @@ def test_weights_of_another_shape_are_refused_by_name(tmp_path):
             create_aligner(Options(aligner="learned", weights=tmp_path / "odd"))
 
 
+@pytest.mark.slow
 def test_refining_imports_no_torch():
     code = (
         "import sys, mvref, numpy as np; rng = np.random.default_rng(0);"
@@ -59,6 +60,7 @@ def test_refining_imports_no_torch():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+@pytest.mark.slow
 def test_the_shipped_weights_beat_affine_on_hard_pairs():
     textures = procedural_textures(np.random.default_rng(1), size=256)
     pairs = [render_pair(kind, textures, 1, (320, 240), 300) for kind in ("sun", "night", "edges", "wide")]

@@ -35,6 +35,7 @@ def as_the_paper_has_it(model, source, target):
 
 
 @pytest.mark.parametrize("training", [False, True])
+@pytest.mark.slow
 def test_the_network_is_the_papers_with_and_without_spectra(model, training):
     source, target = torch.rand(2, 6, 3, 33, 33)
     model.pretrained = False

@@ -95,6 +95,7 @@ def test_weights_that_are_not_finite_are_neither_loaded_nor_exported(tmp_path, c
         ({"width": 17}, "tensors do not fit"),
     ],
 )
+@pytest.mark.slow
 def test_absurd_settings_are_refused_in_one_line(settings, cause, tmp_path):
     write_weights(header_of(model := Stack()) | {"settings": settings}, model.state_dict(), tmp_path / "w")
     with pytest.raises(InputError, match=cause) as refusal:

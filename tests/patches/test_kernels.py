@@ -80,6 +80,7 @@ def read_patch(pyramid, point, warp):
 
 
 @given(rngs)
+@pytest.mark.slow
 def test_sampling_is_bilinear_and_repeats_the_border(rng):
     image = texture(rng)
     pyramid, warp = plain_pyramid(image), np.c_[rng.normal(0, 1, (2, 2)), rng.uniform(-5, 95, 2)]

@@ -13,6 +13,8 @@ from mvref.models.storage import load_model, read_weights
 from mvref.training.fit.trainer import fit
 from tests.training.helpers import QUIET, Tiny, configure, recorder, steps
 
+pytestmark = pytest.mark.slow
+
 HERE = Path(__file__).parent
 
 

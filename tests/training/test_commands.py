@@ -1,6 +1,10 @@
+import pytest
+
 from mvref.models.patchflow import PatchFlow
 from mvref.models.storage import load_model
 from tests.training.helpers import QUIET, WANDB, finish, recorder, start, steps
+
+pytestmark = pytest.mark.slow
 
 
 def test_smoke_runs_from_the_package_with_nothing_downloaded(tmp_path, monkeypatch):

@@ -25,6 +25,7 @@ needs_launcher = pytest.mark.skipif(not find_spec("submitit"), reason="needs the
 
 
 @pytest.mark.parametrize("choice", CHOICES)
+@pytest.mark.slow
 def test_every_config_composes_and_instantiates(choice, tmp_path, monkeypatch):
     monkeypatch.setattr(HydraConfig.instance(), "cfg", None)
     launcher = ["hydra/launcher=slurm_nodes"] * (choice == "trainer=slurm")

@@ -42,6 +42,7 @@ def measure(pairs, settings, size=33):
 
 
 @pytest.mark.parametrize(("size", "shape_error"), [(33, None), (65, None), (33, 0.5)])
+@pytest.mark.slow
 def test_warping_a_rendered_target_by_its_label_gives_the_source(views, size, shape_error):
     wild = replace(WILD, shape_error=shape_error)
     found = real_pairs(*views, find_corners(views[0].image), DepthTest(), size)
@@ -58,6 +59,7 @@ def test_synthetic_labels_survive_blur_noise_and_compression(views):
     assert measure(pairs, replace(WILD, blur=1.0, noise=0.01, jpeg=1.0, jpeg_quality=80))[0] < 0.12
 
 
+@pytest.mark.slow
 def test_labels_survive_the_layout_on_disk_and_the_store(smoke):
     settings = "data.synthetic_share=0", "data.edge_share=0", "data.augmentation.offset=6"
     samples = data_module(*smoke, *settings, "data.augmentation.enlarged=0").training_set
@@ -132,6 +134,7 @@ def ratio_matches(descriptors0, descriptors1):
     }
 
 
+@pytest.mark.slow
 def test_real_keypoints_land_on_their_sift_matches(real_scene):
     """Measured in the distant view. In the close one, the same errors span three times the pixels."""
     view1, view0 = (frame.load() for frame in real_scene.frames.values())
@@ -148,6 +151,7 @@ def test_real_keypoints_land_on_their_sift_matches(real_scene):
     assert visible.sum() > 100 and median < 0.3
 
 
+@pytest.mark.slow
 def test_real_pairs_show_the_same_place(real_scene):
     pairs = [
         crops for crops, _ in SceneReader(real_scene).draw(60, DepthTest(), 65, np.random.default_rng(0))

@@ -9,6 +9,8 @@ from mvref.training.matches.augment import augment
 from tests.io.samples import disagreement, sample, write_images
 from tests.training.helpers import QUIET, configure, data_module
 
+pytestmark = pytest.mark.slow
+
 
 def cluster(dataset):
     sizes = "total_batch_size=32", "data.pairs_per_epoch=128", "data.num_workers=0", "data.stored_pairs=16"

@@ -9,6 +9,8 @@ from mvref.training.fit.trainer import fit
 from tests.io.samples import disagreement, sample
 from tests.training.helpers import QUIET, SHORT_EPOCHS, TINY, configure
 
+pytestmark = pytest.mark.slow
+
 
 class LossOnly(mvref.Model):
     def __init__(self, goal=1.0, size=1):

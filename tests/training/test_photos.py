@@ -9,6 +9,8 @@ from mvref.errors import InputError
 from mvref.geometry.rendering.scenes import procedural_textures
 from tests.training.helpers import data_module
 
+pytestmark = pytest.mark.slow
+
 
 def load(folder, *overrides):
     return data_module(

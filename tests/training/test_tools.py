@@ -13,6 +13,8 @@ from mvref.io.scene_index import read_index
 from mvref.training import build_index, build_scenes, loader_speed, prepare, scene_filter
 from tests.training.helpers import data_module
 
+pytestmark = pytest.mark.slow
+
 DEPTHS = "phoenix/S6/zl548/MegaDepth_v1/0001/dense0/depths"
 
 

@@ -14,6 +14,8 @@ from mvref.training.samples.views import view_sample
 from tests.photogrammetry.stereo.test_learned import untrained
 from tests.training.helpers import QUIET, configure
 
+pytestmark = pytest.mark.slow
+
 
 def test_solids_have_exact_depth_outlines_and_highlights_that_move():
     rng = np.random.default_rng(0)

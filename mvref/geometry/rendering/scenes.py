@@ -31,11 +31,8 @@ def render_scene(
     """
     surfaces = random_surfaces(textures, rng, plates, max(size))
     bodies = random_solids(textures, rng, solids, max(size)) if solids else []
-    rendered = []
-    for _ in range(views):
-        posed = random_camera(rng, size, viewpoint)
-        rendered.append(render([*_lit(surfaces, rng, light), *bodies], posed))
-    return rendered
+    cameras = (random_camera(rng, size, viewpoint) for _ in range(views))
+    return [render([*_lit(surfaces, rng, light), *bodies], posed) for posed in cameras]
 
 
 def procedural_textures(rng: np.random.Generator, count: int = 4, size: int = 512) -> list[np.ndarray]:
@@ -45,9 +42,8 @@ def procedural_textures(rng: np.random.Generator, count: int = 4, size: int = 51
         canvas = np.full((size, size, 3), 128, np.uint8)
         for radius in np.sort(size / 8 * rng.random(size * 2) ** 4 + 4)[::-1]:
             corners = rng.uniform(0, size, 2) + radius * rng.normal(size=(3, 2))
-            cv2.fillConvexPoly(
-                canvas, corners.astype(np.int32), rng.uniform(20, 235, 3).tolist(), cv2.LINE_AA
-            )
+            colour = rng.uniform(20, 235, 3).tolist()
+            cv2.fillConvexPoly(canvas, corners.astype(np.int32), colour, cv2.LINE_AA)
         grainy = cv2.GaussianBlur(canvas + rng.normal(0, 16, (size, size, 1)), (0, 0), 0.8)
         textures.append(np.clip(grainy, 0, 255).astype(np.uint8))
     return textures
@@ -82,12 +78,8 @@ def random_solids(
     solids, pixel = [], DISTANCE / focal
     for _ in range(count):
         size, thickness = focal * rng.uniform(0.015, 0.3) ** 1.2, np.exp(rng.uniform(-0.7, 1.5))
-        shapes = (
-            size * rng.uniform(0.3, 0.6, 3),
-            size * np.array([1, 0.7, 0.15]),
-            [2 * size, thickness, thickness],
-        )
-        radii = np.sort(shapes[rng.integers(3)])[::-1]
+        ball, disc = size * rng.uniform(0.3, 0.6, 3), size * np.array([1, 0.7, 0.15])
+        radii = np.sort([ball, disc, [2 * size, thickness, thickness]][rng.integers(3)])[::-1]
         rotation = Rotation.from_rotvec(rng.normal(0, [0.4, 0.4, 2])).as_matrix()
         centre = DISTANCE * rng.uniform([-0.4, -0.3, -0.25], [0.4, 0.3, 0])
         texture = textures[int(rng.integers(len(textures)))]
@@ -112,6 +104,12 @@ def random_camera(rng: np.random.Generator, size: Size, viewpoint: float) -> Pos
     rotvec = viewpoint * rng.uniform(-1, 1, 3) * np.radians([12, 28, 8])
     translation = DISTANCE * ([0, 0, 1] + viewpoint * rng.uniform(-1, 1, 3) * [0.05, 0.05, 0.15])
     return pinhole(size, float(focal), rotvec, translation)
+
+
+def compress(image: np.ndarray, quality: int) -> np.ndarray:
+    """An RGB image after JPEG."""
+    _, data = cv2.imencode(".jpg", image[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, quality])
+    return np.asarray(cv2.imdecode(data, cv2.IMREAD_COLOR_RGB))
 
 
 def _lit(surfaces: Sequence[Surface], rng: np.random.Generator, light: float) -> list[Surface]:

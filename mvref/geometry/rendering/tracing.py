@@ -106,9 +106,8 @@ class _Rays:
         """Rows and columns that hold every ray that can meet a ball in the world."""
         centre = self.posed.to_camera(centre)
         distance = np.linalg.norm(centre)
-        radius += (
-            np.linalg.norm(self.origins, axis=0).max() + distance * 2 * _CELL / self.posed.camera.focal_length
-        )
+        cell = 2 * _CELL / self.posed.camera.focal_length  # radians to the nearest coarse ray, at most
+        radius += np.linalg.norm(self.origins, axis=0).max() + distance * cell
         if distance <= radius:
             return slice(None), slice(None)
         near = np.tensordot(centre, self._bearings, 1) > np.sqrt(distance**2 - radius**2)

@@ -27,7 +27,7 @@ _V1_FOLDERS = ("phoenix/S6/zl548/MegaDepth_v1", "MegaDepth_v1")
 
 
 def scene_name(label: str) -> str:
-    """Without what the names of indices add: LoFTR's range of overlap, and D2-Net's `.0` for the model."""
+    """An index's name without LoFTR's range of overlap, and D2-Net's `.0` for the model."""
     return re.sub(r"^(\d{4})\.\d+$", r"\1", without_overlap(label))
 
 

@@ -30,7 +30,7 @@ class Frame:
     cam_from_world: np.ndarray  # (3, 4)
 
     def camera(self, size: Size | None = None) -> PosedCamera:
-        """Without the image's `size`, the principal point is taken to be central."""
+        """Its camera. Without the image's `size`, the principal point is taken to be central."""
         size = size or (round(2 * self.pinhole[2]), round(2 * self.pinhole[3]))
         return PosedCamera(Camera("PINHOLE", size, self.pinhole), self.cam_from_world)
 
@@ -51,7 +51,7 @@ class Frame:
 
 @dataclass
 class DepthScene:
-    """Frames are keyed by the image's path as the index gives it."""
+    """A scene's frames, keyed by the image's path as the index gives it."""
 
     name: str
     frames: dict[str, Frame] = field(default_factory=dict)
@@ -61,7 +61,7 @@ class DepthScene:
     unchecked_ratios: Range = ANY_RATIO  # the scale ratios that were asked for, if the index lists none
 
     def allows_scale(self, jacobian: np.ndarray) -> bool:
-        """Whether a point's own change of scale is in that range."""
+        """Whether a point's change of scale is in that range."""
         (low, high), area = self.unchecked_ratios, abs(np.linalg.det(jacobian))
         return bool(area > 0 and low**2 <= max(area, 1 / area) <= high**2)
 
@@ -70,7 +70,7 @@ class DepthScene:
         return keys[pair[0]], keys[pair[1]]
 
     def groups(self, views: int, count: int, rng: np.random.Generator) -> list[list[Frame]]:
-        """Each is a random frame, followed by up to `views` - 1 that overlap it."""
+        """Groups of a random frame and up to `views` - 1 that overlap it."""
         frames, (firsts, seconds), groups = list(self.frames.values()), self.pairs.T, []
         for first in np.resize(rng.permutation(np.unique(firsts)), count if len(firsts) else 0):
             others = seconds[slice(*np.searchsorted(firsts, (first, first + 1)))]  # the pairs are sorted
@@ -126,7 +126,7 @@ def read_depth(path: Path, size: Size) -> np.ndarray:
 
 
 def _add_frames(scene: DepthScene, files: SceneFiles, index: dict[str, Any]) -> list[str | None]:
-    """Returns the key of each entry of the index."""
+    """Add an index's frames to the scene. Returns the key of each entry."""
     keys: list[str | None] = []
     for entry in zip(*(index[key] for key in CAMERA_KEYS), strict=True):
         if any(value is None for value in entry):

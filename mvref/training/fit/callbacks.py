@@ -15,7 +15,6 @@ from torch import Tensor
 
 from mvref.models.base import Batch
 from mvref.training.fit.checkpoints import run_output
-from mvref.training.fit.module import batch_size
 
 PAIRS, COLUMNS, ZOOM = 16, 4, 4
 TRUE, PREDICTED = (0, 255, 0), (255, 0, 255)
@@ -37,11 +36,11 @@ class Speed(pl.Callback):
     def on_train_batch_start(self, *_: Any) -> None:
         self._waited += self._lap()
 
-    def on_train_batch_end(self, trainer: Any, module: Any, outputs: Any, batch: Batch, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Any, module: Any, *_: Any) -> None:
         if module.device.type == "cuda":
             torch.cuda.synchronize(module.device)
         self._worked += self._lap()
-        self._samples += module.samples_per_step or batch_size(batch) * trainer.world_size
+        self._samples += trainer.datamodule.pairs_per_step
         self._rate, self._wait = np.divide((self._samples, self._waited), self._waited + self._worked)
         module.log_dict({"train/samples_per_second": self._rate, "train/data_wait": self._wait})
 

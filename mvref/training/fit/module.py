@@ -72,11 +72,6 @@ class TrainingModule(pl.LightningModule):
         return optimizer
 
     @property
-    def samples_per_step(self) -> int | None:
-        """The size of a batch over all processes."""
-        return getattr(self._data, "pairs_per_step", None)
-
-    @property
     def _data(self) -> Any:
         return getattr(self.trainer, "datamodule", None)
 
@@ -220,7 +215,7 @@ class TrainingModule(pl.LightningModule):
 
     def _weight(self, batch: Batch) -> float:
         """The factor with which pairs count alike in DDP's mean, when a batch divides unevenly."""
-        total = self.samples_per_step
+        total = getattr(self._data, "pairs_per_step", None)
         return batch_size(batch) * self.trainer.world_size / total if total else 1.0
 
     def _frozen(self) -> list[nn.Parameter]:

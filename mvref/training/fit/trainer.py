@@ -192,7 +192,7 @@ class _Housekeeping(pl.Callback):
     def on_fit_start(self, trainer: Any, module: Any) -> None:
         # Lightning's log reaches the terminal from spawned processes too.
         rank_zero_info(f"Device: {trainer.strategy.root_device.type}, because {self.reason}")
-        batch = f"Pairs in each step: {module.samples_per_step}"
+        batch = f"Pairs in each step: {trainer.datamodule.pairs_per_step}"
         rank_zero_info(f"Processes: {trainer.world_size}. {batch}. Precision: {trainer.precision}")
         if trainer.is_global_zero:  # `prepare_data` has hashed the files by now
             module.state["contents"]["data"] = trainer.datamodule.content_digest()

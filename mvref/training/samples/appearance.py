@@ -3,6 +3,7 @@
 import cv2
 import numpy as np
 
+from mvref.geometry.rendering.scenes import compress
 from mvref.training.augmentation import Augmentation
 
 LUMA = np.array([0.299, 0.587, 0.114], np.float32)
@@ -56,11 +57,6 @@ def darken(image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     image = np.maximum(image, 0) ** rng.uniform(0.9, 1.8) * lamps * colour * rng.uniform(0.15, 0.7)
     image = image + rng.uniform(0, 0.06)
     return image + rng.uniform(0.003, 0.015) * rng.standard_normal(image.shape, np.float32)
-
-
-def compress(image: np.ndarray, quality: int) -> np.ndarray:
-    _, data = cv2.imencode(".jpg", image[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, quality])
-    return np.asarray(cv2.imdecode(data, cv2.IMREAD_COLOR_RGB))
 
 
 def _smooth_field(rng: np.random.Generator, size: int, knots: int) -> np.ndarray:

@@ -25,6 +25,8 @@ from tests.training.helpers import (
     steps,
 )
 
+pytestmark = pytest.mark.slow
+
 PAPER = ["schedule.frozen_epochs=5", "schedule.epochs=8"]
 
 

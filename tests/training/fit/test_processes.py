@@ -122,6 +122,7 @@ def test_the_first_task_alone_asks_to_be_requeued(environment, monkeypatch, rank
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGUSR2"), reason="no such signal here")
+@pytest.mark.slow
 def test_loader_workers_outlive_the_warning_signals(smoke):
     loader = data_module(*smoke, "data.num_workers=1").train_dataloader()
     batches = len(list(loader))
@@ -147,6 +148,7 @@ def test_signals_that_windows_lacks_are_passed_over(environment, monkeypatch):
         ([], {"next_epoch": 3}, 256),  # as mvref 0.1 saved it
     ],
 )
+@pytest.mark.slow
 def test_the_batch_on_eight_devices(settings, state, pairs):
     config = configure(*settings)
     data = instantiate(config.data, _convert_="all")
@@ -162,6 +164,7 @@ def test_the_batch_on_eight_devices(settings, state, pairs):
     ("setting", "shared"),
     [("seed=0", True), ("data.batch_size=4", False), ("trainer.sync_batchnorm=false", False)],
 )
+@pytest.mark.slow
 def test_gpus_that_divide_a_batch_share_its_norms(smoke, tmp_path, monkeypatch, setting, shared):
     trained = []
     monkeypatch.setattr(fitting, "_on_several_gpus", lambda trainer: True)

@@ -21,6 +21,8 @@ from mvref.training.fit.module import TrainingModule
 from mvref.training.fit.trainer import fit
 from tests.training.helpers import QUIET, SHORT_EPOCHS, TINY, Tiny, configure, curves, recorder, steps
 
+pytestmark = pytest.mark.slow
+
 
 class Random(Tiny):
     """Draws from torch's generator, as dropout or an augmentation on the device does."""

@@ -15,6 +15,8 @@ from mvref.training.fit.trainer import fit
 from mvref.training.fit.validation import HardPairs, aligner_of
 from tests.training.helpers import QUIET, SHORT_EPOCHS, TINY, Tiny, configure, curves, data_module
 
+pytestmark = pytest.mark.slow
+
 
 class Drift(mvref.Model):
     """Its loss falls as `shift` grows, and its aligner gets worse."""

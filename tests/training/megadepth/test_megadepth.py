@@ -18,6 +18,8 @@ from mvref.training.megadepth import MegaDepthDataModule
 from mvref.training.samples.data import EpochSampler
 from tests.training.helpers import Trap, data_module, digest, dump
 
+pytestmark = pytest.mark.slow
+
 DEPTHS = "phoenix/S6/zl548/MegaDepth_v1/{}/dense0/depths"
 SCENES = ("0000", "0001", "0002")
 

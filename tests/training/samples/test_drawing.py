@@ -27,6 +27,8 @@ from mvref.training.samples.data import DataModule
 from mvref.training.samples.sample import Crops, make_sample, rotation
 from mvref.training.samples.scene_pairs import SceneReader
 
+pytestmark = pytest.mark.slow
+
 OTHER = {"seed": 3, "augmentation": Augmentation(offset=2, noise=0.1, shape_error=0.1)}
 SHARES = {"synthetic_share": 1.0, "edge_share": 0.9}
 
