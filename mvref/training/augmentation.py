@@ -14,7 +14,7 @@ Ratio = Annotated[float, 1, 16]
 Extent = Annotated[float, 0, 180]
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(kw_only=True)  # not frozen, since ddp_spawn rebuilds the dataclasses of a data module
 class Augmentation:
     """The most that is drawn of each change; mild ones are commoner. The defaults change geometry alone."""
 

@@ -8,6 +8,7 @@ from hydra import compose, initialize_config_module
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
+from lightning_utilities import apply_to_collection
 
 from mvref.models.base import Model
 from mvref.training.augmentation import Augmentation
@@ -35,7 +36,9 @@ def test_every_config_composes_and_instantiates(choice, tmp_path, monkeypatch):
     HydraConfig.instance().set_config(configure(*overrides, return_hydra_config=True))
     config = configure(*overrides)
 
-    assert isinstance(instantiate(config.data, _convert_="all"), DataModule)
+    data = instantiate(config.data, _convert_="all")
+    spawned = apply_to_collection(data, torch.nn.Module, id)  # as ddp_spawn hands it over
+    assert isinstance(spawned, DataModule) and vars(spawned) == vars(data)
     model, schedule = (instantiate(config[group], _convert_="all") for group in ("model", "schedule"))
     trainer = make_trainer(config, tmp_path)
     assert isinstance(model, Model) and isinstance(trainer, pl.Trainer)

@@ -1,7 +1,7 @@
 """The data module that all sources share. A sample depends on seed, epoch and index, not on its process."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -72,7 +72,7 @@ class DataModule(pl.LightningDataModule):
     num_workers: Whole = 0
     pairs_per_epoch: Count = 2000
     validation_pairs: Whole = 256
-    augmentation: Augmentation = Augmentation()  # noqa: RUF009 (it is frozen)
+    augmentation: Augmentation = field(default_factory=Augmentation)
     seed: Annotated[int, 0, 2**32 - 1] = 0
 
     def __post_init__(self) -> None:
