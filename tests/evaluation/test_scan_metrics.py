@@ -97,7 +97,7 @@ def test_agrees_with_the_definition_taken_literally(seed):
 
     complete = np.linalg.norm(surface[:, None] - points, axis=2).min(axis=1) <= 0.01
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(scan, "CHUNK", 64)
+        patch.setattr(scan_metrics, "CHUNK", 64)
         patch.setattr(scan_metrics, "MAX_HITS", 3)
         assert accuracy(points, scans, CM)[0] == pytest.approx(plain_voxel_mean(points, map(verdict, points)))
         assert completeness(points, scans, CM)[0] == pytest.approx(plain_voxel_mean(surface, complete))
