@@ -24,11 +24,9 @@ def disturbed(
         radius = float(np.sqrt(np.var([posed.centre for posed in cameras.values()], axis=0).sum()))
     noise = np.random.default_rng(seed).normal(0, np.radians(degrees) / np.sqrt(3), (len(cameras), 2, 3))
     rough = {}
-    for name, (shift, rotation_vector) in zip(sorted(cameras), noise, strict=True):
+    for name, (translation, rotation_vector) in zip(sorted(cameras), noise, strict=True):
         posed = cameras[name]
         rotation = pycolmap.Rotation3d(rotation_vector).matrix() @ posed.rotation
-        pose = np.column_stack([rotation, -rotation @ (posed.centre + radius * shift)])
-        params = np.array(posed.camera.params)
-        params[posed.camera.to_colmap().focal_length_idxs()] *= 1 + focal_percent / 100
-        rough[name] = PosedCamera(posed.camera.with_params(params), pose)
+        pose = np.column_stack([rotation, -rotation @ (posed.centre + radius * translation)])
+        rough[name] = PosedCamera(posed.camera.zoomed(1 + focal_percent / 100), pose)
     return rough

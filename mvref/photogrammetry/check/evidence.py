@@ -1,31 +1,31 @@
 """Evidence on cameras that is taken from the photos alone.
 
 Matches are joined into tracks. A tile is then cut about one observation of each track, and aligned into the
-track's other photos by their pixels. No camera has a say in which pairs, matches or tiles there are, so any
-sets of cameras can be judged on the same ones.
+track's other photos by their pixels. No camera has a say in a match or a tile, so any sets of cameras can be
+judged on the same ones.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 
-from mvref.io.scene import MatchedKeypoints
+from mvref.matching.pairs import natural_order
 from mvref.patches.gauss_newton import align_level
 from mvref.patches.neighbours import local_warps
 from mvref.patches.search import COARSE
 from mvref.patches.window import Window
 from mvref.photogrammetry.adjustment.bundle import Tracks, ranks_within, rows_by_label
-from mvref.photogrammetry.check.matches import QUICK, THOROUGH, Matching, Pair, reduced_photo
-from mvref.photogrammetry.check.seeds import MOSTLY_REPEATED, REACH, Seeds, find_seeds, given_seeds
-from mvref.photogrammetry.check.tiles import Tiles, cut_tiles
+from mvref.photogrammetry.check.matches import Pair, reduced_photo
+from mvref.photogrammetry.check.seeds import REACH, Seeds
+from mvref.photogrammetry.check.tiles import NO_TILES, Tiles, cut_tiles
 from mvref.photogrammetry.stereo.photos import Photos
 from mvref.resolution import reduced_size, rescale_points
 from mvref.threads import Threads
 
 LEAST_OBSERVATIONS = 12  # by which a photo's camera can be judged
-_COVERED = 0.85  # of the photos; if fewer can be judged, more keypoints are looked for
 _TILES, _TILES_IN_ALL = (30, 120), 3000  # for each photo: the fewest and the most
 _CELLS = 10  # across a photo, over which its tiles are spread
 _VIEWS = 5  # the most other photos that a tile is aligned into
@@ -34,6 +34,7 @@ _FINE = Window(side=24, sigma=6.0, stiffness=10.0, iterations=6, tolerance=0.02)
 _LEAST_CORRELATION = 0.85
 _VARIANCE_SHARE = 0.01  # of the covariance that an alignment reports, that is its squared error
 _DEVIATIONS = 0.02, 0.4  # the least that is believed and the most that is kept, in pixels of that level
+_DIRECTIONS = np.array([(np.cos(angle), np.sin(angle)) for angle in np.arange(8) * np.pi / 8], np.float32)
 _BLUR_EDGE, _BLURRED = 640, 2.5  # sharp photos have 1 to 2, and 4 is the most
 
 
@@ -50,32 +51,55 @@ class Evidence:
     repeated: float  # the share of the keypoints that have a twin in their photo
     blurred: np.ndarray  # (I,)
 
-
-class _Aligned(NamedTuple):
-    tracks: Tracks  # in pixels of level 0
-    shapes: np.ndarray
-    tiles: Tiles
+    def in_order(self, photos: np.ndarray) -> list[int]:
+        """The numbers of the photos in the mask (I,), in the natural order of their names."""
+        return sorted(np.flatnonzero(photos).tolist(), key=lambda photo: natural_order(self.names[photo]))
 
 
-def gather_evidence(matching: Matching, threads: Threads, matches: MatchedKeypoints | None) -> Evidence:
-    """The tiles lie about the given `matches`, or else about the judge's."""
-    photos = matching.photos
+class _Candidates(NamedTuple):
+    photos: Photos
+    tracks: Tracks  # of keypoints, in pixels of level 0
+    frames: np.ndarray  # (N, 2, 2) their shapes
+    coarseness: np.ndarray  # (I,) pixels of level 0 to one that was matched
+    blurred: np.ndarray  # (I,)
+
+
+def gather_evidence(
+    photos: Photos, seeds: Seeds, threads: Threads, earlier: Evidence | None = None
+) -> Evidence:
+    """Tiles about the `seeds`, added to the `earlier` ones."""
     sizes = np.rint(photos.sizes / photos.zooms * photos.stored_zooms).astype(int)
-    blurred = np.array(threads.map(lambda image: _is_blurred(photos, image), range(len(sizes))))
-    for effort in (QUICK, THOROUGH):
-        seeds = given_seeds(photos, matches) if matches else find_seeds(matching.at(effort))
-        aligned = _aligned_tracks(photos, seeds, blurred, threads)
-        counts = aligned.tracks.observations_by_image(len(sizes))[photos.present]
-        is_enough = np.mean(counts >= 2 * LEAST_OBSERVATIONS) >= _COVERED
-        if is_enough or matches or seeds.repeated > MOSTLY_REPEATED:
-            break
-    tracks, factors = aligned.tracks, (sizes / photos.sizes)[aligned.tracks.image_of]
-    pixels, whitening = rescale_points(tracks.pixels, factors), tracks.whitening / factors[:, None]
-    shapes = factors[:, :, None] * aligned.shapes / factors[tracks.starts[tracks.point_of], None]
-    tiles = replace(aligned.tiles, zooms=aligned.tiles.zooms * (photos.sizes / sizes))
-    tracks = replace(tracks, pixels=pixels, whitening=whitening)
-    pairs = {pair: len(rows) for pair, rows in seeds.matches.items()}
-    return Evidence(photos.names, sizes, tracks, shapes, tiles, pairs, seeds.repeated, blurred)
+    blurred = (
+        earlier.blurred if earlier else np.array(threads.map(partial(_is_blurred, photos), range(len(sizes))))
+    )
+    levels = np.ceil(np.log2(np.maximum(photos.sizes.max(axis=1) / _LONGEST_EDGE, 1))).astype(int)
+    count = int(np.clip(_TILES_IN_ALL / photos.present.sum(), *_TILES))
+    rendered = max(1, round(count * photos.present.sum() / _TILES_IN_ALL))
+    candidates = _Candidates(
+        photos, *seeds.tracks(photos.zooms), seeds.pixel_sizes * photos.zooms.mean(axis=1), blurred
+    )
+
+    def align(job: tuple[int, np.ndarray]) -> tuple[Tracks, np.ndarray, Tiles]:
+        tracks, shapes = _align_from(candidates, *job, levels[job[0]])
+        tiles = cut_tiles(tracks, shapes, photos, levels, rendered)
+        factors = (sizes / photos.sizes)[tracks.image_of]
+        pixels, whitening = rescale_points(tracks.pixels, factors), tracks.whitening / factors[:, None]
+        shapes = factors[:, :, None] * shapes / factors[:1, None]
+        return replace(tracks, pixels=pixels, whitening=whitening), shapes, tiles
+
+    found = threads.map(align, _choose_tiles(candidates.tracks, photos.sizes, count), "Aligning tiles")
+    first = (
+        (earlier.tracks, earlier.shapes, earlier.tiles)
+        if earlier
+        else (Tracks.empty(), np.empty((0, 2, 2)), NO_TILES)
+    )
+    tracks, shapes, tiles = zip(first, *found, strict=True)
+    joined = Tiles.join(tiles, [len(part) for part in shapes], 0.5 ** levels[:, None] * photos.sizes / sizes)
+    pairs = {pair: len(rows) for pair, rows in seeds.matches.items()} | (earlier.pairs if earlier else {})
+    repeated = (earlier or seeds).repeated
+    return Evidence(
+        photos.names, sizes, Tracks.join(tracks), np.concatenate(shapes), joined, pairs, repeated, blurred
+    )
 
 
 def _is_blurred(photos: Photos, image: int) -> bool:
@@ -86,38 +110,13 @@ def _is_blurred(photos: Photos, image: int) -> bool:
     if not photos.present[image]:
         return False
     grey = reduced_photo(photos[image], reduced_size(tuple(photos.sizes[image]), _BLUR_EDGE))[0]
-    angles = np.arange(8, dtype=np.float32) * np.float32(np.pi / 8)
+    small = cv2.resize(grey, [-(-edge // 4) for edge in grey.shape[::-1]], interpolation=cv2.INTER_AREA)
 
     def steepness(picture: np.ndarray, step: int) -> np.ndarray:
-        gradients = np.array(
-            [axis[::step, ::step].ravel() for axis in cv2.spatialGradient(picture)], np.float32
-        )
-        slopes = np.column_stack([np.cos(angles), np.sin(angles)]) @ gradients
+        slopes = _DIRECTIONS @ np.array(cv2.spatialGradient(picture))[:, ::step, ::step].reshape(2, -1)
         return np.square(np.square(np.square(slopes))).mean(axis=1) ** (1 / 8)
 
-    small = cv2.resize(
-        grey, np.maximum(np.floor_divide(grey.shape[::-1], 4), 1), interpolation=cv2.INTER_AREA
-    )
     return bool((steepness(small, 1) > _BLURRED * steepness(grey, 2)).any())
-
-
-def _aligned_tracks(photos: Photos, seeds: Seeds, blurred: np.ndarray, threads: Threads) -> _Aligned:
-    candidates, frames = seeds.tracks(photos.zooms)
-    levels = np.ceil(np.log2(np.maximum(photos.sizes.max(axis=1) / _LONGEST_EDGE, 1))).astype(int)
-    count = int(np.clip(_TILES_IN_ALL / photos.present.sum(), *_TILES))
-    rendered = max(1, round(count * photos.present.sum() / _TILES_IN_ALL))
-    coarseness = seeds.pixel_sizes * photos.zooms.mean(axis=1)  # pixels of level 0 to one that was matched
-
-    def align(job: tuple[int, np.ndarray]) -> _Aligned:
-        tracks, shapes = _align_from(*job, candidates, frames, levels[job[0]], photos, coarseness, blurred)
-        return _Aligned(tracks, shapes, cut_tiles(tracks, shapes, photos, levels, rendered))
-
-    parts = threads.map(align, _choose_tiles(candidates, photos.sizes, count), "Aligning tiles")
-    return _Aligned(
-        Tracks.join([part.tracks for part in parts]),
-        np.concatenate([np.empty((0, 2, 2)), *(part.shapes for part in parts)]),
-        Tiles.join([part.tiles for part in parts], [len(part.shapes) for part in parts], levels),
-    )
 
 
 def cells_of(pixels: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -144,18 +143,9 @@ def _choose_tiles(candidates: Tracks, sizes: np.ndarray, count: int) -> list[tup
     return [(image, rows) for image, rows in sorted(chosen.items()) if len(rows)]
 
 
-def _align_from(
-    image: int,
-    origins: np.ndarray,
-    candidates: Tracks,
-    frames: np.ndarray,
-    level: int,
-    photos: Photos,
-    coarseness: np.ndarray,
-    blurred: np.ndarray,
-) -> tuple[Tracks, np.ndarray]:
+def _align_from(among: _Candidates, image: int, origins: np.ndarray, level: int) -> tuple[Tracks, np.ndarray]:
     """The tracks and shapes of the tiles about one photo's observations `origins`."""
-    step = 2**level
+    (photos, candidates, frames, coarseness, blurred), step = among, 2**level
     tile_of, rows = _other_views(candidates, origins)
     centres = np.rint(candidates.pixels[origins] / step) * step
     warps, quality = np.empty((len(rows), 2, 3)), np.empty((len(rows), 4))

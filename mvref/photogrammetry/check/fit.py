@@ -17,6 +17,7 @@ from mvref.photogrammetry.check.tiles import tile_psnrs
 from mvref.photogrammetry.check.uncertainty import Uncertainty, covisibility, estimate_uncertainty
 from mvref.resolution import rescale_points
 
+BAD_PHOTO_ERROR = 2.0  # in units
 OUTLYING = 4.0  # times the typical photo's error
 _UNIT_EDGE = 1000  # limits in pixels are for photos up to this size, and grow with larger ones
 _BLURRED_UNIT = 2.0  # and by this factor in blurred ones
@@ -63,12 +64,11 @@ class Fit:
         fit, apart = self, np.zeros(len(self.numbers), bool)
         for _ in range(3):
             errors = np.nan_to_num(fit.photo_errors / self.units, posinf=1e9)
-            typical = np.median(errors[errors > 0]) if errors.any() else 0
             errors[apart] = 0
             worst_around = np.zeros(len(errors))
             here, there = self.covisible.nonzero()
             np.maximum.at(worst_around, here, errors[there])
-            outlying = errors > np.maximum(0.7 * worst_around, max(OUTLYING * typical, 1))
+            outlying = errors > np.maximum(0.7 * worst_around, np.fmax(OUTLYING * fit.typical, 1))
             if not outlying.any():
                 break
             apart |= outlying
@@ -101,8 +101,6 @@ class Fit:
         whitened = np.full((len(found.pixels), 2, 1), np.nan)
         whitened[self.rows, :, 0] = residuals(self.cameras, self.tracks)
         return np.linalg.solve(found.whitening, whitened)[:, :, 0]
-
-    misses = property(lambda self: self.residuals)
 
     @cached_property
     def _deviations(self) -> np.ndarray:
@@ -174,16 +172,12 @@ class Fit:
         return float(np.median(self._floors[self.photo_of])) if len(self.rows) else 0.0
 
     @cached_property
-    def _limit(self) -> float:
-        """In units: that of an inlier in the typical photo."""
-        return max(_INLIER[0], _INLIER[1] * self._typical_floor)
-
-    @cached_property
     def consistency(self) -> Consistency:
         cameras, images = self.cameras, self.tracks.image_of
         edges = np.array([camera.size[0] / camera.focal_length for camera in cameras.lenses])[cameras.lens_of]
-        limits = self._limit * (self.units / self.evidence.sizes[:, 0])[self.photo_of] * edges[images]
-        return pair_consistency(cameras, self.tracks, self._confirmed_errors <= self._limit, limits)
+        limit = max(_INLIER[0], _INLIER[1] * self._typical_floor)
+        limits = limit * (self.units / self.evidence.sizes[:, 0])[self.photo_of] * edges[images]
+        return pair_consistency(cameras, self.tracks, self._confirmed_errors <= limit, limits)
 
     @cached_property
     def support(self) -> Tracks:
@@ -196,6 +190,27 @@ class Fit:
     @cached_property
     def uncertainty(self) -> Uncertainty:
         return estimate_uncertainty(self.cameras, self.support)
+
+    @cached_property
+    def typical(self) -> float:
+        """In units, the error of the median photo."""
+        errors = (self.photo_errors / self.units)[~np.isnan(self.photo_errors)]
+        return float(np.median(errors)) if len(errors) else np.nan
+
+    @cached_property
+    def parts(self) -> list[np.ndarray]:
+        """The sets of photos that are rigidly tied, the largest first, without those that fit far worse."""
+        far = self.photo_errors / self.units > max(BAD_PHOTO_ERROR, OUTLYING * self.typical)
+        parts = [np.flatnonzero(np.isin(self.numbers, part) & ~far) for part in self.uncertainty.parts]
+        return sorted((part for part in parts if len(part) > 1), key=len, reverse=True)
+
+    @cached_property
+    def part_of(self) -> np.ndarray:
+        """(I,) -1 for none."""
+        part_of = np.full(len(self.numbers), -1)
+        for number, part in enumerate(self.parts):
+            part_of[part] = number
+        return part_of
 
     @cached_property
     def costs(self) -> np.ndarray:

@@ -1,9 +1,9 @@
 """The front end's SIFT matches by image number, as tracks, and as the rays of a set of cameras."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
@@ -13,11 +13,12 @@ from scipy.spatial import KDTree
 
 from mvref.features.matchers import NearestNeighbours
 from mvref.features.opencv_sift import OpenCVSift
+from mvref.geometry.cameras import Camera
 from mvref.io.images.image_set import StrPath
 from mvref.io.outputs.cache import Cache
 from mvref.matching.front_end import FrontEnd, PhotoSource, Store
 from mvref.matching.pairs import global_descriptors
-from mvref.matching.two_view import TwoView, verify
+from mvref.matching.two_view import TwoView
 from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks
 from mvref.photogrammetry.adjustment.triangulation import ray_misses
 from mvref.photogrammetry.stereo.photos import Photo, Photos
@@ -29,7 +30,7 @@ Pair = tuple[int, int]  # image numbers, rising
 KEYPOINT_NOISE = 0.5  # pixels of the reduced photo
 _NOISE_EDGE = 640  # the size at which given keypoints are taken to have that noise
 TOLERANCE = 0.6  # of the usual one, since the photos are small
-_HARMLESS_BENDING = 3.0  # pixels of the reduced photo
+_HARMLESS_BENDING = 0.007  # of the longer edge
 
 
 class Effort(NamedTuple):
@@ -53,15 +54,19 @@ class Matching:
     def __init__(self, photos: Photos, threads: Threads, work_dir: StrPath | None = None) -> None:
         self.photos = photos
         store = None if work_dir is None else Store(Cache(Path(work_dir)), photos.hashes, keeps_pairs=False)
-        self.at = cache(lambda effort: PhotoMatches(photos, effort, threads, store))
+        self.among = partial(PhotoMatches, photos, threads, store)
+        self.at = cache(lambda effort: self.among(effort, np.flatnonzero(photos.present)))
 
 
 class PhotoMatches:
-    """The keypoints of all photos, and the verified matches of the pairs that have been asked for."""
+    """The keypoints of the `present` photos, and the matches of the pairs that have been asked for."""
 
-    def __init__(self, photos: Photos, effort: Effort, threads: Threads, store: Store | None = None) -> None:
-        self.photos, self.threads, self.present = photos, threads, np.flatnonzero(photos.present)
-        edge, sift = effort.max_edge, plain_sift(effort)
+    def __init__(
+        self, photos: Photos, threads: Threads, store: Store | None, effort: Effort, present: np.ndarray
+    ) -> None:
+        self.photos, self.threads, self.present, (edge, count) = photos, threads, present, effort
+        limits: dict[str, Any] = {"max_edge": edge, "max_edge_sum": 2 * edge, "max_keypoints": count}
+        sift = OpenCVSift(name="sift", max_ratio=0.8, contrast_threshold=0.008, **limits)
         self.pixel_sizes = reduced_pixel_sizes(photos, edge)
         self._numbers = {photos.names[image]: image for image in self.present.tolist()}
         self._sizes = {name: reduced_size(tuple(photos.sizes[i]), edge) for name, i in self._numbers.items()}
@@ -91,31 +96,16 @@ class PhotoMatches:
         names = self.photos.names
         named = {(i, j): (names[i], names[j]) for i, j in sorted(map(sorted, pairs)) if i != j}
         self.front_end.match(named.values())
-        return {pair: self.front_end.views[own] for pair, own in named.items()}
+        return {pair: self.front_end.views[pair_names] for pair, pair_names in named.items()}
 
     def match(self, pairs: Iterable[Pair], cameras: CameraSet) -> None:
-        """Add the pairs' inliers. Where lenses bend the epipolar lines, they are verified without that."""
-
-        @cache
-        def undistorted(image: int) -> np.ndarray:
-            lens, pixels = cameras.lens(image), self.keypoints[image].pixels
-            plane = np.clip(np.nan_to_num(lens.unproject(pixels)[:, :2]), -20, 20)
-            return (plane * lens.matrix[[0, 1], [0, 1]] + lens.matrix[:2, 2]) / self.pixel_sizes[image]
-
-        def bending(image: int) -> float:
-            moved = undistorted(image) - self.keypoints[image].pixels / self.pixel_sizes[image]
-            return float(np.abs(moved).max(initial=0))
-
-        def verified(pair: Pair) -> np.ndarray:
-            if any(cameras.lens(image).is_spherical for image in pair):  # no fundamental matrix fits those
-                return views[pair].matches
-            if max(map(bending, pair)) < _HARMLESS_BENDING:
-                return views[pair].inliers
-            return verify(undistorted(pair[0]), undistorted(pair[1]), views[pair].matches, TOLERANCE).inliers
-
-        views = self.views(pairs)
-        new = [pair for pair in views if pair not in self.inliers]
-        self.inliers.update(zip(new, self.threads.map(verified, new), strict=True))
+        """Add the pairs' inliers. Where lenses bend the epipolar lines, they are verified on bearings."""
+        if not self.front_end.source.cameras and any(map(_bends_lines, cameras.lenses)):
+            sized = {
+                name: cameras.lens(self._numbers[name]).resized(size) for name, size in self._sizes.items()
+            }
+            self.front_end.verify_with(sized)
+        self.inliers |= {pair: view.inliers for pair, view in self.views(pairs).items()}
 
     def nearby_pairs(self, cameras: CameraSet, count: int) -> list[Pair]:
         """Each photo with the `count` whose cameras stand and look most alike."""
@@ -127,9 +117,9 @@ class PhotoMatches:
         nearest = self.present[KDTree(places).query(places, ranks)[1]]
         return [(int(i), int(j)) for i, others in zip(self.present, nearest, strict=True) for j in others]
 
-    def alike_pairs(self, images: Iterable[int], count: int, among: np.ndarray | None = None) -> list[Pair]:
+    def alike_pairs(self, images: Iterable[int], count: int) -> list[Pair]:
         """Each of `images` with the `count` photos that look most like it, wherever their cameras are."""
-        others, pairs = self.present if among is None else among, []
+        others, pairs = self.present, []
         for image in images:
             ranked = others[np.argsort(-self._similarities[image, others], kind="stable")]
             pairs += [(int(image), other) for other in ranked[ranked != image][:count].tolist()]
@@ -150,7 +140,7 @@ class PhotoMatches:
         for pair, inliers in self.inliers.items():
             for image, column in zip(pair, inliers.T, strict=True):
                 matched[image][column] = True
-        return np.array([own.sum() for own in matched])
+        return np.array([rows.sum() for rows in matched])
 
     def rays(self, cameras: CameraSet, pair: Pair, matches: np.ndarray) -> list[np.ndarray]:
         """The world's unit vectors (M, 3) towards the matched points, from each of the two cameras."""
@@ -178,6 +168,14 @@ class PhotoMatches:
         return Tracks.of(points, point_of, image_of, pixels, KEYPOINT_NOISE * self.pixel_sizes[image_of])
 
 
+def _bends_lines(camera: Camera) -> bool:
+    """Whether it puts a corner of the picture far from where a pinhole would."""
+    if not camera.is_perspective:
+        return True
+    corner = camera.project(np.linalg.solve(camera.matrix, [0, 0, 1])[None])
+    return not np.abs(corner).max() < _HARMLESS_BENDING * max(camera.size)
+
+
 def join_matches(
     keypoints: Sequence[Keypoints], matches: Mapping[Pair, np.ndarray]
 ) -> tuple[np.ndarray, ...]:
@@ -194,17 +192,6 @@ def join_matches(
     rows = rows[repeats == 1]
     rows = rows[np.bincount(labels[rows])[labels[rows]] > 1]
     return np.unique(labels[rows], return_inverse=True)[1], image_of[rows], rows
-
-
-def plain_sift(effort: Effort) -> OpenCVSift:
-    return OpenCVSift(
-        name="sift",
-        max_edge=effort.max_edge,
-        max_edge_sum=2 * effort.max_edge,
-        max_ratio=0.8,
-        contrast_threshold=0.008,
-        max_keypoints=effort.max_keypoints,
-    )
 
 
 def reduced_photo(photo: Photo, size: Size) -> tuple[np.ndarray, np.ndarray | None]:

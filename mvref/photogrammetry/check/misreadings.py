@@ -1,25 +1,30 @@
-"""Noticing cameras that fit the photos far better when their file is read another way."""
+"""Noticing cameras that no real lens is like, or that fit far better when their file is read another way."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.csgraph import breadth_first_order
 from scipy.spatial.transform import Rotation
 
 from mvref.geometry.cameras import Camera
 from mvref.photogrammetry.adjustment.adjust import adjust, residual_lengths
-from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks
+from mvref.photogrammetry.adjustment.bundle import CameraSet, rows_by_label
 from mvref.photogrammetry.adjustment.gauge import free_poses
 from mvref.photogrammetry.adjustment.triangulation import triangulate
 from mvref.photogrammetry.check.fit import Fit
+from mvref.photogrammetry.check.uncertainty import covisibility
 from mvref.threads import Threads
 
+_FOCAL_LENGTHS = 0.1, 30.0  # in longer edges of the photo
+_MOST_DISTORTION = 1.2, np.radians(0.6)  # of a real lens: its stretch of a radius, and twist about the centre
 _IMAGES, _TRACKS = 16, 500
 _BETTER, _BETTER_ADJUSTED = 3.0, 1.6  # times, that another reading has to fit
 _APART = 10  # times the typical photo's error
 _LOSS_SCALE = 5.0  # standard deviations
-_ROUGH = np.radians(3)  # a reading that still misses by more explains nothing
+_ROUGH = np.radians(3)  # a reading that is still off by more explains nothing
 _OFF_CENTRE = 0.1  # of the photo's size
 _FOCAL_FACTORS = 2.0 ** (np.array([-8, -6, -4, -3, -2, -1, 1, 2, 3, 4, 6, 8]) / 6)
 _OPENCV = "y down and z forward, as in COLMAP and OpenCV"
@@ -39,34 +44,65 @@ class Reading(NamedTuple):
     refinable: bool = False  # whether a refinement can find its way from the cameras as they are
 
 
+class Flaw(NamedTuple):
+    is_impossible: bool
+    is_extreme: bool  # as only a telescope is
+    text: str
+
+
+def implausible_intrinsics(fit: Fit) -> dict[int, Flaw]:
+    """What is wrong with each camera that no real lens is like, under the number of its first photo."""
+    flaws, observed = {}, dict(rows_by_label(fit.cameras.lens_of[fit.tracks.image_of]))
+    placed = np.flatnonzero(fit.numbers >= 0)
+    for number, rows in rows_by_label(fit.cameras.lens_of[fit.numbers[placed]]):
+        camera, photo = fit.cameras.lenses[number], int(placed[rows[0]])
+        focal, edge = camera.focal_length, max(camera.size)
+        if focal < _FOCAL_LENGTHS[0] * edge:
+            remedy = "It has to be in pixels, not in millimetres or as a share of the width."
+            flaws[photo] = Flaw(True, True, f"a focal length of {focal:g} for {edge} pixels. {remedy}")
+        elif focal > _FOCAL_LENGTHS[1] * edge:
+            remedy = "Unless it is a telescope's, let the photos share a camera, or give its focal length."
+            flaws[photo] = Flaw(False, True, f"a focal length of {focal:,.0f} for {edge} pixels. {remedy}")
+        elif number in observed and not camera.is_spherical:
+            pixels = fit.tracks.pixels[observed[number]]
+            distorted = (pixels - camera.matrix[:2, 2]) / camera.matrix[[0, 1], [0, 1]]
+            ratios = np.nan_to_num((distorted @ [1, 1j]) / (camera.unproject(pixels)[:, :2] @ [1, 1j]), nan=1)
+            if (np.quantile(np.abs([ratios, np.angle(ratios)]), 0.99, axis=1) > _MOST_DISTORTION).any():
+                remedy = "It is making up for another fault; check the focal length and the poses."
+                flaws[photo] = Flaw(False, False, f"no real lens distorts its picture so. {remedy}")
+    return flaws
+
+
 def better_reading(fit: Fit) -> tuple[Reading, float] | None:
     """The reading that explains the evidence best and how many times better, if one clearly does."""
     # One misreading holds for all cameras. A few that are far more wrong than the rest say nothing of it.
-    typical = np.nanmedian(fit.photo_errors[fit.numbers >= 0])
-    tracks = fit.tracks.select(
-        ~np.isin(fit.tracks.image_of, fit.numbers[fit.photo_errors > _APART * typical])
-    )
+    tracks = fit.tracks.select(~(fit.photo_errors / fit.units > _APART * fit.typical)[fit.photo_of])
     if not len(tracks):
         return None
-    tracks = tracks.select(np.isin(tracks.image_of, _some_neighbours(tracks)))
+    links = covisibility(tracks.point_of, tracks.image_of, len(fit.cameras))
+    nearby = breadth_first_order(links, links.diagonal().argmax(), return_predecessors=False)[:_IMAGES]
+    tracks = tracks.select(np.isin(tracks.image_of, nearby))
     tracks = tracks.select_points(np.arange(len(tracks)) % (len(tracks) // _TRACKS + 1) == 0)
 
     def error(cameras: CameraSet) -> float:
         return float(np.median(np.minimum(residual_lengths(cameras, triangulate(cameras, tracks)), 1e9)))
 
     def adjusted_error(cameras: CameraSet) -> float:
-        own = triangulate(cameras, tracks)
+        fitted = triangulate(cameras, tracks)
         for scale in (max(2 * error(cameras), _LOSS_SCALE), _LOSS_SCALE):
-            poses = free_poses(cameras, cameras, own, _ROUGH)
-            cameras, own, _ = adjust(cameras, own, poses, scale, Threads(), 10, 1e-2)
-        return float(np.median(residual_lengths(cameras, own)))
+            poses = free_poses(cameras, cameras, fitted, _ROUGH)
+            cameras, fitted, _ = adjust(cameras, fitted, poses, scale, Threads(), 10, 1e-2)
+        return float(np.median(residual_lengths(cameras, fitted)))
 
     def is_clear(reading: Reading, gain: float, needed: float) -> bool:
-        miss = np.median(triangulate(reading.cameras, tracks).errors(reading.cameras))
-        return gain > needed and miss < _ROUGH * np.median([max(lens.size) for lens in fit.cameras.lenses])
+        residual = np.median(triangulate(reading.cameras, tracks).errors(reading.cameras))
+        return gain > needed and residual < _ROUGH * np.median(
+            [max(lens.size) for lens in fit.cameras.lenses]
+        )
 
     def best_of(readings: Iterable[Reading]) -> tuple[Reading, float]:
-        return max(((own, given / max(error(own.cameras), 1e-9)) for own in readings), key=lambda own: own[1])
+        scored = ((reading, given / max(error(reading.cameras), 1e-9)) for reading in readings)
+        return max(scored, key=itemgetter(1))
 
     given = error(fit.cameras)
     of_poses = best_of(_pose_readings(fit.cameras))
@@ -80,19 +116,6 @@ def better_reading(fit: Fit) -> tuple[Reading, float] | None:
         if gain > _BETTER_ADJUSTED:
             return of_poses[0], gain
     return None
-
-
-def _some_neighbours(tracks: Tracks) -> np.ndarray:
-    """Images that overlap, from the best observed one outwards."""
-    images = np.array([np.bincount(tracks.image_of).argmax()])
-    while len(images) < _IMAGES:
-        shared = np.isin(tracks.point_of, tracks.point_of[np.isin(tracks.image_of, images)])
-        counts = np.bincount(tracks.image_of[shared])
-        counts[images] = 0
-        if not counts.any():
-            break
-        images = np.append(images, counts.argmax())
-    return images
 
 
 def _pose_readings(cameras: CameraSet) -> Iterator[Reading]:

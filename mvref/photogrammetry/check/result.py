@@ -12,30 +12,20 @@ from mvref.colmap_api import pycolmap
 from mvref.io.scene import name_some
 from mvref.matching.pairs import natural_order
 from mvref.photogrammetry.capture.masks import Masks
+from mvref.photogrammetry.check import verdict as kinds
 from mvref.photogrammetry.check.fit import Fit
 from mvref.photogrammetry.check.judge import Judge
-from mvref.photogrammetry.check.verdict import (
-    BAD,
-    BETTER,
-    DOUBTFUL,
-    GOOD,
-    SAME,
-    UNKNOWN,
-    UNPLACED,
-    WORSE,
-    are_few,
-    assess,
-    compare,
-)
+from mvref.photogrammetry.check.verdict import BAD, DOUBTFUL, GOOD, UNKNOWN, are_few, assess, compare
 
 JSON_VERSION = 1
+_REFINABLE = {kinds.MISFIT, kinds.LENS, kinds.BEND, kinds.OUTLIERS}
 _NEIGHBOURS = 8
-_UNPLACED = "The model has cameras for"
+_FEW_CAMERAS = "The model has cameras for"
 _ORDER = GOOD, DOUBTFUL, BAD, UNKNOWN
 _RELATIONS = {
-    BETTER: "better than",
-    SAME: "not clearly better or worse than",
-    WORSE: "worse than",
+    kinds.BETTER: "better than",
+    kinds.SAME: "not clearly better or worse than",
+    kinds.WORSE: "worse than",
     UNKNOWN: "not comparable with",
 }
 
@@ -79,7 +69,7 @@ class CheckResult:
     cameras: dict[int, CameraCheck] = field(default_factory=dict)  # by their ids
     parts: tuple[tuple[str, ...], ...] = ()  # the sets of photos that are rigidly tied, largest first
     weak_links: tuple[tuple[str, str], ...] = ()  # pairs of photos across the seams
-    faults: dict[str, tuple[str, ...]] = field(default_factory=dict)  # each kind, with its photos if not all
+    faults: dict[str, tuple[str, ...]] = field(default_factory=dict)  # each kind, with its photos
     spread_m: float | None = None  # of the largest part's centres, if the world is known to be in metres
     _fits: tuple[Fit, ...] = field(default=(), repr=False, compare=False)  # the model's, and the other's
     # The photos' masks with the fixed parts added, if there are any.
@@ -98,8 +88,13 @@ class CheckResult:
     ) -> Self:
         """`model` has the cameras' ids. Cameras that were `refined` are not advised to be."""
         found, names, against = assess(judge, fit, calibrated), np.array(fit.evidence.names), None
+
+        def named(photos: Sequence[int] | np.ndarray) -> Any:
+            return tuple(names[list(photos)].tolist())
+
+        faults = {finding.fault: named(finding.photos) for finding in found.findings}
         findings = [finding.text for finding in found.findings]
-        if not refined and any(finding.refinable for finding in found.findings):
+        if not refined and _REFINABLE & faults.keys() and not any(f.hopeless for f in found.findings):
             findings.append("`mvref refine --model` may mend these cameras.")
         if other is not None:
             comparison = compare(fit, other)
@@ -113,9 +108,6 @@ class CheckResult:
                 "date stamp does. That part was ignored; other programs need a mask for it."
             )
 
-        def named(photos: Sequence[int] | np.ndarray) -> Any:
-            return tuple(names[list(photos)].tolist())
-
         def neighbours(photo: int) -> tuple[str, ...]:
             rows = slice(*fit.covisible.indptr[photo : photo + 2])
             ranked = fit.covisible.indices[rows][np.argsort(-fit.covisible.data[rows], kind="stable")]
@@ -125,55 +117,49 @@ class CheckResult:
         columns = found.photo_verdicts, fit.photo_errors, np.degrees(rotations), positions, found.causes
         photos = map(PhotoCheck, *(column.tolist() for column in columns), map(neighbours, range(len(names))))
         ids = {image.name: image.camera_id for image in model.images.values()} if model else {}
-        cameras = {
-            ids.get(names[i], int(fit.cameras.lens_of[fit.numbers[i]]) + 1): CameraCheck(
-                100 * float(focal_lengths[i])
-            )
-            for i in np.argsort(np.isfinite(focal_lengths))
-            if fit.numbers[i] >= 0
-        }
+        cameras: dict[int, CameraCheck] = {}
+        for name, image, sigma in zip(names.tolist(), fit.numbers, focal_lengths.tolist(), strict=True):
+            number = ids.get(name, int(fit.cameras.lens_of[image]) + 1)
+            if image >= 0 and (number not in cameras or sigma >= 0):
+                cameras[number] = CameraCheck(100 * sigma)
         result = cls(
             found.verdict,
             *fit.psnr,
             fit.error,
             dict(zip(fit.evidence.names, photos, strict=True)),
-            named(np.flatnonzero(found.to_drop)),
+            named(found.to_drop),
             tuple(findings),
             against,
             cameras=dict(sorted(cameras.items())),
-            parts=tuple(map(named, found.parts)),
+            parts=tuple(map(named, fit.parts)),
             weak_links=tuple(map(named, found.weak_links)),
-            faults={finding.fault: named(finding.photos) for finding in found.findings},
+            faults=faults,
             _fits=(fit,) if other is None else (fit, other),
             _masks=judge.photos.masks if judge.fixed_parts else None,
         )
-        placed = set(named(np.flatnonzero(fit.numbers >= 0)))
+        placed = set(named(fit.numbers >= 0))
         return result.with_unplaced({name: "" for name in judge.photos.images.sources if name not in placed})
-
-    _faults = property(lambda self: self.faults.keys())
 
     @property
     def unplaced(self) -> tuple[str, ...]:
         """The photos that have no camera."""
-        return self.faults.get(UNPLACED, ())
+        return self.faults.get(kinds.UNPLACED, ())
 
     def with_unplaced(self, causes: Mapping[str, str]) -> Self:
         """With more photos that have no camera, or with better causes for them."""
         if not causes:
             return self
-        added = {
-            name: PhotoCheck(UNKNOWN, math.nan, cause=cause or "it has no camera")
-            for name, cause in causes.items()
-        }
+        unknown = PhotoCheck(UNKNOWN, math.nan)
+        added = {name: unknown._replace(cause=cause or "it has no camera") for name, cause in causes.items()}
         photos, unplaced = self.photos | added, tuple(sorted({*self.unplaced, *causes}, key=natural_order))
-        result = replace(self, photos=photos, faults=self.faults | {UNPLACED: unplaced})
+        result = replace(self, photos=photos, faults=self.faults | {kinds.UNPLACED: unplaced})
         if are_few(len(unplaced), len(photos)):
             return result
         text = (
-            f"{_UNPLACED} only {len(photos) - len(unplaced):,} of the {len(photos):,} photos, and none for "
-            f"{name_some(unplaced)}. Add photos that link those to the others, or leave them out."
+            f"{_FEW_CAMERAS} only {len(photos) - len(unplaced):,} of the {len(photos):,} photos, and none "
+            f"for {name_some(unplaced)}. Add photos that link those to the others, or leave them out."
         )
-        findings = (*(line for line in self.findings if not line.startswith(_UNPLACED)), text)
+        findings = (*(line for line in self.findings if not line.startswith(_FEW_CAMERAS)), text)
         return replace(result, verdict=DOUBTFUL if self.verdict == GOOD else self.verdict, findings=findings)
 
     def in_metres(self, model: pycolmap.Reconstruction) -> Self:
@@ -213,7 +199,7 @@ class CheckResult:
         else:
             distance = f"{_rounded(position * self.spread_m)} m"
         which = "The typical camera" + " of the largest part" * (len(self.parts) > 1)
-        rest = f", and its focal length by {_rounded(focal)}%" if focal else ""
+        rest = f", and the photos fix its focal length to {_rounded(focal)}%" if focal else ""
         return [f"{which} is uncertain by {_rounded(rotation)} degrees and {distance}{rest}."]
 
     def figure_lines(self) -> list[str]:
@@ -221,7 +207,7 @@ class CheckResult:
         if not math.isnan(self.psnr_db):
             lines.append(
                 f"Rendered from their neighbours, the photos have a PSNR of {self.psnr_db:.2f} +/- "
-                f"{self.psnr_uncertainty_db:.2f} dB. The cameras miss by a median of {self.error_px:.3f} px."
+                f"{self.psnr_uncertainty_db:.2f} dB. The cameras' median error is {self.error_px:.3f} px."
             )
         if (other := self.against) is not None:
             figures = (

@@ -9,9 +9,7 @@ from itertools import combinations, pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.cluster.hierarchy import DisjointSet
-from scipy.sparse.csgraph import connected_components
 
 from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks
 from mvref.photogrammetry.adjustment.triangulation import ray_misses
@@ -20,7 +18,7 @@ from mvref.photogrammetry.check.matches import Pair
 _LEAST_TILES = 5  # by which a pair is judged
 _BY_CHANCE = 0.15  # the share of a pair's tiles that may fit wrong cameras
 _GROSS = 3.0  # times the limit of an inlier
-_MOST_PAIRS = 50  # that are tested for being the strongest tie
+_STRONG = 0.3  # of the matches of a frame's best pair
 
 
 class Consistency(NamedTuple):
@@ -65,21 +63,22 @@ def pair_consistency(
     return Consistency(moving, coincidental, pairs, counts(still), agreeing, contradicted)
 
 
-def contradictions(found: Consistency, matches: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, int]:
-    """The rows of the pairs `among` (M,) that contradict the cameras, and how many of them are decisive.
+def contradictions(found: Consistency, frames: np.ndarray, matches: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The rows of the pairs that contradict the cameras; whether each is decisive, and whether it is strong.
 
-    Any scene with look-alikes has a few false pairs, but stronger true ones tie the same photos together.
-    Where a contradicted pair is the strongest tie, by its `matches` (M,), the model has followed a false one.
+    Any scene with look-alikes has a few false pairs, but stronger true ones tie the same `frames` (M, 2)
+    together. Where a contradicted pair is the strongest tie, by its `matches` (M,), the model has followed a
+    false one. It is strong if its frames have no far better matched pair.
     """
-    rows = np.flatnonzero(among & found.contradicted)
-    rows = rows[np.argsort(-matches[rows], kind="stable")]
-
-    def is_strongest_tie(row: int) -> bool:
-        stronger = found.pairs[among & found.agreeing & (matches > matches[row])]
-        graph = sparse.coo_array((np.ones(len(stronger)), tuple(stronger.T)), (found.pairs.max() + 1,) * 2)
-        return bool(matches[row] and np.ptp(connected_components(graph, directed=False)[1][found.pairs[row]]))
-
-    return rows, sum(map(is_strongest_tie, rows[:_MOST_PAIRS].tolist()))
+    rows, count = np.flatnonzero(found.contradicted & (matches > 0)), frames.max(initial=0) + 1
+    rows, best = rows[np.argsort(-matches[rows], kind="stable")], np.zeros(count)
+    np.maximum.at(best, frames, matches[:, None])
+    joined, is_decisive = DisjointSet(range(count)), np.zeros(len(matches), bool)
+    for row in np.argsort(-matches, kind="stable")[: np.count_nonzero(matches)].tolist():
+        if found.agreeing[row]:
+            joined.merge(*frames[row].tolist())
+        is_decisive[row] = not joined.connected(*frames[row].tolist())
+    return rows, is_decisive[rows], matches[rows] > _STRONG * best[frames[rows]].min(axis=1)
 
 
 def weak_links(order: list[int], parts: list[np.ndarray], matches: Mapping[Pair, int]) -> list[Pair]:

@@ -1,37 +1,25 @@
 """The matches about which tiles are cut. They only say where to look: positions come from the pixels."""
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.sparse.csgraph import dijkstra
 
 from mvref.io.scene import MatchedKeypoints
-from mvref.matching.pairs import natural_order
-from mvref.matching.two_view import verify
+from mvref.matching.options import PairSettings
+from mvref.matching.pairs import Inliers, explore_pairs, pair_of
+from mvref.matching.two_view import TwoView, verify
 from mvref.patches.neighbours import ask_neighbours
-from mvref.photogrammetry.adjustment.bundle import Tracks, ranks_within, rows_by_label
-from mvref.photogrammetry.check.matches import (
-    QUICK,
-    THOROUGH,
-    TOLERANCE,
-    Keypoints,
-    Pair,
-    PhotoMatches,
-    join_matches,
-    plain_sift,
-    reduced_photo,
-    reduced_pixel_sizes,
-)
+from mvref.photogrammetry.adjustment.bundle import Tracks, ranks_within
+from mvref.photogrammetry.check.matches import TOLERANCE, Keypoints, Pair, PhotoMatches, join_matches
 from mvref.photogrammetry.stereo.photos import Photos
-from mvref.resolution import reduced_size, rescale_points
+from mvref.resolution import rescale_points
 
 MOSTLY_REPEATED = 0.5  # of the matched keypoints
 REACH = 3.0  # pixels of the photos that were matched, within which two places are one
-_ALIKE, _ALIKE_FOR_LOOSE = 4, 10  # photos that each is matched with
+_PAIRS = PairSettings(neighbours=4, second_chances=10, follow_inliers=10**9)
 _FIRM = 20  # matches of a pair
-_BRIDGES = 30  # photos of a group, at most, that are tried with other groups
 _COHERENT = 5.0  # of a match's neighbours, that move as it does
 _TWIN = 0.96  # similarity of two descriptors of one photo, from which neither can be told from the other
 _BURST = 0.03, 0.0015  # of the longer edge: how far a burst's photos shift, and differ beyond a similarity
@@ -51,18 +39,17 @@ class Seeds(NamedTuple):
         with at most one photo of a burst, and shuffled so that all meet.
         """
         point_of, image_of, rows = join_matches(self.keypoints, self.matches)
-        if (most := np.bincount(self.bursts).max()) > 1:
-            visits = np.unique(point_of * len(zooms) + self.bursts[image_of], return_inverse=True)[1]
-            order = np.lexsort((np.random.default_rng(0).random(len(rows)), visits))
-            point_of, image_of, rows = point_of[order], image_of[order], rows[order]
-            point_of = np.unique(point_of * most + ranks_within(visits[order]), return_inverse=True)[1]
-            order = np.lexsort((image_of, point_of))
-            order = order[np.bincount(point_of)[point_of[order]] > 1]
-            point_of, image_of, rows = (
-                np.unique(point_of[order], return_inverse=True)[1],
-                image_of[order],
-                rows[order],
-            )
+        visits = np.unique(point_of * len(zooms) + self.bursts[image_of], return_inverse=True)[1]
+        shuffled = np.random.default_rng(0).permutation(len(rows))
+        hands = point_of * len(zooms) + ranks_within(visits[shuffled])[np.argsort(shuffled)]
+        _, hands, lengths = np.unique(hands, return_inverse=True, return_counts=True)
+        order = np.lexsort((image_of, hands))
+        order = order[lengths[hands[order]] > 1]
+        point_of, image_of, rows = (
+            np.unique(hands[order], return_inverse=True)[1],
+            image_of[order],
+            rows[order],
+        )
         pixels, shapes = (np.concatenate(column)[rows] for column in zip(*self.keypoints, strict=True))
         points, pixels = np.zeros((point_of.max(initial=-1) + 1, 3)), rescale_points(pixels, zooms[image_of])
         return Tracks.of(points, point_of, image_of, pixels, np.ones(len(rows))), zooms[
@@ -71,72 +58,61 @@ class Seeds(NamedTuple):
 
 
 def find_seeds(found: PhotoMatches) -> Seeds:
-    """Each photo is tried with the next by name and with its look-alikes, and loose ones with more."""
+    """Matches of the photos that follow each other by name or look alike."""
     names, matches = found.photos.names, dict[Pair, np.ndarray]()
+    numbers = {name: image for image, name in enumerate(names)}
 
-    def match(pairs: list[Pair]) -> None:
-        for pair, view in found.views(pairs).items():
-            if pair not in matches:
-                matches[pair] = _plausible(found, pair, view.matches, view.is_inlier)
+    def match(pairs: list[tuple[str, str]]) -> Inliers:
+        views = found.views((numbers[name0], numbers[name1]) for name0, name1 in pairs)
+        matches.update({pair: _plausible(found, pair, view) for pair, view in views.items()})
+        return {pair_of(names[i], names[j]): len(matches[i, j]) for i, j in views}
 
-    def match_along(photos: np.ndarray) -> None:
-        order = sorted(photos.tolist(), key=lambda image: natural_order(names[image]))
-        match([*pairwise(order), *found.alike_pairs(photos, _ALIKE, photos)])
+    def explore(images: np.ndarray) -> None:
+        explore_pairs(
+            [names[i] for i in images], (), lambda name: found.descriptors(numbers[name]), match, _PAIRS
+        )
 
-    def firm_links() -> sparse.coo_array:
-        firm = np.array([pair for pair, rows in matches.items() if len(rows) >= _FIRM], int).reshape(-1, 2)
-        return sparse.coo_array((np.ones(len(firm)), tuple(bursts[firm.T])), (len(names),) * 2)
-
-    match_along(found.present)
+    explore(found.present)
     bursts = _bursts(found.photos, found.keypoints, matches)
-    match_along(places := np.unique(bursts[found.present]))
-    links = firm_links()
-    loose = links.sum(axis=0) + links.sum(axis=1) - 2 * links.diagonal() < 2
-    match(found.alike_pairs(places[loose[places]], _ALIKE_FOR_LOOSE, places))
-    for _, rows in rows_by_label(connected_components(firm_links(), directed=False)[1][places]):
-        if len(rows) > 2:
-            match(found.alike_pairs(places[rows[:: len(rows) // _BRIDGES + 1]], 2, np.delete(places, rows)))
+    if len(places := np.unique(bursts[found.present])) < len(found.present):
+        explore(places)  # since a burst's photos look most like each other
 
     # On a repeating pattern, matches agree with each other just as well when all are off by a period.
     used = [np.zeros(len(keypoints.pixels), bool) for keypoints in found.keypoints]
     for pair, rows in matches.items():
         used[pair[0]][rows[:, 0]] = used[pair[1]][rows[:, 1]] = True
-    twins = found.threads.map(
-        lambda i: _twins(found.keypoints[i].pixels / found.pixel_sizes[i], found.descriptors(i), used[i]),
-        range(len(names)),
-    )
+    twins = found.threads.map(lambda image: _twins(found, image, used[image]), range(len(names)))
     unique = {(i, j): ~(twins[i][rows[:, 0]] | twins[j][rows[:, 1]]) for (i, j), rows in matches.items()}
     matches = {pair: matches[pair][kept] for pair, kept in unique.items() if 2 * kept.sum() > len(kept)}
     repeated = float(np.concatenate(twins).sum() / max(np.concatenate(used).sum(), 1))
     return Seeds(found.keypoints, matches, found.pixel_sizes, bursts, repeated)
 
 
-def given_seeds(photos: Photos, given: MatchedKeypoints) -> Seeds:
-    """A method's matches. They come with no descriptors, so a few photos are searched for twins."""
+def given_seeds(given: MatchedKeypoints, sample: PhotoMatches) -> Seeds:
+    """A method's matches. They come with no descriptors, so a `sample` of photos is searched for twins."""
+    photos, keypoints, matches = sample.photos, [], {}
     numbers = {photos.names[image]: image for image in np.flatnonzero(photos.present).tolist()}
-    keypoints, matches, twins = [], {}, []
     for name, zoom in zip(photos.names, photos.stored_zooms, strict=True):
         pixels = given.keypoints.get(name, np.empty((0, 2))).astype(float)
         shapes = given.shapes.get(name, np.full((len(pixels), 2, 2), np.nan))
         keypoints.append(Keypoints(rescale_points(pixels, 1 / zoom), shapes / zoom[:, None]))
-    for (name0, name1), rows in given.matches.items():
+    twins = np.concatenate(
+        [_twins(sample, i, np.ones(len(sample.keypoints[i].pixels), bool)) for i in sample.present]
+    )
+    repeated = float(twins.sum() / max(len(twins), 1))
+    for (name0, name1), rows in given.matches.items() if repeated <= MOSTLY_REPEATED else ():
         if len(rows) and name0 in numbers and name1 in numbers:
             i, j = numbers[name0], numbers[name1]
             matches[min(i, j), max(i, j)] = rows if i < j else rows[:, ::-1]
-    for image in list(numbers.values())[:: len(numbers) // 3 + 1]:
-        grey = reduced_photo(photos[image], reduced_size(tuple(photos.sizes[image]), QUICK.max_edge))[0]
-        found = plain_sift(QUICK).extract(grey)
-        twins += _twins(found.keypoints, found.descriptors, np.ones(len(found), bool)).tolist()
-    repeated, pixel_sizes = sum(twins) / max(len(twins), 1), reduced_pixel_sizes(photos, THOROUGH.max_edge)
-    matches = {} if repeated > MOSTLY_REPEATED else matches
-    return Seeds(keypoints, matches, pixel_sizes, _bursts(photos, keypoints, matches), repeated)
+    return Seeds(keypoints, matches, sample.pixel_sizes, _bursts(photos, keypoints, matches), repeated)
 
 
-def _plausible(found: PhotoMatches, pair: Pair, matches: np.ndarray, verified: np.ndarray) -> np.ndarray:
+def _plausible(found: PhotoMatches, pair: Pair, view: TwoView) -> np.ndarray:
     """The matches that are verified, move as those around them do, or fit a second epipolar geometry.
 
     One epipolar geometry may be that of a passer-by and not of the scene, and none fits a very wide angle.
     """
+    matches, verified = view.matches, view.is_inlier
     kept, others = verified.copy(), np.flatnonzero(~verified)
     if len(others) >= _COHERENT and len(matches) >= _FIRM:
         ends = [
@@ -149,8 +125,9 @@ def _plausible(found: PhotoMatches, pair: Pair, matches: np.ndarray, verified: n
     return matches[kept] if verified.any() or kept.sum() >= _FIRM else matches[:0]
 
 
-def _twins(pixels: np.ndarray, descriptors: np.ndarray, among: np.ndarray) -> np.ndarray:
+def _twins(found: PhotoMatches, image: int, among: np.ndarray) -> np.ndarray:
     """(N,) the keypoints `among` (N,) that look like another, elsewhere in their photo."""
+    pixels, descriptors = found.keypoints[image].pixels / found.pixel_sizes[image], found.descriptors(image)
     rows, has_twin = np.flatnonzero(among), np.zeros(len(pixels), bool)
     first, second = np.nonzero(descriptors[rows] @ descriptors.T > _TWIN)
     has_twin[rows[first[np.abs(pixels[rows[first]] - pixels[second]).max(axis=1) > REACH]]] = True

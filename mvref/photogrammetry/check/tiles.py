@@ -22,7 +22,7 @@ _BATCH = 512  # crops; OpenCV remaps no picture with more than 32,767 rows
 
 @dataclass(frozen=True)
 class Tiles:
-    """Crops about some observations of the evidence. Those of a tile are together, its own photo's first."""
+    """Crops about some observations of the evidence. A tile's are together, and its source comes first."""
 
     rows: np.ndarray  # (M,) of the observations
     crops: np.ndarray  # (M, _CROP, _CROP) uint8
@@ -30,17 +30,14 @@ class Tiles:
     zooms: np.ndarray  # (I, 2) pixels of the crops for each of the photo's
 
     @classmethod
-    def join(cls, parts: Sequence["Tiles"], observations: Sequence[int], levels: np.ndarray) -> Self:
+    def join(cls, parts: Sequence["Tiles"], observations: Sequence[int], zooms: np.ndarray) -> Self:
         """`observations` counts those of each part's tracks."""
-        firsts = np.cumsum([0, *observations])
-        return cls(
-            np.concatenate(
-                [np.empty(0, int), *(p.rows + first for p, first in zip(parts, firsts, strict=False))]
-            ),
-            np.concatenate([np.empty((0, _CROP, _CROP), np.uint8), *(part.crops for part in parts)]),
-            np.concatenate([np.empty((0, 2)), *(part.centres for part in parts)]),
-            np.tile(0.5 ** levels[:, None], 2),
-        )
+        rows = [part.rows + first for part, first in zip(parts, np.cumsum([0, *observations]), strict=False)]
+        crops, centres = [part.crops for part in parts], [part.centres for part in parts]
+        return cls(np.concatenate(rows), np.concatenate(crops), np.concatenate(centres), zooms)
+
+
+NO_TILES = Tiles(np.empty(0, int), np.empty((0, _CROP, _CROP), np.uint8), np.empty((0, 2)), np.empty((0, 2)))
 
 
 def cut_tiles(tracks: Tracks, shapes: np.ndarray, photos: Photos, levels: np.ndarray, every: int) -> Tiles:
@@ -52,24 +49,22 @@ def cut_tiles(tracks: Tracks, shapes: np.ndarray, photos: Photos, levels: np.nda
     pixels, crops = tracks.pixels[rows] / steps[rows, None], np.empty((len(rows), _CROP, _CROP), np.uint8)
     corners = np.rint(pixels).astype(int) - _CROP // 2
     for image in np.unique(tracks.image_of[rows]).tolist():
-        own, level = tracks.image_of[rows] == image, photos[image].level(levels[image])
-        x, y = (
-            np.clip(corners[own, axis, None] + np.arange(_CROP), 0, level.shape[1 - axis] - 1)
-            for axis in (0, 1)
-        )
-        crops[own] = np.minimum(level[y[:, :, None], x[:, None]] / np.float32(256) + 0.5, 255)
+        some, level = tracks.image_of[rows] == image, photos[image].level(levels[image])
+        places = corners[some, :, None] + np.arange(_CROP)
+        x, y = np.clip(places, 0, np.array(level.shape)[::-1, None] - 1).swapaxes(0, 1)
+        crops[some] = np.minimum(level[y[:, :, None], x[:, None]] / np.float32(256) + 0.5, 255)
     return Tiles(rows, crops, pixels - corners, np.empty((0, 2)))
 
 
-def source_offsets(tracks: Tracks, shapes: np.ndarray, misses: np.ndarray) -> np.ndarray:
+def source_offsets(tracks: Tracks, shapes: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     """(N, 2) from each observation to where the cameras say that photo shows its tile's centre.
 
-    `misses` (N, 2) lead from the observations to the projections of their points.
+    `residuals` (N, 2) lead from the observations to the projections of their points.
     """
-    return misses - np.einsum("nij,nj->ni", shapes, misses[tracks.starts[tracks.point_of]])
+    return residuals - np.einsum("nij,nj->ni", shapes, residuals[tracks.starts[tracks.point_of]])
 
 
-def tile_psnrs(tiles: Tiles, tracks: Tracks, shapes: np.ndarray, misses: np.ndarray) -> np.ndarray:
+def tile_psnrs(tiles: Tiles, tracks: Tracks, shapes: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     """(P,) in dB, and NaN for a track with no tile. A tile that cannot be rendered scores as a flat one."""
     psnrs, rows = np.full(len(tracks), np.nan), tiles.rows
     if not len(rows):
@@ -77,7 +72,7 @@ def tile_psnrs(tiles: Tiles, tracks: Tracks, shapes: np.ndarray, misses: np.ndar
     numbers, firsts, tile_of = np.unique(tracks.point_of[rows], return_index=True, return_inverse=True)
     zooms = tiles.zooms[tracks.image_of[rows]]
     warps = zooms[:, :, None] * shapes[rows] / zooms[firsts[tile_of], None]
-    offsets = zooms * source_offsets(tracks, shapes, misses)[rows]
+    offsets = zooms * source_offsets(tracks, shapes, residuals)[rows]
     usable = np.isfinite(offsets).all(axis=1)
     usable[firsts] = False
 
@@ -99,9 +94,8 @@ def _sample(crops: np.ndarray, centres: np.ndarray, warps: np.ndarray) -> np.nda
     values = np.empty((len(crops), SIDE**2), np.float32)
     for start in range(0, len(crops), _BATCH):
         batch = slice(start, start + _BATCH)
-        places = grid @ warps[batch].transpose(0, 2, 1).astype(np.float32) + centres[batch, None].astype(
-            np.float32
-        )
+        places = grid @ warps[batch].swapaxes(1, 2).astype(np.float32)
+        places += centres[batch, None].astype(np.float32)
         np.clip(places, 1, _CROP - 3, out=places)
         places[:, :, 1] += _CROP * np.arange(len(places), dtype=np.float32)[:, None]
         stacked = crops[batch].reshape(-1, _CROP).astype(np.float32)

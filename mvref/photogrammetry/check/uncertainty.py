@@ -19,33 +19,26 @@ from mvref.threads import ONE_THREAD
 
 _BATCHES, _BATCH = 4, 8  # of samples; 32 settle a sigma to about a tenth
 _LOSS_SCALE = 3.0  # standard deviations, or median residuals if those are larger
-_POINT_DAMPING = 1e-12
+_POINT_DAMPING, _DAMPINGS = 1e-12, (0, 1e-12, 1e-9, 1e-6)  # the next is tried if rounding defeats one
 _LEAST_NOISE = 0.5  # of the stated one; a few observations are fitted more closely than they are right
 # Observations err together, so a step of up to `_CHANCE` plain standard deviations is no sign of an error.
 _CHANCE = 3.0
-_CALIBRATION = 1.0  # real errors of refined cameras, in plain standard deviations
+_CALIBRATION = 0.6  # real errors of refined cameras, in plain standard deviations
 _RIGID = 0.01, 0.05  # the error and the uncertainty of a link between two frames, in depths
 _LEVER = 3.0  # depths that a radian counts as
 _LEAST_SPREAD = 0.03  # of the depth, for cameras that stand in one place
 _SOUND_DEPTH = 0.02  # the relative uncertainty of a point's depth, from which it says little of the scale
 
 
-class Errors(NamedTuple):
-    """Lengths, with the world's origin, axes and scale fitted to the largest part."""
-
-    rotations: np.ndarray  # (I,) in radians
-    positions: np.ndarray  # (I,) as shares of the spread of its centres
-    focal_lengths: np.ndarray  # (I,) as shares
-
-
 class Uncertainty(NamedTuple):
-    measured: Errors  # by which the observations would move the cameras, beyond chance
-    unresolved: Errors  # standard deviations of what the observations leave open
-    parts: list[np.ndarray]  # the images that are rigidly tied; the largest set first
+    """Errors are (3, I): of rotations in radians, and of positions and focal lengths as shares.
 
-    @property
-    def sigmas(self) -> Errors:
-        return Errors(*np.hypot(self.measured, self.unresolved))
+    The world's origin, axes and scale are fitted to the largest part, and positions are shares of its spread.
+    """
+
+    measured: np.ndarray  # by which the observations would move the cameras, beyond chance
+    unresolved: np.ndarray  # standard deviations of what the observations leave open
+    parts: list[np.ndarray]  # the images that are rigidly tied; the largest set first
 
 
 class _Intrinsics:
@@ -75,7 +68,7 @@ class _Intrinsics:
 def estimate_uncertainty(cameras: CameraSet, tracks: Tracks, calibrated: bool = False) -> Uncertainty:
     """From tracks whose points fit the cameras. With `calibrated`, the intrinsics are taken as known."""
     if not len(tracks):
-        return Uncertainty(*[Errors(*np.full((3, len(cameras)), np.nan))] * 2, [])
+        return Uncertainty(*np.full((2, 3, len(cameras)), np.nan), [])
     frames, blocks = len(cameras.frame_centres), (Poses(), _Intrinsics())
     system = ReducedSystem(cameras, tracks, blocks, ONE_THREAD)
     loss_scale = _LOSS_SCALE * max(float(np.median(residual_lengths(cameras, tracks))), 1)
@@ -99,7 +92,9 @@ def estimate_uncertainty(cameras: CameraSet, tracks: Tracks, calibrated: bool = 
     def solved(intrinsics_prior: float) -> np.ndarray:
         """The step, and after it the samples, for noise of the size that the step leaves."""
         prior[6 * frames :] = intrinsics_prior
-        steps = factorised(hessian, prior**2)(sides)
+        for share in _DAMPINGS:
+            if (steps := factorised(hessian, prior**2 + share * np.abs(hessian.diagonal()))(sides)).any():
+                break
         left = beyond_points(linear.residuals.ravel() + by_camera @ steps[:, 0])
         freedoms = max(len(left) - 3 * len(tracks) - 6 * len(np.unique(tracks.image_of)), 1)
         steps[:, 1:] *= max(np.sqrt(left @ left / freedoms), _LEAST_NOISE)
@@ -110,10 +105,12 @@ def estimate_uncertainty(cameras: CameraSet, tracks: Tracks, calibrated: bool = 
     scales = _scale_changes(cameras, tracks, eliminated.factors, by_point.T @ by_camera, held)
     parts = _parts(cameras, tracks, *_motions(cameras, held), scales, depths)
     errors = _aligned(cameras, held if calibrated else free, parts[0] if parts else tracks.image_of, depths)
-    errors[:, tracks.observations_by_image(len(cameras)) == 0] = np.nan
+    errors[:, ~np.isin(cameras.frame_of, cameras.frame_of[tracks.image_of])] = np.nan
+    errors[2, np.array([camera.is_spherical for camera in cameras.lenses])[cameras.lens_of]] = 0
     variances = errors[:, :, 1:].mean(axis=2)
-    measured = np.sqrt(np.maximum(errors[:, :, 0] - _CHANCE**2 * variances, 0))
-    return Uncertainty(Errors(*measured), Errors(*_CALIBRATION * np.sqrt(variances)), parts)
+    by_chance = np.minimum(_CHANCE**2 * variances / (errors[:, :, 0] + 1e-300), 1)
+    measured = np.sqrt(errors[:, :, 0] * (1 - by_chance**2))
+    return Uncertainty(measured, _CALIBRATION * np.sqrt(variances), parts)
 
 
 def rigid_parts(cameras: CameraSet, tracks: Tracks) -> list[np.ndarray]:
@@ -212,7 +209,7 @@ def _parts(
 
 
 def _aligned(cameras: CameraSet, steps: np.ndarray, anchors: np.ndarray, depths: np.ndarray) -> np.ndarray:
-    """(3, I, K) the squares of `Errors`, less the similarity that best explains those of the `anchors`."""
+    """(3, I, K) the squared errors, less the similarity that best explains those of the `anchors`."""
     rotations, translations = (motion[cameras.frame_of] for motion in _motions(cameras, steps))
     arms = (cameras.centres - cameras.frame_centres[cameras.frame_of])[:, None]
     translations = (translations + np.cross(rotations, arms)).swapaxes(1, 2)

@@ -26,7 +26,8 @@ from mvref.options import Options
 from mvref.photogrammetry.adjustment.model import GivenModel
 from mvref.photogrammetry.capture.masks import Masks
 from mvref.photogrammetry.check.judge import Judge
-from mvref.photogrammetry.check.verdict import assess, compare
+from mvref.photogrammetry.check.result import CheckResult
+from mvref.photogrammetry.check.verdict import compare
 from tests.photogrammetry.check.cases import model_of, posed
 from tests.photogrammetry.sfm.scenes import photo
 
@@ -60,7 +61,9 @@ def faulty(truth, seed):
 
     def with_scale_seam(factor):
         views = {name: truth[name] for name in later}
-        return truth | {n: posed(v.camera, v.rotation, middle + factor * (v.centre - middle)) for n, v in views.items()}
+        return truth | {
+            n: posed(v.camera, v.rotation, middle + factor * (v.centre - middle)) for n, v in views.items()
+        }
 
     def bent(degrees, growth):
         """Each step of the path is rotated and stretched a little more than the last."""
@@ -130,19 +133,30 @@ def with_blur(images, seed, length=19):
     rng, steps = np.random.default_rng(seed), np.linspace(-length / 2, length / 2, 200)
     for name in sorted(images)[:: 3 if seed % 2 else 1]:
         angle, kernel = rng.uniform(0, np.pi), np.zeros((2 * length + 1,) * 2)
-        np.add.at(kernel, tuple(np.rint(length + np.outer([np.sin(angle), np.cos(angle)], steps)).astype(int)), 1)
+        np.add.at(
+            kernel, tuple(np.rint(length + np.outer([np.sin(angle), np.cos(angle)], steps)).astype(int)), 1
+        )
         images[name] = cv2.filter2D(images[name], -1, kernel / kernel.sum())
     return images
 
 
 def in_bursts(by_name, change=lambda value, gain: value):
-    return {f"{n}-{k}": change(v, gain) for n, v in by_name.items() for k, gain in enumerate((0.5, 0.7, 1, 1.3, 1.6))}
+    return {
+        f"{n}-{k}": change(v, gain)
+        for n, v in by_name.items()
+        for k, gain in enumerate((0.5, 0.7, 1, 1.3, 1.6))
+    }
 
 
 def with_bursts(images, seed):
     """Five exposures from each place."""
     rng = np.random.default_rng(seed)
-    return in_bursts(images, lambda image, gain: cv2.add(gain * image, rng.normal(0, 2, (*image.shape[:2], 1)).repeat(3, 2), dtype=cv2.CV_8U))
+    return in_bursts(
+        images,
+        lambda image, gain: cv2.add(
+            gain * image, rng.normal(0, 2, (*image.shape[:2], 1)).repeat(3, 2), dtype=cv2.CV_8U
+        ),
+    )
 
 
 def flat_survey(image, seed):
@@ -184,7 +198,7 @@ def judge_scene(images, truth, seed):
             if is_worse_by_half(errors[pair[0]], errors[pair[1]]) and "principal" not in pair[1]
         }
         return Outcome(
-            {fault: assess(judge, fit).verdict for fault, fit in fits.items()},
+            {fault: CheckResult.of(judge, fit).verdict for fault, fit in fits.items()},
             {fault: compare(fit, fits["none"]).verdict for fault, fit in fits.items()},
             Counter((verdict, *pair) for pair, verdict in said.items()),
         )
