@@ -80,6 +80,9 @@ class FrontEnd:
         sifts = _MOST_SIFTS if isinstance(feature, OpenCVSift) else 1
         self._map(lambda name: len(self.features(name)), list(source.sizes), sifts, "Finding keypoints")
 
+    def descriptors(self, name: str) -> np.ndarray:
+        return self.features(name).descriptors
+
     def tentative(self, pairs: Sequence[Pair]) -> dict[Pair, Matches]:
         return self._for_pairs(self._tentative, pairs)
 

@@ -9,6 +9,3 @@ class PairSettings:
     loop_neighbours: int = 2  # and for a frame of a sequence
     second_chances: int = 24  # further pairs for a photo that is weakly matched
     follow_inliers: int = 150  # from which the photo twice as far along a sequence is worth matching
-    # A survey overlaps so well that a quarter of the work finds matches enough. Patches give the accuracy.
-    survey_photos: int = 50
-    survey_inliers: int = 250  # of consecutive photos, with that much work

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from itertools import combinations
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array
@@ -89,10 +88,6 @@ def explore_pairs(
     apart = np.flatnonzero(labels != np.bincount(labels).argmax()).tolist()
     run(pair for i in apart for pair in most_alike(i, labels != labels[i], settings.neighbours))
     return tried
-
-
-def all_pairs(names: Iterable[str]) -> list[Pair]:
-    return list(combinations(sorted(names), 2))
 
 
 def pair_of(name0: str, name1: str) -> Pair:

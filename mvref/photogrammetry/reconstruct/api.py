@@ -17,18 +17,9 @@ from mvref.io.outputs.folder import check_replaceable
 from mvref.photogrammetry.capture.files import Capture, find_capture
 from mvref.photogrammetry.formats.names import named_photos
 from mvref.photogrammetry.formats.positions import gps_position
-from mvref.photogrammetry.reconstruct.cameras import judge_model, refine_models
-from mvref.photogrammetry.reconstruct.dataset import export_dataset
-from mvref.photogrammetry.reconstruct.mapping import (
-    choose_frames,
-    chosen_photos,
-    map_models,
-    match,
-    refine_keypoints,
-)
-from mvref.photogrammetry.reconstruct.result import ReconstructionResult
+from mvref.photogrammetry.reconstruct import stages as steps
 from mvref.photogrammetry.reconstruct.resume import open_stages
-from mvref.photogrammetry.reconstruct.run import Layout, Run, control_of
+from mvref.photogrammetry.reconstruct.run import Layout, ReconstructionResult, Run, control_of
 from mvref.photogrammetry.sfm import lenses
 from mvref.photogrammetry.sfm.database import image_ids, quiet_colmap, remove_scratch
 from mvref.photogrammetry.sfm.options import ReconstructOptions
@@ -91,20 +82,20 @@ def _run_stages(run: Run) -> ReconstructionResult:
 
     out = run.out
     if run.capture.videos:
-        step("choice of frames", choose_frames, out.images)
-        run.photos = chosen_photos(run)
+        step("choice of frames", steps.choose_frames, out.images)
+        run.photos = steps.chosen_photos(run)
         _check_photos(run.capture, run.photos, run.options)
-    step("matching", match, out.raw)
+    step("matching", steps.match, out.raw)
     run.photos = ImageSet.in_folder(run.folder, image_ids(out.raw))
-    step("refinement", refine_keypoints, out.database, again=run.overwrite)
+    step("refinement", steps.refine_keypoints, out.database, again=run.overwrite)
     final = out.model, out.ply, out.report
     # The working folder may be gone, or from the first release. A finished model does without it.
     is_final = run.stages.is_finished("camera refinement", *final)
-    step("mapping", map_models, *([] if is_final else [out.mapped]))
-    step("camera refinement", refine_models, *final)
+    step("mapping", steps.map_models, *([] if is_final else [out.mapped]))
+    step("camera refinement", steps.refine_models, *final)
     if run.stages.findings.verdict in ("", "unknown") and not run.stages.findings.doubts:
-        judge_model(run)
-    step("dataset", export_dataset, out.dataset)
+        steps.judge_model(run)
+    step("dataset", steps.export_dataset, out.dataset)
     return ReconstructionResult.of(run)
 
 

@@ -1,11 +1,12 @@
-"""What the stages share: the layout of the output, the options and the photos."""
+"""What the stages share: the layout of the output, the options, the photos and the result."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-from mvref.io.colmap.model import read_model
+from mvref.colmap_api import pycolmap
+from mvref.io.colmap.model import posed_images, read_model
 from mvref.io.images.image_set import ImageSet
 from mvref.io.outputs.record import files_of
 from mvref.options import Options
@@ -15,10 +16,17 @@ from mvref.photogrammetry.capture.masks import Masks
 from mvref.photogrammetry.check.fixed import with_fixed_parts_hidden
 from mvref.photogrammetry.check.verdict import BAD
 from mvref.photogrammetry.formats.control import Control, check_point_names
-from mvref.photogrammetry.formats.motion import TrueCameras, rolling_folder, true_cameras
+from mvref.photogrammetry.formats.motion import (
+    Motions,
+    RollingModel,
+    TrueCameras,
+    rolling_folder,
+    true_cameras,
+)
 from mvref.photogrammetry.formats.positions import read_world
 from mvref.photogrammetry.reconstruct.attempts import Attempt, Context
-from mvref.photogrammetry.sfm import lenses
+from mvref.photogrammetry.refine.options import CameraOptions
+from mvref.photogrammetry.sfm import diagnosis, lenses
 from mvref.photogrammetry.sfm.database import read_cameras
 from mvref.photogrammetry.sfm.options import ReconstructOptions
 from mvref.runtime.stages import Stages, recorded_outputs
@@ -80,16 +88,9 @@ class Run:
     def context(self) -> Context:
         options, cameras = self.options, read_cameras(self.out.raw)
         guessed = lenses.guessed_sharing(self.photos, cameras) if options.camera == "auto" else ()
-        refinement = {"rounds": None, "intrinsics": options.free_intrinsics, "shutter": options.shutter}
-        masks = self.capture.masks(self.photos)
-        return Context(
-            options,
-            cameras,
-            set(guessed) - self.frames,
-            masks,
-            self.out.work,
-            self.shared_options | refinement,
-        )
+        chosen = {"rounds": None, "intrinsics": options.free_intrinsics, "shutter": options.shutter}
+        masks, refinement = self.capture.masks(self.photos), CameraOptions(**self.shared_options | chosen)
+        return Context(options, cameras, set(guessed) - self.frames, masks, refinement, self.out.unfinished)
 
     @cached_property
     def cameras(self) -> TrueCameras:
@@ -109,3 +110,42 @@ class Run:
 def control_of(options: ReconstructOptions, photos: ImageSet) -> Control | None:
     file = None if options.control is None else Path(options.control)
     return given_control(file, check_point_names(options.check_points), photos)
+
+
+@dataclass(frozen=True)
+class ReconstructionResult:
+    model: pycolmap.Reconstruction  # the largest; with a rolling shutter, that of the true poses
+    unplaced: dict[str, str]  # the photos that are not in it, and why
+    doubts: tuple[str, ...]  # sentences; there are none if the verdict is good
+    notes: tuple[str, ...]  # sentences on what was done
+    dataset: Path | None  # the folder for trainers; None after a bad verdict, unless `keep_bad`
+    verdict: str  # good, doubtful, bad or unknown
+    motions: Motions = field(repr=False)  # of the photos that had a rolling shutter
+    global_model: pycolmap.Reconstruction = field(repr=False)  # as in `sparse/0`
+
+    @classmethod
+    def of(cls, run: Run) -> Self:
+        (model, motions, global_model), found = run.cameras[:3], run.stages.findings
+        absent = sorted(run.photos.sources.keys() - posed_images(model).keys())
+        return cls(
+            model=RollingModel(model, motions) if motions else model,
+            unplaced={name: found.unplaced.get(name, "no cause was recorded") for name in absent},
+            doubts=tuple(found.doubts),
+            notes=tuple(found.notes),
+            dataset=run.out.dataset if run.may_export else None,
+            verdict=found.verdict,
+            motions=motions,
+            global_model=model if global_model is None else global_model,
+        )
+
+    def summary(self) -> str:
+        model = self.model
+        lines = [
+            f"Registered {model.num_reg_images()} of {model.num_reg_images() + len(self.unplaced)} photos, "
+            f"with {model.num_points3D():,} points, {model.compute_num_observations():,} observations and a "
+            f"mean reprojection error of {model.compute_mean_reprojection_error():.2f} px.",
+            *self.notes,
+        ]
+        if self.unplaced:
+            lines += ["Not in the largest model:", *diagnosis.explain(self.unplaced)]
+        return "\n".join([*lines, *self.doubts])

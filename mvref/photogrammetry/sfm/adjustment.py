@@ -87,16 +87,6 @@ def _copy_for_model(source: Path, target: Path, model: pycolmap.Reconstruction) 
                     database.write_two_view_geometry(images[name0].image_id, images[name1].image_id, geometry)
 
 
-def read_verified_matches(path: Path) -> dict[Pair, tuple[np.ndarray, np.ndarray]]:
-    """For each pair, the (M, 2) pixels of its matches in either photo, in mvref's convention."""
-    with pycolmap.Database.open(path) as database:
-        keypoints = {
-            i.name: database.read_keypoints(i.image_id)[:, :2] - 0.5 for i in database.read_all_images()
-        }
-        rows = {pair: np.array(geometry.inlier_matches) for pair, geometry in _verified_pairs(database)}
-    return {(a, b): (keypoints[a][found[:, 0]], keypoints[b][found[:, 1]]) for (a, b), found in rows.items()}
-
-
 def _verified_pairs(database: pycolmap.Database) -> Iterator[tuple[Pair, pycolmap.TwoViewGeometry]]:
     for first, second in combinations(database.read_all_images(), 2):
         geometry = database.read_two_view_geometry(first.image_id, second.image_id)

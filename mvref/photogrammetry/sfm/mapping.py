@@ -10,7 +10,7 @@ from mvref.io.colmap.model import posed_images
 from mvref.matching.two_view import pixel_size
 from mvref.photogrammetry.sfm import rigs
 from mvref.photogrammetry.sfm.database import scratch_beside, set_cameras
-from mvref.photogrammetry.sfm.lenses import Cameras
+from mvref.photogrammetry.sfm.lenses import Cameras, grouped
 from mvref.photogrammetry.sfm.options import MappingSettings, ReconstructOptions
 from mvref.photogrammetry.sfm.view_graph import ViewGraph
 
@@ -23,12 +23,21 @@ class Plan:
     """What one run of a mapper starts from."""
 
     database: Path
+    graph: ViewGraph  # its verified matches
     cameras: Cameras  # in place of the database's
     mapper: str = "quick"  # or patient, for photos that barely overlap; or global
     held: frozenset[str] = frozenset()  # the terms of all cameras that stay as they are, such as "focal"
     # Photos with a separate focal length. It stays, or it could drift while a young model shows one wall.
     zoomed: frozenset[str] = frozenset()
     rig: rigs.Rig | None = None
+    tracked: frozenset[str] = frozenset()  # the photos whose matches were added to
+
+    @property
+    def key(self) -> object:
+        """What decides the models."""
+        cameras = grouped(self.cameras, {name: camera.camera_id for name, camera in self.cameras.items()})
+        values = {name: (c.camera_id, c.model, *c.params) for name, c in cameras.items()}
+        return values, self.mapper, self.held, self.zoomed, bool(self.rig), self.tracked
 
 
 def map_plan(plan: Plan, graph: ViewGraph, options: ReconstructOptions) -> list[pycolmap.Reconstruction]:
@@ -144,12 +153,3 @@ def _options(
         options.mapper.abs_pose_min_num_inliers = 15
         options.mapper.init_min_tri_angle = 4.0
     return options
-
-
-def map_photos(database: Path, *arguments, **settings) -> list[pycolmap.Reconstruction]:  # type: ignore[no-untyped-def]
-    """Until its callers import it from `reconstruct.strategies`."""
-    from importlib import import_module
-
-    return import_module("mvref.photogrammetry.reconstruct.strategies").map_photos(
-        database, *arguments, **settings
-    )

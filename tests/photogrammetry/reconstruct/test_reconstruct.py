@@ -19,7 +19,7 @@ from mvref.features.opencv_sift import OpenCVSift
 from mvref.geometry.pose_errors import pose_errors
 from mvref.io.colmap.model import posed_cameras, posed_images
 from mvref.photogrammetry.formats.posed_photos import read_posed_photos
-from mvref.photogrammetry.reconstruct import api, cameras, dataset, mapping, strategies
+from mvref.photogrammetry.reconstruct import api, stages, strategies
 from mvref.photogrammetry.sfm.options import ReconstructOptions
 from tests.io.posed import result_of
 from tests.io.samples import assert_refused, database_keypoints, write_images
@@ -209,8 +209,10 @@ def test_the_model_remembers_its_photos(folder):
 
 def test_a_run_that_is_stopped_in_any_stage_resumes_there(tmp_path, monkeypatch, mapper_only, extractions):
     write_images(tmp_path / "photos", arc(3))
-    modules = {"match_photos": mapping, "refine_colmap": mapping, "mapped": strategies}
-    steps, calls = modules | {"write_points": cameras, "write_dataset": dataset}, []
+    steps = dict.fromkeys(
+        ("match_photos", "refine_colmap", "mapped", "write_points", "write_dataset"), stages
+    )
+    steps["mapped"], calls = strategies, []
 
     def stopping_once(name, step):
         def run(*arguments, **settings):

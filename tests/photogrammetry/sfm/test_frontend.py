@@ -9,12 +9,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 from PIL.ExifTags import GPS, IFD, Base
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from mvref.features import Feature, Features, load_feature
+from mvref.features.matchers import NearestNeighbours
 from mvref.features.opencv_sift import OpenCVSift
 from mvref.io.images.image_set import ImageSet, list_images
 from mvref.matching import pairs, upright
 from mvref.matching.two_view import only_rotated, verify
+from mvref.photogrammetry.sfm import frontend
 from mvref.photogrammetry.sfm.database import read_cameras
 from mvref.photogrammetry.sfm.frontend import match_photos
 from mvref.photogrammetry.sfm.lenses import guess_cameras
@@ -43,14 +47,16 @@ def test_the_users_number_of_keypoints_holds_for_a_sequence(tmp_path, monkeypatc
         OpenCVSift, "detect", lambda s, image: limits.add(s.max_keypoints) or detect(s, image)
     )
     options = ReconstructOptions(pairs="sequential", feature_settings={"max_keypoints": count}, threads=1)
+    monkeypatch.setattr(pairs, "EXHAUSTIVE_UP_TO", 2)
     match_photos(tmp_path / "a.db", ImageSet(arc(3)), options, tmp_path)
     assert limits == {count}
 
 
-def test_a_phone_held_four_ways_matches_with_a_feature_that_needs_them_upright(tmp_path):
+def test_a_phone_held_four_ways_matches_with_a_feature_that_needs_them_upright(tmp_path, monkeypatch):
     photos = ImageSet({name: np.rot90(pixels, turns) for turns, (name, pixels) in enumerate(arc().items())})
     feature = UprightSift(name="upright", max_edge=1600, max_edge_sum=3200, max_ratio=0.8)
-    match_photos(tmp_path / "a.db", photos, ReconstructOptions(threads=1), tmp_path, feature)
+    monkeypatch.setattr(frontend, "create_matcher", lambda _: (feature, NearestNeighbours(feature)))
+    match_photos(tmp_path / "a.db", photos, ReconstructOptions(threads=1), tmp_path)
     counts = ViewGraph.read(tmp_path / "a.db").counts
     assert len(counts) == 6 and min(counts.values()) > 100
 
@@ -131,7 +137,8 @@ def test_pairs_grow_with_the_photos_and_close_a_loop(is_video):
     assert len(tried) < 8 * count
     covered = [abs(seen[a][0] - seen[b][0]) for (a, b), inliers in tried.items() if inliers]
     assert max(covered) > len(landmarks) / 2  # the end meets the start
-    assert len(pairs.overlapping_groups(list(seen), tried, pairs.FIRM)) == 1
+    firm = np.array([[int(name[:-4]) for name in pair] for pair, n in tried.items() if n >= pairs.FIRM])
+    assert connected_components(coo_array((np.ones(len(firm)), firm.T), (count, count)))[0] == 1
 
 
 def test_a_watermark_does_not_join_two_photos():

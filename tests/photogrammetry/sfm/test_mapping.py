@@ -57,6 +57,7 @@ def test_a_zoomed_photo_gets_a_camera_of_its_own(tmp_path):
 
 @pytest.mark.parametrize("size", [(240, 240), (320, 200)])
 def test_squeezed_photos_get_two_focal_lengths(size, tmp_path, caplog):
+    caplog.set_level("INFO", "mvref")
     photos = {name: cv2.resize(pixels, size, interpolation=cv2.INTER_AREA) for name, pixels in arc(5).items()}
     with quiet_colmap():
         database = matched(tmp_path, photos)
