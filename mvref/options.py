@@ -51,7 +51,7 @@ class Options:
     """The options of a refinement of keypoints. Lengths are in working pixels."""
 
     aligner: str = option("affine", "affine, learned, patchflow, package.module:Class or a config", "NAME")
-    aligner_settings: dict[str, Any] | None = option(None, "an argument of the aligner's constructor")
+    aligner_settings: dict[str, Any] | None = option(None, "a setting of the aligner; may be repeated")
     weights: str | os.PathLike[str] | None = option(None, "in place of the aligner's shipped weights", "FILE")
     device: str = option("auto", "where networks run, such as cpu or cuda:0", "D", stage=None)
     precision: str = option("float32", "of networks; the others are faster on new GPUs", choices=PRECISIONS)
@@ -70,7 +70,7 @@ class Options:
     progress: bool = option(False, stage=None)
     work_dir: str | os.PathLike[str] | None = option(None, "keep finished work here", "DIR", stage=None)
     slurm: int | None = option(None, "spread the alignment or the stereo over N SLURM jobs", "N", stage=None)
-    slurm_options: dict[str, Any] | None = option(None, "for sbatch, such as partition=gpu", stage=None)
+    slurm_options: dict[str, Any] | None = option(None, "for sbatch, as in mem=8G; repeatable", stage=None)
     memory: float | None = option(None, "to plan for, if not half of what is available", "GB", stage=None)
 
     inherited: ClassVar[tuple[str, ...] | None] = None  # which of the above a subclass takes, if not all
@@ -111,11 +111,6 @@ class Options:
         }
 
     @property
-    def unread(self) -> frozenset[str]:
-        """The options that are accepted, but have no effect."""
-        return frozenset()
-
-    @property
     def workers(self) -> int:
         """The number of threads to use: `threads`, or every core this process may run on."""
         if self.threads is not None:
@@ -146,7 +141,5 @@ def _unmet(declared: Field[Any], value: Any) -> str | None:
         return None if holds else f"a whole number from {least} to 2,147,483,647"
     if types[0] is float:
         return None if is_number and 0 < value < math.inf else "a positive number"
-    words = (
-        "a path" if os.PathLike in types else {bool: "True or False", dict: "a dict"}.get(types[0], "a name")
-    )
-    return None if value is not None and isinstance(value, types) else words
+    words = {bool: "True or False", dict: "a dict", str: "a path" if os.PathLike in types else "a name"}
+    return None if value is not None and isinstance(value, types) else words[types[0]]

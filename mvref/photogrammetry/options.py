@@ -14,8 +14,9 @@ INTRINSICS_HELP = "which may change: those that help held-out patches, none, foc
 SHUTTERS = ("global", "rolling", "auto")
 SHUTTER_HELP = "auto goes by the evidence, and puts a rolling one's cameras into rolling/, not at the top"
 WORLDS = ("keep", "level", "gps")
-WORLD_HELP = "level is z up and centred; gps is east, north and up in metres"
+WORLD_HELP = "level is z up and centred; gps is east, north and up in metres; auto tries gps, then level"
 
+StrPath = str | os.PathLike[str]
 _world, _dataset = partial(option, stage="world"), partial(option, stage="dataset")
 
 
@@ -30,21 +31,13 @@ class CheckOptions(Options):
 class DatasetOptions(Options):
     """The options of the commands that write a dataset. In Python, a list of names may be a list."""
 
-    exclude: str | os.PathLike[str] | Iterable[str] | None = _dataset(
-        None, "photos to leave out, one name a line", "NAMES.txt"
-    )
+    exclude: StrPath | Iterable[str] | None = _dataset(None, "photos to leave out, one a line", "NAMES.txt")
     keep_bad: bool = _dataset(False, "write the dataset whatever the verdict, with the photos that are bad")
-    keep_metadata: bool = _dataset(
-        False, "keep the photos' GPS, dates, owner and serial numbers, and the place"
-    )
+    keep_metadata: bool = _dataset(False, "keep the photos' GPS, dates, owner and serials, and the place")
     depth: bool = _dataset(False, "add depth maps from stereo, and a dense cloud")
     world: str = _world("keep", WORLD_HELP, choices=WORLDS)
-    control: str | os.PathLike[str] | None = _world(
-        None, "control points as in gcp_list.txt; two give only the scale", "FILE"
-    )
-    check_points: str | Iterable[str] | None = _world(
-        None, "control points, separated by commas, to keep out of the fit and report apart", "NAMES"
-    )
+    control: StrPath | None = _world(None, "points as in gcp_list.txt; two give only the scale", "FILE")
+    check_points: str | Iterable[str] | None = _world(None, "control points not to fit, as in A,B", "NAMES")
 
     def __post_init__(self) -> None:
         super().__post_init__()

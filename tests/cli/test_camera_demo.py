@@ -8,10 +8,10 @@ from tests.io.samples import run_python
 
 _DEMO = """
 import pathlib, sys
-from mvref.cli.camera_demo import run_camera_demo
+from mvref.cli.demo import run_camera_demo
 folder = pathlib.Path(sys.argv[1])
-lines, check = run_camera_demo(folder / "picture.png", folder / "cameras.html")
-print(*lines, check, "torch" in sys.modules)
+lines = run_camera_demo(folder / "picture.png", folder / "cameras.html")
+print(*lines, "torch" in sys.modules)
 """
 
 

@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from mvref.io.outputs.folder import check_replaceable, output_folder
 from mvref.io.ply import is_our_cloud, write_points
 from mvref.photogrammetry.check.fixed import write_masks
 from mvref.photogrammetry.formats import motion
-from mvref.photogrammetry.formats.attachments import Attachments, attachments_path, is_our_attachments
+from mvref.photogrammetry.formats.attachments import Attachments, is_our_attachments
 from mvref.photogrammetry.formats.parsing import companion
 from mvref.photogrammetry.formats.posed_photos import FORMATS, PosedPhotos, read_posed_photos
 from mvref.photogrammetry.formats.transforms import Transforms, is_no_foreign_transforms, transforms_text
@@ -115,13 +116,8 @@ class _Output:
         self.is_copy = not self.is_json and suffix == source.copy_suffix
         self.is_folder = not (self.is_json or self.is_copy)
         if self.is_folder:
-            if suffix == ".xmp" and suffix in source.suffixes:
-                raise InputError(f"{self.path}: each photo gets an XMP file, so give a folder as the output")
             if program := next((kind.program for kind in FORMATS if kind.copy_suffix == suffix), None):
-                raise InputError(
-                    f"{self.path}: only cameras that came from {program} are written as a {suffix} file, "
-                    "into a copy of theirs. The output is a folder for a COLMAP model, or a .json file."
-                )
+                raise InputError(f"{self.path}: only cameras that came from {program} go into such a file")
             as_folder(output, "a folder for a COLMAP model or a .json file")
             self.draft = stack.enter_context(output_folder(self.path, overwrite, inputs))
         else:
@@ -129,29 +125,25 @@ class _Output:
             keep = is_no_foreign_transforms if self.is_json else None
             self.draft = stack.enter_context(output_file(self.path, overwrite, inputs, keep))
         if self.is_json:
-            self.cloud = self._file("points.ply", is_our_cloud)
-        self.motion = self._file("motion.json", motion.is_our_motion)
+            self.cloud = self._draft("points.ply", is_our_cloud)
+        self.motion = self._draft("motion.json", motion.is_our_motion)
 
-        memory, kept = attachments_path(self.path, self.is_folder), given.attachments
+        memory, kept = self.beside("photos.json"), given.attachments
         if self.is_json and isinstance(source, Transforms):  # what it states is not repeated
             kept = Attachments(**{k: v for k, v in vars(kept).items() if v != getattr(source.attachments, k)})
         if not self.is_json or replace(kept, folder=None) != Attachments() or memory.exists():
-            self._file("photos.json", is_our_attachments).write_text(kept.text(memory), encoding="utf-8")
+            self._draft("photos.json", is_our_attachments).write_text(kept.text(memory), encoding="utf-8")
         inputs += [] if self.is_folder else [self.path, self.beside("points.ply")]
 
     def beside(self, name: str) -> Path:
         return companion(self.path, self.is_folder, name)
 
-    def _file(self, name: str, keep: Keep) -> Path:
-        """The draft of a file that goes with the model."""
+    def _draft(self, name: str, keep: Keep | None = None) -> Path:
+        """The draft of a file that goes with the model, or without `keep` of a folder."""
         if self.is_folder:
             return self.draft / name
-        return self.stack.enter_context(output_file(self.beside(name), True, self.inputs, keep))
-
-    def _folder(self, name: str) -> Path:
-        if self.is_folder:
-            return self.draft / name
-        return self.stack.enter_context(output_folder(self.beside(name), True, self.inputs))
+        output = partial(output_file, keep=keep) if keep else output_folder
+        return self.stack.enter_context(output(self.beside(name), True, self.inputs))
 
     def place_for(self, page: Path) -> Path:
         """Where to write the report. One inside the output folder is part of it, and goes into the draft."""
@@ -195,7 +187,7 @@ class _Output:
     def write_companions(self, result: CameraResult) -> Iterator[str]:
         """Write the rolling shutter's motions and the masks of fixed parts, and yield sentences."""
         if result._global is not None:
-            draft, memory = self._folder("rolling"), attachments_path(self.beside("rolling"), True)
+            draft, memory = self._draft("rolling"), self.beside("rolling") / "photos.json"
             is_text = self.given.source.is_text
             motion.write_rolling(draft, result.model, result.motions, result.global_model, is_text)
             (draft / memory.name).write_text(self.given.attachments.text(memory), encoding="utf-8")
@@ -204,5 +196,5 @@ class _Output:
             self.motion.write_text(motion.motion_text(result.motions, result.model), encoding="utf-8")
             yield f"The motions are in {self.beside('motion.json')}, for `mvref export` to undo."
         if result.check._masks is not None:
-            write_masks(result.check._masks, self._folder("masks"))
+            write_masks(result.check._masks, self._draft("masks"))
             yield f"Masks for the fixed parts are in {self.beside('masks')}."

@@ -18,8 +18,7 @@ from mvref.io.outputs.atomic import atomic_output
 from mvref.io.outputs.cache import Cache, digest, file_digest
 from mvref.io.scene import list_causes, name_some
 from mvref.photogrammetry.capture import video
-from mvref.photogrammetry.capture.mask_search import MaskSearch, find_masks
-from mvref.photogrammetry.capture.masks import INVERTED_PREFIX, Masks
+from mvref.photogrammetry.capture.masks import INVERTED_PREFIX, Masks, MaskSearch, find_masks
 from mvref.runtime.stages import recorded_outputs
 from mvref.threads import ONE_THREAD, Threads
 

@@ -1,11 +1,14 @@
 """Cameras in any of their formats, together with the photos that they describe."""
 
+import copy
 import logging
 import os
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+
+import numpy as np
 
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
@@ -14,12 +17,10 @@ from mvref.io.colmap.model import check_model, find_model, look_for_model, posed
 from mvref.io.images.image_set import ImageSet, find_image, image_folder
 from mvref.io.outputs.destinations import as_path
 from mvref.io.scene import list_causes, name_some
-from mvref.photogrammetry.capture.mask_search import find_masks
-from mvref.photogrammetry.capture.masks import Masks, same_shape
+from mvref.photogrammetry.capture.masks import Masks, find_masks, same_shape
 from mvref.photogrammetry.formats.attachments import Attachments, attachments_path, read_attachments
 from mvref.photogrammetry.formats.motion import Motions, true_cameras
 from mvref.photogrammetry.formats.names import Images, folded, is_photo, named_photos, photos_in
-from mvref.photogrammetry.formats.network_size import NETWORK_EDGES, at_photo_size
 from mvref.photogrammetry.formats.positions import is_in_metres, read_world
 from mvref.photogrammetry.formats.programs.llff import Llff
 from mvref.photogrammetry.formats.programs.meshroom import Meshroom
@@ -42,6 +43,9 @@ _OTHER_FILES = {
     **dict.fromkeys((".rcproj", ".rsproj"), "this is RealityScan's project. Export its metadata as XMP"),
     **dict.fromkeys((".mg", ".abc"), "of Meshroom's files, give the cameras.sfm of StructureFromMotion"),
 }
+_NETWORK_EDGES = (518, 512, 504)  # the longer edge in VGGT, Pi3 and MapAnything; DUSt3R; Depth Anything 3
+_SAME = 0.06  # in the logarithm of a length or an aspect ratio; networks round their edges to 14 or 16 px
+_APART = 0.14  # the same, for a principal point that cannot be the photo's
 
 log = logging.getLogger(__name__)
 
@@ -125,7 +129,7 @@ def read_posed_photos(
     if others:
         notes.append(f"No camera describes {len(others):,} of the photos in {folder}: {name_some(others)}.")
     photos = _fitted(photos, cameras, label, notes)
-    cameras = at_photo_size(cameras, label, notes)
+    cameras = _at_photo_size(cameras, label, notes)
 
     stated = _listed_beside(folder) if folder and not source.folder else source.attachments
     attached = remembered.filled_from(stated)
@@ -259,7 +263,7 @@ def _fitted(photos: ImageSet, model: pycolmap.Reconstruction, label: str, notes:
         sizes = f"{name} is {size[0]} x {size[1]} and its camera {expected[0]} x {expected[1]}"
         if not same_shape(size, expected):
             if not same_shape(size := (size[1], size[0]), expected):
-                cause = _NETWORK_CROP if max(expected) in NETWORK_EDGES else ""
+                cause = _NETWORK_CROP if max(expected) in _NETWORK_EDGES else ""
                 misfits.append(f"{sizes}, which is another aspect ratio{cause}")
             elif photos.exif(name).orientation >= 5:  # those that swap width and height
                 upright.append(name)
@@ -278,3 +282,42 @@ def _fitted(photos: ImageSet, model: pycolmap.Reconstruction, label: str, notes:
     # Whatever made these cameras applied every orientation, also those that keep a photo's shape.
     upright += [name for name in photos.sources if photos.exif(name).orientation in (2, 3, 4)]
     return ImageSet(photos.sources, upright)
+
+
+def _at_photo_size(model: pycolmap.Reconstruction, label: str, notes: list[str]) -> pycolmap.Reconstruction:
+    """The model itself, or a copy with the intrinsics rescaled that were left at a network's size.
+
+    Networks put the principal point in the middle, so it gives the size that they saw. A doubt is an error.
+    """
+    rescaled = {}
+    for number, camera in model.cameras.items():
+        size, centre = np.array([camera.width, camera.height]), camera.principal_point_idxs()
+        seen = 2 * camera.params[centre]
+        if not centre or seen.min() <= 0 or abs(np.log(seen.max() / _NETWORK_EDGES[1])) > _SAME:
+            continue
+        factors, is_square = size / seen, abs(np.log(seen[0] / seen[1])) < _SAME
+        is_scaled = abs(np.log(factors[0] / factors[1])) < _SAME
+        if abs(np.log(size.max() / seen.max())) < _APART or not (is_scaled or is_square):
+            continue
+        cause = (
+            f"the intrinsics are those of a picture of {seen[0]:.0f} x {seen[1]:.0f}, as a network sees it, "
+            f"and not of the camera's {size[0]} x {size[1]}"
+        )
+        # A square that stands for a portrait photo may have been padded, or cropped.
+        is_sure = seen.max() in _NETWORK_EDGES and not (seen % 1).any() and (is_scaled or size[0] > size[1])
+        if not is_sure:
+            raise InputError(
+                f"{label}: camera {number}: by its principal point, {cause}. Scale the focal length and the "
+                "principal point to the photos, or give the camera the size that they belong to."
+            )
+        params, focal = camera.params.copy(), camera.focal_length_idxs()
+        # Networks stretch a photo to their size, or crop or pad it. Only the right way gives square pixels.
+        choices = [params[focal] * size.max() / seen.max(), params[focal] * factors[: len(focal)]]
+        params[focal], params[centre] = min(choices, key=lambda f: np.ptp(np.log(f))), size / 2
+        rescaled[number] = params
+    if rescaled:
+        notes.append(f"Rescaled {len(rescaled):,} of the cameras: {cause}.")
+        model = copy.deepcopy(model)
+        for number, params in rescaled.items():
+            model.cameras[number].params = params
+    return model

@@ -69,9 +69,3 @@ class CameraOptions(Options):
     tuning: Tuning = Tuning()  # or nested dicts of the values that differ
 
     inherited = ("aligner", "weights", "device", "max_edge", "rounds", *RESOURCES)
-
-    @property
-    def unread(self) -> frozenset[str]:
-        """Surface patches are aligned on grey levels, as by `affine`, or with the network of `learned`."""
-        more = {"learned": (), "affine": ("weights", "device")}
-        return frozenset(more.get(self.aligner, ("aligner", "weights", "device")))

@@ -16,6 +16,7 @@ CHOICES = {
     "pairs": ("auto", "exhaustive", "sequential", "retrieval"),
     "mapper": ("auto", "incremental", "global"),
 }
+_SHARING = "which photos share one: auto goes by EXIF, size and folder; a rig has a folder for each"
 _matching, _mapping = partial(option, stage="matching"), partial(option, stage="mapping")
 
 
@@ -37,41 +38,23 @@ class SfmTuning:
 
 @dataclass(frozen=True, kw_only=True)
 class ReconstructOptions(shared.DatasetOptions):
-    frames: int | None = option(
-        None, "to take from the videos, if not by how far the view moves", "N", least=2, stage="frames"
-    )
+    frames: int | None = option(None, "from the videos, if not by their motion", "N", least=2, stage="frames")
     feature: str = _matching("sift", "such as aliked, disk or superpoint", "NAME")
-    feature_settings: dict[str, Any] | None = _matching(None, "an argument of the feature's constructor")
+    feature_settings: dict[str, Any] | None = _matching(None, "a setting of the feature; may be repeated")
     matcher: str = _matching("nearest", "nearest, lightglue, package.module:Class or a config", "NAME")
-    matcher_settings: dict[str, Any] | None = _matching(None, "an argument of the matcher's constructor")
-    pairs: str = _matching(
-        "auto", "auto is sequential for videos, and retrieval beyond 12 photos", choices=CHOICES["pairs"]
-    )
-    camera: str = _matching(
-        "auto",
-        "which photos share one; auto goes by EXIF, size and folder; with rig, photos of one name in "
-        "different folders were taken together",
-        choices=CHOICES["camera"],
-    )
+    matcher_settings: dict[str, Any] | None = _matching(None, "a setting of the matcher; may be repeated")
+    pairs: str = _matching("auto", "auto is sequential for videos, else retrieval", choices=CHOICES["pairs"])
+    camera: str = _matching("auto", _SHARING, choices=CHOICES["camera"])
     camera_model: str | None = _matching(None, "one of COLMAP's to keep to, such as OPENCV_FISHEYE", "NAME")
     calibration: str | os.PathLike[str] | None = _matching(
-        None, "known intrinsics: COLMAP's cameras.txt, OpenCV's YAML or XML, or a transforms.json", "FILE"
+        None, "intrinsics to hold: COLMAP's cameras.txt, OpenCV's YAML or XML, or a transforms.json", "FILE"
     )
     focal: float | None = _matching(None, "a known focal length, in pixels of the photos", "PX")
-    intrinsics: str | None = _mapping(
-        None,
-        f"{shared.INTRINSICS_HELP} (default: auto, but a given calibration is held)",
-        choices=shared.INTRINSICS,
-    )
+    intrinsics: str | None = _mapping(None, shared.INTRINSICS_HELP, choices=shared.INTRINSICS)
     mapper: str = _mapping("auto", "another is tried if it leaves photos out", choices=CHOICES["mapper"])
     seed: int = _mapping(0, "of the mapper's random choices", "N", least=0)
     shutter: str = option("auto", shared.SHUTTER_HELP, choices=shared.SHUTTERS, stage="cameras")
-    world: str = option(
-        "auto",
-        f"{shared.WORLD_HELP}; auto is gps if that serves, else level",
-        choices=("auto", *shared.WORLDS),
-        stage="world",
-    )
+    world: str = option("auto", shared.WORLD_HELP, choices=("auto", *shared.WORLDS), stage="world")
     tuning: SfmTuning = _matching(SfmTuning())  # or nested dicts of the values that differ
 
     def __post_init__(self) -> None:

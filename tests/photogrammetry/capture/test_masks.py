@@ -10,8 +10,7 @@ from mvref import InputError
 from mvref.io.images.formats import ImageFile
 from mvref.io.images.image_set import ImageSet
 from mvref.photogrammetry.capture.files import find_capture, photo_hash
-from mvref.photogrammetry.capture.mask_search import find_masks
-from mvref.photogrammetry.capture.masks import Masks
+from mvref.photogrammetry.capture.masks import Masks, find_masks
 from tests.io.samples import write_images
 
 PHOTO = np.random.default_rng(0).integers(1, 256, (48, 64, 3), np.uint8)
