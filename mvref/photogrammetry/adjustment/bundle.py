@@ -6,7 +6,6 @@ The methods compute with `CameraSet`. `Camera` is one of its intrinsics, and `Po
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from heapq import heappop, heappush
 from itertools import pairwise
 from typing import NamedTuple, Self, TypeVar
 
@@ -261,6 +260,11 @@ class Tracks:
         columns = (np.take(column, rows, axis=0) for column in (self.image_of, self.pixels, self.whitening))
         return type(self)(self.points[alive], (np.cumsum(alive) - 1)[self.point_of[rows]], *columns)
 
+    def hold_out(self) -> tuple[Self, Self]:
+        """The tracks to adjust with, and every eighth, to score the result by."""
+        held = np.arange(len(self)) % 8 == 7
+        return self.select_points(~held), self.select_points(held)
+
     def select_points(self, points: np.ndarray) -> Self:
         return self.select(points[self.point_of], least=1)
 
@@ -275,19 +279,6 @@ class Tracks:
         wanted = np.zeros(len(self))
         np.maximum.at(wanted, self.point_of, shares[self.image_of])
         return self.select_points(np.arange(len(self)) * _GOLDEN_RATIO % 1 < wanted)
-
-    def cover(self) -> list[np.ndarray]:
-        """One observation of each point, grouped by image, in few images: the richest one left comes next."""
-        covered, groups = np.zeros(len(self), bool), []
-        queue = sorted((-len(rows), image, rows) for image, rows in rows_by_label(self.image_of))
-        while queue:
-            count, image, rows = heappop(queue)
-            if len(rows := rows[~covered[self.point_of[rows]]]) == -count:
-                covered[self.point_of[rows]] = True
-                groups.append(rows)
-            elif len(rows):
-                heappush(queue, (-len(rows), image, rows))
-        return groups
 
     def with_points_of(self, other: "Tracks", rows: np.ndarray) -> Self:
         (points := self.points.copy())[rows] = other.points

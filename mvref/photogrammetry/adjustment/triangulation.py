@@ -60,6 +60,19 @@ def refit_points(cameras: CameraSet, tracks: Tracks, scale: float, threads: Thre
     return replace(tracks, points=np.concatenate(tracks.map_parts(refitted, threads)))
 
 
+def held_out_costs(cameras: CameraSet, held_out: Tracks, scale: float) -> np.ndarray:
+    """(P,) the costs of tracks that had no part in making the cameras, with their points fitted anew."""
+    return track_costs(cameras, refit_points(cameras, held_out, scale), scale)
+
+
+def is_lower(costs: np.ndarray, others: np.ndarray, margin: float) -> bool:
+    """Whether a dozen or more tracks' `costs` are lower by the share `margin`, and by 2.5 standard errors."""
+    gains = others - costs
+    return len(gains) >= 12 and gains.sum() > max(
+        margin * others.sum(), 2.5 * gains.std() * np.sqrt(len(gains))
+    )
+
+
 def ray_misses(rays0: np.ndarray, rays1: np.ndarray, baseline: np.ndarray) -> np.ndarray:
     """The angle by which unit rays (N, 3) fail to meet in front of both cameras.
 

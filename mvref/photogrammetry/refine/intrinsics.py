@@ -19,8 +19,7 @@ from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks, rows_by_la
 from mvref.photogrammetry.adjustment.factorisation import factorised
 from mvref.photogrammetry.adjustment.intrinsics import Intrinsics
 from mvref.photogrammetry.adjustment.problem import Extrinsics, Prior, Problem, diagonal
-from mvref.photogrammetry.adjustment.triangulation import refit_points, scene_depth
-from mvref.photogrammetry.refine.held_out import Score, score
+from mvref.photogrammetry.adjustment.triangulation import held_out_costs, is_lower, refit_points, scene_depth
 from mvref.photogrammetry.refine.options import IntrinsicsSettings
 from mvref.threads import Threads
 
@@ -138,7 +137,10 @@ class _Trial(NamedTuple):
     cameras: CameraSet
     tracks: Tracks
     cost: float  # of those tracks and the priors
-    score: Score  # on the held-out tracks
+    held_out: np.ndarray  # (P,) the held-out tracks' costs, each with its share of the priors'
+
+    def beats(self, other: "_Trial", margin: float) -> bool:
+        return is_lower(self.held_out, other.held_out, margin)
 
 
 @dataclass(frozen=True)
@@ -176,8 +178,8 @@ class Calibrator:
             problem = calibration.problem(start := calibration.apply(start), tracks, scale) + poses
             fitted, moved, summary = adjust(start, points, problem, scale, self.threads, steps, 2e-3)
             priors = np.square(problem.prior_residuals(fitted)).sum() / len(tracks.pixels)
-            found = score(fitted, held_out, scale, priors)
-            log.debug("Held-out cost %.6g with %s free", found.costs.sum(), sorted(calibration.terms))
+            found = held_out_costs(fitted, held_out, scale) + priors * held_out.lengths
+            log.debug("Held-out cost %.6g with %s free", found.sum(), sorted(calibration.terms))
             return _Trial(calibration, fitted, moved, summary.costs[-1], found)
 
         def selected(least: Calibration, widest: _Trial) -> tuple[_Trial, _Trial]:
@@ -188,7 +190,7 @@ class Calibrator:
                 trials.append(
                     attempt(replace(least, terms=terms), start, points, 30 if loss < _HOPELESS else 1)
                 )
-            return trials[0] if trials[0].score.beats(trials[-1].score, margin) else trials[-1], trials[-1]
+            return trials[0] if trials[0].beats(trials[-1], margin) else trials[-1], trials[-1]
 
         if given.mode == "all":
             given = replace(given, terms=given.terms.union(*(terms_of(c.model) for c in given.means.lenses)))
@@ -202,10 +204,10 @@ class Calibrator:
         together = replace(given, means=_shared(given.means)) if given.mode == "auto" else given
         if len(together.means.lenses) < len(given.means.lenses):
             shared = attempt(together.widest(), best.cameras, best.tracks)
-            if not best.score.beats(shared.score, _HOPELESS):
+            if not best.beats(shared, _HOPELESS):
                 shared = selected(together, shared)[0]
-            helps = shared.score.beats(unchanged.score, margin)
-            best = shared if helps and not best.score.beats(shared.score, settings.margin) else best
+            helps = shared.beats(unchanged, margin)
+            best = shared if helps and not best.beats(shared, settings.margin) else best
         # A rig's cameras cannot be replaced by one for each photo.
         if (
             len(together.means.lenses) == photos
@@ -220,11 +222,9 @@ class Calibrator:
         trial = attempt(replace(apart, terms=best.calibration.terms | terms), best.cameras, best.tracks)
         extent, roughness = trial.calibration.zoom(trial.cameras)
         # A zoom is smooth. It leaves one focal length hopeless, or fits as well as unshared cameras do.
-        fits = trial.score.beats(widest.score, _HOPELESS) or not (
-            is_shared or best.score.beats(trial.score, margin)
-        )
+        fits = trial.beats(widest, _HOPELESS) or not (is_shared or best.beats(trial, margin))
         is_zoom = fits and extent > max(_LEAST_ZOOM, 5 * roughness)
-        if is_zoom or (is_split and trial.score.beats(best.score, settings.split_margin)):
+        if is_zoom or (is_split and trial.beats(best, settings.split_margin)):
             apart = replace(apart, terms=given.terms | terms)
             best = selected(apart, attempt(apart.candidates(), trial.cameras, trial.tracks))[0]
         return best[:2]

@@ -8,21 +8,22 @@ from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.io.colmap.model import build_model
 from mvref.io.scene import name_some
+from mvref.photogrammetry.adjustment.adjust import adjust
 from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks, rows_by_label
-from mvref.photogrammetry.adjustment.gauge import frame_rotation_angles
+from mvref.photogrammetry.adjustment.gauge import frame_rotation_angles, free_poses
 from mvref.photogrammetry.adjustment.model import GivenModel
-from mvref.photogrammetry.adjustment.triangulation import parallax_angles, refit_points
+from mvref.photogrammetry.adjustment.triangulation import parallax_angles, refit_points, scene_depth
 from mvref.photogrammetry.check.fit import Fit
 from mvref.photogrammetry.check.judge import Judge
 from mvref.photogrammetry.check.matches import reduced_pixel_sizes
 from mvref.photogrammetry.check.result import CheckResult
 from mvref.photogrammetry.check.seeds import MOSTLY_REPEATED
 from mvref.photogrammetry.check.verdict import BAD, BETTER, WORSE, assess, compare
-from mvref.photogrammetry.refine.follow import follow_neighbours
 from mvref.photogrammetry.refine.intrinsics import describe_changes
 from mvref.photogrammetry.refine.result import CameraResult, PhotoChange
 from mvref.photogrammetry.refine.rounds import Rounds
 from mvref.photogrammetry.refine.start import LEAST_OBSERVATIONS
+from mvref.threads import ONE_THREAD
 
 _MUCH_WORSE = 1.5  # times the error of a photo's given camera, and of the typical new one
 _JUSTIFIED_ROTATION = 5.0  # times the given cameras' error, by which new ones that are still bad may differ
@@ -32,6 +33,8 @@ _NO_PHOTO = "they have no photo"
 _POINT_ERROR = 2.0  # pixels of a reduced photo, or COLMAP's 4 of a full one, up to which an observation stays
 _LEAST_PARALLAX = np.radians(1.0)  # of a new point
 _LEAST_FITTING = 0.75  # of the given observations
+_NEIGHBOURS = 4  # that a camera which was not refined moves with
+_ENOUGH_POINTS, _MOST_POINTS = 30, 500  # of theirs, which it has to see
 
 
 def judge_given(judge: Judge, given: CameraSet) -> Fit:
@@ -80,7 +83,7 @@ class Outcome:
             """The fit of the new cameras for these images (I,), with the others moved along."""
             steady = tracks.select((images & ~start.placed_again[new.frame_of])[tracks.image_of])
             mixed, others = _mixed(given.cameras, new, images), np.bincount(new.frame_of, images) == 0
-            return self.judge.fit(follow_neighbours(given.cameras, mixed, steady, others))
+            return self.judge.fit(_with_neighbours(given.cameras, mixed, steady, others))
 
         after = with_only(refined)
         worse = refined & (after.photo_errors > _MUCH_WORSE * np.maximum(before.photo_errors, after.error))
@@ -146,6 +149,32 @@ def _mixed(given: CameraSet, new: CameraSet, refined: np.ndarray) -> CameraSet:
     return replace(mixed, lenses=tuple(intrinsics), lens_of=camera_of, cam_from_rig=new.cam_from_rig)
 
 
+def _with_neighbours(given: CameraSet, new: CameraSet, tracks: Tracks, frames: np.ndarray) -> CameraSet:
+    """`new`, in which each of the `frames` (F,) sees the refined scene as it saw the given one.
+
+    The `tracks` fit the new cameras, and give the scene's points under both sets. A frame that sees none of
+    them keeps its pose.
+    """
+    if not frames.any() or not len(tracks := tracks.thinned(_MOST_POINTS // 2, len(given))):
+        return new
+    before, parts = refit_points(given, tracks, 2.0).points, []
+    points_of = {image: tracks.point_of[rows] for image, rows in rows_by_label(tracks.image_of)}
+    seeing, poses = np.array([*points_of]), np.hstack([given.centres / scene_depth(new, tracks), given.axes])
+    for image in np.flatnonzero(frames[given.frame_of]):
+        nearest = seeing[np.argsort(np.linalg.norm(poses[seeing] - poses[image], axis=1))[:_NEIGHBOURS]]
+        for points in (np.unique(np.concatenate([points_of[n] for n in nearest])), np.arange(len(tracks))):
+            pixels = given[image].project(before[points := points[:: len(points) // _MOST_POINTS + 1]])
+            if (count := (shown := given.lens(image).shows(pixels)).sum()) >= _ENOUGH_POINTS:
+                seen = tracks.points[points[shown]], np.arange(count), np.full(count, image), pixels[shown]
+                parts.append(Tracks.of(*seen, np.ones(count)))
+                break
+    problem, moved = free_poses(new, new, seen_by_frames := Tracks.join(parts), least=0.3), new
+    for _ in range(2 if parts else 0):
+        scale = 2 * float(np.clip(np.median(seen_by_frames.errors(moved)), 1e-3, 1e3))
+        moved = adjust(moved, seen_by_frames, problem, scale, ONE_THREAD, hold_points=True).cameras
+    return moved
+
+
 def model_with_points(
     given: GivenModel, cameras: CameraSet, changed: np.ndarray, found: Tracks, judge: Judge
 ) -> tuple[pycolmap.Reconstruction, tuple[str, ...]]:
@@ -171,10 +200,10 @@ def model_with_points(
         found = found.select_points(parallax_angles(cameras, found) > _LEAST_PARALLAX)
         colours = np.empty((len(found), 3), np.uint8)
 
-        def colour(rows: np.ndarray) -> None:
-            colours[found.point_of[rows]] = judge.photos.colours(found.image_of[rows[0]], found.pixels[rows])
+        def colour(group: tuple[int, np.ndarray]) -> None:
+            colours[group[1]] = judge.photos.colours(group[0], found.pixels[found.starts[group[1]]])
 
-        threads.map(colour, found.cover())
+        threads.map(colour, list(rows_by_label(found.image_of[found.starts[:-1]])))
         given.add_points(records, found, found.errors(cameras), colours)
     note = f"Left out {dropped:,} of the {len(old):,} given points, which no two cameras confirm."
     return build_model(records), (note,) if dropped else ()

@@ -11,9 +11,8 @@ from mvref.photogrammetry.adjustment.adjust import adjust, fit_points, residual_
 from mvref.photogrammetry.adjustment.bundle import Tracks
 from mvref.photogrammetry.adjustment.gauge import frame_rotation_angles, free_poses, keep_world
 from mvref.photogrammetry.adjustment.problem import Problem
-from mvref.photogrammetry.adjustment.triangulation import refit_points, scene_depth
+from mvref.photogrammetry.adjustment.triangulation import held_out_costs, is_lower, refit_points, scene_depth
 from mvref.photogrammetry.refine.geotags import Geotags
-from mvref.photogrammetry.refine.held_out import hold_out, score
 from mvref.photogrammetry.refine.intrinsics import Calibration, Calibrator
 from mvref.photogrammetry.refine.options import CameraOptions
 from mvref.photogrammetry.refine.shutter import MotionModel, ShutterFit, Timeline
@@ -72,9 +71,8 @@ class Rounds:
     def adjust(self, patches: Tracks) -> None:
         if not len(patches):
             return
-        self.patches, self.held_out = hold_out(
-            fit_points(self.cameras, patches, _LOOSE_SCALE, 2, self.threads)
-        )
+        patches = fit_points(self.cameras, patches, _LOOSE_SCALE, 2, self.threads)
+        self.patches, self.held_out = patches.hold_out()
         if is_global := self.cameras.shutter is None and self.options.shutter != "rolling":
             self._fit()  # a rolling shutter has to beat the best global one
             if self.options.shutter == "global" or not self._shutter_trial(quick=True)[1]:
@@ -113,11 +111,11 @@ class Rounds:
         if self.motions:
             (free := copy(held)).calibration = self.calibration
             free._fit()
-        scores = [score(rounds.cameras, held.held_out, free.scale) for rounds in (free, held)]
-        return free if scores[0].beats(scores[1], self.calibrator.settings.bending_margin) else held
+        costs = [held_out_costs(rounds.cameras, held.held_out, free.scale) for rounds in (free, held)]
+        return free if is_lower(costs[0], costs[1], self.calibrator.settings.bending_margin) else held
 
     def _fit(self) -> None:
-        """Calibrate, and adjust twice: the second time, each track is weighted by how well it fitted."""
+        """Calibrate and adjust. In the end adjust again, with each track weighted by how well it fitted."""
         tracks, scale = self._with_keypoints(self.patches)
         poses, before = self._poses(tracks, scale, TRIAL_ANGLE), self.cameras
         if self.motions and len(self.cameras) <= self.shutter.settings.most_photos:
@@ -129,7 +127,8 @@ class Rounds:
         if self.cameras is not before:
             self._take_points(fit_points(self.cameras, tracks, scale, 2, self.threads))
         self._adjust(self.patches)
-        self._adjust(self._weighted_by_fit())
+        if self.is_final:
+            self._adjust(self._weighted_by_fit())
         self.scale = self._loss_scale(self.patches)
 
     def _shutter_trial(self, quick: bool = False) -> tuple[MotionModel, bool]:

@@ -14,8 +14,7 @@ from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks, rows_by_la
 from mvref.photogrammetry.adjustment.gauge import held_scale
 from mvref.photogrammetry.adjustment.motion import Motions, learn_spreads, motion_priors, path_velocities
 from mvref.photogrammetry.adjustment.problem import Problem
-from mvref.photogrammetry.adjustment.triangulation import scene_depth
-from mvref.photogrammetry.refine.held_out import score
+from mvref.photogrammetry.adjustment.triangulation import held_out_costs, is_lower, scene_depth
 from mvref.photogrammetry.refine.options import ShutterSettings
 from mvref.threads import Threads
 
@@ -151,10 +150,11 @@ class ShutterFit(NamedTuple):
             return best, False
         start = replace(still, shutter=best.shutter)
         rolling = adjust(start, tracks, problem + best.problem, scale, self.threads, _ITERATIONS)
-        before, after = score(still, held_out, scale), score(rolling.cameras, held_out, scale)
-        costs = before.costs.sum(), after.costs.sum()
-        log.debug("Held-out cost %.6g with a global shutter, and %.6g with a rolling one", *costs)
-        return best, after.beats(before, margin / 2 if quick else margin)
+        before, after = (held_out_costs(each, held_out, scale) for each in (still, rolling.cameras))
+        log.debug(
+            "Held-out cost %.6g with a global shutter, and %.6g with a rolling one", sum(before), sum(after)
+        )
+        return best, is_lower(after, before, margin / 2 if quick else margin)
 
     def _sample(self, tracks: Tracks, images: int) -> np.ndarray:
         """(I,) the images that see points or, to bound the time, a covisible group of them."""

@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
@@ -34,11 +33,11 @@ from mvref.photogrammetry.check.matches import (
     PhotoMatches,
     reduced_pixel_sizes,
 )
-from mvref.photogrammetry.refine.held_out import hold_out
 from mvref.photogrammetry.refine.intrinsics import Calibration, Calibrator
 from mvref.photogrammetry.refine.options import StartSettings
 from mvref.photogrammetry.refine.screening import screened
 from mvref.photogrammetry.stereo.photos import Photos
+from mvref.resolution import rescale_points
 
 LEAST_OBSERVATIONS = 15  # that place a camera
 TRIAL_ANGLE = np.radians(3)  # by which poses are free while other intrinsics are tried
@@ -177,31 +176,23 @@ class _Search:
         cameras, matches, inliers = start.cameras, self.matches, np.zeros(len(start.placed_again), int)
         if confirmed[matches.present].all():
             return cameras, inliers
-        tracks = start.matched_tracks.select(confirmed[start.matched_tracks.image_of])
-        tracks, found = refit_points(cameras, tracks, 1.0), dict[int, list[np.ndarray]]()
-        rows_of = dict(rows_by_label(tracks.image_of))
-        for pair in matches.overlapping():
-            for side in (0, 1):
-                image, other, indices = pair[side], pair[1 - side], matches.inliers[pair]
-                if not confirmed[image] and other in rows_of:
-                    pixels = matches.keypoints[other].pixels[indices[:, 1 - side]]
-                    distances, nearest = KDTree(tracks.pixels[rows_of[other]]).query(pixels)
-                    links = np.column_stack([indices[:, side], tracks.point_of[rows_of[other][nearest]]])
-                    found.setdefault(image, []).append(links[distances == 0])
+        tracks = matches.tracks({pair: matches.inliers[pair] for pair in matches.overlapping()})
+        known = refit_points(cameras, tracks.select(confirmed[tracks.image_of]), 1.0)
+        is_known = np.bincount(tracks.point_of, confirmed[tracks.image_of], len(tracks)) >= 2
+        tracks = replace(tracks.select_points(is_known), points=known.points)
 
         rotations, centres = cameras.frame_rotations.copy(), cameras.frame_centres.copy()
-        for image, parts in found.items():
-            keypoints, points = np.unique(np.concatenate(parts), axis=0).T
+        for image, rows in rows_by_label(tracks.image_of):
+            if confirmed[image] or len(rows) < LEAST_OBSERVATIONS:
+                continue
             options = pycolmap.AbsolutePoseEstimationOptions()
             options.ransac.max_error = self.settings.inlier_sigmas * matches.pixel_sizes[image]
             options.ransac.random_seed = 0
-            answer = len(points) >= LEAST_OBSERVATIONS and pycolmap.estimate_and_refine_absolute_pose(
-                matches.keypoints[image].pixels[keypoints] + PIXEL_CENTRE,
-                tracks.points[points],
-                cameras.lens(image).to_colmap(),
-                options,
+            seen = tracks.pixels[rows] + PIXEL_CENTRE, tracks.points[tracks.point_of[rows]]
+            answer = pycolmap.estimate_and_refine_absolute_pose(
+                *seen, cameras.lens(image).to_colmap(), options
             )
-            if answer and answer["num_inliers"] >= max(LEAST_OBSERVATIONS, 0.3 * len(points)):
+            if answer and answer["num_inliers"] >= max(LEAST_OBSERVATIONS, 0.3 * len(rows)):
                 pose = pycolmap.Rigid3d(cameras.cam_from_rig[image]).inverse() * answer["cam_from_world"]
                 frame = cameras.frame_of[image]
                 rotations[frame], centres[frame] = pose.rotation.matrix(), pose.inverse().translation
@@ -251,7 +242,7 @@ def _adjusted(
             break
     poses = gauge.free_poses(anchors, cameras, tracks, max(3 * usual, TRIAL_ANGLE))
     calibration, cameras = calibrator.calibrate(
-        calibrator.given, cameras, *hold_out(tracks), poses, scale, False
+        calibrator.given, cameras, *tracks.hold_out(), poses, scale, False
     )
     tracks = refit_points(cameras, tracks, scale, threads)
     problem = gauge.free_poses(anchors, cameras, tracks, 3 * usual) + calibration.problem(
@@ -323,7 +314,7 @@ def _fitting_tracks(cameras: CameraSet, tracks: Tracks, photos: Photos, limit: f
     tracks = _inliers(cameras, tracks.thinned(_OBSERVATIONS, len(cameras)), limit, least_share=0.7)
     clear = np.ones(len(tracks.pixels), bool)
     for image, rows in rows_by_label(tracks.image_of):
-        clear[rows] = photos.is_unmasked(image, tracks.pixels[rows])
+        clear[rows] = photos[image].is_clear(rescale_points(tracks.pixels[rows], photos.zooms[image]), 0.0)
     return tracks.select(clear)
 
 

@@ -81,17 +81,6 @@ class DepthEquations(NamedTuple):
     right_side: np.ndarray
 
 
-class ShiftEquations(NamedTuple):
-    """Weighted sums over a patch: gradients times gradients, gradients times residuals, and the misfit."""
-
-    xx: np.float32
-    xy: np.float32
-    yy: np.float32
-    rx: np.float32
-    ry: np.float32
-    misfit: np.float32
-
-
 class Scratch(NamedTuple):
     """One thread's room for one patch."""
 
@@ -247,7 +236,8 @@ def _weigh_by_fit(template: np.ndarray, layout: Layout, scratch: Scratch) -> flo
 
 
 @step
-def _weighted_sums(gx: np.ndarray, gy: np.ndarray, scratch: Scratch) -> ShiftEquations:
+def _shift_equations(gx: np.ndarray, gy: np.ndarray, scratch: Scratch) -> tuple[float, ...]:
+    """The normal equations xx, xy, yy, rx and ry of the shift, divided by the noise; and the noise."""
     residuals, weights = scratch.patch, scratch.weights
     xx = xy = yy = rx = ry = misfit = total = f32(0)
     for n in range(AREA):
@@ -255,45 +245,15 @@ def _weighted_sums(gx: np.ndarray, gy: np.ndarray, scratch: Scratch) -> ShiftEqu
         xx, xy, yy = xx + wx * gx[n], xy + wx * gy[n], yy + wy * gy[n]
         rx, ry = rx + wx * residuals[n], ry + wy * residuals[n]
         misfit, total = misfit + weights[n] * residuals[n] * residuals[n], total + weights[n]
-    return ShiftEquations(xx, xy, yy, rx, ry, misfit / total)
+    noise = np.float64(misfit / total) + NOISE_FLOOR
+    return xx / noise, xy / noise, yy / noise, rx / noise, ry / noise, noise
 
 
 @step
-def _shift_step(sums: ShiftEquations, prior: float, shift_x: float, shift_y: float) -> tuple[float, float]:
-    """The Gauss-Newton step, in samples, with a prior of this weight that holds the shift at zero."""
-    xx, xy, yy = np.float64(sums.xx) + prior, np.float64(sums.xy), np.float64(sums.yy) + prior
-    gradient_x, gradient_y = np.float64(sums.rx) + prior * shift_x, np.float64(sums.ry) + prior * shift_y
-    determinant = xx * yy - xy * xy
-    step_x, step_y = xy * gradient_y - yy * gradient_x, xy * gradient_x - xx * gradient_y
-    return step_x / determinant, step_y / determinant
-
-
-@step
-def _in_samples(affine: tuple[float, float, float, float], x: float, y: float) -> tuple[float, float]:
-    """A vector of the other photo, taken back through the 2 x 2 map of the patch's plane."""
-    a, b, c, d = affine
+def _solve(matrix: tuple[float, float, float, float], x: float, y: float) -> tuple[float, float]:
+    """The vector that the 2 x 2 `matrix`, given row by row, takes to (x, y)."""
+    a, b, c, d = matrix
     return (d * x - b * y) / (a * d - b * c), (a * y - c * x) / (a * d - b * c)
-
-
-@step
-def _add_depth_equations(
-    patch: int,
-    templates: Templates,
-    parallax: tuple[float, float],
-    last_step: tuple[float, float],
-    noise: float,
-    scratch: Scratch,
-    out: DepthEquations,
-) -> None:
-    """A unit of depth moves a sample by `parallax`. The residuals are from before `last_step`."""
-    gx, gy = templates.gradient_x[patch], templates.gradient_y[patch]
-    weight, right_side = out.weight[patch], out.right_side[patch]
-    for n in range(AREA):
-        by_depth = gx[n] * f32(parallax[0]) + gy[n] * f32(parallax[1])
-        residual = scratch.patch[n] + gx[n] * f32(last_step[0]) + gy[n] * f32(last_step[1])
-        weighted = f32(1 / noise) * scratch.weights[n] * by_depth
-        weight[n] += weighted * by_depth
-        right_side[n] -= weighted * residual
 
 
 @inner_kernel
@@ -315,11 +275,12 @@ def align_patches(
 
     `freedom` is the standard deviation, in samples, of a prior that holds the shift at zero.
     """
-    x, y = layout.x, layout.y
+    x, y, prior = layout.x, layout.y, freedom**-2
     for number, row in enumerate(rows):
         _fetch(photo, warps, rows[min(number + 1, len(rows) - 1)])
         patch, by = warps.patch[row], warps.by_sample[row]
         shift, information = fits.shift[row], fits.information[row]
+        gx, gy = templates.gradient_x[patch], templates.gradient_y[patch]
         a, b = by[0, 0] + by[0, 2] * slopes[patch, 0], by[0, 1] + by[0, 2] * slopes[patch, 1]
         c, d = by[1, 0] + by[1, 2] * slopes[patch, 0], by[1, 1] + by[1, 2] * slopes[patch, 1]
         correlation, noise, step_x, step_y = -1.0, 1.0, 0.0, 0.0
@@ -329,18 +290,24 @@ def align_patches(
                 correlation = -1.0
                 break
             correlation = _weigh_by_fit(templates.values[patch], layout, scratch)
-            sums = _weighted_sums(templates.gradient_x[patch], templates.gradient_y[patch], scratch)
-            noise = np.float64(sums.misfit) + NOISE_FLOOR
-            shift_x, shift_y = _in_samples((a, b, c, d), shift[0], shift[1])
-            step_x, step_y = _shift_step(sums, noise / freedom**2, shift_x, shift_y)
+            xx, xy, yy, rx, ry, noise = _shift_equations(gx, gy, scratch)
+            information[0], information[1], information[2] = xx, xy, yy
+            shift_x, shift_y = _solve((a, b, c, d), shift[0], shift[1])
+            rx, ry = rx + prior * shift_x, ry + prior * shift_y
+            step_x, step_y = _solve((xx + prior, xy, xy, yy + prior), -rx, -ry)
             shift[0], shift[1] = shift[0] + a * step_x + b * step_y, shift[1] + c * step_x + d * step_y
-            information[0], information[1], information[2] = sums.xx / noise, sums.xy / noise, sums.yy / noise
             if step_x**2 + step_y**2 < LAST_STEP**2 or correlation < HOPELESS:
                 break
         fits.correlation[row] = correlation
         if correlation > HOPELESS:
-            parallax = _in_samples((a, b, c, d), by[0, 2], by[1, 2])
-            _add_depth_equations(patch, templates, parallax, (step_x, step_y), noise, scratch, equations)
+            # A unit of depth moves a sample by the parallax. The residuals are from before the last step.
+            parallax_x, parallax_y = _solve((a, b, c, d), by[0, 2], by[1, 2])
+            weight, right_side = equations.weight[patch], equations.right_side[patch]
+            for n in range(AREA):
+                by_depth = gx[n] * f32(parallax_x) + gy[n] * f32(parallax_y)
+                weighted = f32(1 / noise) * scratch.weights[n] * by_depth
+                weight[n] += weighted * by_depth
+                right_side[n] -= weighted * (scratch.patch[n] + gx[n] * f32(step_x) + gy[n] * f32(step_y))
 
 
 @step

@@ -95,10 +95,6 @@ class Photos:
         ]
         return Photo(pyramid, clearance if clearance.size else None)
 
-    def is_unmasked(self, image: int, pixels: np.ndarray) -> np.ndarray:
-        """Whether each of the pixels (N, 2) of the image's camera may be used."""
-        return self[image].is_clear(rescale_points(pixels, self.zooms[image]), 0.0)
-
     def colours(self, image: int, pixels: np.ndarray) -> np.ndarray:
         """(N, 3) uint8 at pixels (N, 2) of the image's camera."""
         size = np.array((picture := self.images.read(self.names[image], True, COLOUR_EDGE)).shape[1::-1])

@@ -13,7 +13,6 @@ from mvref.photogrammetry.adjustment.gauge import free_poses
 from mvref.photogrammetry.adjustment.triangulation import refit_points, triangulate
 from mvref.photogrammetry.geometry.survey import fit_positions
 from mvref.photogrammetry.refine.geotags import Geotags
-from mvref.photogrammetry.refine.held_out import hold_out
 from mvref.photogrammetry.refine.intrinsics import Calibration, Calibrator
 from mvref.photogrammetry.refine.options import IntrinsicsSettings
 from mvref.threads import ONE_THREAD
@@ -36,7 +35,7 @@ def calibrated(cameras, tracks, means=None, gps=None, **keywords):
         poses = poses + gps.prior(cameras, tracks, scale) if gps else poses
         with np.errstate(all="ignore"):
             calibration, cameras = calibrator.calibrate(
-                calibration, cameras, *hold_out(tracks), poses, scale, True
+                calibration, cameras, *tracks.hold_out(), poses, scale, True
             )
             tracks = refit_points(cameras, tracks, scale)
         scale = 2 * np.median(residual_lengths(cameras, tracks))
