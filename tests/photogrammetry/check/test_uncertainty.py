@@ -85,7 +85,7 @@ def test_sigmas_are_the_errors_that_colmaps_adjustment_makes():
     ],
 )
 def test_the_error_of_rough_cameras_is_measured(camera):
-    cameras, tracks = street(10, camera=camera)
+    cameras, tracks = street(10, camera=camera, each=300)
     rough = disturbed(by_name(cameras), 1.0)
     moved = CameraSet.of(list(rough.values()))
     found, errors = (
