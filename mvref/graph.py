@@ -31,9 +31,6 @@ class MatchGraph:
     def node_images(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.names), dtype=np.int32), np.diff(self.node_starts))
 
-    def pair_edges(self, pair: int) -> slice:
-        return slice(int(self.edge_starts[pair]), int(self.edge_starts[pair + 1]))
-
 
 def matched_names(matches: Mapping[Pair, np.ndarray]) -> list[str]:
     """The images whose pixels are needed."""

@@ -30,11 +30,11 @@ def stage(name: str) -> Iterator[None]:
 class Progress(tqdm):
     """On a terminal, a bar that appears after a second and is wiped. Elsewhere, a line now and then."""
 
-    def __init__(self, title: str, total: int | None, shown: bool, unit: str = "photo", done: int = 0):
+    def __init__(self, title: str, total: int | None, shown: bool, unit: str = "photo") -> None:
         self._is_log, is_off = not (sys.stderr and sys.stderr.isatty()), not (shown and sys.stderr)
         delay, pause = (SECONDS_BETWEEN_LINES,) * 2 if self._is_log else (1, 0.1)
         pace: Any = {"delay": delay, "mininterval": pause, "miniters": 1, "unit_scale": (total or 0) > 9999}
-        super().__init__(None, title, total or None, False, unit=unit, initial=done, disable=is_off, **pace)
+        super().__init__(None, title, total or None, False, unit=unit, disable=is_off, **pace)
 
     def display(self, msg: str | None = None, pos: int | None = None) -> Any:
         if not self._is_log:

@@ -4,8 +4,6 @@ Each fit is a few reweighted Gauss-Newton steps, so it keeps the solution that i
 sampling. Points are (M, 2) and finite. The matrices take image 0 to image 1.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 _STEPS = 4  # at most
@@ -32,21 +30,14 @@ def transfer_errors(homography: np.ndarray, points0: np.ndarray, points1: np.nda
 
 def refit_fundamental(matrix: np.ndarray, points0: np.ndarray, points1: np.ndarray) -> np.ndarray:
     frame0, frame1 = _conditioning(points0, points1)
-    fitted = _refit_epipolar(
-        np.linalg.inv(frame1).T @ matrix @ np.linalg.inv(frame0),
-        _homogeneous(points0) @ frame0.T,
-        _homogeneous(points1) @ frame1.T,
-        _KEEPING_RANK,
-        lambda values: np.array([1, values[1] / values[0], 0]),
-    )
+    start = np.linalg.inv(frame1).T @ matrix @ np.linalg.inv(frame0)
+    fitted = _refit_epipolar(start, _homogeneous(points0) @ frame0.T, _homogeneous(points1) @ frame1.T, False)
     return _scaled_like(frame1.T @ fitted @ frame0, matrix)
 
 
 def refit_essential(matrix: np.ndarray, points0: np.ndarray, points1: np.ndarray) -> np.ndarray:
-    """The points are on each camera's plane z = 1."""
-    rays0, rays1 = _homogeneous(points0), _homogeneous(points1)
-    fitted = _refit_epipolar(matrix, rays0, rays1, _KEEPING_ESSENTIAL, lambda _: np.array([1.0, 1.0, 0.0]))
-    return _scaled_like(fitted, matrix)
+    """E, for points on each camera's plane z = 1."""
+    return _scaled_like(_refit_epipolar(matrix, _homogeneous(points0), _homogeneous(points1), True), matrix)
 
 
 def refit_homography(matrix: np.ndarray, points0: np.ndarray, points1: np.ndarray) -> np.ndarray:
@@ -69,19 +60,15 @@ def refit_homography(matrix: np.ndarray, points0: np.ndarray, points1: np.ndarra
     return _scaled_like(np.linalg.inv(frame1) @ fitted @ frame0, matrix)
 
 
-def _refit_epipolar(
-    matrix: np.ndarray,
-    rays0: np.ndarray,
-    rays1: np.ndarray,
-    changes: np.ndarray,
-    allowed_singular_values: Callable[[np.ndarray], np.ndarray],
-) -> np.ndarray:
+def _refit_epipolar(matrix: np.ndarray, rays0: np.ndarray, rays1: np.ndarray, essential: bool) -> np.ndarray:
+    changes = _KEEPING_ESSENTIAL if essential else _KEEPING_RANK
     products = (rays1[:, :, None] * rays0[:, None]).reshape(-1, 9)
 
     def allowed(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The nearest matrix of the right kind, and the (K, 9) directions in which it may change."""
         left, values, right = np.linalg.svd(matrix)
-        return left * allowed_singular_values(values) @ right, (left @ changes @ right).reshape(-1, 9)
+        values = np.array([1, 1 if essential else values[1] / values[0], 0])
+        return left * values @ right, (left @ changes @ right).reshape(-1, 9)
 
     matrix, directions = allowed(matrix)
     for _ in range(_STEPS):

@@ -1,17 +1,21 @@
 """Noticing keypoints that are not in the frame of their photos, or photos that are not theirs.
 
-A detector's keypoints show their frame by themselves. Other points are judged by their matches: those that
-agree with their neighbours can be aligned in the right photos, and in others only by chance. So a sample is
-aligned twice, as given and with one side rotated about the photo's centre, and the shares are compared.
+Detectors fire where a photo is more of a corner than it is nearby. So the points are laid over the photo at
+many sizes and orientations, and the one at which they stand out is their frame.
+
+Points that show none are judged by their matches: those that agree with their neighbours can be aligned in
+the right photos, and in others only by chance. So a sample is aligned twice, as given and with one side
+rotated about the photo's centre, and the shares are compared.
 """
 
 import logging
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
-from itertools import islice
+from itertools import islice, product
 from typing import Any, NamedTuple
 
+import cv2
 import numpy as np
 
 from mvref.aligners.affine import AffineAligner
@@ -20,18 +24,29 @@ from mvref.aligners.locate import PreparedImage, prepare_image
 from mvref.errors import InputError
 from mvref.graph import Pair
 from mvref.io.images.image_set import ImageSet
+from mvref.io.images.pixels import turn_upright
 from mvref.io.scene import MatchedKeypoints, name_some
-from mvref.keypoints.frames import EDGE, LEAST_RESCALING, Frame, find_frame
 from mvref.keypoints.method import Result
 from mvref.options import Options
 from mvref.patches.neighbours import NEIGHBOURS, local_warps, nearest
-from mvref.resolution import reduction, rescale_points
+from mvref.resolution import Size, reduce_image, reduction, rescale_points
+
+EDGE = 640  # px, at which the photo is examined
+LEAST_RESCALING = 0.012  # smaller changes of size are not told from a detector's bias
+_MOST_POINTS = 1000
+# Scores are in standard errors. By chance, the best of a thousand frames reaches 3 to 5.
+_FITS, _CERTAIN = 4.0, 6.0
+_BETTER = 1.3  # times the score of the given points, however they are shifted
+_STEP = 0.003  # between scales; it moves a point by 2 px at most
+_NEAR_SCALES = np.exp(_STEP * np.arange(-16, 17))[:, None, None]
+_SHIFTS = np.array(list(product(np.arange(-4, 4.1), repeat=2)))[:, None]
+_MATCHER_EDGES = np.array([*range(224, 2049, 32), 360, 518, 600, 720, 840, 1080, 1200])
 
 _PHOTOS = 24  # whose frame is examined, at most
 _PAIRS = 8  # aligned at most
 _CANDIDATES = 40  # pairs searched for consistent matches
 _SAMPLE = 100  # matches of a pair
-_FEWEST = 20  # matches that say anything
+_FEWEST = 20  # points or matches that say anything
 _AGREEING = 4  # of a match's neighbours, which random matches do not reach
 _CLEARLY_RIGHT = 0.7  # a share that chance does not reach
 _LEAST_GAIN = 0.15  # over the share that aligns by chance
@@ -40,6 +55,65 @@ _SUSPICIOUS = 0.4  # a photo's best share in the whole refinement
 _NEAR = 1.5  # working pixels
 
 log = logging.getLogger(__name__)
+
+
+class Frame(NamedTuple):
+    fits: bool  # whether the points are seen to be this photo's, as they are given
+    cause: str = ""  # what they are instead, if that is seen
+
+
+def find_frame(photo: np.ndarray, size: Size, keypoints: np.ndarray) -> Frame:
+    """The frame of `keypoints` in a grey `photo`, which may be reduced from `size`. A grid shows none."""
+    points = keypoints[(np.abs(keypoints) < 1e6).all(axis=1)].astype(np.float32)
+    points = points[:: len(points) // (2 * _MOST_POINTS) + 1]
+    if len(points) > 2 and np.abs(points).max() < 1.1 and np.ptp(points) > 0.2:
+        return Frame(False, "are all between -1 and 1: they must be in pixels, and not normalised")
+    corners = _cornerness(reduce_image(photo, EDGE))
+    zoom = np.divide(corners.shape[::-1], size)
+    # Keypoints at one position count once. From here on, the first pixel's corner is at (0, 0).
+    _, rows = np.unique(points.view(np.complex64), return_index=True)
+    points = np.random.default_rng(0).permutation(points[rows])[:_MOST_POINTS] + 0.5
+    if len(points) < _FEWEST:
+        return Frame(False)
+    near = _scores(corners, points * zoom, _NEAR_SCALES)
+    if near.max() > _FITS and abs(_NEAR_SCALES.flat[near.argmax()] - 1) < LEAST_RESCALING:
+        return Frame(True)
+
+    factors = _rescalings(points, size)
+    scores = _scores(corners, points * zoom, factors[:, None])
+    width, height = size / (best := factors[scores.argmax()])
+    cause = f"were found at about {width:.0f} x {height:.0f}, a {'lower' if best.prod() > 1 else 'higher'}"
+    causes = {scores.max(): f"{cause} resolution than its {size[0]} x {size[1]}: scale them to the photo"}
+    for orientation in range(2, 9):
+        score = _scores(turn_upright(corners, orientation), points * zoom.mean())[0]
+        causes[score] = "were found in it as EXIF orientation rotates or mirrors it, and not as it is stored"
+        if orientation == 5:
+            causes[score] = "are (y, x), and must be (x, y)"
+    shifted = _scores(corners, points * zoom + _SHIFTS).max()
+    return Frame(False, causes[max(causes)] if max(causes) > max(_CERTAIN, _BETTER * shifted) else "")
+
+
+def _cornerness(photo: np.ndarray) -> np.ndarray:
+    """Shi and Tomasi's measure, compressed so that faint corners count, less its local mean."""
+    strength = cv2.sqrt(cv2.sqrt(np.maximum(cv2.cornerMinEigenVal(photo, 5), 0)))
+    return strength - cv2.blur(strength, (17, 17))
+
+
+def _scores(corners: np.ndarray, points: np.ndarray, factors: np.ndarray | float = 1.0) -> np.ndarray:
+    """(F,) t-statistics of the cornerness at `points * factors`, which broadcast to (F, N, 2)."""
+    positions = points.astype(np.float32) * np.float32(factors) - 0.5
+    values = cv2.remap(corners, positions.reshape(-1, *points.shape[-2:]), None, cv2.INTER_LINEAR)
+    return values.mean(axis=1) * np.sqrt(values.shape[1]) / (values.std(axis=1) + 1e-6)
+
+
+def _rescalings(points: np.ndarray, size: Size) -> np.ndarray:
+    """(F, 2) factors that leave the points inside the photo: equal ones, and those from matchers' sizes."""
+    largest = 1.02 * np.divide(size, np.maximum(np.percentile(points, 98, axis=0), 1e-3))
+    equal = largest.min() * np.exp(-np.arange(0, np.log(4), _STEP))
+    each_axis = np.divide(size, _MATCHER_EDGES[:, None]).T
+    fitting = (f[(f <= most) & (f > 0.6 * most)] for f, most in zip(each_axis, largest, strict=True))
+    factors = np.array([*zip(equal, equal, strict=True), *product(*fitting)])
+    return factors[np.abs(factors - 1).max(axis=1) >= LEAST_RESCALING]
 
 
 class _Evidence(NamedTuple):
@@ -70,7 +144,8 @@ class PhotoCheck:
     def __init__(self, images: ImageSet, scene: MatchedKeypoints, options: Options) -> None:
         self.images, self.scene, self.options = images, scene, options
         # Whatever the refinement uses: this aligner is quick, and says when it fails.
-        self.aligner = AffineAligner(replace(options, aligner="affine", weights=None, aligner_settings=None))
+        plain = replace(options, aligner="affine", weights=None, aligner_settings=None)
+        self.aligner: Aligner[Any] = AffineAligner(plain)
         self.prepared: dict[str, PreparedImage] = {}
 
     def mismatch(self, most_photos: int = _PHOTOS) -> str | None:
@@ -103,7 +178,7 @@ class PhotoCheck:
                 "or undistorted copies?"
             )
         outside = ((keypoints[name] > np.multiply(images.size(name), 1.02)).any(axis=1) for name in names)
-        if not found.clearly_right and all(len(rows) >= _FEWEST and rows.mean() > 0.1 for rows in outside):
+        if not found.clearly_right and all(rows.size >= _FEWEST and rows.mean() > 0.1 for rows in outside):
             return "Many points lie outside every photo. Were the photos resized or rotated since?"
         return None
 

@@ -10,7 +10,7 @@ from mvref.aligners import create_aligner
 from mvref.aligners.locate import Observations, PreparedImage, locate_in_query, prepare_image
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
-from mvref.geometry.cameras import Camera, PosedCamera
+from mvref.geometry.cameras import PosedCamera
 from mvref.io.arrays import as_image, read_arrays
 from mvref.io.colmap.model import posed_images, read_model
 from mvref.io.images.image_set import ImageSet, StrPath
@@ -89,7 +89,8 @@ def refine_query(
     if QUERY in causes or (causes and not settings.skip_unreadable):
         raise InputError(name_some(f"cannot read {name}: {cause}" for name, cause in causes.items()))
     votes = [vote for vote in votes if vote.name not in causes]
-    image_set.check_sizes({v.name: Camera.from_colmap(views[v.name].camera).size for v in votes}, "model")
+    cameras = {vote.name: model.cameras[views[vote.name].camera_id] for vote in votes}
+    image_set.check_sizes({name: (camera.width, camera.height) for name, camera in cameras.items()}, "model")
     aligner, prepared = create_aligner(settings), dict[str, PreparedImage]()
     if check_photos and warn_of_mismatch(image_set, _as_scene(found, votes, model), aligner, prepared):
         found.reliable[:] = False

@@ -14,14 +14,13 @@ from mvref.report.html import Html, tag
 _QUANTILES = (0.25, 0.5, 0.7, 0.8, 0.9, 0.99)  # of the tracks' shifts; one strip for each
 _STRIP_IMAGES = 12  # the most that are decoded for the strips
 _STRIP_LENGTH = 8
+_BINS = 16
 _TILE = 112  # px on the page
 _STYLE = """
 meter { width: 8rem; margin-left: .6rem; vertical-align: middle }
 .strip td, .strip th { padding: 2px; border: 0; text-align: center; font-weight: 400; font-size: .8rem }
 .strip img { display: block; max-width: none }
 .strip th div { width: 112px; overflow: hidden; text-overflow: ellipsis; white-space: nowrap; direction: rtl }
-svg rect { fill: #2f6fb3 }
-svg text { font-size: 12px; fill: #566070 }
 """
 
 
@@ -39,31 +38,14 @@ def write_report(path: Path, images: ImageSet, result: Result, lead: Sequence[ob
 
 def _shift_section(lengths: np.ndarray) -> list[Html]:
     median, most, nearly_all = np.percentile(lengths, [50, 90, 99])
-    caption = (
+    note = (
         f"Half of the moved keypoints went less than {median:.2f} px, 90% less than {most:.2f} px and "
-        f"99% less than {nearly_all:.2f} px, in pixels of the original images. "
-        "The last bar holds everything beyond it."
+        f"99% less than {nearly_all:.2f} px, in pixels of the original images."
     )
-    figure = tag("figure", _histogram(lengths, nearly_all), tag("figcaption", caption))
-    return [tag("h2", "How far keypoints moved"), figure]
-
-
-def _histogram(lengths: np.ndarray, reach: float) -> Html:
-    tick = min(t for power in range(-3, 9) for step in (1, 2, 5) if 8 * (t := step * 10.0**power) >= reach)
-    ticks = int(np.ceil(reach / tick))
-    counts, edges = np.histogram(lengths.clip(max=ticks * tick), 8 * ticks, (0, ticks * tick))
-    width, left, base, parts = 660 / len(counts), 60, 190, []
-    for index, (count, start) in enumerate(zip(counts, edges, strict=False)):
-        x, height = round(left + index * width, 1), round(170 * count / counts.max(), 1)
-        tip = tag("title", f"{count:,} from {start:.3g} px")
-        parts.append(tag("rect", tip, x=x, y=base - height, width=round(width - 1, 1), height=height))
-    for index in range(ticks + 1):
-        x = round(left + 8 * index * width, 1)
-        parts.append(tag("text", f"{index * tick:g} px", x=x, y=base + 18, text_anchor="middle"))
-    for y, count in ((base, 0), (base - 170, counts.max())):
-        parts.append(tag("line", x1=left, x2=left + 660, y1=y, y2=y, stroke="#c5ccd6"))
-        parts.append(tag("text", f"{count:,}", x=left - 6, y=y + 4, text_anchor="end"))
-    return tag("svg", *parts, viewBox="0 0 750 215", width=750, role="img", aria_label="Histogram of shifts")
+    counts, starts = np.histogram(lengths.clip(max=nearly_all), _BINS, (0, nearly_all))
+    bars = [tag("span", f"{count:,}", tag("meter", value=count, max=counts.max())) for count in counts]
+    rows = [(f"{start:.3g} px", bar) for start, bar in zip(starts, bars, strict=False)]
+    return [tag("h2", "How far keypoints moved"), tag("p", note), html.table(["From", "Keypoints"], rows)]
 
 
 def _image_section(details: Details, lengths: np.ndarray) -> list[Html]:

@@ -56,6 +56,10 @@ class Stages:
     of other `inputs`, and added photos do not count. Nothing replaces `outputs` that are not ours.
     """
 
+    finished: dict[str, str]  # the key of each
+    files: list[str]  # the outputs: files, and whole folders
+    used: Inputs  # by the stored run
+
     def __init__(
         self,
         path: Path,
@@ -83,7 +87,6 @@ class Stages:
                     f"{output}: the output exists already, and mvref did not write it. Not even --overwrite "
                     "replaces that; choose another folder."
                 )
-        self._used = self.used
         if not overwrite and "mapping" in self.finished and (change := self._change()):
             raise InputError(f"{path.parent}: its model was {change}; pass --overwrite to replace it")
 
@@ -145,8 +148,7 @@ class Stages:
     def _load(self, stored: dict[str, Any]) -> None:
         if (version := stored["version"]) > VERSION:
             raise InputError(f"{self.path} has version {version}, from a newer mvref; upgrade mvref")
-        self.finished: dict[str, str] = dict(stored["finished"])
-        self.files = list(map(str, stored["files"]))  # the outputs: files, and whole folders
+        self.finished, self.files = dict(stored["finished"]), list(map(str, stored["files"]))
         self.findings = Findings(**stored["findings"])
         self.used = Inputs(**{part: dict(hashes) for part, hashes in dict(stored["inputs"]).items()})
 
@@ -178,7 +180,7 @@ class Stages:
         if version == 3:  # it kept the digests itself
             self._record.digests = dict(stored["digests"])
         elif with_digests:  # it had none, but was saved last, so a file that is no newer is unchanged
-            saved, models = self.path.stat().st_mtime_ns, {}
+            saved, models = self.path.stat().st_mtime_ns, dict[str, str]()
             for output in set(stored["files"]) - {"mvref-work", "dataset"}:  # these have records inside
                 for file in filter(Path.is_file, files_of(folder / output)):
                     name = self._record.name(file)

@@ -56,4 +56,4 @@ def test_a_browser_shows_names_as_text_and_needs_no_other_file(tmp_path):
         assert not browser.find_elements("css selector", "b, script, [href], [src]:not([src^='data:'])")
         widths = browser.execute_script("return [...document.images].map(image => image.naturalWidth)")
         assert len(widths) >= 12 and set(widths) == {112}
-        assert len(browser.find_elements("css selector", "svg rect")) >= 16
+        assert len(browser.find_elements("css selector", "meter[max]")) == 16

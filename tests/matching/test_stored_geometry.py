@@ -10,8 +10,7 @@ from scipy.spatial.transform import Rotation
 import mvref
 from mvref.colmap_api import pycolmap
 from mvref.geometry.two_view import sampson_errors, transfer_errors
-from mvref.io.colmap.database import Database
-from mvref.io.colmap.outliers import Verdict, ransac_outliers
+from mvref.io.colmap.database import Database, ransac_outliers
 from mvref.io.scene import MatchedKeypoints
 from mvref.matching.stored_geometry import update_geometries
 from mvref.matching.verification import read_cameras, verify_matches
@@ -140,12 +139,12 @@ def test_removed_pairs_are_noticed_and_matches_that_stand_still_stay_out():
     matches, points = np.c_[:40, :40].astype(np.int32), np.random.default_rng(0).uniform(0, 500, (40, 2))
     sideways, seen = np.array([[0, 0, 0], [0, 0, -1], [0, 1, 20.0]]), points + np.array([30, 20])
     seen[:2], seen[2:4] = points[:2], points[2:4] + 50
-    assert ransac_outliers(matches, points, seen, Verdict(3, sideways, matches[4:])).tolist() == [
+    assert ransac_outliers(matches, points, seen, (3, sideways, matches[4:])).tolist() == [
         [2, 2],
         [3, 3],
     ]
-    assert ransac_outliers(matches, points, seen, Verdict(1, None, matches[:0])).size == 0
-    assert ransac_outliers(matches, points, seen, Verdict(1, sideways, matches[:0])) is None
+    assert ransac_outliers(matches, points, seen, (1, None, matches[:0])).size == 0
+    assert ransac_outliers(matches, points, seen, (1, sideways, matches[:0])) is None
     assert ransac_outliers(matches, points, seen, None) is None
 
 

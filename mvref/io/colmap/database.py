@@ -3,6 +3,7 @@
 import logging
 import sqlite3
 from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from mvref.errors import InputError
+from mvref.geometry.two_view import sampson_errors
 from mvref.graph import Pair
 from mvref.io import limits
-from mvref.io.colmap.outliers import Verdict, ransac_outliers
 from mvref.io.descriptors import descriptor_cosines
 from mvref.io.images.image_set import ImageSet
 from mvref.io.scene import MatchedKeypoints, checked_indices, informative, similarity_shapes
@@ -20,8 +21,14 @@ from mvref.io.scene import MatchedKeypoints, checked_indices, informative, simil
 PIXEL_CENTRE = 0.5  # of the first pixel, in COLMAP's coordinates
 PAIR_BASE = 2147483647
 VERIFIED_TABLES = ("two_view_geometries", "inlier_matches")  # the second is the name before 2018
+TOLERANCE = 4.0  # COLMAP's default, in pixels: of the epipolar error, and of a match that stands still
+_LEAST_INLIERS = 15  # COLMAP's default
+_ROUNDING = 0.01  # pixels
+_SINGLE_MODEL_CONFIGS = (2, 3, 4, 5, 6)  # from calibrated to planar or panoramic
 
 log = logging.getLogger(__name__)
+
+Matches = dict[Pair, np.ndarray]
 
 
 class Database:
@@ -95,25 +102,26 @@ class Database:
         return MatchedKeypoints(keypoints, matches, shapes=shapes)
 
     def _ransac_outliers(
-        self,
-        keypoints: Mapping[str, np.ndarray],
-        tentative: Mapping[Pair, np.ndarray],
-        verified: Mapping[Pair, np.ndarray],
-    ) -> dict[Pair, np.ndarray]:
+        self, keypoints: Mapping[str, np.ndarray], tentative: Matches, verified: Matches
+    ) -> Matches:
+        """The matches of verified pairs that only COLMAP's RANSAC rejected, and not the user.
+
+        RANSAC judged the keypoints before refinement, so some of its outliers are right matches between
+        poorly placed keypoints. Left out of the refinement, their ends drift apart, and the model loses
+        observations. A user's rejections must stand, though: if any pair shows a sign of a filter, or of
+        another program, no rejected match is used at all.
+        """
         table = self.verified_table()
         if not table or not {"config", "F"} <= set(self.columns(table)) or verified.keys() - tentative.keys():
             return {}
         query, found = f"SELECT config, F FROM {table} WHERE pair_id = ?", {}
         for pair, rows in tentative.items():
-            verdict = None
-            if stored := self.sql.execute(query, (self.pair_id(pair),)).fetchone():
-                verdict = Verdict(stored[0], stored_matrix(stored[1]), verified.get(pair, rows[:0]))
-            points0, points1 = (keypoints[pair[side]][rows[:, side]] + PIXEL_CENTRE for side in (0, 1))
-            if (outliers := ransac_outliers(rows, points0, points1, verdict)) is None:
+            stored = self.sql.execute(query, (self.pair_id(pair),)).fetchone()
+            verdict = stored and (stored[0], stored_matrix(stored[1]), verified.get(pair, rows[:0]))
+            if (outliers := ransac_outliers(rows, *matched_points(keypoints, pair, rows), verdict)) is None:
                 log.debug("The verification of %s and %s was filtered, so rejected matches stay out", *pair)
                 return {}
-            if len(outliers):
-                found[pair] = outliers
+            found |= {pair: outliers} if len(outliers) else {}
         return found
 
     def check_sizes(self, images: ImageSet, names: list[str]) -> None:
@@ -175,6 +183,47 @@ class Database:
     def _check_total(self, table: str, limit: int, what: str) -> None:
         (total,) = self.sql.execute(f"SELECT max(0, min(total(rows), 1e18)) FROM {table}").fetchone()
         limits.check_limit(int(total or 0), limit, f"{what} in the table {table}", self.path)
+
+
+@contextmanager
+def connected(path: Path) -> Iterator[Database]:
+    """Yield a database of ours, and keep the changes to it if the block succeeds."""
+    with closing(sqlite3.connect(path)) as connection, connection:
+        yield Database(connection, path)
+
+
+def matched_points(keypoints: Mapping[str, np.ndarray], pair: Pair, rows: np.ndarray) -> np.ndarray:
+    """Both ends of a pair's matches, as (2, M, 2) in COLMAP's pixels."""
+    return np.stack([keypoints[pair[0]][rows[:, 0]], keypoints[pair[1]][rows[:, 1]]]) + PIXEL_CENTRE
+
+
+def ransac_outliers(
+    tentative: np.ndarray, points0: np.ndarray, points1: np.ndarray, verdict: Any
+) -> np.ndarray | None:
+    """A pair's outliers, from its stored config, F and inliers. None if COLMAP would not have left those.
+
+    COLMAP keeps the inliers of whichever model has the most, so never fewer than fit the stored F.
+    """
+    if verdict is None:
+        return tentative[:0] if len(tentative) < _LEAST_INLIERS else None
+    (config, fundamental, verified), count = verdict, len(verdict[2])
+    if (count and config not in _SINGLE_MODEL_CONFIGS) or (not count and fundamental is None):
+        return tentative[:0]
+    if fundamental is None:
+        return None
+    with np.errstate(all="ignore"):
+        fitting = (sampson_errors(fundamental, points0, points1) < TOLERANCE - _ROUNDING).sum()
+        # An overlay's matches are filtered before RANSAC, which leaves no other trace.
+        moves = np.linalg.norm(points1 - points0, axis=1) > TOLERANCE
+    if not count:
+        return tentative[:0] if fitting < _LEAST_INLIERS else None
+    is_verified = np.isin(_keys(tentative), _keys(verified))
+    is_plausible = count / 2 <= fitting <= count and is_verified.sum() == count
+    return tentative[~is_verified & moves] if is_plausible else None
+
+
+def _keys(matches: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(matches).view(np.int64).ravel()
 
 
 def stored_matrix(blob: object) -> np.ndarray | None:
@@ -241,7 +290,7 @@ def _shapes(stored: np.ndarray) -> np.ndarray | None:
 
 def _with_verified(tentative: np.ndarray, verified: np.ndarray) -> np.ndarray:
     """Add the matches that only guided matching found, in place of those that they contradict."""
-    known, keys = np.sort(tentative.view(np.int64).ravel()), verified.view(np.int64).ravel()
+    known, keys = np.sort(_keys(tentative)), _keys(verified)
     extra = verified[known.take(known.searchsorted(keys), mode="clip") != keys]  # quicker than isin
     if not len(extra):
         return tentative

@@ -92,7 +92,7 @@ class FrameRecord:
     @classmethod
     def parse(cls, take: Take) -> "FrameRecord":
         frame_id, rig_id, *pose, count = take("IIdddddddI")
-        return cls(frame_id, rig_id, np.array(pose), [(take("iI"), *take("Q")) for _ in range(count)])
+        return cls(frame_id, rig_id, np.array(pose), [(take("iI"), take("Q")[0]) for _ in range(count)])
 
 
 @dataclass

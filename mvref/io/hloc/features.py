@@ -58,7 +58,7 @@ def read_files(features: Path, matches: Path, pairs: Path | None) -> Contents:
                 add(name, name, hdf5.member(root, name))
         if not keypoints:
             raise InputError("not a feature file: it has no group with keypoints, nor only (N, 2) arrays")
-    rows, found.wrapped = read_matches(matches, keypoints, pairs and read_pairs(pairs, keypoints))
+    rows, found.wrapped = read_matches(matches, keypoints, read_pairs(pairs, keypoints) if pairs else None)
     scene.matches.update(rows)
     with hdf5.opened(features) as root:
 

@@ -46,7 +46,7 @@ def write(features: Path, contents: Contents, draft: Path, keypoints: Mapping[st
 
 def _made_upright(images: ImageSet, names: list[str], contents: Contents, features: Path) -> list[str]:
     """The images that were rotated as EXIF says before extraction. Refuses sizes that fit neither frame."""
-    rotated, unrotated, undecided, wrong = [], [], [], []
+    rotated, unrotated, undecided, wrong = (list[str]() for _ in range(4))
     orientations, sizes = {name: images.exif(name).orientation for name in names}, contents.sizes
     # deep-image-matching writes the height first.
     plain = {name: images.size(name) for name in names if orientations[name] < 5 and name in sizes}

@@ -37,7 +37,7 @@ def read_matches(
             dataset = hdf5.member(root, f"{key}/matches0" if groups else key)
             limits.check_limit(max(dataset.shape or [0]), limits.MAX_PAIR_MATCHES, "rows", where)
             if groups:
-                rows, recovered = _matched_rows(dataset, *(len(keypoints[name]) for name in pair), where)
+                rows, recovered = _matched_rows(dataset, [keypoints[name] for name in pair], where)
             else:
                 rows, recovered = _listed_rows(dataset, key == "-".join(pair), where), 0
             matches[pair], wrapped = checked_indices(rows, pair, keypoints, where), wrapped + recovered
@@ -66,7 +66,7 @@ def read_matched_points(path: Path, pairs: list[Pair]) -> dict[Pair, tuple[np.nd
             if any(end.shape[1:] != (2,) for end in ends) or not (is_joined or len(ends[0]) == len(ends[1])):
                 raise InputError(f"{where}: keypoints0 and keypoints1 must both have shape (M, 2)")
             if is_joined:  # glue-factory has the first pixel's centre at (0.5, 0.5)
-                rows = _matched_rows(hdf5.member(group, "matches0"), len(ends[0]), len(ends[1]), where)[0]
+                rows = _matched_rows(hdf5.member(group, "matches0"), ends, where)[0]
                 if (rows := rows[rows[:, 1] >= 0])[:, 1].max(initial=-1) >= len(ends[1]):
                     raise InputError(f"{where}: matches0 points beyond the {len(ends[1])} rows of keypoints1")
                 ends = [ends[side][rows[:, side]] - 0.5 for side in (0, 1)]
@@ -74,8 +74,9 @@ def read_matched_points(path: Path, pairs: list[Pair]) -> dict[Pair, tuple[np.nd
     return found
 
 
-def _matched_rows(dataset: DatasetID, count0: int, count1: int, where: str) -> tuple[np.ndarray, int]:
-    """(M, 2) from `matches0`, for images with so many keypoints; and how many indices had wrapped round."""
+def _matched_rows(dataset: DatasetID, keypoints: list[np.ndarray], where: str) -> tuple[np.ndarray, int]:
+    """(M, 2) from `matches0`, given both images' keypoints; and how many indices had wrapped round."""
+    count0, count1 = map(len, keypoints)
     if (indices := _whole_numbers(dataset, where)).ndim != 1 or len(indices) > count0:
         raise InputError(f"{where}: matches0 has shape {indices.shape}, but the first has {count0} keypoints")
     first, wrapped = np.flatnonzero(indices != -1), 0
@@ -122,7 +123,7 @@ def _pair_keys(
         readings = {(a, b): max(left, right, key=len) for left, right in halves for a in left for b in right}
         unknown += [] if readings else [key]
         for pair in (pairs := [pair for pair in readings if listed is None or pair in wanted]):
-            if len(alike := readings[pair] if len(readings[pair]) > 1 else pairs) > 1:
+            if len(alike := [*readings[pair]] if len(readings[pair]) > 1 else [*map(str, pairs)]) > 1:
                 shared.append(f"{alike[0]} and {alike[1]} share one key, in {key}; rename one")
             if pair[0] != pair[1]:
                 keys[pair] = key

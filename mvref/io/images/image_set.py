@@ -163,7 +163,7 @@ class ImageSet:
                 return file.decode(color, least_edge), None
 
         store = self._store if least_edge or not color else None  # whole colour photos are seldom read twice
-        return (store.get((source, color, least_edge), decode) if store else decode())[0]
+        return (store.get((os.fspath(source), color, least_edge), decode) if store else decode())[0]
 
     def _shared_levels(self, name: str, pixels: np.ndarray) -> Levels | None:
         """The levels of some images that are stored as this one is. None if they do not suit it."""

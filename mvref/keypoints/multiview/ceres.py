@@ -57,7 +57,7 @@ def solve(problem: Problem, start: np.ndarray, tolerance: float = solver.TOLERAN
     options.function_tolerance = options.parameter_tolerance = tolerance
     options.gradient_tolerance, options.logging_type = 1e-8, pyceres.LoggingType.SILENT
     shifts, linear = start.copy(), solver.empty_linearisation(problem)
-    for c in np.flatnonzero(np.diff(problem.edge_starts)):
+    for c in np.flatnonzero(np.diff(problem.edge_starts)).tolist():
         x = shifts[nodes := slice(*problem.node_starts[c : c + 2])]
         held = fixed = np.repeat(problem.fixed[nodes, None], 2, axis=1)
         # Ceres stalls once a step runs into a bound, so coordinates pressed against one are held for a rerun.

@@ -17,7 +17,7 @@ from mvref.errors import InputError
 from mvref.io.images.image_set import ImageSet, list_images, read_image
 from mvref.photogrammetry.capture import video
 from mvref.photogrammetry.capture.files import find_capture
-from mvref.photogrammetry.capture.video_file import InterlacingTest, VideoFile
+from mvref.photogrammetry.capture.video import InterlacingTest, VideoFile
 from tests.photogrammetry.sfm.scenes import photo, write_video
 
 DEEP, CLIPS = Path(__file__).with_name("deep"), Path(__file__).with_name("clips")

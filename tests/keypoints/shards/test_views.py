@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mvref.keypoints.shards.views import ViewCache, pair_order
+from mvref.keypoints.shards.plan import ViewCache, pair_order
 
 
 def visit(pairs, count, capacity, threads=1):
