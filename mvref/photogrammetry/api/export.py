@@ -13,7 +13,6 @@ from mvref.io.images.image_set import StrPath
 from mvref.io.outputs.destinations import as_folder
 from mvref.io.outputs.folder import output_folder
 from mvref.io.scene import name_some
-from mvref.photogrammetry.api.depth import add_depth
 from mvref.photogrammetry.api.world import choose_world, given_control, with_world_verdict
 from mvref.photogrammetry.check.verdict import BAD, UNKNOWN
 from mvref.photogrammetry.export.dataset import write_dataset
@@ -25,6 +24,7 @@ _REMEDY = (
     "`mvref refine --model` mends cameras that are roughly right, and `mvref reconstruct` finds them from "
     "the photos alone."
 )
+_OVERRIDE = "--keep-bad writes it anyway."
 _NO_POINTS = (
     "The model has no points, so they were triangulated from matches. `mvref refine --model` gives more of "
     "them, and better cameras."
@@ -64,9 +64,7 @@ def export_model(
 
     def refuse_if_bad(*causes: str) -> None:
         if verdict == BAD and not asked.keep_bad:
-            raise BadModelError(
-                "\n".join(["no dataset was written.", *causes, "--keep-bad writes it anyway."])
-            )
+            raise BadModelError("\n".join(["no dataset was written.", *causes, _OVERRIDE]))
 
     with output_folder(target, overwrite, given.files() + lists) as draft:
         try:
@@ -88,20 +86,15 @@ def export_model(
                 cameras,
                 given.photos,
                 draft,
+                asked,
                 masks=hidden,
                 motions=given.motions,
                 without={*given.excluded, *dropped},
                 world=world,
                 verdict=verdict,
                 z_up=not np.allclose(world.rotation, np.eye(3)),
-                keep_metadata=asked.keep_metadata,
                 attachments=given.attachments,
-                skip_unreadable=asked.skip_unreadable,
-                threads=asked.threads,
-                progress=asked.progress,
             )
-            if asked.depth:
-                notes += add_depth(draft, asked)
         except InputError as error:
             raise type(error)(f"{given.label}: {error}") from error
     return ExportSummary(notes, verdict, lines)

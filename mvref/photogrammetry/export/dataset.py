@@ -5,7 +5,7 @@ images_4/ ...     reduced copies, where a trainer's default command reads those
 masks/ ...        only if there are masks. They are also the photos' alpha, which is all that Inria's reads
 sparse/0/         binary and PINHOLE. The principal point is central, as Inria's trainer assumes
 transforms.json   the same cameras in the same world, because Brush mixes the two
-depths/ ...       those that came with the photos, or that `mvref.photogrammetry.api.depth` adds
+depths/ ...       those that came with the photos, or that stereo finds
 points.ply        the model's points, for transforms.json
 """
 
@@ -29,16 +29,17 @@ from mvref.io.depth_maps import list_depth_maps
 from mvref.io.images.image_set import ImageSet
 from mvref.io.ply import write_points
 from mvref.io.scene import name_some
-from mvref.options import Options
 from mvref.photogrammetry.capture.masks import Masks
-from mvref.photogrammetry.export.depths import GivenDepths
+from mvref.photogrammetry.export.depths import GivenDepths, add_stereo
 from mvref.photogrammetry.export.photos import PhotoWriter, reductions, upright_rotation
 from mvref.photogrammetry.export.straightening import Straightening
 from mvref.photogrammetry.export.views import View, views_of
 from mvref.photogrammetry.formats.attachments import Attachments
 from mvref.photogrammetry.formats.motion import Motions
+from mvref.photogrammetry.formats.parsing import Json
 from mvref.photogrammetry.formats.transforms import DATASET_VERSION, SPLIT_KEYS, transforms_text
 from mvref.photogrammetry.geometry.world import World, scene_extent
+from mvref.photogrammetry.options import DatasetOptions
 from mvref.threads import Threads
 
 _LONGEST_EDGE = 32_000  # OpenCV resamples nothing larger
@@ -60,6 +61,7 @@ def write_dataset(
     model: pycolmap.Reconstruction,
     photos: ImageSet,
     folder: Path,
+    options: DatasetOptions = DatasetOptions(),  # noqa: B008
     *,
     masks: Masks | None = None,
     motions: Motions | None = None,
@@ -67,17 +69,15 @@ def write_dataset(
     world: World | None = None,
     z_up: bool = False,
     verdict: str = "unknown",
-    keep_metadata: bool = False,
     attachments: Attachments | None = None,
-    skip_unreadable: bool = False,
-    threads: int | None = None,
-    progress: bool = False,
+    **older,  # type: ignore[no-untyped-def]
 ) -> list[str]:
     """Fill a fresh `folder`, and return sentences that describe it.
 
     Images in `without` are left out, as are those with no photo. `world` is a change to make and record,
     and `z_up` says that the result is level. Of `attachments`, the depths and splits are carried over.
     """
+    options = replace(options, **older)
     records, notes = records_of(model), []
     records.images = [image for image in records.images if image.name not in without]
     if absent := [image.name for image in records.images if image.name not in photos.sources]:
@@ -90,8 +90,7 @@ def write_dataset(
     if renamed := [f"{name} to {stem}" for name, stem in stems.items() if stem != PurePosixPath(name).stem]:
         notes.append(f"Renamed {name_some(renamed, 3)}.")
 
-    if masks is not None and not any(map(masks.has, views)):
-        masks = None
+    masks = masks if masks and any(map(masks.has, views)) else None
     has_alpha = masks is not None or any(photos.opaque(name) is not None for name in views)
     world, attachments = world or World(), attachments or Attachments()
     images = {image.name: image for image in records.images}
@@ -100,13 +99,13 @@ def write_dataset(
         photos,
         lambda name: (views[name][0].source, _seen_points(records, images[name])),
         world.scale,
-        skip_unreadable,
+        options.skip_unreadable,
     )
     factors = reductions(view.camera.size for cuts in views.values() for view in cuts)
     folder.mkdir(parents=True, exist_ok=True)
-    writer = PhotoWriter(photos, masks, depths, folder, factors, has_alpha, keep_metadata)
+    writer = PhotoWriter(photos, masks, depths, folder, factors, has_alpha, options.keep_metadata)
     names = list(views)  # by camera, so that lookups are used again
-    pool = Threads(Options(threads=threads).workers, progress)
+    pool = Threads(options.workers, options.progress)
     written = pool.map(lambda name: writer.write(name, stems[name], views[name]), names, "Writing photos")
     files = dict(zip(names, written, strict=True))
 
@@ -115,28 +114,29 @@ def write_dataset(
     _link_unobserved(records)
     _fill_tracks(records)
     exported = _coloured_model(records, folder / "images")
+    notes += _describe(records, views, photos) + depths.notes
+    suffix = depths.suffix if depths.files else ""
+    if options.depth:
+        exported, suffix, lines = add_stereo(exported, folder, suffix, factors, options)
+        notes += lines
     write_model(exported, folder / "sparse" / "0", rigs=False)
     cloud = folder / "points.ply" if exported.num_points3D() else None
     if cloud:
         write_points(exported, cloud, always_single=True)
     mask_files = {i.name: folder / "masks" / f"{Path(i.name).stem}.png" for i in records.images if masks}
-    world_keys, remarks = _world_keys(asked, world, z_up, keep_metadata)
+    world_keys, remarks = _world_keys(asked, world, z_up, options.keep_metadata)
     keys = {"dataset_version": DATASET_VERSION, "verdict": verdict} | _instant_ngp_keys(records) | world_keys
     for split, listed in attachments.splits.items():
         keys[SPLIT_KEYS[split]] = [f"images/{file}" for name in listed for file in files.get(name, ())]
     path = folder / "transforms.json"
     text = transforms_text(exported, path, folder / "images", cloud=cloud, masks=mask_files, keys=keys)
     path.write_text(text, encoding="utf-8")
-    notes += _describe(records, views, photos) + depths.notes
-    if depths.files:
-        list_depth_maps(folder, depths.suffix)
-        notes.append(f"Carried over the depth maps of {len(depths.files):,} photos.")
+    if suffix:
+        list_depth_maps(folder, suffix)
     return [*notes, *world.notes, *remarks, *_advise(records, masks is not None, bool(attachments.splits))]
 
 
-def _world_keys(
-    asked: World, world: World, z_up: bool, keep_place: bool
-) -> tuple[dict[str, object], list[str]]:
+def _world_keys(asked: World, world: World, z_up: bool, keep_place: bool) -> tuple[Json, list[str]]:
     """Keys of transforms.json, and sentences. `world` is `asked` with its origin moved near.
 
     nerfstudio undoes `applied_transform` when it exports, so that holds only the move of the origin.
@@ -165,9 +165,8 @@ def _views(records: ModelRecords, photos: ImageSet, motions: Motions, masks: Mas
         }
         try:
             cuts = views_of(camera, masks.hidden.get(images[0].name, ()) if masks else ())
-            shared = tuple(
-                v.with_room_for(rolling.values()).rolled(upright_rotation(orientation)) for v in cuts
-            )
+            upright = upright_rotation(orientation)
+            shared = tuple(view.with_room_for(rolling.values()).rolled(upright) for view in cuts)
             if max(*camera.size, *shared[0].camera.size) > _LONGEST_EDGE:
                 raise ValueError(f"an edge is longer than {_LONGEST_EDGE:,} px")
         except ValueError as error:
@@ -221,17 +220,15 @@ def _pinhole_records(
     camera_ids: dict[Camera, int] = {}
     images, spare_ids = [], count(max(image.image_id for image in records.images) + 1)
     for image in records.images:
-        given = records.cameras[image.camera_id].resize_pixels(
-            image.pixels - PIXEL_CENTRE, views[image.name][0].source.size
-        )
+        size = views[image.name][0].source.size
+        given = records.cameras[image.camera_id].resize_pixels(image.pixels - PIXEL_CENTRE, size)
         for view, file in zip(views[image.name], files[image.name], strict=True):
             pixels = np.nan_to_num(view.from_source(given) + PIXEL_CENTRE, nan=-1)
             inside = ((pixels >= 0) & (pixels <= view.camera.size)).all(axis=1)
             point_ids, rows = np.where(inside, image.point_ids, -1), inside | (not view.suffix)
-            is_same = world.is_kept and (view.rotation == np.eye(3)).all()
-            pose = (
-                image.pose if is_same else pose_numbers(view.rotation @ world.move_pose(image.cam_from_world))
-            )
+            pose = image.pose  # as it was spelt, unless it changes
+            if not (world.is_kept and (view.rotation == np.eye(3)).all()):
+                pose = pose_numbers(view.rotation @ world.move_pose(image.cam_from_world))
             image_id = next(spare_ids) if view.suffix else image.image_id
             camera_id = camera_ids.setdefault(view.camera, len(camera_ids) + 1)
             images.append(ImageRecord(image_id, file, camera_id, pose, pixels[rows], point_ids[rows]))
@@ -263,9 +260,7 @@ def _fill_tracks(records: ModelRecords) -> None:
     """Make the points' tracks those that the images list."""
     points, order = records.points, np.argsort(records.points.ids)
     ids = np.concatenate([image.point_ids for image in records.images])
-    places = [
-        np.column_stack([np.full(len(i.pixels), i.image_id), range(len(i.pixels))]) for i in records.images
-    ]
+    places = [np.c_[np.full(len(i.pixels), i.image_id), : len(i.pixels)] for i in records.images]
     rows = order[np.searchsorted(points.ids, ids[ids >= 0], sorter=order)]
     points.tracks = np.concatenate(places).astype(np.int64)[ids >= 0][np.argsort(rows, kind="stable")]
     points.track_lengths = np.bincount(rows, minlength=len(points.ids))
@@ -338,10 +333,7 @@ def _advise(records: ModelRecords, has_masks: bool, has_splits: bool) -> list[st
     if max(max(camera.size) for camera in records.cameras.values()) < _SMALL_EDGE:
         lines.append("gsplat trains at a quarter of the photos' size unless you add --data_factor 1.")
     if has_masks:
-        lines.append(
-            "nerfstudio and Brush read masks/, and Inria's trainer reads the same from the photos' alpha. "
-            "instant-ngp takes that for empty space. gsplat and OpenSplat cannot use masks."
-        )
+        lines.append("gsplat and OpenSplat cannot use masks, and instant-ngp takes them for empty space.")
     if has_splits:
         lines.append("Only nerfstudio reads the split. The other trainers also train on its test photos.")
     return lines

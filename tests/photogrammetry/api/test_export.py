@@ -23,6 +23,7 @@ from mvref.photogrammetry.export.dataset import write_dataset
 from mvref.photogrammetry.formats.attachments import Attachments
 from mvref.photogrammetry.formats.motion import motion_text
 from mvref.photogrammetry.formats.transforms import read_transforms
+from mvref.photogrammetry.options import ExportOptions
 from tests.io import posed
 from tests.io.posed import assert_same_cameras, write_project
 from tests.io.samples import assert_refused, write_images
@@ -149,7 +150,9 @@ def test_wide_photos_are_cut_into_views_with_their_masks_depths_and_points(tmp_p
     photos = ImageSet({"a.png": np.rint(128 + 120 * bearings).astype(np.uint8)})
     masks = Masks(photos, files={"a.png": tmp_path / "masks/a.png"})
     depths = Attachments(depths={"a.png": DepthFile(tmp_path / "a.npy", 1.0)})
-    notes = write_dataset(model, photos, out := tmp_path / "out", masks=masks, attachments=depths, threads=1)
+    notes = write_dataset(
+        model, photos, out := tmp_path / "out", ExportOptions(threads=1), masks=masks, attachments=depths
+    )
 
     exported = assert_suits_every_trainer(out)
     assert exported.num_images() >= 6 and f"into {exported.num_images()} views" in " ".join(notes)
