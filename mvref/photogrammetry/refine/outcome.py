@@ -113,7 +113,7 @@ class Outcome:
         focal = np.median([camera.focal_length / max(camera.size) for camera in after.cameras.lenses])
         error = before.error / (focal * np.median(before.evidence.sizes.max(axis=1)))
         angle = np.median(frame_rotation_angles(after.cameras, before.cameras))
-        if angle > _JUSTIFIED_ROTATION * error and assess(self.judge, after).verdict == BAD:
+        if self.is_users and angle > _JUSTIFIED_ROTATION * error and assess(self.judge, after).verdict == BAD:
             return "the only ones that fit better are far from them, and bad too"
         return None
 
