@@ -1,7 +1,8 @@
 """What every task works with: the chosen feature, matcher and refinement, the cache, and the outcome."""
 
 import sys
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -81,35 +82,25 @@ class Context:
         return digest(self.aligner.identity(), self.options.max_edge, self.options.max_shift)
 
     def each(self, find: Callable[[Path], Iterable[Path]], read: Callable, work: Work) -> dict[str, Any]:
-        """Find the folders in `data_root`, read those that `scenes` chooses, and then work on each.
-
-        Bad data and lack of memory are recorded as that folder's failure, and the others go on.
-        Any other error is a bug, and ends the run with its traceback.
-        """
+        """Find the folders in `data_root`, read those that `scenes` chooses, and then work on each."""
         root = self.data_root or Path(str(self.config["data_dir"]), self.task.dataset)
         if not (present := {folder.name: folder for folder in find(root)}):
             raise missing_dataset(root, self.task)
         chosen, readable, done = self.config["scenes"] or list(present), {}, {}
         for name in map(str, chosen if isinstance(chosen, list) else [chosen]):
-            try:
+            with self.failing(name):
                 if name not in present:
                     raise InputError(f"it is not in {root}, which has {', '.join(present)}")
                 readable[name] = read(present[name])
-            except InputError as error:
-                self.fail(name, error)
         # Load all weights now, since those that cannot be had are no scene's failure.
         if readable and not self.precomputed and "feature" not in self.task.unread(self.data_root):
             self.outcome.weights += weights_of("feature", self.feature) + weights_of("matcher", self.matcher)
         if readable and self.outcome.aligner:
             _ = self.aligner
         for name in with_progress(readable, self.task.name, self.options.progress and len(readable) > 1):
-            try:
+            with self.failing(name):
                 self.check_unseen([name])
                 done[name] = work(self, readable[name])
-            except Exception as error:
-                if not isinstance(error, InputError) and not is_out_of_memory(error):
-                    raise
-                self.fail(name, error)
         return done
 
     def each_scene(self, work: Work, needs_cameras: bool = False) -> dict[str, Any]:
@@ -128,11 +119,18 @@ class Context:
             if warn:
                 print(f"warning: {text}", file=sys.stderr)
 
-    def fail(self, name: str, error: Exception | str) -> None:
-        cause = str(error) if isinstance(error, InputError | str) else f"{type(error).__name__}: {error}"
-        self.outcome.failures[name] = cause
-        if self.options.progress:
-            print(f"{name} failed; the summary says why.", file=sys.stderr)
+    @contextmanager
+    def failing(self, name: str) -> Iterator[None]:
+        """Record bad data or lack of memory as the failure of `name`, and go on. Other errors are bugs."""
+        try:
+            yield
+        except Exception as error:
+            if not isinstance(error, InputError) and not is_out_of_memory(error):
+                raise
+            kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+            self.outcome.failures[name] = f"{kind}{error}"
+            if self.options.progress:
+                print(f"{name} failed; the summary says why.", file=sys.stderr)
 
     def check_unseen(self, scenes: Collection[str]) -> None:
         """Refuse scenes that the aligner's weights have met, or with `allow_seen` mark the rows."""
@@ -182,8 +180,9 @@ class Context:
             front = self._front_end(images, self.matcher)
             vectors = global_descriptors(scene.names, lambda name: front.features(name).descriptors)
             return nearest_pairs(scene.names, vectors, choice.neighbours)
-        self.outcome.weights = list(dict.fromkeys(self.outcome.weights + weights_of("pairs", choice)))
-        identity = digest(code_digest(type(choice)), choice.identity())
+        weights = weights_of("pairs", choice)
+        self.outcome.weights = list(dict.fromkeys(self.outcome.weights + weights))
+        identity = digest(code_digest(type(choice)), weights, self.config["pairs"] | {"neighbours": None})
 
         def describe(name: str) -> np.ndarray:
             compute = lambda: {"vector": choice.describe(images.read(name, True))}  # noqa: E731

@@ -96,15 +96,10 @@ class Outcome:
         return [one for one in self.weights if one.origin in ("given", "stand-in")]
 
     def add(
-        self,
-        table: str,
-        dataset: str,
-        variant: str,
-        metrics: Mapping[str, Any],
-        published_as: str | None = None,
+        self, table: str, dataset: str, variant: str, metrics: Mapping[str, Any], paper: str | None = None
     ) -> None:
         numbers = {key: _number(value) for key, value in metrics.items()}
-        self.rows.append(Row(table, dataset, variant, numbers, published_as))
+        self.rows.append(Row(table, dataset, variant, numbers, paper))
 
     def plot(self, plot: str, panel: str, variant: str, x: Any, y: Any) -> None:
         self.curves.append(Curve(plot, panel, variant, [float(v) for v in x], [float(v) for v in y]))

@@ -6,7 +6,6 @@ from kornia.feature import ALIKED
 from torch import Tensor, nn
 
 from mvref.features.network import Detections, NetworkFeature
-from mvref.models.sources import OFFICIAL
 
 
 @dataclass(kw_only=True)
@@ -16,7 +15,7 @@ class Aliked(NetworkFeature):
 
     color = True
     libraries = ("kornia",)
-    url = OFFICIAL["aliked-n16.pth"].url
+    checkpoint = "aliked-n16.pth"
 
     def build(self) -> nn.Module:
         return ALIKED("aliked-n16", self.max_keypoints or -1, self.threshold, self.nms_radius)

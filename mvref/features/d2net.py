@@ -7,7 +7,6 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from mvref.features.network import Detections, NetworkFeature, imagenet_normalized
-from mvref.models.sources import OFFICIAL
 
 PREPROCESSING = ("caffe", "imagenet")
 CAFFE_MEAN = (103.939, 116.779, 123.68)  # blue, green, red
@@ -38,7 +37,7 @@ class D2Net(NetworkFeature):
     preprocessing: str
 
     color = True
-    url = OFFICIAL["d2_tf.pth"].url
+    checkpoint = "d2_tf.pth"
     entry = "model"
 
     def __post_init__(self) -> None:

@@ -48,11 +48,8 @@ class Dinov2(Retrieval):
             return F.normalize(token, dim=0).cpu().numpy()
 
     def weights_files(self) -> list[Path]:
+        _ = self.network  # which says what is missing
         from transformers.utils import cached_file
 
         revision = COMMITS.get(self.model, "main")
         return [Path(str(cached_file(self.model, "model.safetensors", revision=revision)))]
-
-    def identity(self) -> dict[str, Any]:
-        parameters = [value.cpu().numpy() for value in self.network.state_dict().values()]
-        return {"dinov2": [parameters, self.max_edge]}

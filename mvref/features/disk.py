@@ -6,7 +6,6 @@ from kornia.feature import DISK
 from torch import Tensor, nn
 
 from mvref.features.network import Detections, NetworkFeature
-from mvref.models.sources import OFFICIAL
 
 
 @dataclass(kw_only=True)
@@ -15,7 +14,7 @@ class Disk(NetworkFeature):
 
     color = True
     libraries = ("kornia",)
-    url = OFFICIAL["depth-save.pth"].url
+    checkpoint = "depth-save.pth"
     entry = "extractor"
 
     def build(self) -> nn.Module:

@@ -10,9 +10,6 @@ from kornia.feature.keynet import keynet_default_config
 from torch import Tensor, nn
 
 from mvref.features.network import Detections, NetworkFeature, PathLike, load_parameters, weights_file
-from mvref.models.sources import OFFICIAL
-
-HARDNET_URL = OFFICIAL["HardNet++.pth"].url
 
 
 @dataclass(kw_only=True)
@@ -24,7 +21,7 @@ class KeyNet(NetworkFeature):
     descriptor_weights: PathLike | None = None
 
     libraries = ("kornia",)
-    url = OFFICIAL["keynet_pytorch.pth"].url
+    checkpoint = "keynet_pytorch.pth"
 
     def build(self) -> nn.Module:
         config: Any = dict(keynet_default_config)
@@ -34,8 +31,8 @@ class KeyNet(NetworkFeature):
         return nn.ModuleDict({"detector": detector, "descriptor": HardNet(pretrained=False)})
 
     def load(self, network: Any) -> None:
-        load_parameters(network.detector.model, weights_file(self.weights, self.url), "state_dict")
-        load_parameters(network.descriptor, weights_file(self.descriptor_weights, HARDNET_URL), "state_dict")
+        load_parameters(network.detector.model, self.weights_files()[0], "state_dict")
+        load_parameters(network.descriptor, self.weights_files()[1], "state_dict")
 
     def run(self, image: Tensor) -> Detections:
         frames, scores = self.network.detector(image)
@@ -46,7 +43,7 @@ class KeyNet(NetworkFeature):
         return frames[0, found, :, 2], descriptors[0], scores[0, found]
 
     def weights_files(self) -> list[Path]:
-        return [*super().weights_files(), weights_file(self.descriptor_weights, HARDNET_URL)]
+        return [*super().weights_files(), weights_file(self.descriptor_weights, "HardNet++.pth")]
 
     def identity(self) -> dict[str, Any]:
         return super().identity() | {"descriptor_weights": None}  # `weights` has its hash

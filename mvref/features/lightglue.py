@@ -17,12 +17,11 @@ from mvref.features.matchers import Matcher
 from mvref.features.matching import Matches
 from mvref.features.network import PathLike, assign_parameters, weights_file
 from mvref.models.devices import choose_device, running_on
-from mvref.models.sources import OFFICIAL
 from mvref.models.weights import file_hash, load_tensors
 from mvref.resolution import Size
 
-URLS = {name: OFFICIAL[f"{name}_lightglue.pth"].url for name in ("aliked", "disk", "superpoint")}
-URLS["xfeat"] = OFFICIAL["xfeat-lighterglue.pt"].url
+CHECKPOINTS = {name: f"{name}_lightglue.pth" for name in ("aliked", "disk", "superpoint")}
+CHECKPOINTS["xfeat"] = "xfeat-lighterglue.pt"
 
 
 @dataclass
@@ -31,12 +30,12 @@ class LightGlue(Matcher):
     min_confidence: float = 0.1
 
     def __post_init__(self) -> None:
-        if self.feature.name not in URLS:
-            raise InputError(f"LightGlue matches {', '.join(URLS)}, and not {self.feature.name}")
+        if self.feature.name not in CHECKPOINTS:
+            raise InputError(f"LightGlue matches {', '.join(CHECKPOINTS)}, and not {self.feature.name}")
 
     @cached_property
     def path(self) -> Path:
-        return weights_file(self.weights, URLS[self.feature.name])
+        return weights_file(self.weights, CHECKPOINTS[self.feature.name])
 
     @cached_property
     def network(self) -> Any:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,12 +13,9 @@ from torch.nn import functional as F
 from mvref.errors import InputError
 from mvref.features.network import PathLike, image_tensor, weights_file
 from mvref.features.pairs import Retrieval
-from mvref.io.outputs.cache import file_digest
 from mvref.models.devices import choose_device, running_on
-from mvref.models.sources import OFFICIAL
 from mvref.resolution import reduce_image
 
-URL = OFFICIAL["Pitts30K_struct.mat"].url
 BLOCKS = (0, 2), (5, 7), (10, 12, 14), (17, 19, 21), (24, 26, 28)  # the layers of VGG16's convolutions
 POOLING, WHITENING = 30, 33
 
@@ -31,7 +27,7 @@ class NetVlad(Retrieval):
 
     @cached_property
     def parameters(self) -> tuple[Tensor, dict[int, list[Tensor]]]:
-        return read_network(weights_file(self.weights, URL), choose_device(self.device))
+        return read_network(self.weights_files()[0], choose_device(self.device))
 
     def describe(self, image: np.ndarray) -> np.ndarray:
         with running_on(choose_device(self.device)):
@@ -53,10 +49,7 @@ class NetVlad(Retrieval):
         return F.normalize(F.normalize(residuals.flatten(), dim=0) @ projection + bias, dim=0).cpu().numpy()
 
     def weights_files(self) -> list[Path]:
-        return [weights_file(self.weights, URL)]
-
-    def identity(self) -> dict[str, Any]:
-        return {"netvlad": [file_digest(weights_file(self.weights, URL)), self.max_edge]}
+        return [weights_file(self.weights, "Pitts30K_struct.mat")]
 
 
 def read_network(path: Path, device: torch.device) -> tuple[Tensor, dict[int, list[Tensor]]]:

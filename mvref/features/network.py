@@ -16,6 +16,7 @@ from mvref.errors import InputError
 from mvref.features.base import Feature, Features
 from mvref.io.outputs.cache import file_digest
 from mvref.models.devices import choose_device, effective_precision, running_on
+from mvref.models.sources import OFFICIAL
 from mvref.models.weights import fetch, load_tensors
 
 Detections = tuple[Tensor, Tensor, Tensor]  # keypoints (N, 2), descriptors (N, D), scores (N,)
@@ -24,12 +25,12 @@ PathLike = str | os.PathLike[str]
 
 @dataclass(kw_only=True)
 class NetworkFeature(Feature):
-    """A network, whose adapter gives `url`, `build` and `run`. Weights are read on first use."""
+    """A network, whose adapter gives `checkpoint`, `build` and `run`. It is loaded on first use."""
 
     weights: PathLike | None = None  # None for the official checkpoint
     max_keypoints: int | None = None
 
-    url: ClassVar[str]
+    checkpoint: ClassVar[str]  # the official file's name
     entry: ClassVar[str | None] = None  # the checkpoint's key for its parameters, unless it is flat
 
     @abstractmethod
@@ -41,7 +42,7 @@ class NetworkFeature(Feature):
         """`image` is (1, C, H, W), from 0 to 1."""
 
     def load(self, network: Any) -> None:
-        load_parameters(network, weights_file(self.weights, self.url), self.entry)
+        load_parameters(network, self.weights_files()[0], self.entry)
 
     @cached_property
     def network(self) -> Any:
@@ -71,7 +72,7 @@ class NetworkFeature(Feature):
         return None if device.type == "cpu" else str(device)
 
     def weights_files(self) -> list[Path]:
-        return [weights_file(self.weights, self.url)]
+        return [weights_file(self.weights, self.checkpoint)]
 
     def identity(self) -> dict[str, Any]:
         precision = {} if self.used_precision == "float32" else {"precision": self.used_precision}
@@ -88,9 +89,9 @@ def imagenet_normalized(image: Tensor) -> Tensor:
     return (image - mean) / deviation
 
 
-def weights_file(given: PathLike | None, url: str) -> Path:
+def weights_file(given: PathLike | None, official: str) -> Path:
     if given is None:
-        return fetch(url.rpartition("/")[2], url)
+        return fetch(official, OFFICIAL[official].url)
     path = Path(str(given)).expanduser()
     if not path.is_file():
         raise InputError(f"{path}: there is no such weights file")

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -58,10 +57,6 @@ class Retrieval(ABC):
     @abstractmethod
     def describe(self, image: np.ndarray) -> np.ndarray:
         """One unit vector for a uint8 RGB image."""
-
-    @abstractmethod
-    def identity(self) -> dict[str, Any]:
-        """Everything but the image that decides what `describe` returns."""
 
 
 def nearest_pairs(names: Sequence[str], descriptors: np.ndarray, neighbours: int) -> list[Pair]:

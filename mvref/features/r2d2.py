@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from mvref.features.network import Detections, NetworkFeature, imagenet_normalized
-from mvref.models.sources import OFFICIAL
 
 # Width, kernel and dilation of each convolution.
 LAYERS = [(32, 3, 1), (32, 3, 1), (64, 3, 1), (64, 3, 2), (128, 3, 2), (128, 3, 4)]
@@ -46,7 +45,7 @@ class R2D2(NetworkFeature):
     levels_per_octave: int
 
     color = True
-    url = OFFICIAL["r2d2_WASF_N16.pt"].url
+    checkpoint = "r2d2_WASF_N16.pt"
     entry = "state_dict"
 
     def build(self) -> nn.Module:

@@ -9,7 +9,6 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from mvref.features.network import Detections, NetworkFeature
-from mvref.models.sources import OFFICIAL
 
 CELL = 8
 BORDER = 4
@@ -38,7 +37,7 @@ class SuperPoint(NetworkFeature):
     nms_radius: int
 
     color = True  # made grey here, since rounding to 8 bits moves one keypoint in thirty
-    url = OFFICIAL["superpoint_v1.pth"].url
+    checkpoint = "superpoint_v1.pth"
 
     def build(self) -> nn.Module:
         network: Any = Network()

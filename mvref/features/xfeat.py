@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from mvref.features.network import Detections, NetworkFeature
-from mvref.models.sources import OFFICIAL
 
 STRIDE = 32
 
@@ -19,7 +18,7 @@ class XFeat(NetworkFeature):
 
     color = True
     libraries = ("kornia",)
-    url = OFFICIAL["xfeat.pt"].url
+    checkpoint = "xfeat.pt"
 
     def build(self) -> nn.Module:
         return kornia.feature.XFeat(detection_threshold=self.threshold)

@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -26,28 +26,22 @@ def stored(work: Work, images: Sequence[int], kind: str, key: Callable[[], str],
         if options.slurm:
             raise InputError("option slurm needs work_dir, a folder that every node can reach")
         return work
-    task = _Task(work, Cache(Path(options.work_dir).absolute()), kind, key(), options.threads)
-    if options.slurm and (missing := task.missing(images)):
+    cache, prefix = Cache(Path(options.work_dir).absolute()), key()
+    result = partial(_result, work, cache, kind, prefix)
+
+    def missing(images: Sequence[int]) -> list[int]:
+        return [image for image in images if not cache.path(kind, f"{prefix}-{image}").is_file()]
+
+    if options.slurm and (left := missing(images)):
         folder = Path(tempfile.mkdtemp(prefix="slurm-", dir=options.work_dir))
-        run_on_slurm(task, missing, task.missing, folder, options)
-    return task.result
+        run_on_slurm(partial(_job, result, options.threads), left, missing, folder, options)
+    return result
 
 
-@dataclass(frozen=True)
-class _Task:
-    work: Work
-    cache: Cache
-    kind: str
-    key: str
-    threads: int | None
+def _result(work: Work, cache: Cache, kind: str, prefix: str, image: int) -> Arrays:
+    return cache.arrays(kind, f"{prefix}-{image}", lambda: work(image))
 
-    def result(self, image: int) -> Arrays:
-        return self.cache.arrays(self.kind, f"{self.key}-{image}", lambda: self.work(image))
 
-    def missing(self, images: Sequence[int]) -> list[int]:
-        return [image for image in images if not self.cache.path(self.kind, f"{self.key}-{image}").is_file()]
-
-    def __call__(self, images: list[int]) -> None:
-        """In a job, under the same conditions as here."""
-        with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
-            Threads(Options(threads=self.threads).workers).map(lambda image: len(self.result(image)), images)
+def _job(result: Work, threads: int | None, images: list[int]) -> None:
+    with threadpool_limits(1, "blas"), np.errstate(all="ignore"):  # as in the process that submits it
+        Threads(Options(threads=threads).workers).map(lambda image: len(result(image)), images)

@@ -41,6 +41,7 @@ def test_the_measures_of_known_errors():
     assert measure(pair, aligned, np.arange(7) < 2)["within_1px"] == 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["wide", "curved"])
 def test_the_rendered_truth_is_where_the_images_agree(kind, monkeypatch):
     """Without noise, patches differ less there than a fifth of a pixel to any side."""
@@ -58,6 +59,7 @@ def test_the_rendered_truth_is_where_the_images_agree(kind, monkeypatch):
     assert np.median(differences[0]) < 5
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_a_pair_with_rough_starts_and_wrong_matches(pair):
     again, other = (rendered.render_pair("curved", [texture()], seed, (256, 192), 150) for seed in (0, 1))
     np.testing.assert_equal(again.arrays(), pair.arrays())
@@ -68,6 +70,7 @@ def test_a_seed_fixes_a_pair_with_rough_starts_and_wrong_matches(pair):
     )
 
 
+@pytest.mark.slow
 def test_the_benchmark_changes_only_with_its_version():
     pair = rendered.benchmark_pair("sun", 0)
     assert rendered.VERSION == 1
@@ -75,6 +78,7 @@ def test_the_benchmark_changes_only_with_its_version():
     assert found == pytest.approx([123.42, 60.51, 115.53, 57.78], abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_task_needs_no_data(tmp_path):
     settings = (
         "task=alignment",
@@ -102,6 +106,7 @@ def write_pair(folder, name, pair):
     np.save(folder / f"{name}.npy", np.hstack([pair.points0, pair.points1, pair.truth]))
 
 
+@pytest.mark.slow
 def test_listed_pairs_whose_truth_does_not_fit_are_refused_by_name(pair, tmp_path):
     folder = tmp_path / "pairs/some"
     bad = {
@@ -122,6 +127,7 @@ def test_listed_pairs_whose_truth_does_not_fit_are_refused_by_name(pair, tmp_pat
     assert rows(outcome, "alignment")["all but 6 refused", "refined"]["pairs"] == 1
 
 
+@pytest.mark.slow
 def test_a_sequence_with_one_wrong_homography(tmp_path):
     folder = write_sequence(tmp_path / "v_a")
     shutil.copy(folder / "H_1_2", folder / "H_1_3")
@@ -145,6 +151,7 @@ def write_export(folder, cameras, suffix):
     list_depth_maps(folder, suffix)
 
 
+@pytest.mark.slow
 def test_exports_with_depth(tmp_path):
     first, second, third = (view.camera for view in views()[:3])
     write_export(tmp_path / "sets/good", [first, second], ".depth.png")
@@ -156,6 +163,7 @@ def test_exports_with_depth(tmp_path):
     assert refined["pairs"] == 2 and refined["median_px"] < 0.15
 
 
+@pytest.mark.slow
 def test_megadepth(tmp_path):
     root, both = tmp_path / "megadepth", views()[:2]
     images = [f"Undistorted_SfM/0015/images/{number}.png" for number in (0, 1)]
@@ -180,6 +188,7 @@ def test_megadepth(tmp_path):
     assert rows(run("alignment", root, tmp_path, *FEW), "alignment")["all", "refined"]["median_px"] < 0.15
 
 
+@pytest.mark.slow
 def test_a_folder_with_no_pairs_is_refused_with_the_layouts(tmp_path):
     with pytest.raises(mvref.InputError, match=r"NAME\.0\.jpg"):
         run("alignment", tmp_path, tmp_path)

@@ -23,6 +23,7 @@ def command(folder, *arguments, module=False):
     )
 
 
+@pytest.mark.slow
 def test_a_sweep_ends_with_one_table_and_can_be_gathered(sequences, tmp_path, capsys, monkeypatch):
     monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
     for variable in ("WANDB_CACHE_DIR", "WANDB_CONFIG_DIR", "WANDB_DATA_DIR"):
@@ -58,6 +59,7 @@ def test_a_sweep_ends_with_one_table_and_can_be_gathered(sequences, tmp_path, ca
     assert "newer mvref" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_an_experiment_goes_on_past_a_scene_that_is_absent(scene, tmp_path):
     experiment = ["-cd", ROOT / "experiments", "-cn", "ablation", "feature=sift", "ablation=intra,full"]
     done = command(tmp_path, *experiment, "scenes=[rendered,facade]", *quick(scene.parent, "cache"))
@@ -71,6 +73,7 @@ def test_an_experiment_goes_on_past_a_scene_that_is_absent(scene, tmp_path):
     assert "Failed: facade" in summary
 
 
+@pytest.mark.slow
 def test_a_missing_dataset_exits_with_2_and_no_traceback(tmp_path):
     done = command(tmp_path, "task=hpatches", module=True)
     assert done.returncode == 2
@@ -89,6 +92,7 @@ def test_hydra_and_python_give_the_same_feature(name):
     assert get_class(config.pop("_target_"))(**config) == load_feature(name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "experiments").glob("*.yaml")), ids=lambda path: path.stem)
 def test_every_job_of_an_experiment_composes(path):
     with initialize_config_dir(str(path.parent), version_base="1.3"):

@@ -31,6 +31,7 @@ def starts(hub):
     return [start for path, start in hub.requests if path == "/bytes"]
 
 
+@pytest.mark.slow
 def test_hpatches_is_fetched_only_when_asked_for_and_only_once(hub, tmp_path):
     root = tmp_path / "data" / "hpatches"
     with pytest.raises(InputError, match="download=true"):
@@ -68,6 +69,7 @@ def test_other_bytes_are_discarded(hub, archive, tmp_path):
     assert not list((tmp_path / "data").glob("hpatches*"))
 
 
+@pytest.mark.slow
 def test_the_jobs_of_a_sweep_download_once(hub, tmp_path):
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(download_hpatches, [tmp_path / "data"] * 3))

@@ -1,7 +1,10 @@
+import pytest
+
 from tests.evaluation.coarse import COARSE
 from tests.evaluation.worlds import rows, run
 
 
+@pytest.mark.slow
 def test_refining_coarse_keypoints_improves_cameras_and_queries(scene, tmp_path):
     outcome = run("gain", scene, tmp_path, COARSE, "task.seeds=2")
     found = rows(outcome, "gain")

@@ -20,6 +20,7 @@ def cache(tmp_path_factory):
     return tmp_path_factory.mktemp("cache")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(set(shipped_names("task")) - {"cameras"}))  # it takes no plug-in
 def test_an_aligner_that_moves_nothing_has_the_figures_of_raw(name, scene, sequences, cache, tmp_path):
     config = configured(f"task={name}")

@@ -158,6 +158,7 @@ def test_loftrs_scannet_gives_the_true_cameras_from_its_indices_or_from_its_scen
     np.testing.assert_allclose(found.pairs[0].cameras[1].matrix, matrix)
 
 
+@pytest.mark.slow
 def test_an_empty_list_of_pairs_is_refused(scene, tmp_path):
     (write_pairs(tmp_path / "set") / "pairs_calibrated.txt").write_text("\n")
     assert "has no pairs" in run("relative_pose", tmp_path / "set", tmp_path).failures["set"]
@@ -200,6 +201,7 @@ def test_a_bad_line_is_named(tmp_path, field, value, words):
         read_pair_set(tmp_path)
 
 
+@pytest.mark.slow
 def test_refinement_gains_alike_on_a_scene_and_on_its_list_of_pairs(tmp_path):
     write_eth3d(tmp_path / "data/scene", 3, scan=False)
     write_pairs(tmp_path / "data/listed")
@@ -214,6 +216,7 @@ def test_refinement_gains_alike_on_a_scene_and_on_its_list_of_pairs(tmp_path):
     assert "listed: 3 pairs. The benchmarks have 1500." in outcome.notes
 
 
+@pytest.mark.slow
 def test_a_dense_matchers_points_are_taken_and_absent_pairs_fail(tmp_path):
     folder = write_pairs(tmp_path / "listed")
     write_dense(folder / "dense.h5", NAMES, PAIRS[:2])
@@ -225,6 +228,7 @@ def test_a_dense_matchers_points_are_taken_and_absent_pairs_fail(tmp_path):
     assert any("1 of 3 pairs have no precomputed matches" in note for note in outcome.notes)
 
 
+@pytest.mark.slow
 def test_precomputed_points_at_another_size_are_refused(tmp_path):
     folder = write_pairs(tmp_path / "listed")
     with h5py.File(write_dense(folder / "dense.h5", NAMES), "r+") as file:
@@ -233,6 +237,7 @@ def test_precomputed_points_at_another_size_are_refused(tmp_path):
     assert not outcome.rows and "dense.h5: the keypoints do not fit the photos" in outcome.failures["listed"]
 
 
+@pytest.mark.slow
 def test_hloc_files_serve_a_scene_and_are_not_taken_for_another(tmp_path):
     shutil.copytree(write_eth3d(tmp_path / "data/a", 3, scan=False), tmp_path / "data/b")
     names = [f"dslr_images_undistorted/DSC_{number:04d}.png" for number in range(3)]
@@ -249,6 +254,7 @@ def test_hloc_files_serve_a_scene_and_are_not_taken_for_another(tmp_path):
     assert "store it under its scene's name too" in outcome.failures["b"]
 
 
+@pytest.mark.slow
 def test_hpatches_takes_one_file_for_all_sequences(sequences, tmp_path):
     points = np.random.default_rng(0).uniform(30, 160, (30, 2))
     with h5py.File(tmp_path / "dense.h5", "w") as file:
@@ -264,6 +270,7 @@ def test_hpatches_takes_one_file_for_all_sequences(sequences, tmp_path):
     assert "has no pair of the images" in outcome.failures["v_c"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenes", "warning"),
     [

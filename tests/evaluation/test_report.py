@@ -138,6 +138,7 @@ def browser(tmp_path):
         yield chrome
 
 
+@pytest.mark.slow
 def test_reports_in_a_browser(browser, scene, sequences, tmp_path):
     (tmp_path / AWKWARD).symlink_to(scene)
     runs = [run(task, sequences / "v_b", tmp_path) for task in ("hpatches", "match_filtering")]

@@ -71,6 +71,7 @@ def plain_voxel_mean(points, verdicts):
     return np.mean([np.mean(own) for own in cells.values()]) if cells else 0
 
 
+@pytest.mark.slow
 @given(st.integers(0, 1000))
 def test_agrees_with_the_definition_taken_literally(seed):
     rng, placed = np.random.default_rng(seed), []
@@ -103,6 +104,7 @@ def test_agrees_with_the_definition_taken_literally(seed):
         assert completeness(points, scans, CM)[0] == pytest.approx(plain_voxel_mean(surface, complete))
 
 
+@pytest.mark.slow
 def test_a_rendered_scene_against_its_simulated_scan(tmp_path):
     local, pose = simulated_scan(views()[0])
     scans = read_scans(write_scans(tmp_path / "scan", [(local, pose)]))

@@ -58,6 +58,7 @@ def table(folder):
     return list(csv.DictReader((folder / "results.csv").read_text(encoding="utf-8").splitlines()))
 
 
+@pytest.mark.slow
 def test_a_sweep_runs_on_and_has_a_row_for_each_of_its_jobs_and_no_other(evaluate, tmp_path, capsys):
     assert evaluate("-m", "variant=a,b,c,d") == 0
     assert evaluate("-m", "task.mood=bad,buggy,fine") == 1
@@ -73,6 +74,7 @@ def test_a_sweep_runs_on_and_has_a_row_for_each_of_its_jobs_and_no_other(evaluat
     assert evaluate("-m", "task.mood=bad") == 2 and len(table(tmp_path / "out")) == 1
 
 
+@pytest.mark.slow
 def test_a_sweep_under_submitit_outlives_a_job_that_is_killed(tmp_path):
     pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
     settings = "task.mood=killed,fine", "hydra/launcher=submitit_local", f"hydra.sweep.dir='{tmp_path}'"
@@ -85,6 +87,7 @@ def test_a_sweep_under_submitit_outlives_a_job_that_is_killed(tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_a_sweep_over_seeds_gives_one_row_and_a_gain_has_its_interval_in_every_format(evaluate, tmp_path):
     assert evaluate("-m", "seed=0,1,2") == 0
     _, refined = table(tmp_path / "out")
@@ -98,6 +101,7 @@ def test_a_sweep_over_seeds_gives_one_row_and_a_gain_has_its_interval_in_every_f
         assert "s errors" in text
 
 
+@pytest.mark.slow
 def test_weights_go_to_their_aligner_and_name_its_row(evaluate, weights, tmp_path):
     given = f"refine.weights='{weights[0]}'"
     named = f"patchflow (weights.safetensors {file_digest(weights[0])[:8]})"
@@ -117,6 +121,7 @@ def test_weights_go_to_their_aligner_and_name_its_row(evaluate, weights, tmp_pat
         assert file_digest(weights[0]) in text and tmp_path.parent.name not in text
 
 
+@pytest.mark.slow
 def test_the_users_files_are_never_replaced(evaluate, tmp_path, capsys):
     assert evaluate() == evaluate("seed=1") == 0
     before = (tmp_path / "out/metrics.json").read_bytes()
@@ -137,6 +142,7 @@ def test_deeply_nested_metrics_are_refused_by_name(tmp_path, capsys):
     assert gather.main([str(tmp_path)]) == 2 and "metrics.json: not the metrics" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mood", "exit_code"), [("fine", 0), ("bad", 1)])
 def test_wandb_shows_a_failed_run_as_failed(evaluate, monkeypatch, tmp_path, mood, exit_code):
     monkeypatch.setitem(sys.modules, "wandb", wandb := Mock())
@@ -147,6 +153,7 @@ def test_wandb_shows_a_failed_run_as_failed(evaluate, monkeypatch, tmp_path, moo
     )
 
 
+@pytest.mark.slow
 def test_trainings_end_in_one_table_beside_other_aligners(weights, tmp_path):
     task, overrides = TOY[0].removeprefix("task="), [TOY[1], f"cache_dir='{tmp_path}/cache'"]
     with pytest.raises(InputError, match="typo"):

@@ -37,6 +37,7 @@ def forbid(monkeypatch, *targets):
 FRONT_END = [(Feature, "extract"), (Feature, "match"), (AffineAligner, "align"), (AffineAligner, "locate")]
 
 
+@pytest.mark.slow
 def test_hpatches(sequences, tmp_path, monkeypatch):
     outcome = run("hpatches", sequences, tmp_path, COARSE)
     found = rows(outcome, "hpatches")
@@ -59,6 +60,7 @@ def test_hpatches(sequences, tmp_path, monkeypatch):
     assert lenient["all", "raw"]["wrong_removed"] == 0
 
 
+@pytest.mark.slow
 def test_settings_that_a_task_ignores_are_warned_of_and_marked(sequences, tmp_path, capsys):
     sweep = [
         ["refine.max_shift=8"],
@@ -74,6 +76,7 @@ def test_settings_that_a_task_ignores_are_warned_of_and_marked(sequences, tmp_pa
     ]
 
 
+@pytest.mark.slow
 def test_a_failing_sequence_is_named_in_the_mean(sequences, tmp_path):
     root = shutil.copytree(sequences, tmp_path / "data")
     (root / "v_b" / "H_1_4").write_text("1 0 0")
@@ -82,6 +85,7 @@ def test_a_failing_sequence_is_named_in_the_mean(sequences, tmp_path):
     assert {dataset for dataset, _ in rows(outcome, "hpatches")} == {"illumination", "all, without v_b"}
 
 
+@pytest.mark.slow
 def test_homographies_that_are_singular_or_of_other_images_are_refused(sequences, tmp_path):
     root = shutil.copytree(sequences, tmp_path / "data")
     np.savetxt(root / "i_a" / "H_1_3", np.zeros((3, 3)))
@@ -92,6 +96,7 @@ def test_homographies_that_are_singular_or_of_other_images_are_refused(sequences
     assert "does not fit its images" in outcome.failures["v_b"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("error", "is_a_bug"),
     [
@@ -110,6 +115,7 @@ def test_a_bug_is_not_reported_as_a_bad_scene(sequences, tmp_path, monkeypatch, 
         assert list(run("hpatches", sequences, tmp_path).failures) == ["i_a", "v_b", "v_c"]
 
 
+@pytest.mark.slow
 def test_triangulation_and_a_sweep_over_solver_settings(scene, tmp_path, monkeypatch):
     found = rows(run("triangulation", scene, tmp_path, COARSE), "triangulation")
     raw, refined = found["rendered", "raw"], found["rendered", "refined"]
@@ -130,6 +136,7 @@ def test_triangulation_and_a_sweep_over_solver_settings(scene, tmp_path, monkeyp
         )
 
 
+@pytest.mark.slow
 def test_means_say_which_scenes_they_cover(tmp_path):
     for name, count in (("office", 4), ("pipes", 3), ("relief", 3)):
         write_eth3d(tmp_path / "data" / name, count)
@@ -143,6 +150,7 @@ def test_means_say_which_scenes_they_cover(tmp_path):
     assert found["Indoors (2 of 7 scenes), without relief", "raw"]["accuracy_0.5cm"] == pytest.approx(mean)
 
 
+@pytest.mark.slow
 def test_localization(scene, tmp_path, monkeypatch):
     models, triangulate, refine = [], colmap.triangulate, Holdout.refine
 
@@ -175,6 +183,7 @@ def test_the_most_covisible_images():
     assert most_covisible(seen, "q", 2) == ["c", "b"]
 
 
+@pytest.mark.slow
 def test_sfm(scene, tmp_path, capfd):
     found = rows(run("sfm", scene, tmp_path, COARSE), "sfm_common_images")
     raw, refined = found["rendered", "raw"], found["rendered", "refined"]
@@ -196,6 +205,7 @@ def test_sfm(scene, tmp_path, capfd):
     assert part.compute_num_observations() < model.compute_num_observations() / 2
 
 
+@pytest.mark.slow
 def test_sfm_with_the_features_and_the_mapper_of_reconstruct(scene, tmp_path, monkeypatch):
     monkeypatch.setattr(colmap, "map_photos", mapper := Mock(wraps=colmap.map_photos))
     outcome = run(
@@ -207,6 +217,7 @@ def test_sfm_with_the_features_and_the_mapper_of_reconstruct(scene, tmp_path, mo
         run("sfm", scene, tmp_path, "task.mapper=best")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", ["sfm", "triangulation", "localization", "refine"])
 def test_a_scene_without_matches(scene, tmp_path, task):
     outcome = run(
@@ -219,6 +230,7 @@ def test_a_scene_without_matches(scene, tmp_path, task):
         assert [row.metrics[key] for key in ("points", "with_pose", "matches") if key in row.metrics] == [0]
 
 
+@pytest.mark.slow
 def test_refine_saves_databases_and_keypoints_for_listed_pairs(scene, tmp_path):
     folder = shutil.copytree(scene / "images" / "dslr_images_undistorted", tmp_path / "photos")
     (folder / "pairs.txt").write_text("DSC_0001.png DSC_0000.png\nDSC_0000.png DSC_0001.png\n")
@@ -236,6 +248,7 @@ def test_refine_saves_databases_and_keypoints_for_listed_pairs(scene, tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_a_scene_is_matched_by_its_list_or_if_it_is_large_by_retrieval(scene, tmp_path, monkeypatch):
     def chosen(*overrides):
         run("sfm", folder, tmp_path, *overrides)
@@ -254,6 +267,7 @@ def test_a_scene_is_matched_by_its_list_or_if_it_is_large_by_retrieval(scene, tm
     assert chosen() == (1, None) and chosen("pairs=exhaustive") == (21, "Fountain")
 
 
+@pytest.mark.slow
 def test_colmaps_database_is_never_in_the_cache(scene, tmp_path, monkeypatch):
     monkeypatch.setattr(colmap, "count_verified", counted := Mock(wraps=colmap.count_verified))
     for task in ("refine", "triangulation"):
@@ -261,6 +275,7 @@ def test_colmaps_database_is_never_in_the_cache(scene, tmp_path, monkeypatch):
     assert counted.called and not any(tmp_path in call.args[0].parents for call in counted.call_args_list)
 
 
+@pytest.mark.slow
 def test_the_cache_follows_a_plug_ins_code_and_not_its_module(sequences, tmp_path, monkeypatch):
     calls, extract = [], Feature.extract
     monkeypatch.setattr(Feature, "extract", lambda self, image: calls.append(1) or extract(self, image))
@@ -282,6 +297,7 @@ def test_a_stand_in_is_labelled_whatever_its_file_is_called(real_data, sequences
     assert all(row[1].startswith("d2net (stand-in d2_tf.pth ") for row in make_tables([outcome])[0].rows)
 
 
+@pytest.mark.slow
 def test_the_cache_follows_pixels_and_settings_and_survives_damage(sequences, tmp_path, monkeypatch):
     root, calls, extract = shutil.copytree(sequences / "v_b", tmp_path / "v_b"), [], Feature.extract
     monkeypatch.setattr(Feature, "extract", lambda self, image: calls.append(1) or extract(self, image))

@@ -38,7 +38,7 @@ def trained(weights, tmp_path):
         if name.startswith("d2net"):
             settings |= {"weights": weights("d2_standin.pth"), "preprocessing": "imagenet"}
         elif isinstance(feature, NetworkFeature):
-            settings["weights"] = weights(feature.url.rpartition("/")[2])
+            settings["weights"] = weights(feature.checkpoint)
         if name == "keynet":  # the official detector; random filters describe well enough for a near view
             settings["descriptor_weights"] = save(
                 kornia.feature.HardNet(False), tmp_path / "h.pth", "state_dict"
@@ -127,6 +127,7 @@ def test_lightglue_matches_a_real_pair(real_data, trained, weights, name, file):
     assert right.mean() > 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", feature_names())
 def test_any_image_gives_well_formed_features(name, tmp_path):
     feature = untrained(name, tmp_path)
@@ -138,6 +139,7 @@ def test_any_image_gives_well_formed_features(name, tmp_path):
         assert len(feature.match(found, found)) <= len(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sift", "surf"])
 @pytest.mark.parametrize("max_edge", [1600, 150])
 def test_a_blob_is_found_at_its_centre_whatever_the_resolution(name, max_edge):
@@ -147,6 +149,7 @@ def test_a_blob_is_found_at_its_centre_whatever_the_resolution(name, max_edge):
     assert np.linalg.norm(found.keypoints - [160.5, 100.5], axis=1).min() < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sift", "surf"])
 def test_shapes_give_the_rotation_between_views(name):
     turn, feature = cv2.getRotationMatrix2D((192, 192), 70, 1), load_feature(name)
@@ -157,6 +160,7 @@ def test_shapes_give_the_rotation_between_views(name):
     assert np.median(shapes1 @ np.linalg.inv(shapes0), axis=0) == pytest.approx(turn[:, :2], abs=0.1)
 
 
+@pytest.mark.slow
 def test_d2net_defaults_to_the_official_weights_and_their_preprocessing(tmp_path, monkeypatch):
     path, asked, seen = untrained("d2net", tmp_path).weights, [], []
     monkeypatch.setattr(network, "fetch", lambda *arguments: asked.append(arguments) or path)
@@ -167,6 +171,7 @@ def test_d2net_defaults_to_the_official_weights_and_their_preprocessing(tmp_path
     assert seen[0][0, :, 5, 5].tolist() == pytest.approx([30 - 103.939, 20 - 116.779, 10 - 123.68])
 
 
+@pytest.mark.slow
 def test_identity_follows_the_content_of_the_weights_and_not_the_filter(tmp_path):
     feature = untrained("superpoint", tmp_path)
     before = feature.identity()
@@ -178,6 +183,7 @@ def test_identity_follows_the_content_of_the_weights_and_not_the_filter(tmp_path
     assert feature.identity() != before
 
 
+@pytest.mark.slow
 def test_refusals(tmp_path):
     with pytest.raises(InputError, match="the features are aliked"):
         load_feature("orb")
@@ -189,6 +195,7 @@ def test_refusals(tmp_path):
         LightGlue(load_feature("sift"))
 
 
+@pytest.mark.slow
 def test_sift_does_not_import_torch():
     code = "import sys, numpy, mvref.features as f; s = f.load_feature('sift'); "
     code += "x = s.extract(numpy.eye(64, dtype='u1')); s.match(x, x); sys.exit('torch' in sys.modules)"

@@ -44,6 +44,7 @@ def netvlad(tmp_path_factory):
     return path, trunk, logits, centres, projection, bias
 
 
+@pytest.mark.slow
 def test_netvlad_agrees_with_its_formula(netvlad):
     path, trunk, logits, centres, projection, bias = netvlad
     image = texture()[:70, :100]
@@ -70,6 +71,7 @@ def test_nearest_pairs_are_distinct_and_never_an_image_with_itself():
     assert len(nearest_pairs("badc", descriptors, 20)) == 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["netvlad", "dinov2"])
 def test_retrieval_chooses_a_jobs_pairs(netvlad, tmp_path, method):
     source = f"pairs.weights='{netvlad[0]}'"

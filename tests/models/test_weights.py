@@ -8,7 +8,7 @@ import safetensors.torch
 import torch
 
 from mvref.errors import InputError
-from mvref.features import feature_names, keynet, lightglue, load_feature, netvlad
+from mvref.features import feature_names, lightglue, load_feature
 from mvref.models.patchflow_start import VGG16_URL
 from mvref.models.sources import OFFICIAL, Source
 from mvref.models.weights import fetch, file_hash, load_tensors
@@ -62,9 +62,14 @@ def test_an_official_file_must_have_its_hash(server, tmp_path, monkeypatch):
 
 def test_every_address_in_use_is_official_and_pinned():
     features = [load_feature(name) for name in feature_names()]
-    used = {feature.url for feature in features if hasattr(feature, "url")}
-    used |= {*lightglue.URLS.values(), keynet.HARDNET_URL, netvlad.URL, VGG16_URL}
-    assert used == {source.url for source in OFFICIAL.values()}
+    used = {feature.checkpoint for feature in features if hasattr(feature, "checkpoint")}
+    used |= {
+        *lightglue.CHECKPOINTS.values(),
+        "HardNet++.pth",
+        "Pitts30K_struct.mat",
+        VGG16_URL.rpartition("/")[2],
+    }
+    assert used == OFFICIAL.keys()
     for source in OFFICIAL.values():
         assert "github" not in source.url or re.search(r"/[0-9a-f]{40}/|/releases/download/", source.url)
         assert re.fullmatch("[0-9a-f]{64}", source.sha256) if source.sha256 else source.fallback is None

@@ -36,8 +36,7 @@ DRAWN_PAIRS = 20  # of each scene with depth
 _LEAST_OVERLAP = 0.1
 _MOST_DEGREES = 60  # between the rays of a pair of an export
 
-# Nothing is read until it is called, so that a bad pair or group fails alone, under its name.
-Pairs = Iterator[tuple[str, Callable[[], TruePair]]]
+Pairs = Iterator[TruePair]  # a bad pair fails alone, under its name
 Group = Callable[[Context, int | None], Pairs]  # given the most pairs that are wanted, or None for its usual
 
 
@@ -70,53 +69,44 @@ def _match_files(folder: Path) -> list[Path]:
 
 
 def _rendered(kind: str, context: Context, most: int | None) -> Pairs:
-    def load(number: int) -> TruePair:
-        key = digest(rendered.VERSION, kind, number)
-        render = lambda: rendered.benchmark_pair(kind, number).arrays()  # noqa: E731
-        return TruePair(f"{kind}/{number}", kind, **context.cache.arrays("alignment", key, render))
-
-    return ((f"{kind}/{number}", partial(load, number)) for number in range(most or RENDERED_PAIRS))
+    for number in range(most or RENDERED_PAIRS):
+        render = partial(lambda number: rendered.benchmark_pair(kind, number).arrays(), number)
+        arrays = context.cache.arrays("alignment", digest(rendered.VERSION, kind, number), render)
+        yield TruePair(f"{kind}/{number}", kind, **arrays)
 
 
 def _listed(folder: Path, context: Context, most: int | None) -> Pairs:
     photos = {name.rpartition(".")[0]: folder / name for name in list_images(folder)}
-
-    def load(name: str, path: Path) -> TruePair:
-        try:
-            rows = np.asarray(np.load(path, allow_pickle=False), float)
-        except (OSError, ValueError, TypeError, EOFError) as error:
-            raise InputError(f"{path}: not an array of numbers: {error}") from error
-        if rows.ndim != 2 or rows.shape[1] != 6 or not np.isfinite(rows[:, :4]).all():
-            raise InputError(f"{path}: expected rows of finite x0, y0, x1, y1, and the true x1, y1")
-        stems = [f"{path.stem}.{side}" for side in (0, 1)]
-        images = [read_image(photos.get(stem, folder / f"{stem}.jpg"), color=True) for stem in stems]
-        return TruePair.from_truth(name, folder.name, images, [rows[:, :2], rows[:, 2:4]], rows[:, 4:])
-
     for path in _match_files(folder)[:most]:
-        yield (name := f"{folder.name}/{path.stem}"), partial(load, name, path)
+        with context.failing(name := f"{folder.name}/{path.stem}"):
+            try:
+                rows = np.asarray(np.load(path, allow_pickle=False), float)
+            except (OSError, ValueError, TypeError, EOFError) as error:
+                raise InputError(f"{path}: not an array of numbers: {error}") from error
+            if rows.ndim != 2 or rows.shape[1] != 6 or not np.isfinite(rows[:, :4]).all():
+                raise InputError(f"{path}: expected rows of finite x0, y0, x1, y1, and the true x1, y1")
+            stems = [f"{path.stem}.{side}" for side in (0, 1)]
+            images = [read_image(photos.get(stem, folder / f"{stem}.jpg"), color=True) for stem in stems]
+            yield TruePair.from_truth(name, folder.name, images, [rows[:, :2], rows[:, 2:4]], rows[:, 4:])
 
 
 def _sequence(folder: Path, context: Context, most: int | None) -> Pairs:
     sequence = read_sequence(folder)
-
-    def load(name: str, other: str) -> TruePair:
-        points = _match(context, folder, {key: sequence.images.sources[key] for key in ("1", other)})
-        images = [sequence.images.read(key, color=True) for key in ("1", other)]
-        mapped = np.column_stack([points[0], np.ones(len(points[0]))]) @ sequence.homographies[other].T
-        with np.errstate(all="ignore"):
-            truth = mapped[:, :2] / mapped[:, 2:]
-        return TruePair.from_truth(name, folder.name, images, points, truth)
-
-    for other in islice(sequence.homographies, most):
-        yield (name := f"{folder.name}/1-{other}"), partial(load, name, other)
+    for other, homography in islice(sequence.homographies.items(), most):
+        with context.failing(name := f"{folder.name}/1-{other}"):
+            points = _match(context, folder, {key: sequence.images.sources[key] for key in ("1", other)})
+            images = [sequence.images.read(key, color=True) for key in ("1", other)]
+            mapped = points[0] @ homography[:, :2].T + homography[:, 2]
+            yield TruePair.from_truth(name, folder.name, images, points, mapped[:, :2] / mapped[:, 2:])
 
 
 def _megadepth(root: Path, group: str, indices: list[Path], context: Context, most: int | None) -> Pairs:
     scene = read_scene(root, group, indices, _LEAST_OVERLAP)
     pairs = np.random.default_rng(context.seed).permutation(np.unique(np.sort(scene.pairs), axis=0))
     for keys in map(scene.pair_keys, pairs[: most or DRAWN_PAIRS]):
-        photos = {key: scene.frames[key].image for key in keys}
-        yield _with_depth(context, root, group, photos, lambda key: scene.frames[key].load())
+        with context.failing(name := f"{group}/{' and '.join(Path(key).name for key in keys)}"):
+            points = _match(context, root, {key: scene.frames[key].image for key in keys})
+            yield TruePair.from_depth(name, group, [scene.frames[key].load() for key in keys], points)
 
 
 def _exported(folder: Path, context: Context, most: int | None) -> Pairs:
@@ -137,23 +127,16 @@ def _exported(folder: Path, context: Context, most: int | None) -> Pairs:
 
     rng, taken = np.random.default_rng(context.seed), set[frozenset[str]]()
     for name in rng.permutation(list(depths))[: most or DRAWN_PAIRS].tolist():
-        others = [
-            one for one in rng.permutation(list(depths)).tolist() if {name, one} not in [*taken, {name}]
-        ]
-        try:
-            other = _partner(view(name), {one: cameras[one] for one in others}, view)
-        except InputError as error:
-            context.fail(f"{folder.name}/{name}", error)
-            continue
-        if other:
-            taken.add(frozenset((name, other)))
-            photos = {key: find_image(source.folder, key) for key in (name, other)}
-            yield _with_depth(context, folder, folder.name, photos, view)
+        others = [n for n in rng.permutation(list(depths)).tolist() if {name, n} not in [*taken, {name}]]
+        with context.failing(f"{folder.name}/{name}"):
+            if other := _partner(first := view(name), {one: cameras[one] for one in others}, view):
+                taken.add(frozenset((name, other)))
+                points = _match(context, folder, {n: find_image(source.folder, n) for n in (name, other)})
+                title = f"{folder.name}/{Path(name).name} and {Path(other).name}"
+                yield TruePair.from_depth(title, folder.name, [first, view(other)], points)
 
 
-def _partner(
-    first: DepthView, cameras: dict[str, PosedCamera], view: Callable[[str], DepthView]
-) -> str | None:
+def _partner(first: DepthView, cameras: dict[str, PosedCamera], view: Callable) -> str | None:
     """The first camera whose depth confirms an overlap. Failing that, one that should, to be refused."""
     pixels = np.argwhere(first.depth[::16, ::16] > 0)[:, ::-1] * 16.0
     world, unconfirmed = first.lift(pixels), None
@@ -167,15 +150,6 @@ def _partner(
                     return name
             unconfirmed = unconfirmed or name
     return unconfirmed
-
-
-def _with_depth(
-    context: Context, folder: Path, group: str, photos: dict[str, Path], view: Callable[[str], DepthView]
-) -> tuple[str, Callable[[], TruePair]]:
-    name = f"{group}/{' and '.join(Path(key).name for key in photos)}"
-    return name, lambda: TruePair.from_depth(
-        name, group, [*map(view, photos)], _match(context, folder, photos)
-    )
 
 
 def _match(context: Context, folder: Path, photos: Mapping[str, Any]) -> list[np.ndarray]:

@@ -11,12 +11,14 @@ from mvref.geometry.cameras import PosedCamera
 from mvref.geometry.pose_errors import AUC_THRESHOLDS, MIN_CAMERAS, pose_errors
 from mvref.io.colmap.model import posed_cameras, posed_images
 
+Model = pycolmap.Reconstruction
 
-def point_cloud(model: pycolmap.Reconstruction) -> np.ndarray:
+
+def point_cloud(model: Model) -> np.ndarray:
     return np.array([point.xyz for _, point in sorted(model.points3D.items())]).reshape(-1, 3)
 
 
-def statistics(model: pycolmap.Reconstruction) -> Metrics:
+def statistics(model: Model) -> Metrics:
     """The figures of COLMAP's model analyser."""
     model.update_point_3d_errors()
     points = model.num_points3D()
@@ -30,7 +32,7 @@ def statistics(model: pycolmap.Reconstruction) -> Metrics:
     }
 
 
-def restricted(model: pycolmap.Reconstruction, names: Collection[str]) -> pycolmap.Reconstruction:
+def restricted(model: Model, names: Collection[str]) -> Model:
     """A copy without the other images, and without the points that fewer than two images then see."""
     model = deepcopy(model)
     for frame in [image.frame_id for name, image in posed_images(model).items() if name not in names]:
@@ -38,7 +40,7 @@ def restricted(model: pycolmap.Reconstruction, names: Collection[str]) -> pycolm
     return model
 
 
-def camera_errors(model: pycolmap.Reconstruction, truth: Mapping[str, PosedCamera]) -> Metrics:
+def camera_errors(model: Model, truth: Mapping[str, PosedCamera]) -> Metrics:
     """The errors of a model as it stands. `position_mm` takes the ground truth to be in metres."""
     keys = ["position_mm", "position_ppm", "rotation_deg", "focal_percent"]
     keys += [f"auc_{degrees}deg" for degrees in AUC_THRESHOLDS]

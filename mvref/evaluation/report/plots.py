@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from matplotlib import colormaps, rc_context
 from matplotlib.figure import Figure
 
+from mvref.evaluation.metrics.intervals import merge_seeds
 from mvref.evaluation.outcome import RAW, Curve, Outcome, Plot
-from mvref.evaluation.report.seeds import merge_seeds
 from mvref.evaluation.report.tables import Names, row_names, run_names
 
 COLUMNS = 3
@@ -46,7 +46,7 @@ def draw_plots(runs: Sequence[Outcome], extension: str = "png") -> dict[str, tup
                 if (series := Series(shown, curve, shown != names)) not in panel:
                     panel.append(series)
         if panels and (kind != "run_time" or all(len(panel) > 1 for panel in panels.values())):
-            pictures[kind] = plot.caption, (_pdf if extension == "pdf" else png)(_draw(plot, panels))
+            pictures[kind] = plot.caption, as_bytes(_draw(plot, panels), extension)
     return pictures
 
 
@@ -98,15 +98,9 @@ def as_text(text: str) -> str:
     return text.encode(errors="replace").decode().replace("$", r"\$")
 
 
-def _pdf(figure: Figure) -> bytes:
+def as_bytes(figure: Figure, extension: str = "png") -> bytes:
     logging.getLogger("fontTools").setLevel(logging.WARNING)  # Hydra would print its notes on every font
-    buffer = io.BytesIO()
+    blank = dict.fromkeys(["Software"] if extension == "png" else ["Creator", "CreationDate"])
     with rc_context({"pdf.fonttype": 42}):  # publishers refuse the default, Type 3
-        figure.savefig(buffer, format="pdf", metadata={"Creator": None, "CreationDate": None})
-    return buffer.getvalue()
-
-
-def png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
+        figure.savefig(buffer := io.BytesIO(), format=extension, dpi=100, metadata=blank)
     return buffer.getvalue()

@@ -9,8 +9,8 @@ from functools import cache, cached_property
 from importlib import resources
 from typing import Any, NamedTuple
 
+from mvref.evaluation.metrics.intervals import merge_seeds
 from mvref.evaluation.outcome import RAW, Outcome, Row, flattened, is_among
-from mvref.evaluation.report.seeds import merge_seeds
 from mvref.io.config import find_config, shipped_names
 
 GAINS = "A difference is followed by half the width of its paired 95% interval, over what its row names."
@@ -171,9 +171,7 @@ def row_names(run: Outcome, names: Names, variant: str) -> Names:
 def make_tables(runs: Sequence[Outcome]) -> list[Table]:
     runs = merge_seeds(runs)
     named = list(zip(runs, run_names(runs), strict=True))
-    entries = [
-        (run, names, row, row_names(run, names, row.variant)) for run, names in named for row in run.rows
-    ]
+    entries = [(run, its, row, row_names(run, its, row.variant)) for run, its in named for row in run.rows]
     # A sweep over refinements repeats its baselines. Where they differ, each says whose it is.
     figures = defaultdict(list)
     for _, _, row, shown in entries:
@@ -223,9 +221,7 @@ def records(runs: Sequence[Outcome]) -> list[str]:
     for run in runs:
         lines += [f"The {w.role}'s {w.origin} {w.file} has SHA-256 {w.sha256}." for w in run.weights]
         files = ", ".join(one.file for one in run.weights if one.role == "aligner")
-        lines += [
-            f"{files} saw in {use}: {', '.join(seen)}." for use, seen in run.seen_scenes.items() if seen
-        ]
+        lines += [f"{files} saw in {use}: {', '.join(met)}." for use, met in run.seen_scenes.items() if met]
     return list(dict.fromkeys(lines))
 
 

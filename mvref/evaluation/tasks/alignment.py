@@ -1,6 +1,6 @@
 """Single matches against their true positions, with the wrong matches left in."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
@@ -9,7 +9,6 @@ from typing import Annotated, Any, ClassVar, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from mvref.errors import InputError
 from mvref.evaluation.alignment import rendered
 from mvref.evaluation.alignment.datasets import LAYOUT, Group, find_groups, has_matches
 from mvref.evaluation.alignment.pairs import REACH, TruePair
@@ -21,6 +20,7 @@ from mvref.progress import with_progress
 
 _OF_ALIGNERS = ("left_alone", "wrong_moved", "ranking")  # measures that raw matches do not have
 _OF_BINS = ("within_0.5px", "within_1px", "worse", "left_alone")
+_PERCENTAGES = (*_OF_BINS, "within_0.25px", "within_2px", "wrong_moved")
 Bin = tuple[str, str]  # a table and a row of it
 
 
@@ -37,9 +37,7 @@ class Alignment(Task):
 
     _loaded = False
     layout = LAYOUT
-    digits: ClassVar = {"median_px": 3} | dict.fromkeys(
-        [*_OF_BINS, "within_0.25px", "within_2px", "wrong_moved"], 1
-    )
+    digits: ClassVar = dict.fromkeys(_PERCENTAGES, 1) | {"median_px": 3}
     titles: ClassVar = {
         "alignment": f"Matches that start within {REACH:g} px of their truth (%): means over pairs",
         "alignment_groups": "By group",
@@ -58,12 +56,12 @@ class Alignment(Task):
         scored = context.each(lambda _: map(Path, found), lambda one: found[one.name], self._scored)
         groups = {name: pairs for name, pairs in scored.items() if pairs}
         if not (pairs := [pair for group in groups.values() for pair in group]):
-            context.fail("all", "no pair has a match to score")
+            context.outcome.failures["all"] = "no pair has a match to score"
             return
         refused = len(context.outcome.failures)
-        _compare(context, "alignment", f"all but {refused} refused" if refused else "all", pairs)
+        _compare(context, "alignment", f"all but {refused} refused" if refused else "all", pairs, None)
         for name, group in groups.items() if len(groups) > 1 else ():
-            _compare(context, "alignment_groups", name, group)
+            _compare(context, "alignment_groups", name, group, None)
         for key in filter(None, pairs[0].measures):
             _compare(context, *key, pairs, key)
         worst = [[example for pair in group for example in pair.worst] for group in groups.values()]
@@ -74,15 +72,13 @@ class Alignment(Task):
 
     def _scored(self, context: Context, group: Group) -> list[ScoredPair]:
         scored = []
-        for name, load in with_progress([*group(context, self.pairs)], "Aligning", context.options.progress):
-            try:
-                pair = load()
+        for pair in with_progress(group(context, self.pairs), "Aligning", context.options.progress):
+            with context.failing(pair.name):
                 pair.check()
-            except InputError as error:
-                context.fail(name, error)
+            if pair.name in context.outcome.failures:
                 continue
             if not pair.fixable.any():
-                context.note(f"{name}: left out, as none of its matches is right.")
+                context.note(f"{pair.name}: left out, as none of its matches is right.")
                 continue
             aligned, measures = self._aligned(context, pair), {}
             for key, rows in [(None, np.ones(len(pair.truth), bool)), *_bins(pair)]:
@@ -119,9 +115,7 @@ def _bins(pair: TruePair) -> Iterator[tuple[Bin, np.ndarray]]:
             yield (f"alignment_{table}", f"{name} {unit}"), (values >= low) & (values < high)
 
 
-def _compare(
-    context: Context, table: str, name: str, pairs: Sequence[ScoredPair], among: Bin | None = None
-) -> None:
+def _compare(context: Context, table: str, name: str, pairs: list[ScoredPair], among: Bin | None) -> None:
     """Add rows in which every pair counts the same; or in a bin, where pairs have few, every match."""
     if not (parts := [pair.measures[among] for pair in pairs if pair.measures[among][0]]):
         return

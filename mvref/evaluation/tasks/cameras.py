@@ -13,9 +13,9 @@ from mvref.evaluation.context import Context
 from mvref.evaluation.datasets.captures import READOUTS, rendered
 from mvref.evaluation.datasets.layouts import LAYOUTS
 from mvref.evaluation.datasets.scenes import Scene
+from mvref.evaluation.metrics.models import Model
 from mvref.evaluation.metrics.two_view import epipolar_errors
 from mvref.evaluation.task import Task
-from mvref.evaluation.tasks.colmap import Model
 from mvref.evaluation.weights import identify
 from mvref.geometry.disturbance import disturbed
 from mvref.geometry.pose_errors import MIN_CAMERAS, pose_errors

@@ -17,6 +17,7 @@ from mvref.errors import InputError
 from mvref.evaluation.context import Context
 from mvref.evaluation.datasets.scenes import Scene
 from mvref.evaluation.matches import Tentative
+from mvref.evaluation.metrics.models import Model
 from mvref.geometry.cameras import PIXEL_CENTRE
 from mvref.io.colmap.database import Database
 from mvref.io.outputs.cache import digest
@@ -24,8 +25,6 @@ from mvref.io.scene import name_some
 from mvref.matching.verification import read_cameras, verify_matches
 from mvref.photogrammetry.reconstruct.strategies import map_photos
 from mvref.photogrammetry.sfm.mapping import REVISION, incremental_options, run_mapper
-
-Model = pycolmap.Reconstruction
 
 
 class Built(NamedTuple):

@@ -19,7 +19,7 @@ from mvref.evaluation.context import Context
 from mvref.evaluation.datasets.scenes import ETH3D_GROUPS, Scene
 from mvref.evaluation.matches import Keypoints, Tentative
 from mvref.evaluation.metrics.curves import Metrics, position_auc, share_within
-from mvref.evaluation.metrics.models import restricted, statistics
+from mvref.evaluation.metrics.models import Model, restricted, statistics
 from mvref.evaluation.metrics.two_view import epipolar_errors
 from mvref.evaluation.task import Count, Task
 from mvref.evaluation.tasks import colmap
@@ -155,7 +155,7 @@ class Holdout:
         rng = np.random.default_rng([seed, zlib.crc32(self.scene.name.encode(errors="replace"))])
         return [self.scene.names[index] for index in rng.permutation(len(self.scene.names))[:count]]
 
-    def triangulate(self, held_out: Collection[str], verify: bool = True) -> list[pycolmap.Reconstruction]:
+    def triangulate(self, held_out: Collection[str], verify: bool = True) -> list[Model]:
         part = self.found.without(held_out)
         sides = part, part.at(self.refine(part))
         return [colmap.triangulate(self.context, self.scene, side, verify).model for side in sides]
@@ -178,11 +178,11 @@ class Holdout:
         fingerprint = self.scene.images.fingerprint
         return build_graph(found.keypoints, found.matches, found.scores, found.shapes or None, fingerprint)
 
-    def localise(self, query: str, models: list[pycolmap.Reconstruction]) -> list[list[float]]:
+    def localise(self, query: str, models: list[Model]) -> list[list[float]]:
         """Position errors for raw and refined, from all points and from the reliable ones."""
         return [self._localise(query, models[0], False), self._localise(query, models[1], True)]
 
-    def _localise(self, query: str, model: pycolmap.Reconstruction, refine: bool) -> list[float]:
+    def _localise(self, query: str, model: Model, refine: bool) -> list[float]:
         context, scene, found, matches, scores = self.context, self.scene, self.found, {}, {}
         for name, order in product(posed_images(model), (1, -1)):
             if (pair := (query, name)[::order]) in found.matches:
@@ -237,7 +237,7 @@ def _query_metrics(errors: np.ndarray) -> list[Metrics]:
     return [{"query_ppm": medians[side], "localised": localised[side].sum()} for side in (0, 1)]
 
 
-def _adjusted_metrics(context: Context, scene: Scene, models: list[pycolmap.Reconstruction]) -> list[Metrics]:
+def _adjusted_metrics(context: Context, scene: Scene, models: list[Model]) -> list[Metrics]:
     """Free each model's poses, and score those that have enough observations in every model."""
     names = set(scene.names)
     for model in models:

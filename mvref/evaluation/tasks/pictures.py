@@ -15,9 +15,8 @@ from mvref.evaluation.alignment.scores import Aligned
 from mvref.evaluation.context import Context
 from mvref.evaluation.datasets.scenes import Scene
 from mvref.evaluation.matches import Tentative
-from mvref.evaluation.metrics.models import point_cloud
-from mvref.evaluation.report.plots import RAW_COLOUR, REFINED_COLOUR, as_text, png
-from mvref.evaluation.tasks.colmap import Model
+from mvref.evaluation.metrics.models import Model, point_cloud
+from mvref.evaluation.report.plots import RAW_COLOUR, REFINED_COLOUR, as_bytes, as_text
 from mvref.flow import GRID, GRID_SPACING
 from mvref.graph import Pair
 from mvref.io.colmap.model import posed_cameras
@@ -59,7 +58,7 @@ def add_cloud_picture(context: Context, scene: Scene, raw: Model, refined: Model
         axes.set(xlim=(start[0], stop[0]), ylim=(start[1], stop[1]), aspect="equal", xticks=[], yticks=[])
     whole.indicate_inset_zoom(close, edgecolor="black")
     close.legend(markerscale=4, loc="upper right")
-    context.pictures.append((f"{scene.name}: the points from above, and a close-up.", png(figure)))
+    context.pictures.append((f"{scene.name}: the points from above, and a close-up.", as_bytes(figure)))
 
 
 def _ground_axes(model: Model) -> np.ndarray:
@@ -94,7 +93,7 @@ def add_flow_picture(context: Context, scene: Scene, found: Tentative) -> None:
     for axes, name in zip(cells[:, 0], ("source", "target", "target, warped"), strict=True):
         axes.set_ylabel(name)
     caption = f"{scene.name}: matches of {pair[0]} and {pair[1]}, and where the flow takes the 3 x 3 grid."
-    context.pictures.append((caption, png(figure)))
+    context.pictures.append((caption, as_bytes(figure)))
 
 
 def _examples(context: Context, scene: Scene, pair: Pair, points: Sequence[np.ndarray]) -> Arrays:
@@ -126,7 +125,7 @@ def _warp(crop: np.ndarray, offsets: np.ndarray) -> np.ndarray:
 class Example(NamedTuple):
     error: float
     title: str
-    patches: np.ndarray  # (2, S, S, 3), centred on the truth
+    patches: np.ndarray  # (S, 2 S, 3): both images around the truth, each brightened until it has some white
     points: np.ndarray  # (2, 2) the start and the result, from there
 
 
@@ -138,14 +137,14 @@ def worst_match(pair: TruePair, aligned: Aligned) -> list[Example]:
     errors = pair.errors(aligned.points)
     row, size = rows[errors[rows].argmax()], 2 * _REACH + 1
     source = crops(pair.image0, pair.points0[[row]], np.linalg.pinv(pair.shapes[row]), size)
-    patches = np.array(source + crops(pair.image1, pair.truth[[row]], np.eye(2), size))
+    both = source + crops(pair.image1, pair.truth[[row]], np.eye(2), size)
     title = f"{pair.name[-48:]}\n{errors[row]:.1f} px off, with confidence {aligned.confidence[row]:.2g}"
     points = np.array([pair.points1[row], aligned.points[row]]) - pair.truth[row]
-    return [Example(errors[row], title, patches, points)]
+    return [Example(errors[row], title, np.hstack([patch / max(patch.max(), 1) for patch in both]), points)]
 
 
 def add_worst_picture(context: Context, groups: Sequence[Sequence[Example]]) -> None:
-    """Draw equal shares of the groups. A patch is brightened until it has some white."""
+    """Draw equal shares of the groups."""
     each = -(-_MOST_WORST // len(groups))
     shown = [one for group in groups for one in sorted(group, key=lambda one: -one.error)[:each]]
     shown = shown if len(shown) <= _MOST_WORST else sorted(shown, key=lambda one: -one.error)[:_MOST_WORST]
@@ -153,16 +152,15 @@ def add_worst_picture(context: Context, groups: Sequence[Sequence[Example]]) -> 
     figure = Figure(figsize=(3.6 * _COLUMNS, 2.2 * rows), layout="constrained")
     for number, example in enumerate(shown, start=1):
         axes = figure.add_subplot(rows, _COLUMNS, number)
-        for patch, centre in zip(example.patches, (-2 * side - 1, 0), strict=True):
-            axes.imshow(patch / max(patch.max(), 1), extent=(centre - side, centre + side, side, -side))
-            axes.plot(centre, 0, "+", color="lime", markersize=9)
+        axes.imshow(example.patches, extent=(-3 * side, side, side, -side))
+        axes.plot([-2 * side, 0], [0, 0], "+", color="lime", markersize=9)
         for point, style in zip(example.points, ("oc", "xr"), strict=True):
             axes.plot(*point, style, fillstyle="none", markersize=7, markeredgewidth=1.5)
-        axes.set(xlim=(-3 * side - 1, side), ylim=(side, -side))
+        axes.set(xlim=(-3 * side, side), ylim=(side, -side))
         axes.set_title(as_text(example.title), size=9)
         axes.set_axis_off()
     caption = (
         "The worst match of the worst pairs, of those that were moved. Left: the first image, through the "
         "true shape. Right: the second, with the truth (+), the start (o) and the result (x)."
     )
-    context.pictures.append((caption, png(figure)))
+    context.pictures.append((caption, as_bytes(figure)))

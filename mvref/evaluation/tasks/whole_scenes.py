@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 
 from mvref.colmap_api import require_colmap_4
+from mvref.errors import InputError
 from mvref.evaluation.context import Context
 from mvref.evaluation.datasets.scenes import ETH3D_GROUPS, Scene
 from mvref.evaluation.metrics.curves import Metrics
@@ -92,7 +93,7 @@ class Sfm(Task):
                 folder.mkdir()
                 built.model.write(folder)
         if empty := [variant for variant, built in variants.items() if not built.model.num_reg_images()]:
-            context.fail(scene.name, f"COLMAP built no model from the {' or the '.join(empty)} keypoints")
+            raise InputError(f"COLMAP built no model from the {' or the '.join(empty)} keypoints")
         add_cloud_picture(context, scene, raw.model, refined.model, align=True)
         add_flow_picture(context, scene, found)
 
