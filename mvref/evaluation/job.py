@@ -89,7 +89,7 @@ def evaluate(config: dict[str, Any], output: Path, in_sweep: bool = False) -> Ou
 def _changed(config: dict[str, Any], task: Task, keys: Collection[str]) -> dict[str, Any]:
     """The settings among `keys` that are not at their defaults. Another class stands for its whole group."""
     usual = flattened({"seed": 0, "refine": asdict(task.options_type()), "precomputed": {"check": True}})
-    changed = {}
+    changed: dict[str, Any] = {}
     for group, choice in {"feature": "sift", "matcher": "nearest", "pairs": "auto"}.items():
         if config[group]["_target_"] != find_config(group, choice)["_target_"]:
             choice = config[group].get("name") or config[group]["_target_"].rpartition(".")[2].lower()

@@ -98,7 +98,7 @@ class Precomputed:
         for pair, order in product(pairs, (-1, 1)):
             if (spelt := tuple(map(stored.get, pair[::order]))) in scene.matches:
                 matches[pair] = _scored(scene.matches[spelt][:, ::order], scene.scores.get(spelt))
-        keypoints = {name: scene.keypoints.get(stored.get(name), _NO_POINTS) for name in keys}
+        keypoints = {name: scene.keypoints.get(stored.get(name, ""), _NO_POINTS) for name in keys}
         shapes = {name: scene.shapes[key] for name, key in stored.items() if key in scene.shapes}
         return Tentative(keypoints, shapes, matches)
 

@@ -8,7 +8,6 @@ import inspect
 import json
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import fields, is_dataclass
 from importlib import import_module, resources
 from pathlib import Path
 from typing import Any
@@ -154,7 +153,8 @@ def instantiate(config: Mapping[str, Any], base: type = object, **arguments: obj
     target: Any = import_class(name := str(settings.pop("_target_")))
     if not issubclass(target, base):
         raise InputError(f"{name} does not derive from mvref.{base.__name__}")
-    if not is_dataclass(target) or _parameters(target).keys() - {field.name for field in fields(target)}:
+    declared = getattr(target, "__dataclass_fields__", None)
+    if declared is None or _parameters(target).keys() - declared:
         raise InputError(f"{name} must be a dataclass with its settings as fields, which cache keys record")
     check_settings(target, settings, arguments)
     return target(**settings, **arguments)

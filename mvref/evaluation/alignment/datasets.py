@@ -112,7 +112,7 @@ def _megadepth(root: Path, group: str, indices: list[Path], context: Context, mo
 def _exported(folder: Path, context: Context, most: int | None) -> Pairs:
     """Photos in a random order, each with a random one that sees enough of its depth map."""
     source = read_transforms(folder / "transforms.json")
-    cameras, depths = posed_cameras(source.model), source.attachments().depths
+    cameras, depths = posed_cameras(source.model), source.attachments.depths
     if len(depths) < 2:
         raise InputError(f"{source.path} names fewer than two depth maps; `mvref export --depth` makes them")
 

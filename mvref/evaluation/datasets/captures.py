@@ -27,7 +27,7 @@ def rendered(name: Path, seed: int, cache: Cache) -> Path:
 def _write(folder: Path, seed: int) -> None:
     rng, readout = np.random.default_rng(seed), READOUTS[folder.name]
     textures = procedural_textures(rng, 4, 2048)
-    objects = [*random_surfaces(textures, rng, 12, FOCAL), *random_solids(textures, rng, 10, FOCAL)]
+    objects: list = [*random_surfaces(textures, rng, 12, FOCAL), *random_solids(textures, rng, 10, FOCAL)]
     camera, truth = Camera("SIMPLE_RADIAL", SIZE, (FOCAL, SIZE[0] / 2, SIZE[1] / 2, -0.04)), {}
     (folder / "images").mkdir(parents=True)
     for frame in range(FRAMES):

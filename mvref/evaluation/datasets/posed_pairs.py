@@ -80,8 +80,8 @@ def read_pair_set(folder: Path) -> PosedPairs:
     files = {}
     for name in names:
         places = folder / "images" / name, folder / name, folder / name.rpartition("/")[2]
-        if path := next(filter(Path.is_file, places), None):
-            files[name] = path
+        if file := next(filter(Path.is_file, places), None):
+            files[name] = file
     if not (present := [pair for pair in listed if files.keys() >= set(pair.names)]):
         raise InputError(f"{folder} has the images of none of its {len(listed)} pairs: {name_some(names, 2)}")
     images = ImageSet({name: files[name] for pair in present for name in pair.names})

@@ -69,7 +69,8 @@ def merge_seeds(runs: Sequence[Outcome]) -> list[Outcome]:
 
 
 def _merged(runs: list[Outcome]) -> Outcome:
-    rows, curves, failures, ignored = defaultdict(list), defaultdict(list), {}, {}
+    rows, curves = defaultdict(list), defaultdict(list)
+    failures, ignored = dict[str, str](), dict[str, Any]()
     seeds = [run.settings.get("seed") for run in runs]
     for run, seed in zip(runs, seeds, strict=True):
         for row in run.rows:

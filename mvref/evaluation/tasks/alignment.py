@@ -62,8 +62,8 @@ class Alignment(Task):
         _compare(context, "alignment", f"all but {refused} refused" if refused else "all", pairs, None)
         for name, group in groups.items() if len(groups) > 1 else ():
             _compare(context, "alignment_groups", name, group, None)
-        for key in filter(None, pairs[0].measures):
-            _compare(context, *key, pairs, key)
+        for table, name in filter(None, pairs[0].measures):
+            _compare(context, table, name, pairs, (table, name))
         worst = [[example for pair in group for example in pair.worst] for group in groups.values()]
         if any(worst):
             add_worst_picture(context, worst)

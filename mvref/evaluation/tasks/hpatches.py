@@ -153,7 +153,7 @@ def _corner_aucs(errors: np.ndarray) -> Metrics:
 
 def _totals(counts: np.ndarray) -> Metrics:
     """Totals of each pair's four counts: correct and wrong matches, and of each those that are removed."""
-    metrics, totals = {}, counts.sum(axis=0).reshape(2, 2).tolist()
+    metrics, totals = Metrics(), counts.sum(axis=0).reshape(2, 2).tolist()
     for kind, (count, removed) in zip(("correct", "wrong"), totals, strict=True):
         metrics |= {kind: count, f"{kind}_removed": 100 * removed / count if count else None}
     return metrics
