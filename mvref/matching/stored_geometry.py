@@ -93,8 +93,8 @@ def _updated(row: Row, cameras: Cameras, before: np.ndarray, after: np.ndarray) 
     fits = {name: fit for name in _MODELS if (fit := _fit(name, row[name], cameras, before, after))}
     if not fits.keys() - (() if row["config"] in _PLANAR_CONFIGS else {"H"}):
         # Scripts that import matches store a placeholder, and their tolerance is unknown.
-        finite = after[:, np.isfinite(after).all(axis=(0, 2))]
-        first = cv2.findFundamentalMat(*finite, cv2.FM_LMEDS)[0] if finite.shape[1] >= _FEWEST else None
+        ends0, ends1 = after[:, np.isfinite(after).all(axis=(0, 2))]
+        first = cv2.findFundamentalMat(ends0, ends1, cv2.FM_LMEDS)[0] if len(ends0) >= _FEWEST else None
         fit = _fit("F", first, cameras, after, after)
         return {"F": fit.matrix} if fit else {}, np.zeros(after.shape[1], bool)
     changes = {name: fit.matrix for name, fit in fits.items()}

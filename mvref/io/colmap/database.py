@@ -114,11 +114,12 @@ class Database:
         table = self.verified_table()
         if not table or not {"config", "F"} <= set(self.columns(table)) or verified.keys() - tentative.keys():
             return {}
-        query, found = f"SELECT config, F FROM {table} WHERE pair_id = ?", {}
+        query, found = f"SELECT config, F FROM {table} WHERE pair_id = ?", Matches()
         for pair, rows in tentative.items():
             stored = self.sql.execute(query, (self.pair_id(pair),)).fetchone()
             verdict = stored and (stored[0], stored_matrix(stored[1]), verified.get(pair, rows[:0]))
-            if (outliers := ransac_outliers(rows, *matched_points(keypoints, pair, rows), verdict)) is None:
+            points0, points1 = matched_points(keypoints, pair, rows)
+            if (outliers := ransac_outliers(rows, points0, points1, verdict)) is None:
                 log.debug("The verification of %s and %s was filtered, so rejected matches stay out", *pair)
                 return {}
             found |= {pair: outliers} if len(outliers) else {}
