@@ -24,12 +24,12 @@ def is_panorama(greys: Sequence[np.ndarray]) -> bool:
     return bool(seam < 2 * neighbours + 0.5 and 2 * seam + 1 < apart and not is_plain)
 
 
-def find_rim(greys: Sequence[np.ndarray]) -> np.ndarray | None:
+def find_rim(greys: Sequence[np.ndarray]) -> np.ndarray:
     """(H, W): True outside the central circle beyond which small photos are all black, if there is one."""
     lit = ndimage.binary_fill_holes(np.quantile(greys, 0.9, axis=0) > _BLACK)
     y, x = np.nonzero(lit & ~ndimage.binary_erosion(lit, border_value=1))
     if len(x) < min(lit.shape) / 2:
-        return None
+        return np.zeros_like(lit)
     near = np.ones(len(x), bool)
     for _ in range(3):  # later fits leave out flare and dark things at the rim
         cx, cy, rest = np.linalg.lstsq(np.column_stack([2 * x, 2 * y, x**0])[near], (x * x + y * y)[near])[0]
@@ -39,6 +39,5 @@ def find_rim(greys: Sequence[np.ndarray]) -> np.ndarray | None:
     rows, columns = np.indices(lit.shape)
     distances = np.hypot(columns - cx, rows - cy) / radius
     is_central = np.hypot(cx - columns.mean(), cy - rows.mean()) < _CENTRAL * min(lit.shape)
-    if not is_central or radius < _LEAST_RADIUS * min(lit.shape) or errors[near].max() > _ROUND * radius:
-        return None
-    return None if lit[distances > 1.05].sum() > 0.02 * lit.size else distances > 1 - _RIM_MARGIN
+    is_rim = is_central and radius > _LEAST_RADIUS * min(lit.shape) and errors[near].max() < _ROUND * radius
+    return (distances > 1 - _RIM_MARGIN) & (is_rim and lit[distances > 1.05].sum() < 0.02 * lit.size)

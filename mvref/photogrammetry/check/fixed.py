@@ -53,12 +53,10 @@ def find_fixed_parts(sizes: Mapping[str, Size], read: Reader, threads: Threads) 
         rows = np.unique(np.linspace(0, len(names) - 1, _PHOTOS[1]).round().astype(int))
         photos = threads.map(lambda job: read(*job), [(names[row], size) for row in rows])
         greys = [grey.astype(np.float32) for grey, _ in photos]
-        masked = (
-            np.mean([np.zeros(grey.shape) if mask is None else ~mask for grey, mask in photos], axis=0) > 0.5
-        )
-        rim = find_rim(greys)
-        rim = np.zeros_like(masked) if rim is None else rim
-        if (fixed := rim | _fixed_part(greys, ~_grown(masked | rim, 2 * _MARGIN))).mean() > _LEAST_FIXED:
+        masked = np.mean([np.zeros(size[::-1]) if mask is None else ~mask for _, mask in photos], axis=0)
+        fixed = find_rim(greys)
+        fixed |= _fixed_part(greys, ~_grown(fixed | (masked > 0.5), 2 * _MARGIN))
+        if fixed.mean() > _LEAST_FIXED:
             found |= dict.fromkeys(names, fixed)
     return found
 
@@ -73,18 +71,15 @@ def write_masks(masks: Masks, folder: Path) -> None:
 
 
 def with_fixed_parts_hidden(masks: Masks, threads: Threads) -> Masks:
+    """`masks`, also hiding the fixed parts of their photos."""
     photos = masks.images
 
     def read(name: str, size: Size) -> tuple[np.ndarray, np.ndarray | None]:
-        grey, mask = (
-            cv2.resize(photos.read(name, False, 2 * _EDGE), size, interpolation=cv2.INTER_AREA),
-            masks.read(name),
-        )
-        return grey, None if mask is None else cv2.resize(mask.view(np.uint8), size) > 0
+        grey = cv2.resize(photos.read(name, False, 2 * _EDGE), size, interpolation=cv2.INTER_AREA)
+        return grey, None if (mask := masks.read(name)) is None else cv2.resize(mask.view(np.uint8), size) > 0
 
-    return masks.also_hiding(
-        find_fixed_parts({name: photos.size(name) for name in photos.sources}, read, threads)
-    )
+    sizes = {name: photos.size(name) for name in photos.sources}
+    return masks.also_hiding(find_fixed_parts(sizes, read, threads))
 
 
 def _fixed_part(greys: Sequence[np.ndarray], usable: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The photos' intrinsics and which photos share them: a first guess, and its correction from a model."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path, PurePosixPath
@@ -113,7 +113,7 @@ def _panoramas(photos: ImageSet) -> set[str]:
     wide, found = (name for name in photos.sources if abs(np.dot(photos.size(name), (1, -2))) <= 1), set()
     for names in _groups({name: (PurePosixPath(name).parent, photos.size(name)) for name in wide}):
         greys = [reduce_image(photos.read(name, False, 512), 512) for name in names[:: len(names) // 8 + 1]]
-        if all(find_rim(half) is not None for half in np.array_split(np.array(greys), 2, axis=2)):
+        if all(find_rim(half).any() for half in np.array_split(np.array(greys), 2, axis=2)):
             raise InputError(
                 f"{names[0]} shows two fisheyes side by side. Cut such photos into halves, as front/NAME and "
                 "back/NAME, and add --camera rig; or have the camera's software stitch them"
@@ -152,15 +152,13 @@ def grouped(cameras: Cameras, keys: Mapping[str, Hashable]) -> Cameras:
     return shared
 
 
-def changed(
-    cameras: Cameras, change: Callable[[str, Camera], Camera | None], is_known: bool | None
-) -> Cameras:
+def changed(cameras: Cameras, change: Callable[[str, Camera], Camera | None], known: bool | None) -> Cameras:
     """Copies, in which `change` replaces a camera given any of its photos, unless it returns None."""
     replaced = dict[int, pycolmap.Camera]()
     for name, old in cameras.items():
         if old.camera_id not in replaced and (new := change(name, Camera.from_colmap(old))):
             replaced[old.camera_id] = camera = new.to_colmap(old.camera_id)
-            camera.has_prior_focal_length = old.has_prior_focal_length if is_known is None else is_known
+            camera.has_prior_focal_length = old.has_prior_focal_length if known is None else known
     return {name: replaced.get(camera.camera_id, camera) for name, camera in cameras.items()}
 
 
@@ -205,11 +203,9 @@ def without_priors(cameras: Cameras, focal_per_edge: float = _FOCAL_PER_EDGE) ->
     return changed(cameras, guessed, False)
 
 
-def as_fitted(cameras: Cameras, models: Iterable[pycolmap.Reconstruction]) -> Cameras:
+def as_fitted(cameras: Cameras, models: Sequence[pycolmap.Reconstruction]) -> Cameras:
     """The same cameras, with the parameters from the first of the models that has each."""
-    fitted = {
-        n: Camera.from_colmap(c) for model in reversed(list(models)) for n, c in cameras_of(model).items()
-    }
+    fitted = {n: Camera.from_colmap(c) for model in reversed(models) for n, c in cameras_of(model).items()}
     return changed(cameras, lambda name, _: fitted.get(name), True)
 
 
@@ -230,8 +226,11 @@ def kept_apart(refined: pycolmap.Reconstruction, mapped: pycolmap.Reconstruction
     """The refined poses and cameras, where photos that had different cameras still do, even if equal ones."""
     before, after = cameras_of(mapped), cameras_of(refined)
     cameras = grouped(after, {name: (before[name].camera_id, after[name].camera_id) for name in after})
-    poses = {name: (image.image_id, image.cam_from_world()) for name, image in posed_images(refined).items()}
-    return posed_model(cameras, poses)
+    return posed_model(cameras, _poses(refined))
+
+
+def _poses(model: pycolmap.Reconstruction) -> dict[str, tuple[int, pycolmap.Rigid3d]]:
+    return {name: (image.image_id, image.cam_from_world()) for name, image in posed_images(model).items()}
 
 
 def posed_model(cameras: Cameras, poses: dict[str, tuple[int, pycolmap.Rigid3d]]) -> pycolmap.Reconstruction:
@@ -308,13 +307,10 @@ def _size(camera: pycolmap.Camera) -> Size:
 
 def _adjusted_with(model: pycolmap.Reconstruction, cameras: Cameras, threads: int) -> pycolmap.Reconstruction:
     """A copy with these cameras, after a short adjustment of the poses, points and focal lengths."""
-    freed, config = pycolmap.Reconstruction(), pycolmap.BundleAdjustmentConfig()
-    for camera in {camera.camera_id: camera for camera in cameras.values()}.values():
-        add_camera(freed, camera)
-    for name, image in posed_images(model).items():
-        copy = pycolmap.Image(name=name, points2D=[pycolmap.Point2D(point.xy) for point in image.points2D])
-        copy.image_id, copy.camera_id = image.image_id, cameras[name].camera_id
-        add_image(freed, copy, image.cam_from_world())
+    freed, config = posed_model(cameras, _poses(model)), pycolmap.BundleAdjustmentConfig()
+    for image in posed_images(model).values():
+        points = pycolmap.Point2DList([pycolmap.Point2D(point.xy) for point in image.points2D])
+        freed.images[image.image_id].points2D = points
         config.add_image(image.image_id)
     for point in model.points3D.values():
         freed.add_point3D(point.xyz, point.track)

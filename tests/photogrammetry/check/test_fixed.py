@@ -64,7 +64,8 @@ def panoramas():
 
 
 def test_a_plain_disc_at_the_foot_of_360_degree_photos_is_found():
-    assert found_mask(images := panoramas()) is None
+    images = panoramas()
+    assert found_mask(images) is None
     for image in images.values():
         image[135:] = 5
     mask = found_mask(images)
@@ -75,4 +76,4 @@ def test_a_fisheyes_rim_is_found_but_not_the_black_about_an_object():
     radii = np.hypot(*(np.indices((240, 320)) - np.reshape([121, 157], (2, 1, 1))))[..., None]
     mask = found_mask({name: image * (radii < 140) for name, image in photos().items()})
     assert not mask[radii[..., 0] > 139].any() and mask[radii[..., 0] < 133].all()
-    assert find_rim([image[..., 1] * (radii[..., 0] < 70) for image in photos().values()]) is None
+    assert not find_rim([image[..., 1] * (radii[..., 0] < 70) for image in photos().values()]).any()
