@@ -20,23 +20,16 @@ from mvref.photogrammetry.check.verdict import BAD, DOUBTFUL
 from mvref.photogrammetry.export.photos import upright_rotation
 from mvref.photogrammetry.formats.control import Control, ControlPoint, check_point_names, read_control
 from mvref.photogrammetry.formats.positions import gps_position
+from mvref.photogrammetry.geometry import survey
 from mvref.photogrammetry.geometry.crs import east_north_up, local_georeference
 from mvref.photogrammetry.geometry.level import Up, find_up
-from mvref.photogrammetry.geometry.survey import (
-    GPS_ERROR,
-    Intersection,
-    fit_control,
-    fit_positions,
-    intersect,
-    spreads,
-)
 from mvref.photogrammetry.geometry.world import Residuals, World, scene_extent
 from mvref.photogrammetry.report.survey import residual_lines
 
 _UNSHARED = "the place in world.json"  # the notes go into a report that people share
 _SURE = np.radians(5)
 _LEAST_SPREAD, _SPREAD_OVER_RMSE = 3.0, 3  # in metres, and as a multiple of the RMSE
-TOLERANCE = 0.005  # of the points' spread: by how much a sound point may be off
+_TOLERANCE = 0.005  # of the points' spread: by how much a sound point may be off
 _MARK_ERROR = 2.0  # px; the tolerance is at least what this does to a point
 _BAD = 10  # times the tolerance
 _CLEARLY = 3  # how many times better one reading of the file must fit than another
@@ -56,7 +49,7 @@ def given_control(
     control = read_control(input_file(path, "file of control points"), photos.sources, names)
     marked = {name for point in control.points for name in point.pixels}
     gps = _gps_positions(photos, marked - photos.unreadable(marked).keys())
-    return with_location_checked(control, list(gps.values()))
+    return _with_location_checked(control, list(gps.values()))
 
 
 def with_world_verdict(verdict: str, lines: list[str], world: World) -> tuple[str, list[str]]:
@@ -87,7 +80,7 @@ def choose_world(
     up = find_up(np.array(rotations), points)
     from_photos = partial(_from_photos, kind, cameras, photos, points, up)
     views = {n: replace(c, camera=c.camera.resized(photos.size(n))) for n, c in cameras.items()}
-    world = from_photos() if control is None else control_world(control, views, up, from_photos)
+    world = from_photos() if control is None else _control_world(control, views, up, from_photos)
     return replace(world, notes=(*world.notes, *residual_lines(world)))
 
 
@@ -98,7 +91,7 @@ def earlier_world(model: pycolmap.Reconstruction, earlier: pycolmap.Reconstructi
     if len(names) < 2:
         return None
     given, measured = (np.array([cameras[name].centre for name in names]) for cameras in (new, old))
-    _, inliers = fit_positions(given, measured, TOLERANCE * float(np.linalg.norm(measured.std(axis=0))))
+    inliers = survey.fit_positions(given, measured, _TOLERANCE * float(np.sqrt(measured.var(0).sum())))[1]
     # The cameras' rotations also settle that about a straight path.
     rotations = np.array([old[name].rotation.T @ new[name].rotation for name in names])
     rotation = Rotation.from_matrix(rotations[inliers]).mean().as_matrix()
@@ -156,7 +149,7 @@ def _by_gps(
         centres -= np.outer(levels - levels.mean(), up.direction)
     origin = stated[np.linalg.norm(stated - np.median(stated, axis=0), axis=1).argmin()].round(7)
     measured = east_north_up(stated, origin)
-    world, inliers = fit_positions(centres, measured, GPS_ERROR, up)
+    world, inliers = survey.fit_positions(centres, measured, survey.GPS_ERROR, up)
     values = (world.move(centres) - measured) * (1, 1, 1 if has_heights else np.nan)
     residuals = Residuals("gps", "m", ("east", "north", "up"), list(places), values, inliers)
     rmse, spread = residuals.rmse[3], np.linalg.norm(measured[inliers].std(axis=0))
@@ -176,7 +169,7 @@ class _Fit(NamedTuple):
     error: float  # their median length, in the model's unit
 
 
-def with_location_checked(control: Control, gps: list[np.ndarray]) -> Control:
+def _with_location_checked(control: Control, gps: list[np.ndarray]) -> Control:
     """Doubt points that are far from their system's area or the photos, and refuse swapped axes."""
     system, positions = control.system, np.array([point.position for point in control.points])
     if system.crs is None or system.crs.is_geocentric:
@@ -201,7 +194,7 @@ def with_location_checked(control: Control, gps: list[np.ndarray]) -> Control:
     return replace(control, doubts=(f"The control points lie {cause}. Is that their coordinate system?",))
 
 
-def control_world(
+def _control_world(
     control: Control, cameras: Mapping[str, PosedCamera], up: Up, otherwise: Callable[[], World]
 ) -> World:
     """The points' world. If they lie on one line, they give only their scale to the world of `otherwise`."""
@@ -210,14 +203,14 @@ def control_world(
     fitted = np.array([point.name not in control.check_points for point in points])
     if fitted.sum() < 2:
         raise InputError(f"{control.path}: fewer than two of its points can be fitted. {' '.join(notes)}")
-    length, is_wide = spreads(given[fitted])
+    length, is_wide = survey.spreads(given[fitted])
     if control.check_points and not is_wide:
         raise InputError(f"{control.path}: the check points leave no three points that are off one line")
-    tolerance = max(TOLERANCE * length, _MARK_ERROR * float(np.median([f.deviation for f in found])))
+    tolerance = max(_TOLERANCE * length, _MARK_ERROR * float(np.median([f.deviation for f in found])))
 
     def fit(coordinates: np.ndarray, height_unit: float) -> _Fit:
         measured, place = system.cartesian(coordinates, height_unit)
-        world, inliers = fit_control(given[fitted], measured[fitted], tolerance, up)
+        world, inliers = survey.fit_control(given[fitted], measured[fitted], tolerance, up)
         if not 0 < world.scale < np.inf:
             raise InputError(f"{control.path}: the photos show all its points in one place")
         residuals = world.move(given) - measured
@@ -239,10 +232,8 @@ def control_world(
     axes, tables = ("x", "y", "z") if is_grid else ("east", "north", "up"), []
     for kind, rows in (("control", np.flatnonzero(fitted)), ("check", np.flatnonzero(~fitted))):
         names, marks = [points[n].name for n in rows], [(found[n].marks, found[n].error) for n in rows]
-        if names:
-            tables.append(
-                Residuals(kind, system.unit, axes, names, best.residuals[rows], inliers[rows], marks)
-            )
+        table = Residuals(kind, system.unit, axes, names, best.residuals[rows], inliers[rows], marks)
+        tables += [table] if names else []
     if is_wide:
         origin = "" if is_grid else f", as metres east, north and up from {points[0].name}"
         lead = [f"The world is that of {best.inliers.sum()} control points in {system.name}{origin}."]
@@ -250,21 +241,19 @@ def control_world(
         base, scale = otherwise(), world.scale
         lead = [*base.notes, f"{len(points)} control points on one line give only the scale: {scale:.6g}."]
         world = replace(base, translation=base.translation * scale / base.scale, scale=scale)
-    doubts, is_bad = (
-        (*control.doubts, *_doubts(tables, tolerance * world.scale)),
-        best.error > _BAD * tolerance,
-    )
+    doubts = (*control.doubts, *_doubts(tables, tolerance * world.scale))
+    is_bad = best.error > _BAD * tolerance
     return replace(world, notes=(*lead, *notes), residuals=tuple(tables), doubts=doubts, is_bad=is_bad)
 
 
 def _intersected(
     control: Control, cameras: Mapping[str, PosedCamera]
-) -> tuple[list[ControlPoint], list[Intersection], list[str]]:
+) -> tuple[list[ControlPoint], list[survey.Intersection], list[str]]:
     """The points that can be placed in the model, where they are, and sentences on the others."""
     points, found, causes = [], [], dict[str, list[str]]()
     for point in control.points:
         names = [name for name in point.pixels if name in cameras]
-        if met := intersect([cameras[n] for n in names], np.array([point.pixels[n] for n in names])):
+        if met := survey.intersect([cameras[n] for n in names], np.array([point.pixels[n] for n in names])):
             points.append(point)
             found.append(met)
         elif len(point.pixels) < 2:
@@ -282,7 +271,7 @@ def _intersected(
 def _mirrored(fit: _Fit, given: np.ndarray, fitted: np.ndarray, tolerance: float, up: Up) -> str:
     """Why the measured points seem to be the mirror image of the model's, if they do."""
     measured = (fit.world.move(given) - fit.residuals[fitted])[:, [1, 0, 2]]
-    world = fit_control(given, measured, tolerance, up)[0]
+    world = survey.fit_control(given, measured, tolerance, up)[0]
     error = np.median(np.sqrt(np.nansum((world.move(given) - measured) ** 2, axis=1))) / world.scale
     if fit.error > max(_CLEARLY * error, tolerance) and error < _BAD * tolerance:
         return "the points fit only as their mirror image"

@@ -85,22 +85,20 @@ class Capture:
             return video.Footage(arrays["motion"], arrays["sharpness"], bool(arrays["interlaced"]))
 
         footage, files = [survey(name) for name in self.videos], dict[str, Any](self.photos.sources)
-        counts = np.array([clip.frames_needed() for clip in footage])
+        counts, saved = np.array([clip.frames_needed() for clip in footage]), work / "frames"
         if frames is not None:
             counts = np.diff(np.rint(np.cumsum([0, *counts]) * frames / counts.sum())).astype(int).clip(1)
         for (name, folder), clip, count in zip(self.frame_folders().items(), footage, counts, strict=True):
             chosen = footage[0].choose(counts[0]) if is_rig else clip.choose(count)
             chosen = [number for number in chosen if number < len(clip.motion)]
             log.info("Using %d of the %d frames of %s", len(chosen), len(clip.motion), name)
-            saved = video.save_frames(
-                self.videos[name], chosen, work / "frames" / keys[name], clip.interlaced
-            )
-            files |= {f"{folder}/{path.name}": path for path in saved}
+            for path in video.save_frames(self.videos[name], chosen, saved / keys[name], clip.interlaced):
+                files[f"{folder}/{path.name}"] = path
         with atomic_output(target, flush=False) as draft:
             for name, path in files.items():
                 (draft / name).parent.mkdir(parents=True, exist_ok=True)
                 shutil.copyfile(path, draft / name)
-        shutil.rmtree(work / "frames", ignore_errors=True)
+        shutil.rmtree(saved, ignore_errors=True)
 
 
 def find_capture(source: Path, masks: Path | None, skip_unreadable: bool) -> Capture:
