@@ -373,6 +373,23 @@ def test_another_feature(tmp_path, mapper_only):
     assert model_in(tmp_path).num_reg_images() == 3
 
 
+def test_photos_too_faint_for_sift_are_placed_by_tracking_only_around_them(tmp_path, mapper_only):
+    photos = {f"{n}.png": photo(5 * (n - 4)) for n in range(8)}
+    write_images(tmp_path / "photos", photos | {"7.png": (110 + 0.04 * photos["7.png"]).astype(np.uint8)})
+    result = mvref.reconstruct(tmp_path / "photos", tmp_path / "out", threads=1)
+    truth = {f"{n}.png": camera(5 * (n - 4)) for n in range(8)}
+    assert not result.unplaced and pose_errors(posed_cameras(result.model), truth).rotation_deg < 0.2
+    raw, final = (database_keypoints(tmp_path / "out" / name) for name in ("raw.db", "database.db"))
+    assert [name for name in photos if len(final[name]) > len(raw[name])] == [f"{n}.png" for n in range(4, 8)]
+    assert "pixels are tracked" in result.summary()
+
+
+def test_a_plaster_figure_from_far_apart_through_a_long_lens(real_data, tmp_path, mapper_only):
+    result = mvref.reconstruct(real_data / "hard/dino/images", tmp_path, threads=1)
+    truth = posed_cameras(pycolmap.Reconstruction(real_data / "hard/dino/truth"))
+    assert len(result.unplaced) <= 4 and pose_errors(posed_cameras(result.model), truth).rotation_deg < 1
+
+
 def test_a_real_video(real_data, tmp_path):
     result = mvref.reconstruct(real_data / "videos" / "pyramid.mp4", tmp_path, frames=12, threads=1)
     assert result.model.num_reg_images() == 12 and result.model.num_cameras() == 1 and not result.doubts

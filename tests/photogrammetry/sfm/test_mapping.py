@@ -9,7 +9,7 @@ from mvref.errors import InputError
 from mvref.geometry.pose_errors import pose_errors
 from mvref.io.colmap.model import model_of, posed_cameras
 from mvref.io.images.image_set import ImageSet
-from mvref.photogrammetry.reconstruct import strategies
+from mvref.photogrammetry.reconstruct import attempts, strategies
 from mvref.photogrammetry.reconstruct.attempts import Context
 from mvref.photogrammetry.sfm import lenses
 from mvref.photogrammetry.sfm.database import quiet_colmap, read_cameras
@@ -17,6 +17,8 @@ from mvref.photogrammetry.sfm.frontend import match_photos
 from mvref.photogrammetry.sfm.options import ReconstructOptions
 from mvref.photogrammetry.sfm.view_graph import ViewGraph
 from tests.photogrammetry.sfm.scenes import arc, camera, photo
+
+pytestmark = pytest.mark.slow
 
 TRUTH = {f"{index}.png": camera(9 * (index - 2)) for index in range(5)}
 
@@ -84,6 +86,14 @@ def test_a_lens_is_set_apart_only_for_an_error_that_matters(relief, apart):
     for index, point in enumerate(points):
         model.add_point3D(point, pycolmap.Track([pycolmap.TrackElement(n, index) for n in range(1, 6)]))
     assert lenses.other_zooms(model, TRUTH, (), threads=1).keys() == apart
+
+
+def test_strategies_run_in_order_within_the_budget_and_no_plan_runs_twice(database, monkeypatch):
+    mappers = []
+    monkeypatch.setattr(attempts, "map_plan", lambda plan, *_: mappers.append(plan.mapper) or [])
+    assert map_photos(database, mapper="incremental") == [] and mappers == ["quick", "patient"]
+    monkeypatch.setattr(strategies, "BUDGET", 2)
+    assert map_photos(database, guessed=TRUTH) == [] and mappers[2:] == ["quick", "patient"]
 
 
 def test_thinning_leaves_each_pair_enough_matches(database):
