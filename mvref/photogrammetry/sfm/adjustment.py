@@ -2,7 +2,6 @@
 
 import copy
 import tempfile
-from collections.abc import Iterator
 from itertools import combinations
 from pathlib import Path
 
@@ -10,7 +9,6 @@ import numpy as np
 
 from mvref.colmap_api import ceres_options, pycolmap
 from mvref.errors import InputError
-from mvref.graph import Pair
 from mvref.io.colmap.model import posed_images
 from mvref.photogrammetry.sfm.mapping import adjust_model
 
@@ -32,7 +30,7 @@ def match_exhaustively(database: Path, folder: Path, names: list[str], threads: 
 def adjust_with_colmap(
     given: pycolmap.Reconstruction, database: Path, calibrate: bool, threads: int, seed: int = 0
 ) -> pycolmap.Reconstruction:
-    """Triangulate the matches and adjust, in turns. `calibrate` frees focal lengths and distortion."""
+    """Triangulate the matches and adjust, alternately. `calibrate` frees focal lengths and distortion."""
     model = copy.deepcopy(given)
     model.delete_all_points2D_and_points3D()
     adjustment = pycolmap.BundleAdjustmentOptions(print_summary=False, refine_sensor_from_rig=False)
@@ -41,17 +39,14 @@ def adjust_with_colmap(
     ceres_options(adjustment).solver_options.num_threads = threads
     pycolmap.set_random_seed(seed)
     with tempfile.TemporaryDirectory(prefix="mvref-") as scratch:
-        own_database = Path(scratch) / "database.db"
-        _copy_for_model(database, own_database, model)
+        _copy_for_model(database, copied := Path(scratch, "database.db"), model)
+        options = pycolmap.IncrementalPipelineOptions(num_threads=threads, random_seed=seed)
+        options.extract_colors, limits = False, options.triangulation
         for pixels, degrees in _LIMITS:
-            options = pycolmap.IncrementalPipelineOptions(
-                num_threads=threads, random_seed=seed, extract_colors=False
-            )
             options.mapper.filter_max_reproj_error = pixels
-            limits = options.triangulation
             limits.complete_max_reproj_error = limits.merge_max_reproj_error = pixels
             limits.continue_max_angle_error = limits.create_max_angle_error = degrees
-            model = pycolmap.triangulate_points(model, own_database, scratch, scratch, options=options)
+            model = pycolmap.triangulate_points(model, copied, scratch, scratch, options=options)
             if not model.num_points3D():
                 raise InputError("COLMAP can triangulate no point from these cameras")
             adjust_model(model, adjustment)
@@ -59,7 +54,7 @@ def adjust_with_colmap(
 
 
 def _copy_for_model(source: Path, target: Path, model: pycolmap.Reconstruction) -> None:
-    """COLMAP's triangulator wants a database with the model's own cameras, rigs, frames and ids."""
+    """COLMAP's triangulator wants a database with the model's cameras, rigs, frames and ids."""
     with pycolmap.Database.open(source) as matched, pycolmap.Database.open(target) as database:
         stored = {image.name: image for image in matched.read_all_images()}
         images = posed_images(model)
@@ -74,21 +69,11 @@ def _copy_for_model(source: Path, target: Path, model: pycolmap.Reconstruction) 
                 entry = pycolmap.Image(name=name, camera_id=image.camera_id, image_id=image.image_id)
                 database.write_image(entry, use_image_id=True)
                 if name in stored:
-                    photo, camera = (
-                        matched.read_camera(stored[name].camera_id),
-                        model.cameras[image.camera_id],
-                    )
+                    photo, camera = matched.read_camera(stored[name].camera_id), image.camera
                     scale = np.array([camera.width / photo.width, camera.height / photo.height], np.float32)
-                    database.write_keypoints(
-                        image.image_id, scale * matched.read_keypoints(stored[name].image_id)[:, :2]
-                    )
-            for (name0, name1), geometry in _verified_pairs(matched):
-                if name0 in images and name1 in images:
-                    database.write_two_view_geometry(images[name0].image_id, images[name1].image_id, geometry)
-
-
-def _verified_pairs(database: pycolmap.Database) -> Iterator[tuple[Pair, pycolmap.TwoViewGeometry]]:
-    for first, second in combinations(database.read_all_images(), 2):
-        geometry = database.read_two_view_geometry(first.image_id, second.image_id)
-        if len(geometry.inlier_matches):
-            yield (first.name, second.name), geometry
+                    points = matched.read_keypoints(stored[name].image_id)[:, :2]
+                    database.write_keypoints(image.image_id, scale * points)
+            for a, b in combinations(filter(images.__contains__, stored), 2):
+                geometry = matched.read_two_view_geometry(stored[a].image_id, stored[b].image_id)
+                if len(geometry.inlier_matches):
+                    database.write_two_view_geometry(images[a].image_id, images[b].image_id, geometry)

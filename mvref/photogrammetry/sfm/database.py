@@ -4,7 +4,7 @@ import shutil
 import sqlite3
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +13,7 @@ from mvref.colmap_api import COLMAP_4, pycolmap
 from mvref.features import Features
 from mvref.geometry.cameras import PIXEL_CENTRE
 from mvref.graph import Pair
-from mvref.io.colmap.database import Database
+from mvref.io.colmap.database import Database, connected
 from mvref.io.images.image_set import ImageSet
 from mvref.io.scene import MatchedKeypoints
 from mvref.matching import verification
@@ -65,9 +65,9 @@ def write_database(
     """Ids follow the sorted names, and each pair of `views` is in that order."""
     ids = {name: number for number, name in enumerate(sorted(photos.sources), start=1)}
     pycolmap.Database.open(path).close()
-    with closing(sqlite3.connect(path)) as sql, sql:
+    with connected(path) as database:
+        sql, typed, database.ids = database.sql, "type" in database.columns("descriptors"), ids
         sql.executemany("INSERT INTO images (name, image_id, camera_id) VALUES (?, ?, 1)", ids.items())
-        typed = "type" in Database(sql, path).columns("descriptors")
         for name, image_id in ids.items():
             found = features(name)
             shapes = [] if found.shapes is None else [found.shapes.reshape(-1, 4)]
@@ -79,7 +79,7 @@ def write_database(
                 descriptors = np.ascontiguousarray(found.descriptors, "<f4").view(np.uint8)
             kind = {"type": _SIFT if is_sift else _UNDEFINED} if typed else {}
             _insert(sql, "descriptors", descriptors, image_id=image_id, **kind)
-        _write_views(Database(sql, path), views)
+        _write_views(database, views)
     set_cameras(path, cameras)
     places = {ids[name]: gps_position(photos.exif(name)) for name in ids}
     _add_positions(path, {i: at for i, at in places.items() if at is not None and np.isfinite(at).all()})
@@ -87,51 +87,44 @@ def write_database(
 
 def add_keypoints(path: Path, added: MatchedKeypoints, views: Mapping[Pair, TwoView]) -> None:
     """Append keypoints, with descriptors of zeros, and replace the matches of the pairs in `views`."""
-    with closing(sqlite3.connect(path)) as sql, sql:
-        database = Database(sql, path)
+    with connected(path) as database:
         for name, points in added.keypoints.items():
             rows = np.hstack([points + PIXEL_CENTRE, added.shapes[name].reshape(-1, 4)]).astype("<f4")
             for table in ("keypoints", "descriptors"):
                 query = f"SELECT rows, cols, data FROM {table} WHERE image_id = ?"
-                count, cols, data = sql.execute(query, (database.ids[name],)).fetchone()
+                count, cols, data = database.sql.execute(query, (database.ids[name],)).fetchone()
                 tail = rows[:, :cols].tobytes() if table == "keypoints" else bytes(cols * len(rows))
                 cells = count + len(rows), (data or b"") + tail, database.ids[name]
-                sql.execute(f"UPDATE {table} SET rows = ?, data = ? WHERE image_id = ?", cells)
+                database.sql.execute(f"UPDATE {table} SET rows = ?, data = ? WHERE image_id = ?", cells)
         _write_views(database, views)
 
 
 def set_cameras(path: Path, cameras: Cameras) -> None:
-    """Replace all cameras, each with a rig of its own. Every image is a frame with the image's id."""
-    with closing(sqlite3.connect(path)) as sql, sql:
+    """Replace all cameras, each in a rig by itself. Every image is a frame with the image's id."""
+    with connected(path) as database:
+        run = database.sql.execute
         for table in ("frame_data", "frames", "rig_sensors", "rigs", "cameras"):
-            sql.execute(f"DELETE FROM {table}")
+            run(f"DELETE FROM {table}")
         for number, camera in {camera.camera_id: camera for camera in cameras.values()}.items():
-            lens = camera.model.value, camera.width, camera.height, camera.params.astype("<f8").tobytes()
-            sql.execute(
-                "INSERT INTO cameras VALUES (?, ?, ?, ?, ?, ?)",
-                (number, *lens, camera.has_prior_focal_length),
-            )
-            sql.execute("INSERT INTO rigs VALUES (?, ?, ?)", (number, number, _CAMERA))
-        for name, image_id in Database(sql, path).ids.items():
-            number = cameras[name].camera_id
-            sql.execute("UPDATE images SET camera_id = ? WHERE image_id = ?", (number, image_id))
-            sql.execute("INSERT INTO frames VALUES (?, ?)", (image_id, number))
-            sql.execute("INSERT INTO frame_data VALUES (?, ?, ?, ?)", (image_id, image_id, number, _CAMERA))
-        if "corr_sensor_id" in Database(sql, path).columns("pose_priors"):
-            sql.execute(
-                "UPDATE pose_priors SET corr_sensor_id = "
-                "(SELECT camera_id FROM images WHERE image_id = corr_data_id)"
-            )
+            cells = camera.model.value, camera.width, camera.height, camera.params.astype("<f8").tobytes()
+            run("INSERT INTO cameras VALUES (?,?,?,?,?,?)", (number, *cells, camera.has_prior_focal_length))
+            run("INSERT INTO rigs VALUES (?, ?, ?)", (number, number, _CAMERA))
+        for name, image_id in database.ids.items():
+            run("UPDATE images SET camera_id = ? WHERE image_id = ?", (cameras[name].camera_id, image_id))
+        run("INSERT INTO frames SELECT image_id, camera_id FROM images")
+        run("INSERT INTO frame_data SELECT image_id, image_id, camera_id, ? FROM images", (_CAMERA,))
+        if "corr_sensor_id" in database.columns("pose_priors"):
+            camera_of = "SELECT camera_id FROM images WHERE image_id = corr_data_id"
+            run(f"UPDATE pose_priors SET corr_sensor_id = ({camera_of})")
 
 
 def image_ids(path: Path) -> dict[str, int]:
-    with closing(sqlite3.connect(path)) as sql:
-        return Database(sql, path).ids
+    with connected(path) as database:
+        return database.ids
 
 
 def read_cameras(path: Path) -> Cameras:
-    with closing(sqlite3.connect(path)) as sql:
-        database = Database(sql, path)
+    with connected(path) as database:
         return verification.read_cameras(database, list(database.ids))
 
 

@@ -1,8 +1,6 @@
 """A database's verified matches, and how well a model agrees with them."""
 
-import sqlite3
 from collections import Counter
-from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Self
@@ -13,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from mvref.colmap_api import pycolmap
 from mvref.graph import Pair
-from mvref.io.colmap.database import Database
+from mvref.io.colmap.database import connected
 from mvref.io.colmap.model import posed_cameras
 from mvref.io.scene import MatchedKeypoints
 from mvref.matching.two_view import epipolar_angles, pixel_size
@@ -28,15 +26,14 @@ class ViewGraph(MatchedKeypoints):
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        with closing(sqlite3.connect(path)) as sql:
-            scene = (database := Database(sql, path)).read_scene()
+        with connected(path) as database:
+            scene = database.read_scene()
             return cls(scene.keypoints, database.verified_matches(scene.keypoints), shapes=scene.shapes)
 
     def write(self, path: Path) -> None:
         """Make these the verified matches of the database that they were read from."""
-        with closing(sqlite3.connect(path)) as sql, sql:
-            database = Database(sql, path)
-            sql.execute("DELETE FROM two_view_geometries WHERE rows = 0")
+        with connected(path) as database:
+            database.sql.execute("DELETE FROM two_view_geometries WHERE rows = 0")
             for pair, rows in self.matches.items():
                 cells = {"rows": len(rows), "data": rows.astype("<u4").tobytes()}
                 database.store_verified(database.pair_id(pair), cells)
@@ -62,9 +59,8 @@ class ViewGraph(MatchedKeypoints):
         kept = np.zeros(count, bool)
         for of_pair in (tracks[rows[:, 0]] for rows in nodes.values()):
             kept[of_pair[np.argsort(-priority[of_pair])[:enough]]] = True
-        return replace(
-            self, matches={pair: rows[kept[tracks[nodes[pair][:, 0]]]] for pair, rows in self.matches.items()}
-        )
+        matches = {pair: rows[kept[tracks[nodes[pair][:, 0]]]] for pair, rows in self.matches.items()}
+        return replace(self, matches=matches)
 
     def support(self, model: pycolmap.Reconstruction) -> Counter[str]:
         """For each of a model's photos, its inliers less the matches of the pairs that contradict it."""
@@ -74,12 +70,9 @@ class ViewGraph(MatchedKeypoints):
             first, second = (cameras[name] for name in pair)
             essential = np.cross(second.to_camera(first.centre), first.rotation @ second.rotation.T).T
             points0, points1 = self.points(pair)
-            angles = epipolar_angles(
-                essential, first.camera.bearings(points0), second.camera.bearings(points1)
-            )
+            rays = first.camera.bearings(points0), second.camera.bearings(points1)
+            errors = epipolar_angles(essential, *rays) * first.camera.focal_length
             limit = _EPIPOLAR_ERROR * pixel_size(first.camera.size, second.camera.size)
-            inliers = int((angles * first.camera.focal_length < limit).sum())
-            totals.update(
-                dict.fromkeys(pair, inliers if inliers >= _INLIER_SHARE * len(angles) else -len(angles))
-            )
+            inliers, count = int((errors < limit).sum()), len(errors)
+            totals.update(dict.fromkeys(pair, inliers if inliers >= _INLIER_SHARE * count else -count))
         return totals
