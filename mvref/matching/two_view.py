@@ -131,14 +131,13 @@ def only_rotated(
         near = np.ones(len(rays0), bool)
         for _ in range(2):  # the second fit leaves out wrong matches that lay on their epipolar lines
             left, _, right = np.linalg.svd(rays1[near].T @ rays0[near])
+            right[2] *= np.linalg.det(left @ right)  # no mirror image, as the rims of a dual fisheye are
             errors = camera.focal_length * np.linalg.norm(rays0 @ (left @ right).T - rays1, axis=1)
             near = errors <= np.quantile(errors, 0.9)
         return float(errors[near].max())
 
     def least_error(model: str, longest: float) -> float:
-        grid = np.geomspace(0.23 * edge, longest * edge, 12)  # as a fisheye's error has several minima
-        best = int(np.argmin([error(focal, model) for focal in grid[1:-1]]))
-        bounds = grid[best], grid[best + 2]
+        bounds = 0.23 * edge, longest * edge
         return float(minimize_scalar(error, bounds=bounds, args=(model,), options={"xatol": 1e-4 * edge}).fun)
 
     tried = {"SIMPLE_PINHOLE": 3, "RADIAL_FISHEYE": 0.7}

@@ -24,10 +24,8 @@ from mvref.io.outputs.record import files_of
 from mvref.io.ply import write_points
 from mvref.io.scene import name_some
 from mvref.keypoints.api import refine_colmap
-from mvref.options import Options
 from mvref.photogrammetry.adjustment.model import GivenModel
 from mvref.photogrammetry.api.check import judge_models
-from mvref.photogrammetry.api.depth import add_depth
 from mvref.photogrammetry.api.world import choose_world, earlier_world, with_world_verdict
 from mvref.photogrammetry.check.fixed import write_masks
 from mvref.photogrammetry.check.result import CheckResult
@@ -274,18 +272,14 @@ def export_dataset(run: Run) -> None:
             model,
             run.photos,
             draft,
+            replace(options, work_dir=run.shared_options["work_dir"]),
             masks=run.masks,
             without=without,
             world=World(place=run.recorded_world()[0] if shows_place else {}),
             z_up=options.world != "keep",
             verdict=run.stages.findings.verdict,
-            keep_metadata=options.keep_metadata,
             motions=motions,
-            threads=options.threads,
-            progress=options.progress,
         )
-        if options.depth:
-            notes += add_depth(draft, Options(**run.shared_options))
     if options.depth and run.stages.wrote(out.report) and out.report.exists():
         with run.stages.output(out.report) as draft:
             show_cloud(out.report, draft, read_model(out.model), out.dataset / "points.ply")

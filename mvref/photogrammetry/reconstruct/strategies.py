@@ -16,7 +16,7 @@ from mvref.photogrammetry.sfm import lenses, rigs
 from mvref.photogrammetry.sfm.database import read_cameras
 from mvref.photogrammetry.sfm.frontend import track_photos
 from mvref.photogrammetry.sfm.mapping import Plan
-from mvref.photogrammetry.sfm.options import MappingSettings, ReconstructOptions, SfmTuning
+from mvref.photogrammetry.sfm.options import ReconstructOptions
 from mvref.photogrammetry.sfm.view_graph import ViewGraph
 
 BUDGET = 10  # runs of a mapper in one reconstruction
@@ -66,7 +66,8 @@ def _with_mapper(mapper: str, best: Attempt) -> Plan:
 
 
 def _cameras_apart(best: Attempt) -> Plan:
-    names = set(best.context.guessed if best.is_free else ()) - best.parts[0]
+    names = set(best.context.guessed if best.is_free else ())
+    names -= {name for model in best.models[:1] for name in lenses.cameras_of(model)}
     return replace(best.plan, cameras=lenses.separated(best.plan.cameras, names), mapper="patient")
 
 
@@ -163,11 +164,7 @@ def first_plan(context: Context, database: Path) -> Plan:
     return Plan(database, ViewGraph.read(database), context.given, mapper, held)
 
 
-def map_photos(
-    database: Path, mapper: str, seed: int, threads: int, settings: MappingSettings = MappingSettings()
-) -> list[pycolmap.Reconstruction]:
+def map_photos(database: Path, mapper: str, seed: int, threads: int) -> list[pycolmap.Reconstruction]:
     """The models of any database, the largest first, by the strategies that need no photos."""
-    options = ReconstructOptions(
-        mapper=mapper, seed=seed, threads=threads, tuning=SfmTuning(mapping=settings)
-    )
+    options = ReconstructOptions(mapper=mapper, seed=seed, threads=threads)
     return mapped(Context(options, read_cameras(database)), database).models

@@ -32,8 +32,8 @@ from mvref.photogrammetry.sfm.options import ReconstructOptions
 from mvref.photogrammetry.sfm.view_graph import ViewGraph
 from mvref.threads import Threads
 
-# A large set shows each place many times. Patches give the accuracy, and tracking mends the gaps.
-_LIGHT = {"max_keypoints": 2048, "max_edge": 768}
+# One camera's many photos show each place often. Patches give the accuracy, and tracking mends the gaps.
+_LIGHT = {"max_keypoints": 2048, "max_edge_sum": 1152}
 _TRACKED_PAIRS = pairs.PairSettings(neighbours=3, loop_neighbours=4, second_chances=6, follow_inliers=10**6)
 
 
@@ -58,8 +58,12 @@ def match_photos(
     (feature, matcher), threads = create_matcher(options), Threads(options.workers, options.progress)
     store = Store(Cache(work), photo_hashes(masks, names, threads))
     is_small = len(names) <= pairs.EXHAUSTIVE_UP_TO
-    if isinstance(feature, OpenCVSift) and not is_small:
-        feature = replace(feature, **_LIGHT | (options.feature_settings or {}))
+    if isinstance(feature, OpenCVSift):
+        is_light = not is_small and 2 * len({camera.camera_id for camera in cameras.values()}) < len(names)
+        limits = {key: getattr(feature, key) for key in ("max_edge", *_LIGHT)} | (_LIGHT if is_light else {})
+        factor = 1 + any(camera.is_spherical for camera in _as_ours(cameras).values())  # it shows far more
+        limits = {key: factor * limit for key, limit in limits.items()}
+        feature = replace(feature, **limits | (options.feature_settings or {}))
 
     def matched(feature: Feature, matcher: Matcher, turns: Mapping[str, int]) -> FrontEnd:
         source = PhotoSource.of(photos, matcher, masks.read)._replace(cameras=_as_ours(cameras))
