@@ -131,7 +131,7 @@ def _choose_tiles(candidates: Tracks, sizes: np.ndarray, count: int) -> list[tup
     A track gives one tile. The photos with the fewest tracks choose first, and none takes many more
     than its share.
     """
-    lengths, free, chosen = candidates.lengths, np.ones(len(candidates), bool), {}
+    lengths, free, chosen = candidates.lengths, candidates.lengths > 1, {}
     for image, rows in sorted(rows_by_label(candidates.image_of), key=lambda group: len(group[1])):
         share = int(np.ceil(1.5 * np.sum(1 / lengths[candidates.point_of[rows]])))
         rows = rows[free[candidates.point_of[rows]]]

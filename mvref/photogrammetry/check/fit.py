@@ -63,8 +63,7 @@ class Fit:
         """One wrong camera spoils the points of its neighbours. So those are fitted again without it."""
         fit, apart = self, np.zeros(len(self.numbers), bool)
         for _ in range(3):
-            errors = np.nan_to_num(fit.photo_errors / self.units, posinf=1e9)
-            errors[apart] = 0
+            errors = np.nan_to_num(fit.photo_errors / self.units, posinf=1e9) * ~apart
             worst_around = np.zeros(len(errors))
             here, there = self.covisible.nonzero()
             np.maximum.at(worst_around, here, errors[there])
@@ -95,20 +94,22 @@ class Fit:
         return np.where(self.evidence.blurred, _BLURRED_UNIT * units, units)
 
     @cached_property
+    def _whitened(self) -> np.ndarray:
+        """(N, 2) the residuals in standard deviations; NaN for none."""
+        whitened = np.full_like(self.evidence.tracks.pixels, np.nan)
+        whitened[self.rows] = residuals(self.cameras, self.tracks)
+        return whitened
+
+    @cached_property
     def residuals(self) -> np.ndarray:
-        """(N, 2) in the photos' pixels, from each observation to its point's projection; NaN for none."""
-        found = self.evidence.tracks
-        whitened = np.full((len(found.pixels), 2, 1), np.nan)
-        whitened[self.rows, :, 0] = residuals(self.cameras, self.tracks)
-        return np.linalg.solve(found.whitening, whitened)[:, :, 0]
+        """(N, 2) in the photos' pixels, from each observation to its point's projection."""
+        return np.linalg.solve(self.evidence.tracks.whitening, self._whitened[:, :, None])[:, :, 0]
 
     @cached_property
     def _deviations(self) -> np.ndarray:
-        """(N,) the residuals in standard deviations, with what their points absorbed given back."""
-        deviations = np.full(len(self.evidence.shapes), np.inf)
-        freedoms = 2 * self.tracks.lengths[self.tracks.point_of]
-        whitened = error_lengths(residuals(self.cameras, self.tracks))
-        deviations[self.rows] = whitened * np.sqrt(freedoms / (freedoms - 3))
+        """(N,) their lengths in standard deviations, with what their points absorbed given back."""
+        deviations, freedoms = error_lengths(self._whitened), 2 * self.tracks.lengths[self.tracks.point_of]
+        deviations[self.rows] *= np.sqrt(freedoms / (freedoms - 3))
         return deviations
 
     @cached_property
@@ -125,10 +126,8 @@ class Fit:
     def _confirmed_errors(self) -> np.ndarray:
         """(n,) in units, and no less than their track's third smallest: a point can fit two wrong cameras."""
         errors, tracks = self.errors[self.rows] / self.units[self.photo_of], self.tracks
-        ranked = errors[np.lexsort((errors, tracks.point_of))]
-        return np.maximum(
-            errors, ranked[tracks.starts[:-1] + np.minimum(tracks.lengths, 3) - 1][tracks.point_of]
-        )
+        thirds = errors[np.lexsort((errors, tracks.point_of))][tracks.starts[:-1] + (tracks.lengths > 2) + 1]
+        return np.maximum(errors, thirds[tracks.point_of])
 
     @cached_property
     def _floors(self) -> np.ndarray:
@@ -157,9 +156,8 @@ class Fit:
         medians, errors = np.full(len(self.numbers), np.nan), self.errors[self.rows]
         for photo, rows in rows_by_label(self.photo_of):
             if len(rows := rows[self.counted[rows]]) >= LEAST_OBSERVATIONS:
-                medians[photo] = np.median(
-                    errors[rows[self.inliers[rows]] if self.inliers[rows].any() else rows]
-                )
+                inliers = rows[self.inliers[rows]]
+                medians[photo] = np.median(errors[inliers if len(inliers) else rows])
         return medians
 
     @property

@@ -59,21 +59,14 @@ class Judge:
         """
         names, present = self.photos.names if names is None else names, np.flatnonzero(self.photos.present)
         if self._evidence is None:
-            if self._matches:
-                seeds = given_seeds(
-                    self._matches, self.matching.among(QUICK, present[:: len(present) // 3 + 1])
-                )
-            else:
-                seeds = find_seeds(self.matching.at(QUICK))
+            some = present[:: len(present) // 3 + 1]
+            found = self.matching.among(QUICK, some) if self._matches else self.matching.at(QUICK)
+            seeds = given_seeds(self._matches, found) if self._matches else find_seeds(found)
             self._evidence = gather_evidence(self.photos, seeds, self.threads)
             fit = Fit.of(self._evidence, names, cameras)
             if self._matches or seeds.repeated > MOSTLY_REPEATED or not len(weak := self._weak_places(fit)):
                 return fit
-            found = (
-                self.matching.at(THOROUGH)
-                if len(weak) == len(present)
-                else self.matching.among(THOROUGH, weak)
-            )
+            found = self.matching.among(THOROUGH, weak)
             self._evidence = gather_evidence(self.photos, find_seeds(found), self.threads, self._evidence)
         return Fit.of(self._evidence, names, cameras)
 

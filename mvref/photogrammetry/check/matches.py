@@ -86,10 +86,12 @@ class PhotoMatches:
         pixels = rescale_points(found.keypoints.astype(float), factors)
         return Keypoints(pixels, factors[:, None] * found.shapes)
 
-    def descriptors(self, image: int) -> np.ndarray:
-        if not len(self.keypoints[image].pixels):
-            return np.empty((0, 128), np.float32)
-        return self.front_end.features(self.photos.names[image]).descriptors
+    def descriptors(self, name: str) -> np.ndarray:
+        return self.front_end.features(name).descriptors if name in self._numbers else np.empty((0, 128), "f")
+
+    def pixels(self, image: int) -> np.ndarray:
+        """(N, 2) its keypoints, at the size at which they were matched."""
+        return self.keypoints[image].pixels / self.pixel_sizes[image]
 
     def views(self, pairs: Iterable[Pair]) -> dict[Pair, TwoView]:
         """What the photos alone say of each pair."""
@@ -127,20 +129,22 @@ class PhotoMatches:
 
     @cached_property
     def _similarities(self) -> np.ndarray:
-        numbers = {name: image for image, name in enumerate(self.photos.names)}
-        signatures = global_descriptors(self.photos.names, lambda name: self.descriptors(numbers[name]))
+        signatures = global_descriptors(self.photos.names, self.descriptors)
         return signatures @ signatures.T
 
     def overlapping(self) -> list[Pair]:
         return [pair for pair, inliers in self.inliers.items() if len(inliers)]
 
+    def are_matched(self, matches: Mapping[Pair, np.ndarray]) -> list[np.ndarray]:
+        """For each photo, the mask of its keypoints that are in `matches`."""
+        matched = [np.zeros(len(keypoints.pixels), bool) for keypoints in self.keypoints]
+        for (i, j), rows in matches.items():
+            matched[i][rows[:, 0]] = matched[j][rows[:, 1]] = True
+        return matched
+
     def matched_keypoints(self) -> np.ndarray:
         """(I,) how many of each photo's keypoints have a verified match."""
-        matched = [np.zeros(len(keypoints.pixels), bool) for keypoints in self.keypoints]
-        for pair, inliers in self.inliers.items():
-            for image, column in zip(pair, inliers.T, strict=True):
-                matched[image][column] = True
-        return np.array([rows.sum() for rows in matched])
+        return np.array([mask.sum() for mask in self.are_matched(self.inliers)])
 
     def rays(self, cameras: CameraSet, pair: Pair, matches: np.ndarray) -> list[np.ndarray]:
         """The world's unit vectors (M, 3) towards the matched points, from each of the two cameras."""

@@ -42,19 +42,13 @@ class Seeds(NamedTuple):
         visits = np.unique(point_of * len(zooms) + self.bursts[image_of], return_inverse=True)[1]
         shuffled = np.random.default_rng(0).permutation(len(rows))
         hands = point_of * len(zooms) + ranks_within(visits[shuffled])[np.argsort(shuffled)]
-        _, hands, lengths = np.unique(hands, return_inverse=True, return_counts=True)
-        order = np.lexsort((image_of, hands))
-        order = order[lengths[hands[order]] > 1]
-        point_of, image_of, rows = (
-            np.unique(hands[order], return_inverse=True)[1],
-            image_of[order],
-            rows[order],
+        order = np.argsort(hands := np.unique(hands, return_inverse=True)[1], kind="stable")
+        pixels, shapes = (np.concatenate(column)[rows[order]] for column in zip(*self.keypoints, strict=True))
+        points, factors = np.zeros((hands.max(initial=-1) + 1, 3)), zooms[image_of := image_of[order]]
+        tracks = Tracks.of(
+            points, hands[order], image_of, rescale_points(pixels, factors), np.ones(len(rows))
         )
-        pixels, shapes = (np.concatenate(column)[rows] for column in zip(*self.keypoints, strict=True))
-        points, pixels = np.zeros((point_of.max(initial=-1) + 1, 3)), rescale_points(pixels, zooms[image_of])
-        return Tracks.of(points, point_of, image_of, pixels, np.ones(len(rows))), zooms[
-            image_of, :, None
-        ] * shapes
+        return tracks, factors[:, :, None] * shapes
 
 
 def find_seeds(found: PhotoMatches) -> Seeds:
@@ -68,9 +62,7 @@ def find_seeds(found: PhotoMatches) -> Seeds:
         return {pair_of(names[i], names[j]): len(matches[i, j]) for i, j in views}
 
     def explore(images: np.ndarray) -> None:
-        explore_pairs(
-            [names[i] for i in images], (), lambda name: found.descriptors(numbers[name]), match, _PAIRS
-        )
+        explore_pairs([names[i] for i in images], (), found.descriptors, match, _PAIRS)
 
     explore(found.present)
     bursts = _bursts(found.photos, found.keypoints, matches)
@@ -78,9 +70,7 @@ def find_seeds(found: PhotoMatches) -> Seeds:
         explore(places)  # since a burst's photos look most like each other
 
     # On a repeating pattern, matches agree with each other just as well when all are off by a period.
-    used = [np.zeros(len(keypoints.pixels), bool) for keypoints in found.keypoints]
-    for pair, rows in matches.items():
-        used[pair[0]][rows[:, 0]] = used[pair[1]][rows[:, 1]] = True
+    used = found.are_matched(matches)
     twins = found.threads.map(lambda image: _twins(found, image, used[image]), range(len(names)))
     unique = {(i, j): ~(twins[i][rows[:, 0]] | twins[j][rows[:, 1]]) for (i, j), rows in matches.items()}
     matches = {pair: matches[pair][kept] for pair, kept in unique.items() if 2 * kept.sum() > len(kept)}
@@ -96,9 +86,7 @@ def given_seeds(given: MatchedKeypoints, sample: PhotoMatches) -> Seeds:
         pixels = given.keypoints.get(name, np.empty((0, 2))).astype(float)
         shapes = given.shapes.get(name, np.full((len(pixels), 2, 2), np.nan))
         keypoints.append(Keypoints(rescale_points(pixels, 1 / zoom), shapes / zoom[:, None]))
-    twins = np.concatenate(
-        [_twins(sample, i, np.ones(len(sample.keypoints[i].pixels), bool)) for i in sample.present]
-    )
+    twins = np.concatenate([_twins(sample, image, slice(None)) for image in sample.present])
     repeated = float(twins.sum() / max(len(twins), 1))
     for (name0, name1), rows in given.matches.items() if repeated <= MOSTLY_REPEATED else ():
         if len(rows) and name0 in numbers and name1 in numbers:
@@ -115,20 +103,18 @@ def _plausible(found: PhotoMatches, pair: Pair, view: TwoView) -> np.ndarray:
     matches, verified = view.matches, view.is_inlier
     kept, others = verified.copy(), np.flatnonzero(~verified)
     if len(others) >= _COHERENT and len(matches) >= _FIRM:
-        ends = [
-            found.keypoints[i].pixels[m] / found.pixel_sizes[i] for i, m in zip(pair, matches.T, strict=True)
-        ]
+        ends = found.pixels(pair[0])[matches[:, 0]], found.pixels(pair[1])[matches[:, 1]]
         others = others[np.abs(ends[0][others] - ends[1][others]).max(axis=1) > 1]  # or it is a caption's
-        kept[others] = ask_neighbours(ends[0], ends[1], others, np.arange(len(matches))).votes >= _COHERENT
+        kept[others] = ask_neighbours(*ends, others, np.arange(len(matches))).votes >= _COHERENT
         if verified.any() and (others := others[~kept[others]]).size >= _FIRM:
             kept[others] = verify(*ends, np.column_stack([others, others]), TOLERANCE).is_inlier
     return matches[kept] if verified.any() or kept.sum() >= _FIRM else matches[:0]
 
 
-def _twins(found: PhotoMatches, image: int, among: np.ndarray) -> np.ndarray:
-    """(N,) the keypoints `among` (N,) that look like another, elsewhere in their photo."""
-    pixels, descriptors = found.keypoints[image].pixels / found.pixel_sizes[image], found.descriptors(image)
-    rows, has_twin = np.flatnonzero(among), np.zeros(len(pixels), bool)
+def _twins(found: PhotoMatches, image: int, among: np.ndarray | slice) -> np.ndarray:
+    """(N,) the keypoints, of those `among` them, that look like another one elsewhere in their photo."""
+    pixels, descriptors = found.pixels(image), found.descriptors(found.photos.names[image])
+    rows, has_twin = np.arange(len(pixels))[among], np.zeros(len(pixels), bool)
     first, second = np.nonzero(descriptors[rows] @ descriptors.T > _TWIN)
     has_twin[rows[first[np.abs(pixels[rows[first]] - pixels[second]).max(axis=1) > REACH]]] = True
     return has_twin
@@ -138,11 +124,10 @@ def _bursts(photos: Photos, keypoints: list[Keypoints], matches: dict[Pair, np.n
     """(I,) for each photo, the one with the most keypoints among those from nearly the same place."""
     edges, count = (photos.sizes / photos.zooms).max(axis=1), len(keypoints)
     shifts = sparse.lil_array((count, count))
+    places = [found.pixels @ [1, 1j] / edge for found, edge in zip(keypoints, edges, strict=True)]
     for pair, rows in matches.items():
         if len(rows := rows[:: len(rows) // 50 + 1]) >= _FIRM:
-            here, there = (
-                keypoints[i].pixels[m] @ [1, 1j] / edges[i] for i, m in zip(pair, rows.T, strict=True)
-            )
+            here, there = places[pair[0]][rows[:, 0]], places[pair[1]][rows[:, 1]]
             if (shift := np.median(np.abs(there - here))) < _BURST[0]:
                 similar = np.polyval(np.polyfit(here, there, 1), here)
                 shifts[pair] = shift + 1e-9 if np.median(np.abs(similar - there)) < _BURST[1] else 0

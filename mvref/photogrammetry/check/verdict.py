@@ -40,7 +40,7 @@ _LEAST_PARALLAX = np.radians(0.2)
 _CONTRADICTED = 0.03, 0.1  # of what the pairs share: from which a model is doubtful, and bad
 
 _STANDARD_ERRORS, _LEAST_GAIN = 2.5, 0.01
-_EXPLAINED, _LOST = 0.3, 4.0  # an error up to which a tile is explained; times that, from which it is lost
+_INLIER_ERROR = 0.3
 _TORN_SHARE = 0.02  # of the observations
 _USELESS_ERROR = 10.0  # beyond which sets of cameras are not ranked
 _LOST_SHARE = 0.05  # of the tiles
@@ -79,19 +79,15 @@ def are_few(count: int, total: int) -> bool:
 
 def assess(judge: Judge, fit: Fit, calibrated: bool = False) -> Assessment:
     """With `calibrated`, the intrinsics are known, and the photos need not determine them."""
-    errors, placed, names = (
-        fit.photo_errors / fit.units,
-        judge.photos.present & (fit.numbers >= 0),
-        fit.evidence.names,
-    )
+    errors, names = fit.photo_errors / fit.units, fit.evidence.names
+    placed = judge.photos.present & (fit.numbers >= 0)
     judged, is_bad, blurred = ~np.isnan(errors), errors > BAD_PHOTO_ERROR, placed & fit.evidence.blurred
     fits, is_usable = fit.typical <= _GOOD_ERROR, fit.typical <= _BAD_ERROR
     outliers, movers = is_bad & (errors > OUTLYING * fit.typical) & is_usable, _movers(fit) & fits
     order = fit.evidence.in_order(placed & ~outliers)
     apart = _outside_largest(order, fit.part_of, judged & ~blurred & ~movers) & is_usable
-    links = weak_links(
-        [i for i in order if apart[i] or not fit.part_of[i]], fit.parts, fit.evidence.pairs
-    ) * int(is_usable)
+    joined = [photo for photo in order if is_usable and (apart[photo] or not fit.part_of[photo])]
+    links = weak_links(joined, fit.parts, fit.evidence.pairs)
 
     measured, unresolved = (np.where(placed, each[:, fit.numbers], np.nan) for each in fit.uncertainty[:2])
     sigmas = np.hypot(measured, unresolved)
@@ -170,9 +166,7 @@ def assess(judge: Judge, fit: Fit, calibrated: bool = False) -> Assessment:
         (is_open, DOUBTFUL, "the photos leave its camera uncertain"),
         strict=True,
     )
-    verdict = min(
-        [GOOD, *(finding.verdict for finding in findings)], key=[BAD, UNKNOWN, DOUBTFUL, GOOD].index
-    )
+    verdict = next((v for v in (BAD, UNKNOWN, DOUBTFUL) if any(f.verdict == v for f in findings)), GOOD)
     columns = np.select(conditions, verdicts, GOOD), np.select(conditions, causes, "")
     return Assessment(verdict, findings, *columns, sigmas, links, outliers | apart)
 
@@ -240,9 +234,8 @@ def _folds(fit: Fit, outliers: np.ndarray) -> list[Finding]:
     is_lone = outliers & ~np.isin(fit.numbers, np.concatenate([[], *fit.uncertainty.parts]))
     matches[is_lone[pairs].any(axis=1)] = 0
     rows, is_decisive, is_strong = contradictions(found, fit.cameras.frame_of[found.pairs], matches)
-    share = found.counts[rows[np.ptp(fit.part_of[pairs[rows]], axis=1) == 0]].sum() / max(
-        found.counts.sum(), 1
-    )
+    within_parts = rows[np.ptp(fit.part_of[pairs[rows]], axis=1) == 0]
+    share = found.counts[within_parts].sum() / max(found.counts.sum(), 1)
     if not is_decisive.any() and share <= _CONTRADICTED[0]:
         return []
     is_sure = (is_decisive.sum() > 1 and (is_decisive & is_strong).any()) or share > _CONTRADICTED[1]
@@ -259,7 +252,7 @@ def compare(fit: Fit, other: Fit) -> Comparison:
     """Whether the first set of cameras is the better. Both must have been fitted to the same evidence.
 
     The better has the lower cost by more than chance, and neither a higher error nor a lower PSNR. It also
-    keeps what the other explains well: a tile does not fit several photos by luck.
+    keeps what the other fits well: a tile does not fit several photos by luck.
     """
     tracks = fit.evidence.tracks
     gain = mean_by_photo(fit.tile_psnrs - other.tile_psnrs, tracks)
@@ -279,21 +272,18 @@ def compare(fit: Fit, other: Fit) -> Comparison:
         return Comparison(SAME, gain, MOVING_OBJECT)
     if _is_bent_beside(winner, loser):
         return Comparison(SAME, gain, "be bent")
-    if winner.error > _USELESS_ERROR * np.median(winner.units):
-        return Comparison(SAME, gain)
-    if sign * gain.value < 0 or (len(winner.rows) <= len(loser.rows) and winner.error > loser.error):
+    is_coarser = sign * gain.value < 0 or (len(winner.rows) <= len(loser.rows) and winner.error > loser.error)
+    if is_coarser or winner.error > _USELESS_ERROR * np.median(winner.units):
         return Comparison(SAME, gain)
     return Comparison(BETTER if sign > 0 else WORSE, gain)
 
 
 def _is_bent_beside(fit: Fit, other: Fit) -> bool:
     """Whether these cameras fit more closely, but are certainly much further from the best ones."""
-    (measured, unresolved, parts), others = fit.uncertainty, np.hypot(*other.uncertainty[:2])
-    if not parts or not other.uncertainty.parts:
-        return False
-    measured, unresolved, others = (np.nanmedian(each, axis=1) for each in (measured, unresolved, others))
+    measured, unresolved = np.median(np.nan_to_num(fit.uncertainty[:2]), axis=2)
+    others = np.median(np.nan_to_num(np.hypot(*other.uncertainty[:2]), nan=np.inf), axis=1)
     return bool(
-        (measured > np.fmax(_MEASURED * _LIMITS[:, 0], np.fmax(_CERTAIN * unresolved, 2 * others)))[:2].any()
+        (measured > np.max([_MEASURED * _LIMITS[:, 0], _CERTAIN * unresolved, 2 * others], 0))[:2].any()
     )
 
 
@@ -317,10 +307,14 @@ def _breaks(fit: Fit, other: Fit) -> bool:
 
 
 def _lost_share(fit: Fit, other: Fit) -> float:
-    """Of the tiles that three photos show: those that the other cameras explain well, and these do not."""
+    """Of the tiles that three photos show: those that the other cameras fit well, and these do not."""
     tracks = fit.evidence.tracks
     errors, others = (
         np.maximum.reduceat(f.errors / f.units[tracks.image_of], tracks.starts[:-1]) for f in (fit, other)
     )
-    lost = (others < _EXPLAINED) & (errors > _LOST * np.maximum(others, _EXPLAINED / 3)) & np.isfinite(errors)
+    lost = (
+        (others < _INLIER_ERROR)
+        & (errors > OUTLYING * np.maximum(others, _INLIER_ERROR / 3))
+        & np.isfinite(errors)
+    )
     return float(lost[tracks.lengths > 2].sum() / max((tracks.lengths > 2).sum(), 1))
