@@ -64,20 +64,20 @@ class _Candidates(NamedTuple):
     blurred: np.ndarray  # (I,)
 
 
-def gather_evidence(
-    photos: Photos, seeds: Seeds, threads: Threads, earlier: Evidence | None = None
-) -> Evidence:
-    """Tiles about the `seeds`, added to the `earlier` ones."""
+def no_evidence(photos: Photos, threads: Threads) -> Evidence:
+    """With no tiles yet."""
     sizes = np.rint(photos.sizes / photos.zooms * photos.stored_zooms).astype(int)
-    blurred = (
-        earlier.blurred if earlier else np.array(threads.map(partial(_is_blurred, photos), range(len(sizes))))
-    )
+    blurred = np.array(threads.map(partial(_is_blurred, photos), range(len(sizes))))
+    return Evidence(photos.names, sizes, Tracks.empty(), np.empty((0, 2, 2)), NO_TILES, {}, 0.0, blurred)
+
+
+def with_tiles(evidence: Evidence, photos: Photos, seeds: Seeds, threads: Threads) -> Evidence:
+    """The evidence with more tiles, which lie about the `seeds`."""
+    sizes, coarseness = evidence.sizes, seeds.pixel_sizes * photos.zooms.mean(axis=1)
     levels = np.ceil(np.log2(np.maximum(photos.sizes.max(axis=1) / _LONGEST_EDGE, 1))).astype(int)
     count = int(np.clip(_TILES_IN_ALL / photos.present.sum(), *_TILES))
     rendered = max(1, round(count * photos.present.sum() / _TILES_IN_ALL))
-    candidates = _Candidates(
-        photos, *seeds.tracks(photos.zooms), seeds.pixel_sizes * photos.zooms.mean(axis=1), blurred
-    )
+    candidates = _Candidates(photos, *seeds.tracks(photos.zooms), coarseness, evidence.blurred)
 
     def align(job: tuple[int, np.ndarray]) -> tuple[Tracks, np.ndarray, Tiles]:
         tracks, shapes = _align_from(candidates, *job, levels[job[0]])
@@ -88,18 +88,11 @@ def gather_evidence(
         return replace(tracks, pixels=pixels, whitening=whitening), shapes, tiles
 
     found = threads.map(align, _choose_tiles(candidates.tracks, photos.sizes, count), "Aligning tiles")
-    first = (
-        (earlier.tracks, earlier.shapes, earlier.tiles)
-        if earlier
-        else (Tracks.empty(), np.empty((0, 2, 2)), NO_TILES)
-    )
-    tracks, shapes, tiles = zip(first, *found, strict=True)
-    joined = Tiles.join(tiles, [len(part) for part in shapes], 0.5 ** levels[:, None] * photos.sizes / sizes)
-    pairs = {pair: len(rows) for pair, rows in seeds.matches.items()} | (earlier.pairs if earlier else {})
-    repeated = (earlier or seeds).repeated
-    return Evidence(
-        photos.names, sizes, Tracks.join(tracks), np.concatenate(shapes), joined, pairs, repeated, blurred
-    )
+    tracks, shapes, tiles = zip((evidence.tracks, evidence.shapes, evidence.tiles), *found, strict=True)
+    tiled = Tiles.join(tiles, [len(part) for part in shapes], 0.5 ** levels[:, None] * photos.sizes / sizes)
+    pairs = {pair: len(rows) for pair, rows in seeds.matches.items()} | evidence.pairs
+    evidence = replace(evidence, tracks=Tracks.join(tracks), shapes=np.concatenate(shapes), tiles=tiled)
+    return replace(evidence, pairs=pairs, repeated=evidence.repeated or seeds.repeated)
 
 
 def _is_blurred(photos: Photos, image: int) -> bool:

@@ -10,7 +10,7 @@ from mvref.io.scene import MatchedKeypoints
 from mvref.options import Options
 from mvref.photogrammetry.adjustment.bundle import CameraSet
 from mvref.photogrammetry.capture.masks import Masks
-from mvref.photogrammetry.check.evidence import LEAST_OBSERVATIONS, Evidence, gather_evidence
+from mvref.photogrammetry.check.evidence import LEAST_OBSERVATIONS, Evidence, no_evidence, with_tiles
 from mvref.photogrammetry.check.fit import Fit
 from mvref.photogrammetry.check.fixed import find_fixed_parts
 from mvref.photogrammetry.check.matches import QUICK, THOROUGH, Matching, reduced_photo
@@ -62,12 +62,14 @@ class Judge:
             some = present[:: len(present) // 3 + 1]
             found = self.matching.among(QUICK, some) if self._matches else self.matching.at(QUICK)
             seeds = given_seeds(self._matches, found) if self._matches else find_seeds(found)
-            self._evidence = gather_evidence(self.photos, seeds, self.threads)
+            self._evidence = with_tiles(
+                no_evidence(self.photos, self.threads), self.photos, seeds, self.threads
+            )
             fit = Fit.of(self._evidence, names, cameras)
             if self._matches or seeds.repeated > MOSTLY_REPEATED or not len(weak := self._weak_places(fit)):
                 return fit
             found = self.matching.among(THOROUGH, weak)
-            self._evidence = gather_evidence(self.photos, find_seeds(found), self.threads, self._evidence)
+            self._evidence = with_tiles(self._evidence, self.photos, find_seeds(found), self.threads)
         return Fit.of(self._evidence, names, cameras)
 
     def _weak_places(self, fit: Fit) -> np.ndarray:

@@ -5,7 +5,7 @@ measure, and its inverse is the covariance of what they cannot. H is never inver
 gradients of random residuals draws samples from that covariance (Papandreou and Yuille, NeurIPS 2010).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -19,11 +19,12 @@ from mvref.threads import ONE_THREAD
 
 _BATCHES, _BATCH = 4, 8  # of samples; 32 settle a sigma to about a tenth
 _LOSS_SCALE = 3.0  # standard deviations, or median residuals if those are larger
-_POINT_DAMPING, _DAMPINGS = 1e-12, (0, 1e-12, 1e-9, 1e-6)  # the next is tried if rounding defeats one
+_DAMPINGS = 0, 1e-16, 1e-14, 1e-11, 1e-8  # the next is tried if rounding defeats one
 _LEAST_NOISE = 0.5  # of the stated one; a few observations are fitted more closely than they are right
 # Observations err together, so a step of up to `_CHANCE` plain standard deviations is no sign of an error.
 _CHANCE = 3.0
 _CALIBRATION = 0.6  # real errors of refined cameras, in plain standard deviations
+_ROLLING = 2.5  # times that, for the errors of a rolling shutter's motions, which are held here
 _RIGID = 0.01, 0.05  # the error and the uncertainty of a link between two frames, in depths
 _LEVER = 3.0  # depths that a radian counts as
 _LEAST_SPREAD = 0.03  # of the depth, for cameras that stand in one place
@@ -61,19 +62,17 @@ class _Intrinsics:
         squares = np.square(offsets).sum(axis=1) / np.square(halves).sum(axis=1)
         return at.by_pixel @ np.dstack([offsets, offsets * squares[:, None]])
 
-    def stepped(self, cameras: CameraSet, step: np.ndarray) -> CameraSet:
-        raise NotImplementedError("these parameters are only ever linearised")
-
 
 def estimate_uncertainty(cameras: CameraSet, tracks: Tracks, calibrated: bool = False) -> Uncertainty:
     """From tracks whose points fit the cameras. With `calibrated`, the intrinsics are taken as known."""
     if not len(tracks):
         return Uncertainty(*np.full((2, 3, len(cameras)), np.nan), [])
-    frames, blocks = len(cameras.frame_centres), (Poses(), _Intrinsics())
+    frames = len(cameras.frame_centres)
+    blocks: Any = Poses(), _Intrinsics()  # which is only ever linearised
     system = ReducedSystem(cameras, tracks, blocks, ONE_THREAD)
     loss_scale = _LOSS_SCALE * max(float(np.median(residual_lengths(cameras, tracks))), 1)
     linear = linearise(cameras, tracks, loss_scale, blocks)
-    eliminated = eliminate(tracks, linear, _POINT_DAMPING)
+    eliminated = eliminate(tracks, linear, 0.0)
     hessian, gradient = system.of_observations(linear, eliminated)
     by_camera = _rows(linear.by_image, system.columns[tracks.image_of], len(gradient))
     by_point = _rows(eliminated.couplings, 3 * tracks.point_of[:, None] + np.arange(3), 3 * len(tracks))
@@ -81,10 +80,11 @@ def estimate_uncertainty(cameras: CameraSet, tracks: Tracks, calibrated: bool = 
     def beyond_points(residuals: np.ndarray) -> np.ndarray:
         return residuals - by_point @ (by_point.T @ residuals)
 
-    # The prior is as wide as the scene. It only stands in for the gauge, and for what nothing observes.
-    depths = _frame_depths(cameras, tracks)
-    prior, rng = np.ones(len(gradient)), np.random.default_rng(0)
-    prior[: 6 * frames].reshape(-1, 6)[:, 3:] = 1 / depths[:, None]
+    # The prior stands in for the gauge and for what nothing observes. Even all of it hardly holds the scale.
+    depths, rng = _frame_depths(cameras, tracks), np.random.default_rng(0)
+    extents = (cameras.frame_centres - np.median(cameras.frame_centres, axis=0)) / depths[:, None]
+    prior = np.ones(len(gradient))
+    prior[: 6 * frames].reshape(-1, 6)[:, 3:] = 1 / (max(np.linalg.norm(extents), 1) * depths[:, None])
     batches = (rng.standard_normal((by_camera.shape[0], _BATCH), np.float32) for _ in range(_BATCHES))
     noise = np.hstack([by_camera.T @ beyond_points(batch) for batch in batches])
     sides = np.column_stack([-gradient, noise + prior[:, None] * rng.standard_normal(noise.shape)])
@@ -103,14 +103,15 @@ def estimate_uncertainty(cameras: CameraSet, tracks: Tracks, calibrated: bool = 
     # A focal length that is left open moves all cameras alike, and must not split them.
     free, held = solved(1.0), solved(1e9)
     scales = _scale_changes(cameras, tracks, eliminated.factors, by_point.T @ by_camera, held)
-    parts = _parts(cameras, tracks, *_motions(cameras, held), scales, depths)
+    parts = _parts(cameras, tracks, held, scales, depths)
     errors = _aligned(cameras, held if calibrated else free, parts[0] if parts else tracks.image_of, depths)
     errors[:, ~np.isin(cameras.frame_of, cameras.frame_of[tracks.image_of])] = np.nan
     errors[2, np.array([camera.is_spherical for camera in cameras.lenses])[cameras.lens_of]] = 0
     variances = errors[:, :, 1:].mean(axis=2)
     by_chance = np.minimum(_CHANCE**2 * variances / (errors[:, :, 0] + 1e-300), 1)
     measured = np.sqrt(errors[:, :, 0] * (1 - by_chance**2))
-    return Uncertainty(measured, _CALIBRATION * np.sqrt(variances), parts)
+    factor = _CALIBRATION * (1 if cameras.shutter is None else _ROLLING)
+    return Uncertainty(measured, factor * np.sqrt(variances), parts)
 
 
 def rigid_parts(cameras: CameraSet, tracks: Tracks) -> list[np.ndarray]:
@@ -120,9 +121,8 @@ def rigid_parts(cameras: CameraSet, tracks: Tracks) -> list[np.ndarray]:
 
 def covisibility(point_of: np.ndarray, image_of: np.ndarray, images: int) -> sparse.csr_array:
     """(I, I) the number of points that each two images both observe."""
-    seen = sparse.csr_array(
-        (np.ones(len(point_of)), (point_of, image_of)), (point_of.max(initial=0) + 1, images)
-    )
+    shape = point_of.max(initial=0) + 1, images
+    seen = sparse.csr_array((np.ones(len(point_of)), (point_of, image_of)), shape)
     return sparse.csr_array(seen.T @ seen)
 
 
@@ -169,19 +169,15 @@ def _scale_changes(
 
 
 def _parts(
-    cameras: CameraSet,
-    tracks: Tracks,
-    rotations: np.ndarray,
-    translations: np.ndarray,
-    scales: np.ndarray,
-    depths: np.ndarray,
+    cameras: CameraSet, tracks: Tracks, steps: np.ndarray, scales: np.ndarray, depths: np.ndarray
 ) -> list[np.ndarray]:
     """Two covisible frames are of one part if one similarity moves both, in the step and in the samples.
 
     A frame on which two parts hinge has the scale of neither, and joins the larger.
     """
-    count = len(depths)
+    count, (rotations, translations) = len(depths), _motions(cameras, steps)
     here, there = covisibility(tracks.point_of, cameras.frame_of[tracks.image_of], count).nonzero()
+    observed = set(np.flatnonzero(np.isin(cameras.frame_of, here)).tolist())
     baselines = (cameras.frame_centres[there] - cameras.frame_centres[here])[:, None]
     carried = translations[here] + np.cross(rotations[here], baselines) + scales[here, :, None] * baselines
     squares = np.square(translations[there] - carried).sum(axis=2) / np.square(depths[here, None])
@@ -201,11 +197,8 @@ def _parts(
     hinges = np.flatnonzero(follows & (sizes[there] == 1))
     hinges = hinges[np.argsort(sizes[here[hinges]], kind="stable")]
     labels[there[hinges]] = labels[here[hinges]]
-    observed = np.bincount(cameras.frame_of[tracks.image_of], minlength=count)[cameras.frame_of] > 0
-    parts = [
-        rows for _, rows in rows_by_label(labels[cameras.frame_of]) if len(rows) > 1 and observed[rows[0]]
-    ]
-    return sorted(parts, key=len, reverse=True)
+    parts = (rows for _, rows in rows_by_label(labels[cameras.frame_of]))
+    return sorted((rows for rows in parts if len(rows) > 1 and rows[0] in observed), key=len, reverse=True)
 
 
 def _aligned(cameras: CameraSet, steps: np.ndarray, anchors: np.ndarray, depths: np.ndarray) -> np.ndarray:
@@ -215,17 +208,13 @@ def _aligned(cameras: CameraSet, steps: np.ndarray, anchors: np.ndarray, depths:
     translations = (translations + np.cross(rotations, arms)).swapaxes(1, 2)
     anchors = np.unique(anchors)
     centres = cameras.centres - cameras.centres[anchors].mean(axis=0)
-    spread = max(
-        np.sqrt(centres[anchors].var(axis=0).sum()),
-        _LEAST_SPREAD * np.median(depths[cameras.frame_of[anchors]]),
-    )
-    shifts = np.broadcast_to(np.eye(3), (len(centres), 3, 3))
-    basis = np.dstack([shifts, np.cross(shifts, centres[:, None]), centres])  # (I, 3, 7)
+    least = _LEAST_SPREAD * np.median(depths[cameras.frame_of[anchors]])
+    axes = np.broadcast_to(np.eye(3), (len(centres), 3, 3))
+    basis = np.dstack([axes, np.cross(axes, centres[:, None]), centres])  # (I, 3, 7)
     similarity = np.linalg.lstsq(basis[anchors].reshape(-1, 7), np.vstack(translations[anchors]))[0]
+    of_rotations = np.square(rotations - rotations[anchors].mean(axis=0)).sum(axis=2)
+    of_centres = np.square(translations - basis @ similarity).sum(axis=1)
+    of_focal_lengths = np.square(steps[6 * len(cameras.frame_centres) + 2 * cameras.lens_of])
     return np.array(
-        [
-            np.square(rotations - rotations[anchors].mean(axis=0)).sum(axis=2),
-            np.square(translations - basis @ similarity).sum(axis=1) / spread**2,
-            np.square(steps[6 * len(cameras.frame_centres) + 2 * cameras.lens_of]),
-        ]
+        [of_rotations, of_centres / max(centres[anchors].var(0).sum(), least**2), of_focal_lengths]
     )

@@ -116,7 +116,11 @@ def test_pairs_alone_fix_no_scale():
 
 
 @pytest.mark.slow
-def test_a_long_path_is_one_part_whose_ends_are_least_sure():
-    found = estimate_uncertainty(*street(2000, each=12))
-    assert [len(part) for part in found.parts] == [2000]
-    assert found.unresolved[0, [0, -1]].min() > 1.3 * found.unresolved[0, 1000]
+def test_a_long_path_is_least_sure_at_its_ends_and_splits_at_a_hinge():
+    cameras, tracks = street(600, each=12)
+    found = estimate_uncertainty(cameras, tracks)
+    assert [len(part) for part in found.parts] == [600]
+    assert found.unresolved[0, [0, -1]].min() > 1.3 * found.unresolved[0, 300]
+    ends = tracks.image_of[tracks.starts[:-1]], tracks.image_of[tracks.starts[1:] - 1]
+    hinged = tracks.select_points((ends[1] <= 400) | (ends[0] >= 400))
+    assert [len(part) for part in rigid_parts(cameras, hinged)] == [401, 199]
