@@ -30,10 +30,12 @@ _FOCAL_FACTORS = 2.0 ** (np.array([-8, -6, -4, -3, -2, -1, 1, 2, 3, 4, 6, 8]) / 
 _OPENCV = "y down and z forward, as in COLMAP and OpenCV"
 _OPENGL = "y up and z backward, as in transforms.json, OpenGL, Blender and ARKit"
 _CONVENTION = "The poses follow another convention: "
-_INVERTED = (
-    f"{_CONVENTION}they are inverted (camera-to-world where world-to-camera is expected, or the reverse)"
+_OTHER_AXES = f"their y and z axes are negated (cameras have either {_OPENCV}, or {_OPENGL})"
+_INVERTED = "they are inverted (camera-to-world where world-to-camera is expected, or the reverse)"
+_UPSIDE_DOWN = (
+    "their x and y axes are negated, as in PyTorch3D, or else the photos are stored upside down and the "
+    "cameras describe them as turned by their EXIF orientation"
 )
-_REWRITE = "Correct that where the file is written."
 _REFIT = "Fit the lens again."
 
 
@@ -96,9 +98,8 @@ def better_reading(fit: Fit) -> tuple[Reading, float] | None:
 
     def is_clear(reading: Reading, gain: float, needed: float) -> bool:
         residual = np.median(triangulate(reading.cameras, tracks).errors(reading.cameras))
-        return gain > needed and residual < _ROUGH * np.median(
-            [max(lens.size) for lens in fit.cameras.lenses]
-        )
+        edge = np.median([max(camera.size) for camera in fit.cameras.lenses])
+        return gain > needed and residual < _ROUGH * edge
 
     def best_of(readings: Iterable[Reading]) -> tuple[Reading, float]:
         scored = ((reading, given / max(error(reading.cameras), 1e-9)) for reading in readings)
@@ -120,34 +121,30 @@ def better_reading(fit: Fit) -> tuple[Reading, float] | None:
 
 def _pose_readings(cameras: CameraSet) -> Iterator[Reading]:
     """Any other mix of inverting and negating differs from one of these only by a rotation of the world."""
-    axes = f"their y and z axes are negated (cameras have either {_OPENCV}, or {_OPENGL})"
-    yield Reading(_CONVENTION + axes, _REWRITE, _negated(cameras, 1, 2))
-    yield Reading(
-        f"{_CONVENTION}their x and y axes are negated, as in PyTorch3D, or else the photos are stored upside "
-        "down and the cameras describe them as turned by their EXIF orientation",
-        "Correct the axes where the file is written, or save the photos upright.",
-        _negated(cameras, 0, 1),
-    )
-    yield Reading(f"{_CONVENTION}their x and z axes are negated", _REWRITE, _negated(cameras, 0, 2))
-    yield Reading(f"{_INVERTED}, with {_OPENCV}", _REWRITE, _inverted(cameras))
-    yield Reading(f"{_INVERTED}, with {_OPENGL}", _REWRITE, _negated(_inverted(cameras), 1, 2))
-    # A file holds a rotation and a translation. Where the rotation is misread, the centre follows.
-    rotations = cameras.frame_rotations
-    translations = -np.einsum("nij,nj->ni", rotations, cameras.frame_centres - cameras.origin)
-    reordered = Rotation.from_quat(np.roll(Rotation.from_matrix(rotations).as_quat(), 1, axis=1)).as_matrix()
-    for cause, meant in (
-        ("their quaternions are written x, y, z, w, and COLMAP has w first", reordered),
-        ("their rotations are transposed", rotations.transpose(0, 2, 1)),
+    # Inverting a pose depends on where the world's origin is.
+    rotations, centres = cameras.frame_rotations, cameras.frame_centres - cameras.origin
+    translations, transposed = -np.einsum("nij,nj->ni", rotations, centres), rotations.transpose(0, 2, 1)
+    w_last = Rotation.from_quat(np.roll(Rotation.from_matrix(rotations).as_quat(), 1, axis=1)).as_matrix()
+    about_x, about_y, about_z = 2 * np.eye(3)[:, :, None] - 1  # half a revolution negates the other two axes
+
+    def centres_with(meant: np.ndarray) -> np.ndarray:
+        """A file holds a rotation and a translation. Where the rotation is misread, the centre follows."""
+        return -np.einsum("nji,nj->ni", meant, translations)
+
+    for cause, meant, at in (
+        (_OTHER_AXES, about_x * rotations, centres),
+        (_UPSIDE_DOWN, about_z * rotations, centres),
+        ("their x and z axes are negated", about_y * rotations, centres),
+        (f"{_INVERTED}, with {_OPENCV}", transposed, translations),
+        (f"{_INVERTED}, with {_OPENGL}", about_x * transposed, translations),
+        ("their quaternions are written x, y, z, w, and COLMAP has w first", w_last, centres_with(w_last)),
+        ("their rotations are transposed", transposed, centres_with(transposed)),
+        ("their translations are the cameras' centres", rotations, translations),
+        ("their rotations are transposed", transposed, centres),
     ):
-        centres = cameras.origin - np.einsum("nji,nj->ni", meant, translations)
-        yield Reading(
-            _CONVENTION + cause, _REWRITE, replace(cameras, frame_rotations=meant, frame_centres=centres)
-        )
-    for cause, meant in (
-        ("their translations are the cameras' centres", {"frame_centres": translations + cameras.origin}),
-        ("their rotations are transposed", {"frame_rotations": rotations.transpose(0, 2, 1)}),
-    ):
-        yield Reading(_CONVENTION + cause, _REWRITE, replace(cameras, **meant))
+        read = replace(cameras, frame_rotations=meant, frame_centres=at + cameras.origin)
+        remedy = ", or save the photos upright." if cause == _UPSIDE_DOWN else "."
+        yield Reading(_CONVENTION + cause, f"Correct that where the file is written{remedy}", read)
 
 
 def _lens_readings(cameras: CameraSet) -> Iterator[Reading]:
@@ -182,18 +179,5 @@ def _lens_readings(cameras: CameraSet) -> Iterator[Reading]:
 
 
 def _centred(lens: Camera) -> Camera:
-    params = np.array(lens.params, float)
-    params[lens.to_colmap().principal_point_idxs()] = np.divide(lens.size, 2)
-    return lens.with_params(params)
-
-
-def _inverted(cameras: CameraSet) -> CameraSet:
-    """Inverting a pose depends on where the world's origin is."""
-    rotations, centres = cameras.frame_rotations, cameras.frame_centres - cameras.origin
-    centres = -np.einsum("nij,nj->ni", rotations, centres) + cameras.origin
-    return replace(cameras, frame_rotations=rotations.transpose(0, 2, 1), frame_centres=centres)
-
-
-def _negated(cameras: CameraSet, *axes: int) -> CameraSet:
-    signs = np.where(np.isin(range(3), axes), -1.0, 1.0)
-    return replace(cameras, frame_rotations=signs[:, None] * cameras.frame_rotations)
+    centre = {"cx": lens.size[0] / 2, "cy": lens.size[1] / 2}
+    return Camera.from_values(lens.model, lens.size, lens.values | centre)
