@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from mvref.photogrammetry.adjustment.adjust import ReducedSystem, eliminate, linearise, residual_lengths
 from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks, rows_by_label
 from mvref.photogrammetry.adjustment.factorisation import factorised
+from mvref.photogrammetry.adjustment.motion import Motions
 from mvref.photogrammetry.adjustment.problem import Poses, Projections
 from mvref.threads import ONE_THREAD
 
@@ -23,8 +24,10 @@ _DAMPINGS = 0, 1e-16, 1e-14, 1e-11, 1e-8  # the next is tried if rounding defeat
 _LEAST_NOISE = 0.5  # of the stated one; a few observations are fitted more closely than they are right
 # Observations err together, so a step of up to `_CHANCE` plain standard deviations is no sign of an error.
 _CHANCE = 3.0
+_CLEAR_GAIN = 0.7  # the cost that a step removes to be believed, over the cost that it leaves
+_LOCAL_GAIN = 7.0  # times that, for one frame's cost to do
 _CALIBRATION = 0.6  # real errors of refined cameras, in plain standard deviations
-_ROLLING = 2.5  # times that, for the errors of a rolling shutter's motions, which are held here
+_MOTION = 1e-3  # radians or world units in one readout: how well a rolling shutter's motions are known
 _RIGID = 0.01, 0.05  # the error and the uncertainty of a link between two frames, in depths
 _LEVER = 3.0  # depths that a radian counts as
 _LEAST_SPREAD = 0.03  # of the depth, for cameras that stand in one place
@@ -68,7 +71,7 @@ def estimate_uncertainty(cameras: CameraSet, tracks: Tracks, calibrated: bool = 
     if not len(tracks):
         return Uncertainty(*np.full((2, 3, len(cameras)), np.nan), [])
     frames = len(cameras.frame_centres)
-    blocks: Any = Poses(), _Intrinsics()  # which is only ever linearised
+    blocks: Any = Poses(), _Intrinsics(), *[Motions()] * (cameras.shutter is not None)  # never stepped
     system = ReducedSystem(cameras, tracks, blocks, ONE_THREAD)
     loss_scale = _LOSS_SCALE * max(float(np.median(residual_lengths(cameras, tracks))), 1)
     linear = linearise(cameras, tracks, loss_scale, blocks)
@@ -85,33 +88,45 @@ def estimate_uncertainty(cameras: CameraSet, tracks: Tracks, calibrated: bool = 
     extents = (cameras.frame_centres - np.median(cameras.frame_centres, axis=0)) / depths[:, None]
     prior = np.ones(len(gradient))
     prior[: 6 * frames].reshape(-1, 6)[:, 3:] = 1 / (max(np.linalg.norm(extents), 1) * depths[:, None])
+    intrinsics = slice(6 * frames, 6 * frames + 2 * len(cameras.lenses))
+    prior[intrinsics.stop :] = 1 / _MOTION
     batches = (rng.standard_normal((by_camera.shape[0], _BATCH), np.float32) for _ in range(_BATCHES))
     noise = np.hstack([by_camera.T @ beyond_points(batch) for batch in batches])
-    sides = np.column_stack([-gradient, noise + prior[:, None] * rng.standard_normal(noise.shape)])
+    draws = rng.standard_normal(noise.shape)
 
-    def solved(intrinsics_prior: float) -> np.ndarray:
-        """The step, and after it the samples, for noise of the size that the step leaves."""
-        prior[6 * frames :] = intrinsics_prior
+    def solved(is_held: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The step and after it the samples; and the squared residuals that the step leaves."""
+        prior[intrinsics] = 1e9 if is_held else 1
         for share in _DAMPINGS:
-            if (steps := factorised(hessian, prior**2 + share * np.abs(hessian.diagonal()))(sides)).any():
+            damping = prior**2 + share * np.abs(hessian.diagonal())
+            # The parts are found with held intrinsics. There, what only the damping holds has to move too.
+            sides = np.column_stack(
+                [-gradient, noise + (damping / prior if is_held else prior)[:, None] * draws]
+            )
+            if (steps := factorised(hessian, damping)(sides)).any():
                 break
-        left = beyond_points(linear.residuals.ravel() + by_camera @ steps[:, 0])
+        left = beyond_points(linear.residuals.ravel() + by_camera @ steps[:, 0]) ** 2
         freedoms = max(len(left) - 3 * len(tracks) - 6 * len(np.unique(tracks.image_of)), 1)
-        steps[:, 1:] *= max(np.sqrt(left @ left / freedoms), _LEAST_NOISE)
-        return steps
+        steps[:, 1:] *= max(np.sqrt(left.sum() / freedoms), _LEAST_NOISE)
+        return steps, left
 
     # A focal length that is left open moves all cameras alike, and must not split them.
-    free, held = solved(1.0), solved(1e9)
-    scales = _scale_changes(cameras, tracks, eliminated.factors, by_point.T @ by_camera, held)
-    parts = _parts(cameras, tracks, held, scales, depths)
-    errors = _aligned(cameras, held if calibrated else free, parts[0] if parts else tracks.image_of, depths)
+    free, held = solved(is_held=False), solved(is_held=True)
+    scales = _scale_changes(cameras, tracks, eliminated.factors, by_point.T @ by_camera, held[0])
+    parts = _parts(cameras, tracks, held[0], scales, depths)
+    steps, left = held if calibrated else free
+    errors = _aligned(cameras, steps, parts[0] if parts else tracks.image_of, depths)
     errors[:, ~np.isin(cameras.frame_of, cameras.frame_of[tracks.image_of])] = np.nan
     errors[2, np.array([camera.is_spherical for camera in cameras.lenses])[cameras.lens_of]] = 0
     variances = errors[:, :, 1:].mean(axis=2)
     by_chance = np.minimum(_CHANCE**2 * variances / (errors[:, :, 0] + 1e-300), 1)
-    measured = np.sqrt(errors[:, :, 0] * (1 - by_chance**2))
-    factor = _CALIBRATION * (1 if cameras.shutter is None else _ROLLING)
-    return Uncertainty(measured, factor * np.sqrt(variances), parts)
+    # What no camera model fits also pushes the cameras, and far along a flat valley, but gains little.
+    frame_of = cameras.frame_of[tracks.image_of].repeat(2)
+    before, after = (np.bincount(frame_of, costs, frames) for costs in (linear.residuals.ravel() ** 2, left))
+    gains = np.fmax(before.sum() / after.sum() - 1, (before / (after + 1e-300) - 1) / _LOCAL_GAIN)
+    belief = np.clip(gains / _CLEAR_GAIN, 0, 1)[cameras.frame_of] ** 2
+    measured = belief * np.sqrt(errors[:, :, 0] * (1 - by_chance**2))
+    return Uncertainty(measured, _CALIBRATION * np.sqrt(variances), parts)
 
 
 def rigid_parts(cameras: CameraSet, tracks: Tracks) -> list[np.ndarray]:

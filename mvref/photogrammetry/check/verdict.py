@@ -107,7 +107,7 @@ def assess(judge: Judge, fit: Fit, calibrated: bool = False) -> Assessment:
             findings.append(Finding(fault, verdict, photos, f"{cause}: {listing}. {remedy}"))
 
     def many(photos: np.ndarray) -> np.ndarray:
-        return photos & (not are_few(photos.sum(), placed.sum()))
+        return photos & (photos.sum() > max(1, _BAD_SHARE * placed.sum()))
 
     def by(errors: np.ndarray, photos: np.ndarray) -> str:
         rotation, position, _ = errors[:, photos].max(axis=1, initial=0)
@@ -122,7 +122,7 @@ def assess(judge: Judge, fit: Fit, calibrated: bool = False) -> Assessment:
         find(UNJUDGED, UNKNOWN, placed, cause, "Add photos that also show something which does not repeat.")
     else:
         loose = placed & (~judged | (is_usable & ~outliers & (fit.part_of < 0)))
-        verdict = UNKNOWN if not is_known else DOUBTFUL if many(loose).any() else GOOD
+        verdict = UNKNOWN if not is_known else GOOD if are_few(loose.sum(), placed.sum()) else DOUBTFUL
         cause = "These photos have too little texture in common with others to confirm their cameras"
         find(UNJUDGED, verdict, loose | (placed & (not is_known and not loose.any())), cause, again)
     if is_far or not fits:
