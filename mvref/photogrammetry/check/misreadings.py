@@ -68,7 +68,9 @@ def implausible_intrinsics(fit: Fit) -> dict[int, Flaw]:
         elif number in observed and not camera.is_spherical:
             pixels = fit.tracks.pixels[observed[number]]
             distorted = (pixels - camera.matrix[:2, 2]) / camera.matrix[[0, 1], [0, 1]]
-            ratios = np.nan_to_num((distorted @ [1, 1j]) / (camera.unproject(pixels)[:, :2] @ [1, 1j]), nan=1)
+            rays = camera.rays(pixels)  # a fisheye's distortion acts on their angles from the axis
+            ideal = rays[:, :2] / (np.sinc(np.arccos(rays[:, 2:]) / np.pi) if camera.is_fisheye else 1)
+            ratios = np.nan_to_num((distorted @ [1, 1j]) / (ideal @ [1, 1j]), nan=1)
             if (np.quantile(np.abs([ratios, np.angle(ratios)]), 0.99, axis=1) > _MOST_DISTORTION).any():
                 remedy = "It is making up for another fault; check the focal length and the poses."
                 flaws[photo] = Flaw(False, False, f"no real lens distorts its picture so. {remedy}")

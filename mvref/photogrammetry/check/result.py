@@ -104,8 +104,8 @@ class CheckResult:
         if judge.fixed_parts:
             share = np.mean([part.mean() for part in judge.fixed_parts.values()])
             findings.append(
-                f"{share:.0%} of the picture stays fixed while the scene moves, as a backdrop, a bonnet or a "
-                "date stamp does. That part was ignored; other programs need a mask for it."
+                f"{share:.0%} of the picture stays fixed while the scene moves, as a backdrop, a bonnet, a "
+                "date stamp, a tripod or a fisheye's rim does. It was ignored; other programs need a mask."
             )
 
         def neighbours(photo: int) -> tuple[str, ...]:
