@@ -1,5 +1,6 @@
 """The `mvref` command. Each subcommand imports what it needs, so that `--help` is instant."""
 
+import ctypes
 import gc
 import io
 import logging
@@ -20,6 +21,8 @@ from mvref.cli.flags import parser as _parser
 from mvref.errors import BadModelError, InputError
 from mvref.io import memory
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
 log = logging.getLogger("mvref")
 
 
@@ -31,6 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 0
     if not (name := arguments.pop("subcommand", None)):
         parser.error("choose a command")
+    if arguments.get("threads", 0) > 0 and "cv2" not in sys.modules:  # it would use every core
+        os.environ.setdefault("OPENCV_FOR_THREADS_NUM", str(arguments["threads"]))
     commands: dict[str, Any] = {"refine": _refine, "check": _check, "export": _export}
     commands |= {"reconstruct": _reconstruct, "demo": _demo, "benchmark": benchmark.run}
     try:
@@ -57,6 +62,10 @@ def run() -> None:
     if (code := memory.run_watched(sys.argv[1:])) is not None:
         sys.exit(code)
     gc.set_threshold(200_000)
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        # glibc would hand each photo's buffers back to the kernel, and fault them in again for the next.
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 256 << 20)
     code = main()
     gc.freeze()
     sys.exit(code)
