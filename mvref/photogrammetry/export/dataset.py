@@ -61,7 +61,7 @@ def write_dataset(
     model: pycolmap.Reconstruction,
     photos: ImageSet,
     folder: Path,
-    options: DatasetOptions = DatasetOptions(),  # noqa: B008
+    options: DatasetOptions,
     *,
     masks: Masks | None = None,
     motions: Motions | None = None,
@@ -70,14 +70,12 @@ def write_dataset(
     z_up: bool = False,
     verdict: str = "unknown",
     attachments: Attachments | None = None,
-    **older,  # type: ignore[no-untyped-def]
 ) -> list[str]:
     """Fill a fresh `folder`, and return sentences that describe it.
 
     Images in `without` are left out, as are those with no photo. `world` is a change to make and record,
     and `z_up` says that the result is level. Of `attachments`, the depths and splits are carried over.
     """
-    options = replace(options, **older)
     records, notes = records_of(model), []
     records.images = [image for image in records.images if image.name not in without]
     if absent := [image.name for image in records.images if image.name not in photos.sources]:

@@ -272,6 +272,11 @@ def pixel_aspects(model: pycolmap.Reconstruction, threads: int) -> dict[Size, fl
     square = {name: _size(camera) for name, camera in cameras.items() if len(camera.focal_length_idxs()) == 1}
     if not (tested := {square[names[0]]: names for names in _groups(square) if len(names) >= 3}):
         return {}
+    # A camera that only pans fits as well with any vertical focal length, and one that only tilts likewise.
+    rotations = Rotation.from_quat([pose.rotation.quat for _, pose in _poses(model).values()])
+    squares = np.square((rotations * rotations[0].inv()).as_rotvec()).mean(axis=0)
+    if squares.sum() - squares[:2].max() <= _LEAST_OTHER_ROTATION**2:
+        return {}
     freed = _adjusted_with(model, with_aspects(cameras, dict.fromkeys(tested, 1.0)), threads)
     fitted, aspects = cameras_of(freed), {}
     zoomed = cache(lambda: _adjusted_with(model, separated(cameras, cameras), threads))
@@ -279,7 +284,6 @@ def pixel_aspects(model: pycolmap.Reconstruction, threads: int) -> dict[Size, fl
         aspect = float(np.median([fitted[n].focal_length_x / fitted[n].focal_length_y for n in names]))
         if abs(aspect - 1) < _SQUARE or not 1 / _MOST_SQUEEZED < aspect < _MOST_SQUEEZED:
             continue
-        # A camera that rotates about one axis leaves the aspect open, and any other fault may then move it.
         error = _error(freed, names)
         if error < _BETTER_SHAPE * _error(model, names) and error < _error(zoomed(), names):
             aspects[size] = aspect
