@@ -25,6 +25,7 @@ _LEAST_NOISE = 0.5  # of the stated one; a few observations are fitted more clos
 # Observations err together, so a step of up to `_CHANCE` plain standard deviations is no sign of an error.
 _CHANCE = 3.0
 _CLEAR_GAIN = 0.7  # the cost that a step removes to be believed, over the cost that it leaves
+_SMALL_STEP = np.array([[np.radians(0.1)], [0.004], [0.008]])  # as errors; so much is believed in any case
 _LOCAL_GAIN = 7.0  # times that, for one frame's cost to do
 _CALIBRATION = 0.6  # real errors of refined cameras, in plain standard deviations
 _MOTION = 1e-3  # radians or world units in one readout: how well a rolling shutter's motions are known
@@ -125,7 +126,8 @@ def estimate_uncertainty(cameras: CameraSet, tracks: Tracks, calibrated: bool = 
     before, after = (np.bincount(frame_of, costs, frames) for costs in (linear.residuals.ravel() ** 2, left))
     gains = np.fmax(before.sum() / after.sum() - 1, (before / (after + 1e-300) - 1) / _LOCAL_GAIN)
     belief = np.clip(gains / _CLEAR_GAIN, 0, 1)[cameras.frame_of] ** 2
-    measured = belief * np.sqrt(errors[:, :, 0] * (1 - by_chance**2))
+    measured = np.sqrt(errors[:, :, 0] * (1 - by_chance**2))
+    measured = np.maximum(belief * measured, np.minimum(measured, _SMALL_STEP))
     return Uncertainty(measured, _CALIBRATION * np.sqrt(variances), parts)
 
 

@@ -1,12 +1,14 @@
 """Scenes with true cameras, crossed with seeded faults: how often is the judge right?
 
-    python -m tests.photogrammetry.check.suite SCENE[:SEED] ... [--refine FAULT ...]
+    python -m tests.photogrammetry.check.suite SCENE[:SEED] ... [--refine FAULT ... | --sigmas]
 
-A scene has images/ and truth/. Its seed chooses the faults' details, and what is pasted over its photos.
+A scene has images/ and truth/, and `rendered` is one that the seed makes. The seed chooses the faults'
+details, and what is pasted over the photos. `--sigmas` sets the stated errors of refined cameras beside the
+real ones.
 """
 
 import argparse
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import replace
 from itertools import permutations, product
 from pathlib import Path
@@ -29,10 +31,11 @@ from mvref.photogrammetry.check.judge import Judge
 from mvref.photogrammetry.check.result import CheckResult
 from mvref.photogrammetry.check.verdict import compare
 from tests.photogrammetry.check.cases import model_of, posed
-from tests.photogrammetry.sfm.scenes import photo
+from tests.photogrammetry.sfm.scenes import camera, photo
 
 SOUND = ("none", "another world", "0.005 degrees")
 RIGHT = (*SOUND, "a third missing")  # and so never bad
+HARD = ("none", "0.5 degrees", "one camera 27 degrees off", "jump of 8 degrees", "half scaled by 2")
 SLIGHT = ("0.03 degrees", "0.1 degrees", "focal length 2% off", "drift of 1 degree")  # any verdict will do
 
 
@@ -42,7 +45,7 @@ def faulty(truth, seed):
     one, other = names[(first := rng.integers(len(names)))], names[(first + len(names) // 3) % len(names)]
     rough, axis = disturbed(truth, 0.5, seed=seed), Rotation.random(random_state=rng).apply([1, 0, 0])
 
-    def turn(degrees):
+    def about_axis(degrees):
         return Rotation.from_rotvec(degrees * axis, True).as_matrix()
 
     def moved(view, rotation, about):
@@ -69,7 +72,7 @@ def faulty(truth, seed):
         """Each step of the path is rotated and stretched a little more than the last."""
         cameras, centre = {}, truth[names[0]].centre
         for k, (previous, name) in enumerate(zip([names[0], *names], names, strict=False)):
-            rotation, view = turn(degrees * k / len(names)), truth[name]
+            rotation, view = about_axis(degrees * k / len(names)), truth[name]
             centre = centre + growth ** (k / len(names)) * rotation @ (view.centre - truth[previous].centre)
             cameras[name] = posed(view.camera, view.rotation @ rotation.T, centre)
         return cameras
@@ -77,15 +80,18 @@ def faulty(truth, seed):
     middle, later = truth[names[len(names) // 2]].centre, names[len(names) // 2 :]
     return {
         "none": truth,
-        "another world": {name: moved(view, turn(70), 100 * axis) for name, view in truth.items()},
+        "another world": {name: moved(view, about_axis(70), 100 * axis) for name, view in truth.items()},
         "a third missing": {name: truth[name] for name in names[: len(names) - len(names) // 3]},
-        **{f"{own:g} degrees": disturbed(truth, own, seed=seed) for own in (0.005, 0.03, 0.1, 0.5, 3)},
+        **{f"{size:g} degrees": disturbed(truth, size, seed=seed) for size in (0.005, 0.03, 0.1, 0.5, 3)},
         "focal length 2% off": disturbed(truth, 0, 2),
-        "drift of 1 degree": {n: moved(truth[n], turn(k / len(names)), middle) for k, n in enumerate(names)},
-        "one camera 27 degrees off": truth | {one: moved(truth[one], turn(27), truth[one].centre)},
+        "drift of 1 degree": {
+            n: moved(truth[n], about_axis(k / len(names)), middle) for k, n in enumerate(names)
+        },
+        "one camera 27 degrees off": truth | {one: moved(truth[one], about_axis(27), truth[one].centre)},
         "two swapped": truth | {one: truth[other], other: truth[one]},
         **{
-            f"jump of {degrees} degrees": truth | {n: moved(truth[n], turn(degrees), middle) for n in later}
+            f"jump of {degrees} degrees": truth
+            | {n: moved(truth[n], about_axis(degrees), middle) for n in later}
             for degrees in (2, 8)
         },
         **{f"half scaled by {factor:g}": with_scale_seam(factor) for factor in (1.2, 2, 10)},
@@ -185,23 +191,67 @@ def is_worse_by_half(errors, others):
     )
 
 
+def judge_of(images):
+    photos = ImageSet(images)
+    return Judge(sorted(images), photos, Masks(photos), None, Options(threads=1))
+
+
+def fit_of(judge, cameras):
+    given = GivenModel(model_of(cameras))
+    return judge.fit(given.cameras, given.names)
+
+
+@np.errstate(all="ignore")
 def judge_scene(images, truth, seed):
-    photos, fits, errors = ImageSet(images), {}, {}
-    judge = Judge(sorted(truth), photos, Masks(photos), None, Options(threads=1))
-    with np.errstate(all="ignore"):
-        for fault, cameras in faulty(truth, seed).items():
-            given = GivenModel(model_of(cameras))
-            fits[fault], errors[fault] = judge.fit(given.cameras, given.names), pose_errors(cameras, truth)
-        said = {
-            pair: compare(fits[pair[0]], fits[pair[1]]).verdict
-            for pair in permutations(fits, 2)
-            if is_worse_by_half(errors[pair[0]], errors[pair[1]]) and "principal" not in pair[1]
+    judge, sets = judge_of(images), faulty(truth, seed)
+    fits = {fault: fit_of(judge, cameras) for fault, cameras in sets.items()}
+    errors = {fault: pose_errors(cameras, truth) for fault, cameras in sets.items()}
+    said = {
+        pair: compare(fits[pair[0]], fits[pair[1]]).verdict
+        for pair in permutations(fits, 2)
+        if is_worse_by_half(errors[pair[0]], errors[pair[1]]) and "principal" not in pair[1]
+    }
+    return Outcome(
+        {fault: CheckResult.of(judge, fit).verdict for fault, fit in fits.items()},
+        {fault: compare(fit, fits["none"]).verdict for fault, fit in fits.items()},
+        Counter((verdict, *pair) for pair, verdict in said.items()),
+    )
+
+
+@np.errstate(all="ignore")
+def judge_hard_photos(images, truth, seed, change):
+    """The results for a few faults, on photos with a mover, with blur or in bursts."""
+    is_bursts = change is with_bursts
+    names = sorted(truth)[: 10 if is_bursts else None]
+    judge = judge_of(change({name: images[name].copy() for name in names}, seed))
+    sets = faulty({name: truth[name] for name in names}, seed)
+    fits = {fault: fit_of(judge, in_bursts(sets[fault]) if is_bursts else sets[fault]) for fault in HARD}
+    return {fault: CheckResult.of(judge, fit) for fault, fit in fits.items()}
+
+
+def sigmas_of_scene(images, truth, seed):
+    """Means over the photos of the largest part, real / stated."""
+    result = mvref.refine_model(images, model_of(disturbed(truth, 0.3, 1, seed)), threads=1)
+    check, found = result.check, posed_cameras(result.model)
+    errors = pose_errors({name: found[name] for name in check.parts[0]}, truth)
+    rotation, position = np.mean([check.photos[name][2:4] for name in check.parts[0]], axis=0)
+    columns = [
+        f"{1000 * errors.rotation_deg:.1f} / {1000 * rotation:.1f}",
+        f"{errors.position_ppm:,.0f} / {1e6 * position:,.0f}",
+        f"{errors.focal_percent:.3f} / {np.nanmean(list(check.cameras.values())):.3f}",
+    ]
+    return " | ".join([f"{len(check.parts[0])} of {len(truth)}", *columns, check.verdict])
+
+
+def read_scene(folder, seed):
+    if folder == Path("rendered"):
+        angles = {f"{number:02}.png": 6 * number - 33 for number in range(12)}
+        return {n: photo(a, seed=seed).copy() for n, a in angles.items()}, {
+            n: camera(a) for n, a in angles.items()
         }
-        return Outcome(
-            {fault: CheckResult.of(judge, fit).verdict for fault, fit in fits.items()},
-            {fault: compare(fit, fits["none"]).verdict for fault, fit in fits.items()},
-            Counter((verdict, *pair) for pair, verdict in said.items()),
-        )
+    truth = posed_cameras(read_model(folder / "truth"))
+    photos = ImageSet.in_folder(folder / "images", truth)
+    return {name: photos.read(name, color=True).copy() for name in sorted(truth)}, truth
 
 
 def refine_scene(images, truth, seed, fault):
@@ -210,8 +260,8 @@ def refine_scene(images, truth, seed, fault):
         result = mvref.refine_model(images, model_of(cameras))
     except mvref.InputError as error:
         return f"refused: {str(error)[:90]}"
-    before, after = (pose_errors(own, truth) for own in (cameras, posed_cameras(result.model)))
-    figures = (f"{1000 * own.rotation_deg:,.1f} / {own.position_ppm:,.0f}" for own in (before, after))
+    before, after = (pose_errors(each, truth) for each in (cameras, posed_cameras(result.model)))
+    figures = (f"{1000 * e.rotation_deg:,.1f} / {e.position_ppm:,.0f}" for e in (before, after))
     return f"{' to '.join(figures)}, {'refined' if result.improved else 'kept'}, {result.check.verdict}"
 
 
@@ -221,12 +271,24 @@ def main():
     parser.add_argument(
         "--refine", nargs="+", default=[], metavar="FAULT", help="refine these in place of judging"
     )
-    arguments, outcomes = parser.parse_args(), []
+    parser.add_argument("--sigmas", action="store_true")
+    arguments, outcomes, hard = parser.parse_args(), [], defaultdict(Counter)
     for scene in arguments.scenes:
         folder, seed = Path(scene.partition(":")[0]), int(scene.partition(":")[2] or 0)
-        truth = posed_cameras(read_model(folder / "truth"))
-        photos = ImageSet.in_folder(folder / "images", truth)
-        images = overlaid({name: photos.read(name, color=True).copy() for name in sorted(truth)}, seed)
+        images, truth = read_scene(folder, seed)
+        if arguments.sigmas:
+            print(f"| {folder.name}:{seed} | {sigmas_of_scene(images, truth, seed)} |", flush=True)
+            continue
+        for change in () if arguments.refine else (with_mover, with_blur, with_bursts):
+            for fault, result in judge_hard_photos(images, truth, seed, change).items():
+                dropped = " with photos left out" * (fault == "none" and bool(result.to_drop))
+                hard[f"{fault}, {change.__name__.replace('_', ' ')}"][result.verdict + dropped] += 1
+        if not arguments.refine:
+            flat, cameras = flat_survey(images[min(images)], seed)
+            hard["any focal length, over a flat scene"][
+                mvref.check_model(flat, model_of(cameras), threads=1).verdict
+            ] += 1
+        images = overlaid(images, seed)
         for fault in arguments.refine:
             print(f"| {folder.name} | {fault} | {refine_scene(images, truth, seed, fault)} |", flush=True)
         outcomes += [] if arguments.refine else [judge_scene(images, truth, seed)]
@@ -234,8 +296,12 @@ def main():
         print("| Fault | Verdicts | Against the true cameras |\n|---|---|---|")
         for fault in outcomes[0].verdicts:
             columns = (Counter(outcome[column][fault] for outcome in outcomes) for column in (0, 1))
-            cells = (", ".join(f"{count} {own}" for own, count in each.most_common()) for each in columns)
+            cells = (", ".join(f"{count} {word}" for word, count in each.most_common()) for each in columns)
             print(f"| {fault} | {' | '.join(cells)} |")
+        for fault, counts in hard.items():
+            print(
+                f"| {fault} | {', '.join(f'{count} {verdict}' for verdict, count in counts.most_common())} | |"
+            )
         orders = sum((outcome.orders for outcome in outcomes), Counter())
         print(
             "\nThe set that is worse by half is called:", dict(Counter(key[0] for key in orders.elements()))
