@@ -299,9 +299,7 @@ def main():
             cells = (", ".join(f"{count} {word}" for word, count in each.most_common()) for each in columns)
             print(f"| {fault} | {' | '.join(cells)} |")
         for fault, counts in hard.items():
-            print(
-                f"| {fault} | {', '.join(f'{count} {verdict}' for verdict, count in counts.most_common())} | |"
-            )
+            print(f"| {fault} | {', '.join(f'{count} {word}' for word, count in counts.most_common())} | |")
         orders = sum((outcome.orders for outcome in outcomes), Counter())
         print(
             "\nThe set that is worse by half is called:", dict(Counter(key[0] for key in orders.elements()))
