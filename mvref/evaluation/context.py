@@ -19,7 +19,6 @@ from mvref.evaluation.datasets.scenes import Scene, find_scenes, read_scene
 from mvref.evaluation.matches import Precomputed, Tentative
 from mvref.evaluation.metrics.intervals import Summary, Units, paired_margins
 from mvref.evaluation.outcome import RAW, Outcome
-from mvref.evaluation.task import Task
 from mvref.evaluation.weights import identify, weights_of
 from mvref.features import Matcher
 from mvref.features.pairs import Auto, Exhaustive, Listed, Retrieval, nearest_pairs
@@ -47,9 +46,10 @@ Work = Callable[["Context", Any], Any]  # on what was read from one folder
 
 @dataclass
 class Context:
-    task: Task
     options: Options
     data_root: Path | None  # None with `data_root=null`, for a task that makes its data
+    layout: str  # of the data, for the error when they are missing
+    ignores: Collection[str]  # the settings that have no effect
     matcher: Matcher
     precomputed: Precomputed | None
     output: Path
@@ -83,9 +83,9 @@ class Context:
 
     def each(self, find: Callable[[Path], Iterable[Path]], read: Callable, work: Work) -> dict[str, Any]:
         """Find the folders in `data_root`, read those that `scenes` chooses, and then work on each."""
-        root = self.data_root or Path(str(self.config["data_dir"]), self.task.dataset)
+        root = self.data_root or Path(str(self.config["data_dir"]), self.config["task"].get("dataset", ""))
         if not (present := {folder.name: folder for folder in find(root)}):
-            raise missing_dataset(root, self.task)
+            raise missing_dataset(root, self.layout)
         chosen, readable, done = self.config["scenes"] or list(present), {}, {}
         for name in map(str, chosen if isinstance(chosen, list) else [chosen]):
             with self.failing(name):
@@ -93,11 +93,11 @@ class Context:
                     raise InputError(f"it is not in {root}, which has {', '.join(present)}")
                 readable[name] = read(present[name])
         # Load all weights now, since those that cannot be had are no scene's failure.
-        if readable and not self.precomputed and "feature" not in self.task.unread(self.data_root):
+        if readable and "feature" not in self.ignores:
             self.outcome.weights += weights_of("feature", self.feature) + weights_of("matcher", self.matcher)
         if readable and self.outcome.aligner:
             _ = self.aligner
-        for name in with_progress(readable, self.task.name, self.options.progress and len(readable) > 1):
+        for name in with_progress(readable, self.outcome.task, self.options.progress and len(readable) > 1):
             with self.failing(name):
                 self.check_unseen([name])
                 done[name] = work(self, readable[name])

@@ -12,7 +12,7 @@ from mvref.aligners import aligner_class, name_and_settings
 from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.evaluation.context import Context
-from mvref.evaluation.datasets.layouts import missing_dataset
+from mvref.evaluation.datasets.layouts import LAYOUTS, missing_dataset
 from mvref.evaluation.datasets.sequences import download_hpatches
 from mvref.evaluation.gather import RESULTS, write_results
 from mvref.evaluation.matches import Precomputed
@@ -44,7 +44,7 @@ def prepare(config: dict[str, Any]) -> tuple[Task, Options, Path | None]:
     if config["download"] and task.dataset == "hpatches":
         download_hpatches(root)
     if not root.is_dir():
-        raise missing_dataset(root, task)
+        raise missing_dataset(root, _layout(task))
     return task, options, root.resolve() if root.name == ".." else root
 
 
@@ -74,7 +74,7 @@ def evaluate(config: dict[str, Any], output: Path, in_sweep: bool = False) -> Ou
     if listed := ", ".join(f"{key}={value}" for key, value in outcome.ignored.items()):
         print(f"warning: task={task.name} ignores {listed}. Its table will say so.", file=sys.stderr)
 
-    context = Context(task, options, root, matcher, stored, output, outcome)
+    context = Context(options, root, _layout(task), ignores, matcher, stored, output, outcome)
     aligner_class(options.aligner)
     if options.progress and "torch" in sys.modules:  # the feature, matcher, pairs or aligner is a network
         from mvref.models.devices import explain_device
@@ -84,6 +84,10 @@ def evaluate(config: dict[str, Any], output: Path, in_sweep: bool = False) -> Ou
     task.run(context)
     write_results(output, [outcome], context.pictures, with_metrics=True)
     return outcome
+
+
+def _layout(task: Task) -> str:
+    return task.layout or LAYOUTS.get(task.dataset, f"    that of the dataset {task.dataset}")
 
 
 def _changed(config: dict[str, Any], task: Task, keys: Collection[str]) -> dict[str, Any]:

@@ -16,8 +16,9 @@ from mvref.features.base import Features
 from mvref.features.matchers import Matcher
 from mvref.features.matching import Matches
 from mvref.features.network import PathLike, assign_parameters, weights_file
+from mvref.io.outputs.cache import file_digest
 from mvref.models.devices import choose_device, running_on
-from mvref.models.weights import file_hash, load_tensors
+from mvref.models.weights import load_tensors
 from mvref.resolution import Size
 
 CHECKPOINTS = {name: f"{name}_lightglue.pth" for name in ("aliked", "disk", "superpoint")}
@@ -54,11 +55,10 @@ class LightGlue(Matcher):
             return Matches.none()
         if self.feature.threads:
             torch.set_num_threads(self.feature.threads)
+        batch = {"image0": self._batch(features0, size0), "image1": self._batch(features1, size1)}
         network = self.network
         with torch.inference_mode(), running_on(choose_device(self.feature.device)):
-            found = network(
-                {"image0": self._batch(features0, size0), "image1": self._batch(features1, size1)}
-            )
+            found = network(batch)
             indices, scores = found["matches"][0].cpu().numpy(), found["scores"][0].cpu().numpy()
         return Matches(indices.astype(np.int32), scores, np.full_like(scores, np.nan))
 
@@ -71,7 +71,7 @@ class LightGlue(Matcher):
         return [self.path]
 
     def identity(self) -> dict[str, Any]:
-        return super().identity() | {"weights": file_hash(self.path), "kornia": version("kornia")}
+        return super().identity() | {"weights": file_digest(self.path), "kornia": version("kornia")}
 
 
 def _new_name(key: str) -> str:

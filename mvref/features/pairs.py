@@ -37,7 +37,7 @@ class Listed:
     path: str  # two image names a line
 
     def select(self, names: Sequence[str], folder: Path) -> list[Pair]:
-        """A relative path is looked for in `folder` first, so that each scene can have its own list."""
+        """The listed pairs. A relative path is looked for in the scene's `folder` first."""
         path = Path(str(self.path)).expanduser()
         path = folder / path if (folder / path).exists() else path
         if not (pairs := distinct_pairs(read_pairs(path, names))):

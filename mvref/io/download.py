@@ -2,6 +2,7 @@
 
 import os
 import sys
+from contextlib import suppress
 from http import HTTPStatus
 from pathlib import Path
 from typing import Any
@@ -20,21 +21,25 @@ def download(url: str, path: Path, sha256: str | None, remains: Path) -> None:
     Only a download with a `sha256` resumes: nothing else could show that its parts are of one file.
     """
 
-    def resume(url: str, draft: str, _: object) -> None:
-        while not _append_rest(url, remains, resumes=bool(sha256)):
-            pass
-        remains.replace(draft)
+    def resume(url: str, name: str, _: object) -> None:
+        (draft := Path(name)).unlink()  # pooch's is for its owner only, and caches are shared
+        with suppress(FileNotFoundError):
+            remains.replace(draft)  # by renaming, since jobs may do this at once
+        try:
+            while not _append_rest(url, draft, resumes=bool(sha256)):
+                pass
+        except BaseException:
+            if sha256 and draft.stat().st_size:
+                draft.replace(remains)
+            raise
 
     try:
         pooch.retrieve(url, sha256, path.name, path.parent, downloader=resume)
     except ValueError as error:
         raise OSError(f"its SHA-256 is not {sha256}, so it was discarded") from error
-    finally:
-        if not sha256:
-            remains.unlink(missing_ok=True)
 
 
-def _append_rest(url: str, remains: Path, resumes: bool) -> bool:
+def _append_rest(url: str, draft: Path, resumes: bool) -> bool:
     """Whether the file is now whole. A connection that broke before it got any further raises its error."""
 
     def begin(response: Any, **_: object) -> None:
@@ -43,7 +48,7 @@ def _append_rest(url: str, remains: Path, resumes: bool) -> bool:
             if response.headers.get("Content-Type", "").startswith("text/html"):
                 raise OSError("the server sent a web page")
 
-    with remains.open("ab" if resumes else "wb") as file:
+    with draft.open("ab" if resumes else "wb") as file:
         headers = {"Range": f"bytes={start}-"} if (start := file.seek(0, os.SEEK_END)) else {}
         fetch = pooch.HTTPDownloader(sys.stderr.isatty(), headers=headers, hooks={"response": begin})
         try:

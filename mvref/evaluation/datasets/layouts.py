@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from mvref.errors import InputError
-from mvref.evaluation.task import Task
 from mvref.io.text import read_text
 
 LAYOUTS = {
@@ -42,8 +41,7 @@ Download the sets as https://github.com/ahojnnes/local-feature-evaluation descri
 }
 
 
-def missing_dataset(root: Path, task: Task) -> InputError:
-    layout = task.layout or LAYOUTS.get(task.dataset, f"    that of the dataset {task.dataset}")
+def missing_dataset(root: Path, layout: str) -> InputError:
     cause = "holds no data for this task" if root.is_dir() else "is not a folder"
     return InputError(f"{root} {cause}. Set data_root to a folder with this layout:\n{layout}")
 
