@@ -26,6 +26,8 @@ from tests.io.posed import assert_same_cameras
 from tests.io.samples import write_images
 from tests.photogrammetry.sfm.scenes import SIZE, camera, photo
 
+pytestmark = pytest.mark.slow
+
 ANGLES = {f"{number}.png": 6 * number - 17 for number in range(6)}
 TRUTH = {name: camera(angle) for name, angle in ANGLES.items()}
 
@@ -158,7 +160,8 @@ def test_points_without_tracks_stay_where_they_are():
     np.testing.assert_array_equal([point.color for point in kept], colours)
 
 
-def test_rigs_stay_rigid():
+@pytest.mark.parametrize(("degrees", "intrinsics", "tolerance"), [(3, "fixed", 1e-9), (3.2, "auto", 3e-4)])
+def test_rigs_stay_rigid_and_a_wrong_one_is_calibrated(degrees, intrinsics, tolerance):
     truth = {
         f"{frame}{side}.png": camera(14 * frame - 17, pan=3.0 * side) for frame in range(3) for side in (0, 1)
     }
@@ -166,23 +169,23 @@ def test_rigs_stay_rigid():
         f"{frame}{side}.png": photo(14 * frame - 17, pan=3.0 * side) for frame in range(3) for side in (0, 1)
     }
     mount = np.column_stack([Rotation.from_euler("y", 3, True).as_matrix(), np.zeros(3)])
+    given = np.column_stack([Rotation.from_euler("y", degrees, True).as_matrix(), np.zeros(3)])
     records, lens = records_of(disturbed(truth)), camera(0).camera
     records.cameras, sensors = {1: lens, 2: lens}, [(CAMERA_SENSOR, 1), (CAMERA_SENSOR, 2)]
-    records.rigs = [RigRecord(1, dict(zip(sensors, [None, pose_numbers(mount)], strict=True)))]
+    records.rigs = [RigRecord(1, dict(zip(sensors, [None, pose_numbers(given)], strict=True)))]
     for frame, (left, right) in enumerate(zip(records.images[::2], records.images[1::2], strict=True), 1):
         right.camera_id = 2
         records.frames.append(
             FrameRecord(frame, 1, left.pose, [(sensors[0], left.image_id), (sensors[1], right.image_id)])
         )
-    result = mvref.refine_model(images, build_model(records), intrinsics="fixed", threads=1)
+    result = mvref.refine_model(images, build_model(records), intrinsics=intrinsics, threads=1)
     found = posed_cameras(result.model)
     assert result.model.num_rigs() == 1 and errors(result, truth).rotation_deg < 0.03
-    for frame in range(3):
-        np.testing.assert_allclose(
-            mount[:, :3] @ found[f"{frame}0.png"].cam_from_world,
-            found[f"{frame}1.png"].cam_from_world,
-            atol=1e-9,
-        )
+    pairs = [(found[f"{frame}0.png"], found[f"{frame}1.png"]) for frame in range(3)]
+    mounts = [np.c_[b.rotation @ a.rotation.T, b.to_camera(a.centre) / 5] for a, b in pairs]
+    np.testing.assert_allclose(mounts, [mounts[0]] * 3, atol=1e-9)
+    np.testing.assert_allclose(mounts[0], mount, atol=tolerance)
+    assert ("Calibrated the rig" in result.summary()) == (intrinsics == "auto")
 
 
 def with_focal(view, factor):

@@ -11,7 +11,9 @@ from mvref.cli.commands import main
 from mvref.features.opencv_sift import OpenCVSift
 from mvref.io.colmap.model import model_of, posed_cameras, read_model, write_model
 from mvref.io.images import store
+from mvref.io.images.image_set import ImageSet
 from mvref.io.memory import available_memory, cache_bytes
+from mvref.options import Options
 from mvref.photogrammetry.api.export import export_model
 from mvref.photogrammetry.stereo.observe import Observer
 from mvref.photogrammetry.stereo.photos import Photos
@@ -20,6 +22,8 @@ from tests.io import posed
 from tests.io.samples import write_images
 from tests.keypoints.shards.test_slurm import needs_slurm
 from tests.photogrammetry.refine.test_method import TRUTH, disturbed, photos, refine
+
+pytestmark = pytest.mark.slow
 
 TINY = 0.002  # GB: room for two of the photos
 
@@ -55,6 +59,14 @@ def test_a_full_disk_costs_only_time(tmp_path, monkeypatch):
     )
     assert counts["decodings"] - before > 4 * len(TRUTH)
     np.testing.assert_array_equal(poses(found.model), local())
+
+
+def test_all_that_reads_photos_in_a_run_shares_one_store(tmp_path):
+    folder, before = write_images(tmp_path, photos()), counts["decodings"]
+    with store.sharing_photos(Options(memory=TINY / 2)):
+        first, second = ([ImageSet.in_folder(folder, TRUTH).read(n, False) for n in TRUTH] for _ in range(2))
+    assert counts["decodings"] - before == len(TRUTH)
+    np.testing.assert_array_equal(first, second)
 
 
 def test_memory_follows_the_flag_or_the_machine(monkeypatch):

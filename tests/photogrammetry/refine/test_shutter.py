@@ -30,6 +30,8 @@ from tests.io.posed import assert_same_cameras, result_of
 from tests.io.samples import write_images
 from tests.photogrammetry.sfm.scenes import SIZE, camera, view
 
+pytestmark = pytest.mark.slow
+
 TIMES = {f"{number:02}.png": 0.1 * number for number in range(8)}
 SPEED = 0.8  # radians a second, about the scene
 
@@ -191,6 +193,19 @@ def test_times_come_from_a_clock_or_else_from_the_names(names, seconds, times, i
     assert (timeline.times.tolist(), timeline.in_seconds) == (times, in_seconds)
 
 
+def test_photos_from_many_cameras_get_no_rolling_shutter():
+    """Tourists' stills: each has a size and a camera to itself, so nothing would hold its motion."""
+    (truth, _, frames), sizes = (
+        video(0.03),
+        {name: (SIZE[0] - 2 * n, SIZE[1]) for n, name in enumerate(TIMES)},
+    )
+    given = {n: replace(c, camera=replace(c.camera, size=sizes[n])) for n, c in disturbed(truth, 0.3).items()}
+    cropped = ImageSet({name: frame[:, : sizes[name][0]].copy() for name, frame in frames.items()})
+    options = CameraOptions(intrinsics="fixed", patches=100, rounds=1, threads=1)
+    result = refine_cameras(model_of(given), cropped, options, times=TIMES)
+    assert result.improved and not result.motions
+
+
 def test_a_camera_that_moves_across_its_path_during_the_readout_tears_nothing():
     truth = video(0.0)[0]
     motions = {name: PhotoMotion(True, (-1) ** n * 0.25 * np.eye(9)[4]) for n, name in enumerate(truth)}
@@ -225,6 +240,7 @@ def test_a_real_survey_of_flat_ground_gets_no_motions_that_contradict_its_path(r
     downwards = [-image.viewing_direction()[2] for image in result.model.images.values()]
     assert len(downwards) == 18 and np.degrees(np.arccos(downwards)).max() < 4.5
     assert not (tmp_path / "sparse" / "rolling").exists()
+    assert [c.mean_focal_length() for c in result.model.cameras.values()] == [pytest.approx(1250, rel=0.03)]
     # Its place on the Earth is in none of the files that people share.
     place = json.loads((tmp_path / "world.json").read_text())["georeference"]
     for file in ("report.html", "dataset/transforms.json"):

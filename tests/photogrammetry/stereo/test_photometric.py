@@ -197,3 +197,16 @@ def test_small_matrices(rng):
     np.testing.assert_allclose(
         whitenings(covariances), np.linalg.inv(np.linalg.cholesky(covariances)), atol=1e-12
     )
+
+
+def test_a_patch_crosses_the_seam_of_a_360_degree_photo():
+    pyramid, flat = texture(np.random.default_rng(0)), np.zeros(AREA)
+    middle = pyramid.pixels[: 96 * 96].reshape(96, 96)
+    template = plain_patch(pyramid, one_warp((48.5, 40), np.eye(2, 3)), flat)
+    middle[:] = np.roll(middle, 48, axis=1)
+    plain, wrapped = (
+        align(pyramid, one_warp((95.9, 40), np.eye(2, 3), period=period), template, flat, 8, np.inf)[0]
+        for period in (0, 96)
+    )
+    assert plain.correlation[0] == -1 and wrapped.correlation[0] > 0.98
+    np.testing.assert_allclose(wrapped.shift[0], (0.6, 0), atol=0.05)
