@@ -115,7 +115,7 @@ class Rounds:
         return free if is_lower(costs[0], costs[1], self.calibrator.settings.bending_margin) else held
 
     def _fit(self) -> None:
-        """Calibrate and adjust. In the end adjust again, with each track weighted by how well it fitted."""
+        """Calibrate, and adjust twice: the second time, each track is weighted by how well it fitted."""
         tracks, scale = self._with_keypoints(self.patches)
         poses, before = self._poses(tracks, scale, TRIAL_ANGLE), self.cameras
         if self.motions and len(self.cameras) <= self.shutter.settings.most_photos:
@@ -127,8 +127,7 @@ class Rounds:
         if self.cameras is not before:
             self._take_points(fit_points(self.cameras, tracks, scale, 2, self.threads))
         self._adjust(self.patches)
-        if self.is_final:
-            self._adjust(self._weighted_by_fit())
+        self._adjust(self._weighted_by_fit())
         self.scale = self._loss_scale(self.patches)
 
     def _shutter_trial(self, quick: bool = False) -> tuple[MotionModel, bool]:
