@@ -85,9 +85,7 @@ class Attempt:
     def aspects(self) -> dict[Size, float]:
         """Those of squeezed photos. A camera that only pans or tilts leaves them open."""
         found = self.is_free and self.models and lenses.pixel_aspects(self.models[0], self.options.workers)
-        return (
-            found if found and not lenses.square_if_aspect_is_open(self.models[0], self.context.given) else {}
-        )
+        return found or {}
 
     @cached_property
     def zooms(self) -> dict[str, float]:
@@ -110,7 +108,9 @@ class Attempt:
         stated = {n: c.mean_focal_length() for n, c in self.context.given.items() if c.has_prior_focal_length}
         # A flag may settle the camera model. Its values are the mapper's guess, and never to be held.
         held = lenses.held_terms(self.options) | ({"zoom"} if self.options.camera == "single" else set())
-        free = frozenset(("focal", "radial", "radial2") if options.intrinsics == "focal" else ()) - held
+        free = (
+            frozenset(("focal", "radial", "radial2") if options.intrinsics == "focal" else ["focal"]) - held
+        )
         known = {"focal_lengths": stated, "geotags": self.options.world in ("auto", "gps"), "matches": graph}
         try:
             return refine_cameras(

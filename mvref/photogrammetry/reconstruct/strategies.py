@@ -75,6 +75,10 @@ def _guess(change: Callable[[lenses.Cameras], lenses.Cameras], best: Attempt) ->
     return replace(best.plan, cameras=change(best.context.given), zoomed=frozenset())
 
 
+def _shared(best: Attempt) -> Plan:
+    return replace(_guess(lenses.shared_by_size, best), held=_undistorted(best).held)
+
+
 def _two_focal_lengths(best: Attempt) -> Plan:
     if best.options.camera_model:
         sizes = name_some([f"{width} x {height}" for width, height in best.aspects])
@@ -88,7 +92,7 @@ def _zooms_apart(best: Attempt) -> Plan:
 
 
 _quick, _patient, _global = (partial(_with_mapper, mapper) for mapper in ("quick", "patient", "global"))
-_no_exif, _shared = partial(_guess, lenses.without_priors), partial(_guess, lenses.shared_by_size)
+_no_exif = partial(_guess, lenses.without_priors)
 _always, _as_many, _judged = lambda *_: True, Attempt.places_as_many, Attempt.is_judged_better
 _incomplete, _wrong = Attempt.is_incomplete, Attempt.has_wrong_intrinsics
 
