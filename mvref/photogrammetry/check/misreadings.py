@@ -19,7 +19,7 @@ from mvref.photogrammetry.check.uncertainty import covisibility
 from mvref.threads import Threads
 
 _FOCAL_LENGTHS = 0.1, 30.0  # in longer edges of the photo
-_MOST_DISTORTION = 1.2, np.radians(0.6)  # of a real lens: its stretch of a radius, and twist about the centre
+_MOST_DISTORTION = 1.2, np.radians(0.6), 2.1  # of a real lens: radial stretch, twist, and anamorphic aspect
 _IMAGES, _TRACKS = 16, 500
 _BETTER, _BETTER_ADJUSTED = 3.0, 1.6  # times, that another reading has to fit
 _APART = 10  # times the typical photo's error
@@ -71,7 +71,9 @@ def implausible_intrinsics(fit: Fit) -> dict[int, Flaw]:
             rays = camera.rays(pixels)  # a fisheye's distortion acts on their angles from the axis
             ideal = rays[:, :2] / (np.sinc(np.arccos(rays[:, 2:]) / np.pi) if camera.is_fisheye else 1)
             ratios = np.nan_to_num((distorted @ [1, 1j]) / (ideal @ [1, 1j]), nan=1)
-            if (np.quantile(np.abs([ratios, np.angle(ratios)]), 0.99, axis=1) > _MOST_DISTORTION).any():
+            aspect = max(camera.matrix.diagonal()[:2]) / min(camera.matrix.diagonal()[:2])
+            worst = [*np.quantile(np.abs([ratios, np.angle(ratios)]), 0.99, axis=1), aspect]
+            if np.greater(worst, _MOST_DISTORTION).any():
                 remedy = "It is making up for another fault; check the focal length and the poses."
                 flaws[photo] = Flaw(False, False, f"no real lens distorts its picture so. {remedy}")
     return flaws

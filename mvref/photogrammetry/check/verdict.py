@@ -203,7 +203,9 @@ def _misread(fit: Fit, is_suspect: bool) -> list[Finding]:
     if flaws := implausible_intrinsics(fit):
         flaw, photos = max(flaws.values()), np.isin(np.arange(len(placed)), list(flaws))
         listing = name_some(fit.evidence.names[photo] for photo in flaws)
-        verdict = BAD if flaw.is_impossible or (flaw.is_extreme and not fits) else DOUBTFUL
+        # A telescope has to fit, and a strange distortion has to be determined.
+        is_open = (fit.uncertainty.unresolved[2, fit.numbers[photos]] > FOCAL_LIMIT).any()
+        verdict = BAD if flaw.is_impossible or (not fits if flaw.is_extreme else is_open) else DOUBTFUL
         text = f"The lens of {listing} is implausible: {flaw.text}"
         findings.append(Finding(LENS, verdict, photos, text, flaw.is_impossible))
     if not is_suspect or any(finding.hopeless for finding in findings):

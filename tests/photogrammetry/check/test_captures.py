@@ -120,6 +120,9 @@ def test_a_flat_scene_leaves_the_focal_length_open_unless_it_is_given():
     assert result.verdict == "doubtful" and "--focal" in result.summary() and result.against.verdict == "same"
     assert result.cameras[1].focal_sigma_percent > 5 and not result.to_drop
     assert judged(judge, cameras, calibrated=True).verdict == "good"
+    stretched = {n: posed(v.camera, v.rotation, v.centre * (3, 1, 1)) for n, v in other.items()}
+    result = judged(judge, with_lens(stretched, 300, 900, 240, 180))
+    assert result.error_px < 0.05 and result.verdict == "bad" and "no real lens" in result.summary()
 
 
 def test_photos_from_one_place_are_one_part():
