@@ -188,10 +188,8 @@ def normal_equations(
     cameras: CameraSet, tracks: Tracks, problem: Problem, scale: float, threads: Threads
 ) -> tuple[Matrix, np.ndarray]:
     """The reduced camera system with the priors: J'J and J'r, of the problem's blocks one after another."""
-    linear, jacobian = (
-        linearise(cameras, tracks, scale, problem.blocks, threads),
-        prior_jacobian(cameras, problem),
-    )
+    linear = linearise(cameras, tracks, scale, problem.blocks, threads)
+    jacobian = prior_jacobian(cameras, problem)
     system = ReducedSystem(cameras, tracks, problem.blocks, threads)
     hessian, gradient = system.of_observations(linear, eliminate(tracks, linear))
     return hessian + jacobian.T @ jacobian, gradient + jacobian.T @ problem.prior_residuals(cameras)

@@ -84,11 +84,8 @@ def _directions(
     """For each parameter, its term and name, and what a standard deviation of it adds to `camera.params`."""
     names, params = np.array(parameter_names(camera.model)), np.array(camera.params)
     for term in (term for term in TERMS if term in terms):
-        sigma = (
-            Intrinsics.ZOOM_SIGMA
-            if term == "focal" and term in unshared
-            else _SIGMAS.get(term, _RADIAL_SIGMA)
-        )
+        is_zoom = term == "focal" and term in unshared
+        sigma = Intrinsics.ZOOM_SIGMA if is_zoom else _SIGMAS.get(term, _RADIAL_SIGMA)
         present = [name for name in TERMS[term] if name in names]
         if term == "focal" and present:
             yield (term, ""), sigma * params * np.isin(names, present)

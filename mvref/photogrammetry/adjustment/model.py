@@ -42,10 +42,8 @@ class GivenModel:
         self._sensors: dict[tuple[int, int], int] = {}  # by the ids of rig and camera; no references
         cam_from_rig, sensor_of = np.tile(np.eye(3, 4), (len(images), 1, 1)), np.full(len(images), -1)
         for row, image in enumerate(images):
-            rig, sensor = (
-                model.rigs[model.frames[image.frame_id].rig_id],
-                model.cameras[image.camera_id].sensor_id,
-            )
+            rig = model.rigs[model.frames[image.frame_id].rig_id]
+            sensor = model.cameras[image.camera_id].sensor_id
             if not rig.is_ref_sensor(sensor):
                 cam_from_rig[row] = _matrix(rig.sensor_from_rig(sensor)) / (1, 1, 1, self.unit)
                 sensor_of[row] = self._sensors.setdefault((rig.rig_id, image.camera_id), len(self._sensors))

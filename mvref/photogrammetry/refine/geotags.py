@@ -45,16 +45,12 @@ class Geotags:
         images = np.array([image for image, place in places.items() if np.isfinite(place).all()])
         if len(images) < _LEAST_PHOTOS or np.ptp((known := np.array([places[i] for i in images]))[:, 2]) == 0:
             return
-        world, sound = fit_positions(
-            given.centres[images], measured := east_north_up(known, known[0]), GPS_ERROR
-        )
+        measured = east_north_up(known, known[0])
+        world, sound = fit_positions(given.centres[images], measured, GPS_ERROR)
         frames, centres = given.frame_of[images[sound]], given.frame_centres.copy()
         centres[frames] = (measured[sound] - world.translation) @ world.rotation / world.scale
-        self._frames[frames], self._metre, self._means = (
-            True,
-            1 / world.scale,
-            replace(given, frame_centres=centres),
-        )
+        self._frames[frames], self._metre = True, 1 / world.scale
+        self._means = replace(given, frame_centres=centres)
         spread = np.linalg.norm(given.frame_centres[frames].std(axis=0))
         self._frames &= world.scale > 0 and spread > _LEAST_SPREAD * self.deviation(given)
 
@@ -88,9 +84,8 @@ class Geotags:
             others = [focal, zooms[0] * cameras.lens(image).focal_length] if zooms else []
             if 1 / _EXIF_RANGE < stated / focal < _EXIF_RANGE:
                 zoom = np.median([stated, *others]) / focal
-                means[self._given.lens_of[image]] = camera.zoomed(
-                    np.clip(1, zoom / _EXIF_ERROR, zoom * _EXIF_ERROR)
-                )
+                factor = np.clip(1, zoom / _EXIF_ERROR, zoom * _EXIF_ERROR)
+                means[self._given.lens_of[image]] = camera.zoomed(factor)
         return replace(self._given, lenses=tuple(means))
 
 

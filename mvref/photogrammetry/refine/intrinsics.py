@@ -127,9 +127,8 @@ class Calibration:
         if "focal" not in self.unshared or len(columns) != len(groups):
             return sparse.csr_array((0, len(self.block.term_of)))
         each = sparse.eye_array(len(self.block.term_of), format="csr")[columns]
-        return (each[:-2] - 2 * each[1:-1] + each[2:])[
-            (groups[:-2] == groups[1:-1]) & (groups[2:] == groups[1:-1])
-        ]
+        is_one_camera = (groups[:-2] == groups[1:-1]) & (groups[2:] == groups[1:-1])
+        return (each[:-2] - 2 * each[1:-1] + each[2:])[is_one_camera]
 
 
 class _Trial(NamedTuple):
@@ -209,11 +208,8 @@ class Calibrator:
             helps = shared.beats(unchanged, margin)
             best = shared if helps and not best.beats(shared, settings.margin) else best
         # A rig's cameras cannot be replaced by one for each photo.
-        if (
-            len(together.means.lenses) == photos
-            or cameras.sensors.max() >= 0
-            or given.held & {"focal", "zoom"}
-        ):
+        is_rig, is_held = cameras.sensors.max() >= 0, given.held & {"focal", "zoom"}
+        if len(together.means.lenses) == photos or is_rig or is_held:
             return best[:2]
         is_shared = len(best.cameras.lenses) < photos
         is_split = is_shared and final and self.may_split and given.mode == "auto"
@@ -288,11 +284,8 @@ def _shared(cameras: CameraSet) -> CameraSet:
 def describe_changes(given: CameraSet, cameras: CameraSet, refined: np.ndarray) -> list[str]:
     """Sentences about the intrinsics of the images in the mask (I,), and about their rigs."""
     pairs = list(dict.fromkeys((given.lens(image), cameras.lens(image)) for image in np.flatnonzero(refined)))
-    notes = (
-        ["Calibrated the rig, which stays rigid."]
-        if (given.cam_from_rig != cameras.cam_from_rig).any()
-        else []
-    )
+    is_calibrated = (given.cam_from_rig != cameras.cam_from_rig).any()
+    notes = ["Calibrated the rig, which stays rigid."] if is_calibrated else []
     if all(old == new for old, new in pairs):
         return [*notes, "The intrinsics are as given."]
     before, after = len({old for old, _ in pairs}), len({new for _, new in pairs})
@@ -310,6 +303,5 @@ def describe_changes(given: CameraSet, cameras: CameraSet, refined: np.ndarray) 
         values = np.array([[camera.values.get(name, 0.0) for camera in pair] for pair in pairs])
         old, new = (f"{value:.5g}" for value in np.median(values, axis=0))
         changes += [f"{name} from {old} to {new}"] * (old != new)
-    return notes + [f"Intrinsics changed{', as medians' * (len(pairs) > 1)}: {', '.join(changes)}."] * bool(
-        changes
-    )
+    how = ", as medians" if len(pairs) > 1 else ""
+    return [*notes, f"Intrinsics changed{how}: {', '.join(changes)}."] if changes else notes

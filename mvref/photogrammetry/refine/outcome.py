@@ -185,9 +185,8 @@ def model_with_points(
     records, old, threads, dropped = given.with_cameras(cameras, changed), given.tracks(), judge.threads, 0
     limits = np.maximum(_POINT_ERROR * reduced_pixel_sizes(judge.photos), 4.0)
     if changed.any() and len(old):
-        old.points[old.lengths > 0] = refit_points(
-            cameras, old.select_points(old.lengths > 0), 2.0, threads
-        ).points
+        seen = old.lengths > 0
+        old.points[seen] = refit_points(cameras, old.select_points(seen), 2.0, threads).points
         errors, in_tracks = old.errors(cameras), old.lengths[old.point_of] > 1
         fitting = errors < limits[old.image_of]
         # If many do not fit, the 2D points are wrong, and the others fit by chance.

@@ -149,18 +149,15 @@ class Rounds:
         return model, rolls
 
     def _switch_to(self, motions: MotionModel | None) -> None:
-        self.motions, self.cameras = (
-            motions,
-            replace(self.cameras, shutter=motions.shutter if motions else None),
-        )
+        self.motions = motions
+        self.cameras = replace(self.cameras, shutter=motions.shutter if motions else None)
         self._adjust(self.patches)
 
     def _poses(self, tracks: Tracks, scale: float, least: float = 0.0) -> Problem:
         """Free poses, held near the given ones by at least the angle `least`, and more firmly near GPS."""
         least = max(least, 3 * self.gps.deviation(self.cameras) / scene_depth(self.cameras, tracks))
-        return free_poses(self.start.anchors, self.cameras, tracks, least) + self.gps.prior(
-            self.cameras, tracks, scale
-        )
+        poses = free_poses(self.start.anchors, self.cameras, tracks, least)
+        return poses + self.gps.prior(self.cameras, tracks, scale)
 
     def _adjust(self, patches: Tracks) -> None:
         (tracks, scale), cameras = self._with_keypoints(patches), self.cameras

@@ -46,10 +46,8 @@ class Timeline(NamedTuple):
         folders = [
             f"{sensor} {name.rpartition('/')[0]}" for sensor, name in zip(sensor_of, names, strict=True)
         ]
-        clip_of, stems = (
-            np.unique(folders, return_inverse=True)[1],
-            (n.rpartition(".")[0] or n for n in names),
-        )
+        clip_of = np.unique(folders, return_inverse=True)[1]
+        stems = (name.rpartition(".")[0] or name for name in names)
         numbers = [re.findall(r"[0-9]{1,15}", stem)[-1:] or [None] for stem in stems]
         clocks = np.array([seconds.get(name) for name in names], float), np.array(numbers, float).ravel()
         for clock in clocks:
@@ -100,10 +98,8 @@ class ShutterFit(NamedTuple):
         usual = min(np.median(residual_lengths(cameras, tracks)), 1e3) / _MEDIAN_LENGTH
         starts = np.array([max(spreads.get(name, 1), _LEAST_RESTART) for name in priors])
         sample = tracks.select(self._sample(tracks, len(cameras))[tracks.image_of])
-        motions, noise = (
-            Problem((Motions(),)) + held_scale(cameras, sample),
-            self.settings.noise * usual + 1e-6,
-        )
+        motions = Problem((Motions(),)) + held_scale(cameras, sample)
+        noise = self.settings.noise * usual + 1e-6
         found = learn_spreads(cameras, sample, problem + motions, priors, starts, scale, noise, self.threads)
         log.debug("Spreads of the motions: %s", ", ".join(f"{n} {s:.2g}" for n, s in found.spreads.items()))
         readouts, motions = found.freedoms["readout"], motions + Problem(priors=found.priors)

@@ -119,9 +119,8 @@ class _Search:
 
             others, support = self.register(best, confirmed[frame_of])
             depth = scene_depth(best.cameras, best.tracks)
-            new = (support > 0) & (
-                lost | (gauge.frame_movements(others, best.cameras, depth) > _ANOTHER_POSE)
-            )
+            differs = gauge.frame_movements(others, best.cameras, depth) > _ANOTHER_POSE
+            new = (support > 0) & (lost | differs)
             if not new.any() and len(matches.overlapping()) == pairs:
                 others, new = self.register_parts(best, confirmed, depth)
                 if not new.any():
@@ -245,9 +244,8 @@ def _adjusted(
         calibrator.given, cameras, *tracks.hold_out(), poses, scale, False
     )
     tracks = refit_points(cameras, tracks, scale, threads)
-    problem = gauge.free_poses(anchors, cameras, tracks, 3 * usual) + calibration.problem(
-        cameras, tracks, scale
-    )
+    problem = gauge.free_poses(anchors, cameras, tracks, 3 * usual)
+    problem += calibration.problem(cameras, tracks, scale)
     cameras, tracks, _ = adjust(cameras, tracks, problem, _loss_scale(cameras, tracks), threads, 5)
     cameras, tracks = gauge.keep_world(cameras, tracks, anchors)
     limit = max(settings.inlier_sigmas, 2 * _loss_scale(cameras, tracks))
