@@ -102,7 +102,7 @@ def refine_cameras(
             with stage("patches"):
                 return observer.observe(views, level, options)
 
-        rounds = Rounds(start, calibrator, timeline, gps, options)
+        rounds = Rounds(start, calibrator, timeline, gps, options, is_users)
         for level in rounds:
             patches = observe(rounds, level)
             # 4. The adjustment.

@@ -35,6 +35,7 @@ class Rounds:
         timeline: Timeline,
         gps: Geotags,
         options: CameraOptions,
+        is_users: bool,
     ) -> None:
         self.start, self.calibrator, self.gps, self.options = start, calibrator, gps, options
         self.settings, self.threads = options.tuning.adjustment, calibrator.threads
@@ -45,6 +46,7 @@ class Rounds:
         self.keypoints = start.tracks.thinned(self.settings.keypoints, len(self.cameras))
         self.patches, self.held_out, self.is_final = Tracks.empty(), Tracks.empty(), False
         self.scale = 1.0  # of the loss
+        self.least_angle = 0.0 if is_users else TRIAL_ANGLE  # a mapper's poses are no prior
 
     def __iter__(self) -> Iterator[int]:
         """The pyramid level of each round. A coarse first one reaches further, and finds denser depths.
@@ -155,8 +157,8 @@ class Rounds:
 
     def _poses(self, tracks: Tracks, scale: float, least: float = 0.0) -> Problem:
         """Free poses, held near the given ones by at least the angle `least`, and more firmly near GPS."""
-        least = max(least, 3 * self.gps.deviation(self.cameras) / scene_depth(self.cameras, tracks))
-        poses = free_poses(self.start.anchors, self.cameras, tracks, least)
+        by_gps = 3 * self.gps.deviation(self.cameras) / scene_depth(self.cameras, tracks)
+        poses = free_poses(self.start.anchors, self.cameras, tracks, max(least, self.least_angle, by_gps))
         return poses + self.gps.prior(self.cameras, tracks, scale)
 
     def _adjust(self, patches: Tracks) -> None:
