@@ -18,7 +18,7 @@ from mvref.io.colmap.model_text import read_cameras
 from mvref.io.text import read_text
 from mvref.photogrammetry.capture.masks import same_shape
 from mvref.photogrammetry.formats.brown import checked_camera
-from mvref.photogrammetry.formats.names import path_tails
+from mvref.photogrammetry.formats.names import folded, path_tails
 from mvref.photogrammetry.formats.transforms_intrinsics import read_intrinsics
 from mvref.resolution import Size
 
@@ -38,18 +38,15 @@ def calibrated_cameras(path: Path, sizes: Mapping[str, Size], model: str | None 
     Among several cameras, a photo takes the one that is listed for its name, or else the only one of its
     shape, or else the one in the place that its folder has among the sorted folders.
     """
-    folders, cameras, by_stem = (
-        sorted({PurePosixPath(n).parent for n in sizes}),
-        {},
-        dict[str, list[Camera]](),
-    )
+    folders = sorted({PurePosixPath(name).parent for name in sizes})
+    cameras, by_stem = {}, dict[str, list[Camera]]()
     try:
         listed, named = _read(path, next(iter(sizes.values())), model)
         for name, camera in named.items():
             for tail in set(path_tails(name)):
                 by_stem.setdefault(_stem(tail), []).append(camera)
         for name, size in sizes.items():
-            options = by_stem.get(_stem(name), listed)
+            options = by_stem.get(_stem(folded(name)), listed)
             fitting = [camera for camera in options if camera.size == size]
             fitting = fitting or [camera for camera in options if same_shape(camera.size, size)]
             if not fitting:

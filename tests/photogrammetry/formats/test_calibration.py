@@ -94,3 +94,12 @@ def test_several_cameras_go_by_name_then_by_size_then_by_folder(tmp_path):
 def test_a_file_that_does_not_fit_is_refused_with_the_cause(tmp_path, text, cause):
     with pytest.raises(InputError, match=rf"(?s)given\.txt.*{cause}"):
         calibrated_cameras(written(tmp_path / "given.txt", text), SIZES)
+
+
+@pytest.mark.parametrize("names", [("IMG_1.JPG", "IMG_2.JPG"), ("Left/1.jpg", "Right/1.jpg")])
+def test_names_with_capitals_find_their_cameras(tmp_path, names):
+    focals = dict(zip(names, (100, 200), strict=True))
+    frames = [{"file_path": f"images/{name}", "fl_x": focals[name]} for name in reversed(names)]
+    (path := tmp_path / "transforms.json").write_text(json.dumps({"w": 100, "h": 80, "frames": frames}))
+    cameras = calibrated_cameras(path, dict.fromkeys(names, (100, 80)))
+    assert {name: camera.focal_length for name, camera in cameras.items()} == focals
