@@ -6,8 +6,7 @@ from mvref.aligners.base import Aligner, PairMatches
 from mvref.flow import GRID, LEAST_VARIANCE, Flows
 from mvref.options import MultiviewDefaults
 from mvref.patches.contrast import CONTRAST, from_stored, normalise, to_stored
-from mvref.patches.neighbours import local_warps
-from mvref.patches.prior import Prior
+from mvref.patches.neighbours import Prior, local_warps
 from mvref.patches.pyramid import Pyramid, build_pyramid, pyramid_bytes
 from mvref.patches.search import Fit, Search
 from mvref.patches.window import LEAST_CORRELATION, Window

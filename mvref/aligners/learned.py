@@ -10,8 +10,8 @@ from mvref.flow import Flows
 from mvref.io.outputs.cache import file_digest
 from mvref.models.headers import Weights, read_chosen
 from mvref.options import MultiviewDefaults, Options
+from mvref.patches.neighbours import Prior, squared_distance
 from mvref.patches.network import pack_layers
-from mvref.patches.prior import Prior, squared_distance
 from mvref.patches.review import FITTED_SHAPE, SURE, Review
 from mvref.patches.search import Fit, Search, keep_better
 from mvref.patches.window import Window

@@ -1,7 +1,6 @@
 """What aligners with a trained model share."""
 
 import sys
-from pathlib import Path
 from typing import Generic
 
 import torch
@@ -41,7 +40,3 @@ class NetworkAligner(Aligner[Prepared], Generic[Prepared, AnyModel]):
 
     def fingerprint(self) -> str:
         return file_digest(self.path) + ("" if self.precision == "float32" else f" {self.precision}")
-
-
-def chosen_weights(name: str, options: Options) -> Path:
-    return read_chosen(name, options).path

@@ -45,20 +45,17 @@ def choose_device(name: str) -> torch.device:
 
 @cache
 def _automatic_device() -> DeviceChoice:
-    choice = _look_for_gpu()
-    if choice.gpu_unusable:
-        log.warning("%s", choice)
+    with warnings.catch_warnings(record=True) as caught:  # torch tells of an old driver in a warning, once
+        warnings.simplefilter("always")
+        choice = _cuda_if_supported() if torch.cuda.is_available() else None
+    complaints = [str(one.message).strip() for one in caught]
+    choice = choice or _without_cuda(complaints)
+    for message in [choice] if choice.gpu_unusable else complaints:
+        log.warning("%s", message)
     return choice
 
 
-def _look_for_gpu() -> DeviceChoice:
-    with warnings.catch_warnings(record=True) as complaints:  # torch tells of an old driver in a warning
-        warnings.simplefilter("always")
-        choice = _cuda_if_supported() if torch.cuda.is_available() else None
-    if choice is not None:
-        for complaint in [] if choice.gpu_unusable else complaints:  # torch gives each only once
-            log.warning("%s", str(complaint.message).strip())
-        return choice
+def _without_cuda(complaints: list[str]) -> DeviceChoice:
     if torch.backends.mps.is_available():
         return DeviceChoice("mps", "this Mac has a GPU")
     if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
@@ -66,7 +63,7 @@ def _look_for_gpu() -> DeviceChoice:
     if torch.version.cuda is None and shutil.which("nvidia-smi"):
         return DeviceChoice("cpu", f"this torch is built without CUDA for the GPU. {_OTHER_BUILD}", True)
     if complaints or torch.cuda.device_count():  # the count comes from the driver, whatever its age
-        cause = str(complaints[0].message).partition(". ")[0] if complaints else "CUDA did not start"
+        cause = complaints[0].partition(". ")[0] if complaints else "CUDA did not start"
         reason = f"this torch needs a driver for CUDA {torch.version.cuda} to use the GPU ({cause})"
         return DeviceChoice("cpu", f"{reason}. {_OTHER_BUILD}", True)
     return DeviceChoice("cpu", "no GPU was found")

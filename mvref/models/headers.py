@@ -79,7 +79,7 @@ def read_unchecked(path: StrPath) -> tuple[Any, Arrays]:
     """Any header, and the arrays. Only a damaged file is refused, and only a checkpoint needs torch."""
     if not is_safetensors(path):
         with needs_torch("reading a checkpoint"):
-            from mvref.models.storage import read_checkpoint, weights_in
+            from mvref.models.checkpoint import read_checkpoint, weights_in
         return weights_in(read_checkpoint(path))
     try:
         with safetensors.safe_open(path, framework="numpy") as file:

@@ -1,6 +1,5 @@
 """A model's weights on disk: inside a training checkpoint, or exported as float16 safetensors."""
 
-import zipfile
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,20 +7,11 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from mvref.errors import InputError
-from mvref.io.outputs.cache import Arrays
 from mvref.models.base import Model
-from mvref.models.headers import HEADER_KEY, VERSION, StrPath, Weights, brief, read_unchecked, write_exported
-from mvref.models.weights import load_tensors
+from mvref.models.headers import VERSION, StrPath, Weights, brief, read_unchecked, write_exported
 
 _MOST_NUMBERS = 2**28  # that a model's constructor may make, beyond a few for each that its file holds
 _LEAST_COST = 2**15  # numbers that any tensor counts for, so that there cannot be millions of small ones
-# The paper's `two-view-refinement/checkpoint.pth` has PatchFlow's layers under these names.
-_AUTHORS_LAYERS = {
-    **{f"backbone.{number}": f"features.{number}" for number in (0, 2, 5, 7)},
-    **{f"refine_net.{3 * number}": f"convolutions.{number}" for number in range(4)},
-    **{f"refine_net.{3 * number + 1}": f"norms.{number}" for number in range(4)},
-    "predict_net.0": "linear",
-}
 
 AnyModel = TypeVar("AnyModel", bound=Model)
 
@@ -72,37 +62,6 @@ def load_into(model: Model, weights: Weights) -> None:
             f"{weights.path}: its tensors do not fit the {name} model: {brief(error)}"
         ) from error
     model.seen_scenes = weights.scenes
-
-
-def read_checkpoint(path: Any) -> dict[str, Any]:
-    """All that a checkpoint holds. torch stores a checksum of each part, but checks none."""
-    content = load_tensors(path)
-    try:
-        if zipfile.is_zipfile(path):
-            with zipfile.ZipFile(path) as archive:
-                for name in archive.namelist():
-                    archive.read(name)
-    except Exception as error:  # a damaged archive fails in as many ways as it has fields
-        raise InputError(f"{path}: the file is damaged, since its checksum is wrong") from error
-    return content
-
-
-def weights_in(checkpoint: dict[str, Any]) -> tuple[Any, Arrays]:
-    """The header, unchecked, and the model's arrays, of our checkpoint or that of the paper's authors."""
-    if "predict_net.0.weight" not in (theirs := _arrays(checkpoint.get("model"))):
-        ours = _arrays(checkpoint.get("state_dict"))
-        return checkpoint.get(HEADER_KEY), {key.removeprefix("model."): array for key, array in ours.items()}
-    arrays = {}
-    for key, array in theirs.items():
-        layer, _, name = key.rpartition(".")
-        is_output = layer == "predict_net.0" and array.ndim > 0  # which is (row, column) there
-        arrays[f"{_AUTHORS_LAYERS.get(layer, layer)}.{name}"] = array[::-1].copy() if is_output else array
-    return {"version": 1, "model": "patchflow", "settings": {}}, arrays
-
-
-def _arrays(state: Any) -> Arrays:
-    items = [item for item in state.items() if torch.is_tensor(item[1])] if isinstance(state, dict) else []
-    return {str(k): (v.float() if v.dtype == torch.bfloat16 else v).numpy(force=True) for k, v in items}
 
 
 class _SizeLimit(TorchFunctionMode):

@@ -1,6 +1,7 @@
 """Image pyramids, packed so that a compiled kernel can read them."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import cv2
@@ -37,24 +38,26 @@ class Pyramid(NamedTuple):
 
 
 def build_pyramid(
-    grey: np.ndarray, max_edge: int, channels: int, describe: Callable[[np.ndarray, np.ndarray], None]
+    grey: np.ndarray, max_edge: int, channels: int = 1, describe: Callable[..., None] | None = None
 ) -> Pyramid:
-    """`describe` is given each octave, as uint16 with 256 steps to a grey level, and the maps to fill."""
+    """The octaves as uint16, with 256 steps to a grey level; or the maps that `describe` fills from each."""
     working = reduced_size((grey.shape[1], grey.shape[0]), max_edge)
     base = reduce_image(grey, 2 * max_edge)
     zoom = base.shape[1] / working[0], base.shape[0] / working[1]
-    octaves = [_padded(np.left_shift(base, 8, dtype=np.uint16))]
-    while len(octaves) < LEVELS:
-        octaves.append(_padded(cv2.pyrDown(octaves[-1])))
+    sizes = np.maximum(-(-np.array(base.shape[::-1]) // 2 ** np.arange(LEVELS)[:, None]), _LEAST_SIDE)
+    starts = np.cumsum([0, *sizes.prod(axis=1)])
+    pixels = np.empty(starts[-1], np.uint16)  # filled in place, since fresh memory costs page faults
+    octaves = list(map(np.reshape, np.split(pixels, starts[1:-1]), sizes[:, ::-1]))
+    np.left_shift(base := _padded(base), 8, octaves[0], dtype=np.uint16)
+    for finer, coarser in pairwise(octaves):
+        coarser[:] = _padded(cv2.pyrDown(finer))
     taps = cv2.getGaussianKernel(3, _BLUR, cv2.CV_32F)
-    octaves[0] = cv2.sepFilter2D(_padded(base), cv2.CV_16U, 256 * taps, taps)
-
-    starts = np.cumsum([0, *(channels * octave.size for octave in octaves)])
-    pixels = np.empty(starts[-1], np.uint16)
-    for octave, maps in zip(octaves, np.split(pixels, starts[1:-1]), strict=True):
-        describe(octave, maps.reshape(channels, *octave.shape))
-    levels = np.column_stack([starts[:-1], [octave.shape[::-1] for octave in octaves]]).astype(np.int64)
-    return Pyramid(pixels, levels, channels, zoom)
+    cv2.sepFilter2D(base, cv2.CV_16U, 256 * taps, taps, octaves[0])
+    if describe is not None:
+        pixels, starts = np.empty(channels * starts[-1], np.uint16), channels * starts
+        for octave, maps in zip(octaves, np.split(pixels, starts[1:-1]), strict=True):
+            describe(octave, maps.reshape(channels, *octave.shape))
+    return Pyramid(pixels, np.column_stack([starts[:-1], sizes]).astype(np.int64), channels, zoom)
 
 
 def pyramid_bytes(size: Size, max_edge: int, channels: int) -> int:

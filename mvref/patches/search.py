@@ -9,7 +9,7 @@ import numpy as np
 
 from mvref.patches.correlation import batches, correlate_grey
 from mvref.patches.gauss_newton import align_level
-from mvref.patches.prior import REACH, Prior, consult_neighbours, squared_distance
+from mvref.patches.neighbours import REACH, Prior, consult_neighbours, squared_distance
 from mvref.patches.pyramid import Pyramid
 from mvref.patches.window import Window
 

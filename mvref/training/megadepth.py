@@ -23,7 +23,6 @@ from mvref.threads import Threads
 from mvref.training.augmentation import Count, Share, check_range
 from mvref.training.samples import store
 from mvref.training.samples.data import VALIDATION_SEED, PairDataModule, Samples
-from mvref.training.samples.scene_pairs import SceneReader
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +57,7 @@ class Drawing:
 
     def write_pairs(self, scene: Inventory, test: DepthTest, size: int, block: int, folder: Path) -> None:
         content, rng = self.read(scene, block)
-        pairs = (reader := SceneReader(content)).draw(self.count, test, size, rng)
+        pairs = (reader := store.SceneReader(content)).draw(self.count, test, size, rng)
         store.write_pairs(folder, pairs, size, reader.unusable.values())
 
     def groups(self, scene: Inventory, views: int) -> list[list[Frame]]:

@@ -17,7 +17,7 @@ from mvref.io.outputs.cache import digest
 from mvref.training.augmentation import Augmentation
 from mvref.training.megadepth import MegaDepthDataModule
 from mvref.training.photos import PhotoFolder, find_corners
-from mvref.training.samples.appearance import photograph
+from mvref.training.samples.sample import photograph
 
 REVISION = 1  # of the scenes; it is part of their keys
 

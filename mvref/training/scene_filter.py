@@ -16,7 +16,7 @@ from mvref.io.megadepth.layouts import find_indices, scene_name
 from mvref.io.megadepth.scenes import DepthScene, read_scene
 from mvref.io.scene import name_some
 from mvref.training.commands import Arguments, exit_code
-from mvref.training.samples.scene_pairs import SceneReader
+from mvref.training.samples.store import SceneReader
 
 log = logging.getLogger(__name__)
 

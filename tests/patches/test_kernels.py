@@ -25,7 +25,7 @@ def texture(rng, shape=(70, 90)):
 
 
 def plain_pyramid(image):
-    return build_pyramid(image, 1600, 1, lambda octave, maps: np.copyto(maps, octave))
+    return build_pyramid(image, 1600)
 
 
 def plain_step(source, target, point, warp, window):

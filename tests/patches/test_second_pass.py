@@ -7,8 +7,7 @@ import mvref
 from mvref.aligners.affine import AffineAligner
 from mvref.options import Options
 from mvref.patches.correlation import SHIFTS, correlate_grey
-from mvref.patches.neighbours import local_warps
-from mvref.patches.prior import consult_neighbours
+from mvref.patches.neighbours import consult_neighbours, local_warps
 from tests.patches.test_kernels import rngs
 
 

@@ -14,8 +14,7 @@ from mvref.io.megadepth.scenes import read_scene
 from mvref.training.augmentation import Augmentation
 from mvref.training.photos import find_corners
 from mvref.training.samples.sample import Crops, make_sample
-from mvref.training.samples.scene_pairs import SceneReader
-from mvref.training.samples.store import real_pairs
+from mvref.training.samples.store import SceneReader, real_pairs
 from tests.training.helpers import data_module
 
 WILD = Augmentation(rotation=60, scale=1.6, spin=0.5, shrink=1.4, enlarged=0.5, offset=8)

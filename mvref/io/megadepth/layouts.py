@@ -28,11 +28,7 @@ _V1_FOLDERS = ("phoenix/S6/zl548/MegaDepth_v1", "MegaDepth_v1")
 
 def scene_name(label: str) -> str:
     """An index's name without LoFTR's range of overlap, and D2-Net's `.0` for the model."""
-    return re.sub(r"^(\d{4})\.\d+$", r"\1", without_overlap(label))
-
-
-def without_overlap(label: str) -> str:
-    return re.sub(r"(_\d\.\d+){2}$", "", label)
+    return re.sub(r"^(\d{4})\.\d+$", r"\1", re.sub(r"(_\d\.\d+){2}$", "", label))
 
 
 def find_indices(root: Path, index_dir: Path | None = None) -> dict[str, list[Path]]:
@@ -56,9 +52,7 @@ def downloaded_scenes(root: Path) -> set[str]:
     """The scenes that have a folder of images or depth maps, with or without an index."""
     parents = ("Undistorted_SfM", "depth_undistorted", *_V1_FOLDERS)
     listings = (_list_folder(root / base / parent) for base in _BASES for parent in parents)
-    return {
-        name for listing in listings for name, entry in listing.items() if name[0] != "." and entry.is_dir()
-    }
+    return {name for found in listings for name, entry in found.items() if name[0] != "." and entry.is_dir()}
 
 
 def is_v1_image(path: Path) -> bool:
@@ -84,11 +78,11 @@ class SceneFiles:
         return (
             self._first((folder, name), (f"Undistorted_SfM/{self.scene}/images", name))
             or self._first(*((images, name) for images in in_v1))
-            or self._first(*((images, f"{_stem(name)}.jpg") for images in in_v1))
+            or self._first(*((images, f"{posixpath.splitext(name)[0]}.jpg") for images in in_v1))
         )
 
     def depth(self, listed_image: str, listed_depth: str) -> Path | None:
-        name = f"{_stem(_split(listed_image)[1])}.h5"
+        name = f"{posixpath.splitext(_split(listed_image)[1])[0]}.h5"
         folders = [f"depth_undistorted/{self.scene}", *(f"{dense}/depths" for dense in self._v1_folders)]
         return self._first(_split(listed_depth), *((folder, name) for folder in folders))
 
@@ -112,7 +106,3 @@ def _list_folder(folder: Path) -> dict[str, os.DirEntry[str]]:
 
 def _split(listed: str) -> tuple[str, str]:
     return posixpath.split(listed.replace("\\", "/"))
-
-
-def _stem(name: str) -> str:
-    return posixpath.splitext(name)[0]

@@ -1,5 +1,10 @@
-"""The default callbacks, which log a run's speed and pictures of its patches."""
+"""What a run logs: its speed, and pictures of its patches. A logger's failure never costs the run."""
 
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -9,7 +14,7 @@ import numpy as np
 import pytorch_lightning as pl
 import torch
 from PIL import Image
-from pytorch_lightning.loggers import TensorBoardLogger, WandbLogger
+from pytorch_lightning.loggers import CSVLogger, TensorBoardLogger, WandbLogger
 from pytorch_lightning.utilities import rank_zero_info
 from torch import Tensor
 
@@ -18,6 +23,9 @@ from mvref.training.fit.checkpoints import run_output
 
 PAIRS, COLUMNS, ZOOM = 16, 4, 4
 TRUE, PREDICTED = (0, 255, 0), (255, 0, 255)
+log = logging.getLogger(__name__)
+
+_REPORTING_METHODS = ("log_metrics", "log_image", "log_graph", "save", "after_save_checkpoint", "finalize")
 
 
 class Speed(pl.Callback):
@@ -95,3 +103,34 @@ def _mark(tile: np.ndarray, offset: np.ndarray, colour: tuple[int, int, int], fi
     place = (len(tile) - 1) / 2 + ZOOM * np.clip(np.nan_to_num(offset), -len(tile), len(tile))
     centre = np.round(16 * place).astype(int).tolist()  # in sixteenths of a pixel
     cv2.circle(tile, centre, 32 if filled else 80, colour, -1 if filled else 1, cv2.LINE_AA, shift=4)
+
+
+@contextmanager
+def logging_run(trainer: pl.Trainer, settings: dict[str, Any]) -> Iterator[None]:
+    """Record the settings, and end wandb's run with the block, or a sweep's next job would log into it."""
+    for number, logger in enumerate(trainer.loggers):
+        try:
+            logger.log_hyperparams(settings)
+        except Exception as error:  # each service has its kinds, as on a node with no network
+            log.warning("%s could not start, so this run logs to CSV: %s", type(logger).__name__, error)
+            logger = trainer.loggers[number] = CSVLogger(trainer.default_root_dir, name="csv")
+        for name in _REPORTING_METHODS:
+            if hasattr(logger, name):  # on the instance, so that callbacks still know the logger by its class
+                setattr(logger, name, partial(_warn_on_failure, [], type(logger), name, logger))
+    exit_code = 1
+    try:
+        yield
+        exit_code = 0
+    finally:
+        if "wandb" in sys.modules and any(isinstance(logger, WandbLogger) for logger in trainer.loggers):
+            _warn_on_failure([], sys.modules["wandb"], "finish", exit_code)
+
+
+def _warn_on_failure(errors: list[str], owner: Any, name: str, /, *arguments: Any, **named: Any) -> None:
+    """Call a function of `owner`, and warn of its first error. Unlike a closure, this pickles."""
+    try:
+        getattr(owner, name)(*arguments, **named)
+    except Exception as error:
+        if not errors:
+            log.warning("The logger's %s failed; training goes on: %s", name, error)
+            errors.append(str(error))

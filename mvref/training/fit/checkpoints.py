@@ -14,7 +14,8 @@ from pytorch_lightning.utilities import rank_zero_info
 
 from mvref.io.outputs.atomic import atomic_output
 from mvref.io.outputs.record import Record
-from mvref.models.storage import read_checkpoint, write_weights
+from mvref.models.checkpoint import read_checkpoint
+from mvref.models.storage import write_weights
 from mvref.training.fit.module import STATE_KEY
 
 FILES = LAST, BEST, EXPORTED = "last.ckpt", "best.ckpt", "weights.safetensors"

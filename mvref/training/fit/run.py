@@ -1,10 +1,8 @@
 """The Hydra entry point of `train.py` and `python -m mvref.training`, and a sweep's summary."""
 
-import math
 import os
 import statistics
 import sys
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -20,20 +18,6 @@ from mvref.training.fit import slurm
 HEADER = ["job", "settings", "metric", "best", "epoch", "spread", "error"]
 
 
-@dataclass
-class Result:
-    """The best validation, if there was one, and the outcomes of the evaluation tasks."""
-
-    metric: str = "no score"
-    score: float | None = None
-    epoch: int | None = None
-    outcomes: list[Any] = field(default_factory=list)
-
-    def __float__(self) -> float:
-        """For sweepers that search."""
-        return math.nan if self.score is None else self.score
-
-
 def main() -> None:
     slurm.requeue_on_warning()
     if name := slurm.run_name(sys.argv[1:]):
@@ -41,7 +25,7 @@ def main() -> None:
     sys.exit(exit_code(run_jobs("train", _job, summarise)))
 
 
-def _job(config: DictConfig) -> Result:
+def _job(config: DictConfig) -> Any:
     with needs_torch("training"):  # imported here, so that --help and --cfg need not wait for torch
         from mvref.training.fit.trainer import run
     return run(config)

@@ -18,8 +18,9 @@ from mvref.io.outputs.cache import file_digest
 from mvref.io.outputs.record import Record
 from mvref.io.provenance import provenance, without_paths
 from mvref.models.base import Model
+from mvref.models.checkpoint import read_checkpoint, weights_in
 from mvref.models.headers import HEADER_KEY, Weights, is_safetensors
-from mvref.models.storage import load_into, read_checkpoint, weights_in
+from mvref.models.storage import load_into
 from mvref.training.fit import slurm
 from mvref.training.fit.checkpoints import FILES, LAST, run_output
 from mvref.training.fit.module import STATE_KEY, finished_epochs

@@ -1,8 +1,10 @@
 """One training run, from its configuration to its exported weights and their evaluation."""
 
 import logging
+import math
 import sys
 import warnings
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +19,15 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException, SI
 
 from mvref.errors import InputError
 from mvref.models.base import Model
-from mvref.models.storage import load_model, read_weights, weights_in, write_weights
+from mvref.models.checkpoint import weights_in
+from mvref.models.headers import read_unchecked
+from mvref.models.storage import load_model, write_weights
 from mvref.options import Options
 from mvref.training.fit import checkpoints, slurm
+from mvref.training.fit.callbacks import logging_run
 from mvref.training.fit.checkpoints import BEST, EXPORTED, LAST
-from mvref.training.fit.loggers import logging_run
 from mvref.training.fit.module import TrainingModule, finished_epochs
 from mvref.training.fit.processes import check_processes, choose_accelerator, launch_arguments
-from mvref.training.fit.run import Result
 from mvref.training.fit.start import Start, given_path
 from mvref.training.fit.validation import HardPairs, aligner_of
 
@@ -38,6 +41,20 @@ _IRRELEVANT_WARNINGS = (
     "Total length of `list` across ranks is zero",
 )
 _PRECISIONS = ("32-true", "bf16-mixed", "16-mixed", "64-true")
+
+
+@dataclass
+class Result:
+    """The best validation, if there was one, and the outcomes of the evaluation tasks."""
+
+    metric: str = "no score"
+    score: float | None = None
+    epoch: int | None = None
+    outcomes: list[Any] = field(default_factory=list)
+
+    def __float__(self) -> float:
+        """For sweepers that search."""
+        return math.nan if self.score is None else self.score
 
 
 def fit(config: DictConfig) -> float | None:
@@ -115,7 +132,7 @@ def _train(trainer: pl.Trainer, module: TrainingModule, data: Any, start: Start)
     if start.path and _is_finished(trainer, start):
         rank_zero_info(f"{start.path} has finished already, so nothing is trained")
         exported, steps = start.folder / EXPORTED, start.checkpoint["global_step"]
-        run = read_weights(exported)[0].get("run", {}) if exported.exists() else {"steps": -1}
+        run = read_unchecked(exported)[0].get("run", {}) if exported.exists() else {"steps": -1}
         if trainer.is_global_zero and run.get("steps", steps) < steps:  # it was killed before it could export
             with checkpoints.run_output(start.folder, EXPORTED) as draft:
                 write_weights(*weights_in(start.checkpoint), draft)
@@ -165,7 +182,9 @@ def make_trainer(config: DictConfig, output: Path, run_id: str = "") -> pl.Train
     logger = config.get("logger") and instantiate(config.logger, _partial_=True, _convert_="all")
     if logger and logger.func is WandbLogger:  # a resumed run has the id it began with, and so its curves
         logger.keywords["id"] = logger.keywords.get("id") or run_id
-    arguments = launch_arguments(settings) | {
+    arguments = launch_arguments(settings)
+    arguments["plugins"].append(checkpoints.RecordedCheckpointIO(output))
+    arguments |= {
         "accelerator": accelerator,
         "sync_batchnorm": bool(settings.get("sync_batchnorm")),
         "inference_mode": False,  # validation loads the model into an aligner
@@ -173,7 +192,6 @@ def make_trainer(config: DictConfig, output: Path, run_id: str = "") -> pl.Train
         "logger": logger() if logger else False,
         "callbacks": callbacks,
     }
-    arguments["plugins"].append(checkpoints.RecordedCheckpointIO(output))
     try:
         trainer = build(**arguments)
     except (TypeError, ValueError, MisconfigurationException) as error:

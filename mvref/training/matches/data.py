@@ -71,8 +71,8 @@ class MatchDataModule(MegaDepthDataModule):
             return CropBatches(*sources, steps, 64, 0.5, 8, 1 / 8, 1, VALIDATION_SEED)
         (ranks, rank), step = self.ranks, self.pairs_per_step
         sizes = self.pairs_per_epoch // step, len(range(rank, step, ranks))
-        pool = self.pool, self.reuse, max(self.num_workers, 1)
-        return CropBatches(*sources, *sizes, self.synthetic_share, *pool, (self.seed, 0, rank))
+        mix = self.synthetic_share, self.pool, self.reuse, max(self.num_workers, 1)
+        return CropBatches(*sources, *sizes, *mix, (self.seed, 0, rank))
 
     def _find_scenes(self) -> dict[str, tuple[Path, list[Path]]]:
         return super()._find_scenes() if self.has_scenes else {}

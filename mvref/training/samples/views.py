@@ -27,7 +27,11 @@ from mvref.photogrammetry.capture.masks import Masks
 from mvref.photogrammetry.stereo.photometric import SIDE, Warps
 from mvref.photogrammetry.stereo.photos import Photos
 from mvref.photogrammetry.stereo.surfaces import Patches, find_corners
-from mvref.photogrammetry.stereo.sweep import nearest_views, sweep
+
+try:
+    from mvref.photogrammetry.stereo.surfaces import nearest_views, sweep
+except ImportError:
+    from mvref.photogrammetry.stereo.sweep import nearest_views, sweep
 
 CROP = 33
 _COARSE_SHARE = 0.15  # of the samples, whose patches are cut at half the size

@@ -78,7 +78,7 @@ def test_weights_replace_only_their_own_model(caplog):
     with caplog.at_level(logging.WARNING, "mvref"):
         network = SurfaceNetwork(Options(weights=shipped_weights("learned")))
         aligner = create_aligner(Options(aligner="learned", weights=shipped_weights("surfaces")))
-    assert (network.path.stem, aligner.path.stem) == ("surfaces", "learned")
+    assert (network.weights.path.stem, aligner.path.stem) == ("surfaces", "learned")
     assert "for keypoints, so cameras get" in caplog.text and "for cameras, so keypoints get" in caplog.text
     assert pickle.loads(pickle.dumps(network)).fingerprint() == network.fingerprint()
     with pytest.raises(ValueError, match="weights of the model 'patchflow'"):

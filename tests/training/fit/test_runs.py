@@ -16,7 +16,7 @@ from mvref.io.outputs.cache import file_digest
 from mvref.io.outputs.record import Record
 from mvref.io.provenance import provenance
 from mvref.models.storage import export_model, load_model, read_weights
-from mvref.training.fit.loggers import logging_run
+from mvref.training.fit.callbacks import logging_run
 from mvref.training.fit.module import TrainingModule
 from mvref.training.fit.trainer import fit
 from tests.training.helpers import QUIET, SHORT_EPOCHS, TINY, Tiny, configure, curves, recorder, steps

@@ -10,8 +10,8 @@ import mvref
 from mvref.aligners.affine import AffineAligner
 from mvref.errors import InputError
 from mvref.runtime.sweeps import Job
-from mvref.training.fit.run import Result, summarise
-from mvref.training.fit.trainer import fit
+from mvref.training.fit.run import summarise
+from mvref.training.fit.trainer import Result, fit
 from mvref.training.fit.validation import HardPairs, aligner_of
 from tests.training.helpers import QUIET, SHORT_EPOCHS, TINY, Tiny, configure, curves, data_module
 

@@ -25,7 +25,7 @@ from mvref.training.photos import PhotoDataModule
 from mvref.training.rendered import RenderedDataModule
 from mvref.training.samples.data import DataModule
 from mvref.training.samples.sample import Crops, make_sample, rotation
-from mvref.training.samples.scene_pairs import SceneReader
+from mvref.training.samples.store import SceneReader
 
 pytestmark = pytest.mark.slow
 
