@@ -1,7 +1,7 @@
 """One run of a mapper, and the findings on its models. The costly ones are made when first asked for."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -23,6 +23,7 @@ from mvref.photogrammetry.refine.result import CameraResult
 from mvref.photogrammetry.sfm import lenses
 from mvref.photogrammetry.sfm.mapping import Plan, map_plan
 from mvref.photogrammetry.sfm.options import ReconstructOptions
+from mvref.photogrammetry.sfm.view_graph import ViewGraph
 from mvref.resolution import Size
 
 _WILD_ZOOMS = 2  # the ratio of the focal lengths of photos that are all of one size
@@ -43,25 +44,15 @@ class Context:
 
 
 class Attempt:
-    def __init__(self, context: Context, plan: Plan, stored: Iterable[pycolmap.Reconstruction] = ()) -> None:
+    def __init__(self, context: Context, plan: Plan, stored: Sequence[pycolmap.Reconstruction] = ()) -> None:
         """`stored` are the models of an earlier run of the same plan."""
         self.context, self.plan, self.options = context, plan, context.options
         self.notes: list[str] = []  # on the strategies that led to it
-        self._thinned = plan.graph.thinned(self.options.tuning.mapping.matches_per_pair)
-        self.models = list(stored) or map_plan(plan, self._thinned, self.options)
-
-    @cached_property
-    def parts(self) -> list[set[str]]:
-        """For each model, the photos of its largest rigid part that their matches mostly support."""
-        parts = []
-        for model in self.models:
-            given, support = GivenModel(model), self._thinned.support(model)
-            with np.errstate(all="ignore"):
-                rigid = [
-                    given.names[i] for part in rigid_parts(given.cameras, given.tracks())[:1] for i in part
-                ]
-            parts.append({name for name in rigid if support[name] >= 0})
-        return parts or [set()]
+        thinned = plan.graph.thinned(self.options.tuning.mapping.matches_per_pair)
+        models = stored or map_plan(plan, thinned, self.options)
+        found = [(model, _rigid_part(model, thinned)) for model in models]
+        found.sort(key=lambda both: 0 if stored else -len(both[1]))
+        self.models, self.parts = [model for model, _ in found], [part for _, part in found] or [set()]
 
     def edges_of(self, parts: Iterable[Collection[str]]) -> set[str]:
         """The photos in none of these parts or at the edge of one, by their names or by their matches."""
@@ -169,6 +160,10 @@ class Attempt:
     def places_as_many(self, other: "Attempt") -> bool:
         return not other.places_more(self)
 
+    def loses_few(self, other: "Attempt") -> bool:
+        """More matches can cost one mapper a few photos, and still let the next one place all."""
+        return len(self.parts[0]) >= 0.8 * len(other.parts[0])
+
     def fits_far_better(self, other: "Attempt") -> bool:
         new, old = (attempt.models[0].compute_mean_reprojection_error() for attempt in (self, other))
         return self.places_as_many(other) and new < old / 2
@@ -179,3 +174,11 @@ class Attempt:
         rank, old_rank = ((BAD, UNKNOWN, DOUBTFUL, GOOD).index(check.verdict) for check in (new, old))
         size, old_size = (max(map(len, check.parts), default=0) for check in (new, old))
         return 2 * size >= old_size and (rank, size, 0.9 * old.error_px) > (old_rank, old_size, new.error_px)
+
+
+def _rigid_part(model: pycolmap.Reconstruction, graph: ViewGraph) -> set[str]:
+    """The photos of a model's largest rigid part that their matches mostly support."""
+    given, support = GivenModel(model), graph.support(model)
+    with np.errstate(all="ignore"):
+        parts = rigid_parts(given.cameras, given.tracks())
+    return {given.names[i] for part in parts[:1] for i in part if support[given.names[i]] >= 0}

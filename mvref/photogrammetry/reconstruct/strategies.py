@@ -93,18 +93,21 @@ def _zooms_apart(best: Attempt) -> Plan:
 
 _quick, _patient, _global = (partial(_with_mapper, mapper) for mapper in ("quick", "patient", "global"))
 _no_exif = partial(_guess, lenses.without_priors)
-_always, _as_many, _judged = lambda *_: True, Attempt.places_as_many, Attempt.is_judged_better
+_as_many, _judged = Attempt.places_as_many, Attempt.is_judged_better
 _incomplete, _wrong = Attempt.is_incomplete, Attempt.has_wrong_intrinsics
 
 STRATEGIES = (
     Strategy(
-        "Some photos share few keypoints, so their pixels are tracked", Attempt.is_weak, _tracked, _always
+        "Some photos share few keypoints, so their pixels are tracked",
+        Attempt.is_weak,
+        _tracked,
+        Attempt.loses_few,
     ),
     Strategy(
         "The rig is calibrated and held rigid",
         lambda a: a.options.camera == "rig" and a.models,
         _as_rig,
-        _always,
+        lambda new, best: True,
     ),
     Strategy("The view is narrow, so it is mapped without distortion", Attempt.is_too_narrow, _undistorted),
     Strategy("Photos are left out, so the incremental mapper is used", _incomplete, _quick),
@@ -125,8 +128,7 @@ STRATEGIES = (
         Attempt.fits_far_better,
     ),
     # A small difference in zoom shows only once the large ones are gone.
-    *[Strategy("Photos of another zoom get a separate camera", lambda a: a.zooms, _zooms_apart, _as_many)]
-    * 3,
+    *3 * [Strategy("Other zooms get separate cameras", lambda a: a.zooms, _zooms_apart, _as_many)],
     # The judge's findings cost a refinement of the cameras, so they come last.
     Strategy(
         "The model has a seam, so pixels are tracked there", Attempt.has_seam, _tracked_at_seams, _judged

@@ -55,7 +55,7 @@ def map_plan(plan: Plan, graph: ViewGraph, options: ReconstructOptions) -> list[
                 copy, pycolmap.ViewGraphCalibrationOptions(random_seed=options.seed)
             )
         models = [model for model in run_mapper(copy, _options(plan, options)) if _has_depth(model, graph)]
-    for model in models[:1]:
+    for model in models:
         _converge(model, plan, options)
     return models
 
