@@ -40,7 +40,7 @@ class Context:
     masks: Masks | None = None
     refinement: CameraOptions = field(default_factory=CameraOptions)
     scratch: Path = Path()  # for databases with more matches
-    tried: list[object] = field(default_factory=list)  # a key for each plan
+    attempts: list["Attempt"] = field(default_factory=list)
 
 
 class Attempt:

@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 class Strategy(NamedTuple):
     text: str  # what was found, and what is done about it
     finding: Callable[[Attempt], object]
-    remedy: Callable[[Attempt], Plan]  # a plan that was tried before is passed over
+    remedy: Callable[[Attempt], Plan]  # no plan is mapped twice
     is_better: Callable[[Attempt, Attempt], bool] = Attempt.places_more
 
     @property
@@ -40,7 +40,7 @@ def _tracked(best: Attempt, parts: Iterable[Collection[str]] = ()) -> Plan:
     if context.masks is None or names <= plan.tracked:
         return plan
     context.scratch.mkdir(parents=True, exist_ok=True)
-    database = shutil.copyfile(plan.database, context.scratch / f"tracked-{len(context.tried)}.db")
+    database = shutil.copyfile(plan.database, context.scratch / f"tracked-{len(context.attempts)}.db")
     track_photos(
         database, plan.graph, {n: plan.cameras[n] for n in sorted(names)}, context.masks, best.options
     )
@@ -133,28 +133,32 @@ STRATEGIES = (
     Strategy(
         "The model has a seam, so pixels are tracked there", Attempt.has_seam, _tracked_at_seams, _judged
     ),
+    Strategy("The model misfits, so weakly placed photos are left out", Attempt.misfits, _quick, _judged),
     Strategy("The intrinsics seem wrong, so EXIF's focal lengths are ignored", _wrong, _no_exif, _judged),
     Strategy("The intrinsics seem wrong, so all photos of a size share them", _wrong, _shared, _judged),
-    Strategy(
-        "The model does not fit the photos, so the global mapper is used", Attempt.misfits, _global, _judged
-    ),
+    Strategy("The model misfits, so the global mapper is used", Attempt.misfits, _global, _judged),
 )
 
 
 def improved(best: Attempt, by_judge: bool) -> Attempt:
     """The best attempt, after those strategies that need the judge, or after those that do not."""
-    tried = best.context.tried
-    tried += [] if best.plan.key in tried else [best.plan.key]
+    context, attempts = best.context, best.context.attempts
+    attempts += [] if attempts else [best]
+    compared = [best] if by_judge else list(attempts)
     for strategy in STRATEGIES:
-        is_due = strategy.needs_judge == by_judge and len(tried) < BUDGET and strategy.finding(best)
-        if is_due and (plan := strategy.remedy(best)).key not in tried:
-            tried.append(plan.key)
-            new = Attempt(best.context, plan)
+        if strategy.needs_judge != by_judge or len(attempts) >= BUDGET or not strategy.finding(best):
+            continue
+        plan = strategy.remedy(best)
+        new = next((attempt for attempt in attempts if attempt.plan.key == plan.key), None)
+        if new is None:
+            attempts.append(new := Attempt(context, plan))
+        if new not in compared:
+            compared.append(new)
             is_kept = bool(new.models) and strategy.is_better(new, best)
             outcome = len(new.parts[0]), "kept" if is_kept else "dropped"
             log.info("%s. That model places %d photos, and is %s.", strategy.text, *outcome)
             if is_kept:
-                best, new.notes = new, list(dict.fromkeys([*best.notes, f"{strategy.text}."]))
+                best, new.notes = new, list(dict.fromkeys([*(new.notes or best.notes), f"{strategy.text}."]))
     return best
 
 

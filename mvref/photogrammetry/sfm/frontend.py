@@ -33,7 +33,7 @@ from mvref.photogrammetry.sfm.view_graph import ViewGraph
 from mvref.threads import Threads
 
 # One camera's many photos show each place often. Patches give the accuracy, and tracking mends the gaps.
-_LIGHT = {"max_keypoints": 2048, "max_edge_sum": 1152}
+_LIGHT = {"max_keypoints": 2048, "max_edge_sum": 1344}
 _TRACKED_PAIRS = pairs.PairSettings(neighbours=3, loop_neighbours=4, second_chances=6, follow_inliers=10**6)
 
 
