@@ -41,20 +41,13 @@ def explore_pairs(
         return tried.get(pair_of(order[i], order[j]), 0)
 
     count = len(order)
-    run(
-        (i, i + step)
-        for i in range(count)
-        for step in (1, 2, 3)[: 3 if order[i] in frames else 1]
-        if i + step < count
-    )
+    steps = [(1, 2, 3) if name in frames else (1,) for name in order]
+    run((i, i + step) for i in range(count) for step in steps[i] if i + step < count)
     reach, step = np.full(count, 3), 1
     while step < count:
         # Long steps join views that are much alike, so they start from ever fewer photos.
-        starts = [
-            i
-            for i in range(0, count - 2 * step, max(1, step // 2))
-            if inliers(i, i + step) >= settings.follow_inliers
-        ]
+        candidates = range(0, count - 2 * step, max(1, step // 2))
+        starts = [i for i in candidates if inliers(i, i + step) >= settings.follow_inliers]
         step *= 2
         run((i, i + step) for i in starts)
         for i in starts:
@@ -76,14 +69,8 @@ def explore_pairs(
 
     run(pair for i in range(count) for pair in retrieved(i))
 
-    loose = set(weakly_matched(order, tried))
-    everyone = np.ones(count, bool)
-    run(
-        pair
-        for i in range(count)
-        if order[i] in loose
-        for pair in most_alike(i, everyone, settings.second_chances)
-    )
+    loose = np.flatnonzero(np.isin(order, weakly_matched(order, tried))).tolist()
+    run(pair for i in loose for pair in most_alike(i, np.ones(count, bool), settings.second_chances))
     labels = _components(order, tried, FIRM)
     apart = np.flatnonzero(labels != np.bincount(labels).argmax()).tolist()
     run(pair for i in apart for pair in most_alike(i, labels != labels[i], settings.neighbours))

@@ -61,10 +61,8 @@ class Tracker:
         }
         sift = load_feature("opencv_sift", max_keypoints=3000, contrast_threshold=0.01, max_ratio=0.9)
         source = PhotoSource({name: camera.size for name, camera in self.cameras.items()}, self._normalised)
-        self.seeds, self._photo = (
-            FrontEnd(source, sift, NearestNeighbours(sift), threads),
-            lru_cache(64)(self._prepared),
-        )
+        self.seeds = FrontEnd(source, sift, NearestNeighbours(sift), threads)
+        self._photo = lru_cache(64)(self._prepared)
         # Each photo's corners, and after them the points that were followed into it.
         corners = threads.map(lambda name: self._photo(name).corners, list(cameras))
         self.frames = {name: _frames(points) for name, points in zip(cameras, corners, strict=True)}

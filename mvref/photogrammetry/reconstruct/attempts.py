@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -89,32 +90,18 @@ class Attempt:
     @cached_property
     def refined(self) -> CameraResult:
         """The largest model's cameras after refinement, with the judge's verdict."""
-        model, options, masks, graph = (
-            self.models[0],
-            self.context.refinement,
-            self.context.masks,
-            self.plan.graph,
-        )
+        model, graph = self.models[0], self.plan.graph
+        options, masks = self.context.refinement, self.context.masks
         assert masks is not None
         stated = {n: c.mean_focal_length() for n, c in self.context.given.items() if c.has_prior_focal_length}
         # A flag may settle the camera model. Its values are the mapper's guess, and never to be held.
         held = lenses.held_terms(self.options) | ({"zoom"} if self.options.camera == "single" else set())
-        free = (
-            frozenset(("focal", "radial", "radial2") if options.intrinsics == "focal" else ["focal"]) - held
-        )
-        known = {"focal_lengths": stated, "geotags": self.options.world in ("auto", "gps"), "matches": graph}
+        wanted = ("focal", "radial", "radial2") if options.intrinsics == "focal" else ("focal",)
+        free = frozenset(wanted) - held
+        known: dict[str, Any] = {"focal_lengths": stated, "free_terms": free | {"rig"}, "matches": graph}
+        known |= {"geotags": self.options.world in ("auto", "gps"), "is_users": False}
         try:
-            return refine_cameras(
-                model,
-                masks.images,
-                options,
-                masks,
-                False,
-                held,
-                free_terms=free | {"rig"},
-                is_users=False,
-                **known,
-            )
+            return refine_cameras(model, masks.images, options, masks, held_terms=held, **known)
         except InputError as error:
             check = judge_models([GivenModel(model)], masks.images, masks, options, graph, refined=True)
             notes = (f"The cameras are the mapper's, as they could not be refined: {error}",)
@@ -143,10 +130,8 @@ class Attempt:
     def has_wrong_intrinsics(self) -> bool:
         check, cameras = self.refined.check, self.models[0].cameras.values()
         rotated = np.median([change.rotation for change in self.refined._photos.values()] or 0)
-        focal_lengths, sizes = (
-            [c.mean_focal_length() for c in cameras],
-            {(c.width, c.height) for c in cameras},
-        )
+        focal_lengths = [camera.mean_focal_length() for camera in cameras]
+        sizes = {(camera.width, camera.height) for camera in cameras}
         is_wild = len(sizes) == 1 and max(focal_lengths) > _WILD_ZOOMS * min(focal_lengths)
         is_bad = check.verdict == BAD and FOLD not in check.faults
         return self.is_free and bool(LENS in check.faults or is_bad or rotated > _FAR_OFF or is_wild)

@@ -87,10 +87,8 @@ def open_stages(
 
     stages = Stages(record, chained({}), outputs, overwrite, inputs, version_1)
     # A newer mvref replaces a finished model only when asked. A user's code and weights count as inputs.
-    is_users = any(plugin_sources(type(part)) for part in (aligner, feature, matcher)) or "weights" in (
-        *(options.feature_settings or ()),
-        *(options.matcher_settings or ()),
-    )
+    has_weights = "weights" in (options.feature_settings or {}) | (options.matcher_settings or {})
+    is_users = has_weights or any(plugin_sources(type(part)) for part in (aligner, feature, matcher))
     if "mapping" in stages.finished and stages.used == inputs and not (overwrite or is_users):
         stages.keys = chained(
             {name: key for name, key in stages.finished.items() if name not in _LAST_STAGES}

@@ -167,19 +167,11 @@ def _finish(run: Run, best: Attempt) -> None:
     stages.findings = _findings(check, notes, unplaced, world)
 
     shown = replace(result, model=models[0], check=replace(check, verdict=stages.findings.verdict))
-    summary, tables = ReconstructionResult.of(run).summary().splitlines(), set(residual_lines(world))
-    page = partial(
-        write_report, world=world, chapters=[out.keypoint_report], threads=Threads(run.options.workers)
-    )
+    tables, threads = set(residual_lines(world)), Threads(run.options.workers)
+    summary = [line for line in ReconstructionResult.of(run).summary().splitlines() if line not in tables]
+    page = partial(write_report, world=world, summary=summary, chapters=[out.keypoint_report])
     with stages.output(out.report) as draft:
-        page(
-            draft,
-            "Reconstruction",
-            run.photos,
-            shown,
-            mapped,
-            summary=[x for x in summary if x not in tables],
-        )
+        page(draft, "Reconstruction", run.photos, shown, mapped, threads=threads)
 
 
 def _triangulated(

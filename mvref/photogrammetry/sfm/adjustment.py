@@ -1,7 +1,8 @@
-"""What COLMAP alone makes of known cameras: the baseline that refined cameras are compared with."""
+"""COLMAP's bundle adjustment, and what it makes of known cameras: the baseline for refined ones."""
 
 import copy
 import tempfile
+from collections.abc import Iterable
 from itertools import combinations
 from pathlib import Path
 
@@ -9,12 +10,25 @@ import numpy as np
 
 from mvref.colmap_api import ceres_options, pycolmap
 from mvref.errors import InputError
+from mvref.geometry.cameras import Camera
 from mvref.io.colmap.model import posed_images
-from mvref.photogrammetry.sfm.mapping import adjust_model
 
 # How far a point may be from its keypoints, round by round: in pixels, and in degrees. Rough cameras need
 # loose limits at first. The last are COLMAP's defaults.
 _LIMITS = ((32.0, 4.0), (12.0, 2.0), (4.0, 2.0), (4.0, 2.0))
+
+
+def adjust_model(
+    model: pycolmap.Reconstruction, options: pycolmap.BundleAdjustmentOptions, constant: Iterable[int] = ()
+) -> None:
+    """As `pycolmap.bundle_adjustment`, which would switch COLMAP's log back on for the whole process."""
+    config = pycolmap.BundleAdjustmentConfig()
+    for image_id in model.reg_image_ids():
+        config.add_image(image_id)
+    for camera_id in constant:
+        config.set_constant_cam_intrinsics(camera_id)
+    config.fix_gauge(pycolmap.BundleAdjustmentGauge.TWO_CAMS_FROM_WORLD)
+    pycolmap.create_default_bundle_adjuster(options, config, model).solve()
 
 
 def match_exhaustively(database: Path, folder: Path, names: list[str], threads: int, seed: int = 0) -> None:
@@ -53,21 +67,27 @@ def adjust_with_colmap(
     return model
 
 
+def write_images(database: pycolmap.Database, model: pycolmap.Reconstruction) -> None:
+    """Give an empty database a model's cameras, rigs, frames and ids, as COLMAP's triangulator needs."""
+    for number, camera in model.cameras.items():
+        database.write_camera(Camera.from_colmap(camera).to_colmap(number), use_camera_id=True)
+    for rig in model.rigs.values():
+        database.write_rig(rig, use_rig_id=True)
+    for frame in model.frames.values():
+        database.write_frame(frame, use_frame_id=True)
+    for name, image in posed_images(model).items():
+        entry = pycolmap.Image(name=name, camera_id=image.camera_id, image_id=image.image_id)
+        database.write_image(entry, use_image_id=True)
+
+
 def _copy_for_model(source: Path, target: Path, model: pycolmap.Reconstruction) -> None:
-    """COLMAP's triangulator wants a database with the model's cameras, rigs, frames and ids."""
+    """A database with the model's images, and with the keypoints and verified matches of `source`."""
     with pycolmap.Database.open(source) as matched, pycolmap.Database.open(target) as database:
         stored = {image.name: image for image in matched.read_all_images()}
         images = posed_images(model)
         with pycolmap.DatabaseTransaction(database):
-            for camera in model.cameras.values():
-                database.write_camera(camera, use_camera_id=True)
-            for rig in model.rigs.values():
-                database.write_rig(rig, use_rig_id=True)
-            for frame in model.frames.values():
-                database.write_frame(frame, use_frame_id=True)
+            write_images(database, model)
             for name, image in images.items():
-                entry = pycolmap.Image(name=name, camera_id=image.camera_id, image_id=image.image_id)
-                database.write_image(entry, use_image_id=True)
                 if name in stored:
                     photo, camera = matched.read_camera(stored[name].camera_id), image.camera
                     scale = np.array([camera.width / photo.width, camera.height / photo.height], np.float32)

@@ -1,7 +1,6 @@
 """COLMAP's mappers: from a database of verified matches to models."""
 
 import shutil
-from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,6 +8,7 @@ from mvref.colmap_api import COLMAP_4, ceres_options, pycolmap
 from mvref.io.colmap.model import posed_images
 from mvref.matching.two_view import pixel_size
 from mvref.photogrammetry.sfm import rigs
+from mvref.photogrammetry.sfm.adjustment import adjust_model
 from mvref.photogrammetry.sfm.database import scratch_beside, set_cameras
 from mvref.photogrammetry.sfm.lenses import Cameras, grouped
 from mvref.photogrammetry.sfm.options import MappingSettings, ReconstructOptions
@@ -95,19 +95,6 @@ def run_mapper(
     with scratch_beside(database) as scratch:
         models = mapping(database, scratch, scratch, options)  # type: ignore[operator]
     return sorted(models.values(), key=lambda model: (-model.num_reg_images(), -model.num_points3D()))
-
-
-def adjust_model(
-    model: pycolmap.Reconstruction, options: pycolmap.BundleAdjustmentOptions, constant: Iterable[int] = ()
-) -> None:
-    """As `pycolmap.bundle_adjustment`, which would switch COLMAP's log back on for the whole process."""
-    config = pycolmap.BundleAdjustmentConfig()
-    for image_id in model.reg_image_ids():
-        config.add_image(image_id)
-    for camera_id in constant:
-        config.set_constant_cam_intrinsics(camera_id)
-    config.fix_gauge(pycolmap.BundleAdjustmentGauge.TWO_CAMS_FROM_WORLD)
-    pycolmap.create_default_bundle_adjuster(options, config, model).solve()
 
 
 def _converge(model: pycolmap.Reconstruction, plan: Plan, given: ReconstructOptions) -> None:
