@@ -290,21 +290,6 @@ def pixel_aspects(model: pycolmap.Reconstruction, threads: int) -> dict[Size, fl
     return aspects
 
 
-def square_if_aspect_is_open(model: pycolmap.Reconstruction, given: Cameras) -> Cameras | None:
-    """The `given` cameras with the one focal length that the model settles; None if it settles both.
-
-    A camera that only pans fits its photos as well with any vertical focal length, and one that only tilts
-    with any horizontal one.
-    """
-    fitted, images = cameras_of(model), posed_images(model).values()
-    rotations = Rotation.from_quat([image.cam_from_world().rotation.quat for image in images])
-    squares = np.square((rotations * rotations[0].inv()).as_rotvec()).mean(axis=0)
-    if squares.sum() - squares[axis := int(squares[:2].argmax())] > _LEAST_OTHER_ROTATION**2:
-        return None
-    settled = {name: (camera.focal_length_y, camera.focal_length_x)[axis] for name, camera in fitted.items()}
-    return changed(given, lambda n, c: c.zoomed(settled[n] / c.focal_length) if n in settled else None, None)
-
-
 def _size(camera: pycolmap.Camera) -> Size:
     return camera.width, camera.height
 
