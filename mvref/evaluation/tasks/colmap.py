@@ -2,28 +2,29 @@
 
 import json
 import re
-import sqlite3
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from mvref.colmap_api import add_camera, add_image, pycolmap
+from mvref.colmap_api import pycolmap
 from mvref.errors import InputError
 from mvref.evaluation.context import Context
 from mvref.evaluation.datasets.scenes import Scene
 from mvref.evaluation.matches import Tentative
 from mvref.evaluation.metrics.models import Model
 from mvref.geometry.cameras import PIXEL_CENTRE
-from mvref.io.colmap.database import Database
+from mvref.io.colmap.database import connected
+from mvref.io.colmap.model import model_of
 from mvref.io.outputs.cache import digest
 from mvref.io.scene import name_some
 from mvref.matching.verification import read_cameras, verify_matches
 from mvref.photogrammetry.reconstruct.strategies import map_photos
+from mvref.photogrammetry.sfm.adjustment import write_images
 from mvref.photogrammetry.sfm.mapping import REVISION, incremental_options, run_mapper
 
 
@@ -51,18 +52,9 @@ def triangulate(context: Context, scene: Scene, found: Tentative, verify: bool =
     """A model with the true cameras held fixed. Without `verify`, all matches are inliers."""
 
     def build(database: Path) -> Model:
-        model = pycolmap.Reconstruction()
+        model = model_of({name: scene.cameras[name] for name in found.keypoints})
         with pycolmap.Database.open(database) as db:
-            for n, name in enumerate(sorted(found.keypoints), start=1):
-                add_camera(model, camera := scene.cameras[name].camera.to_colmap(n))
-                image = pycolmap.Image(name, _stored(found.keypoints[name]), camera_id=n, image_id=n)
-                add_image(model, image, pycolmap.Rigid3d(scene.cameras[name].cam_from_world))
-                db.write_camera(camera, use_camera_id=True)
-                db.write_image(pycolmap.Image(name, camera_id=n, image_id=n), use_image_id=True)
-            for rig in model.rigs.values():
-                db.write_rig(rig, use_rig_id=True)
-            for frame in model.frames.values():
-                db.write_frame(frame, use_frame_id=True)
+            write_images(db, model)
         _add_verified(context, database, found, verify)
         if not count_verified(database)["inlier_pairs"]:  # which pycolmap 3.13 takes for an error
             return model
@@ -121,16 +113,11 @@ def _camera_mode(scene: Scene) -> pycolmap.CameraMode:
     return pycolmap.CameraMode.SINGLE if shared else pycolmap.CameraMode.PER_IMAGE
 
 
-def _stored(points: np.ndarray) -> np.ndarray:
-    """Keypoints as COLMAP's files hold them."""
-    return (points + PIXEL_CENTRE).astype(np.float32)
-
-
 def _add_verified(context: Context, database: Path, found: Tentative, verify: bool = True) -> None:
     with pycolmap.Database.open(database) as db, pycolmap.DatabaseTransaction(db):
         ids = {image.name: image.image_id for image in db.read_all_images()}
         for name, points in found.keypoints.items():
-            db.write_keypoints(ids[name], _stored(points))
+            db.write_keypoints(ids[name], (points + PIXEL_CENTRE).astype(np.float32))
         for (name0, name1), rows in found.matches.items():
             db.write_matches(ids[name0], ids[name1], rows.astype(np.uint32))
             if not verify:
@@ -139,8 +126,7 @@ def _add_verified(context: Context, database: Path, found: Tentative, verify: bo
                 db.write_two_view_geometry(ids[name0], ids[name1], geometry)
     if not verify:
         return
-    with closing(sqlite3.connect(database)) as sql, sql:
-        written = Database(sql, database)
+    with connected(database) as written:
         stored = written.read_scene()
         cameras = read_cameras(written, stored.matched_names())
         verify_matches(written, cameras, stored, replace(context.options, progress=False))

@@ -199,10 +199,8 @@ def _check_frames(records: ModelRecords, path: Path) -> None:
     for rig in records.rigs:
         for pose in (pose for pose in rig.sensors.values() if pose is not None):
             _normalise(pose, f"{path.with_stem('rigs')}: rig {rig.rig_id}")
-    rig_ids, images = (
-        {rig.rig_id for rig in records.rigs},
-        {image.image_id: image for image in records.images},
-    )
+    rig_ids = {rig.rig_id for rig in records.rigs}
+    images = {image.image_id: image for image in records.images}
     unframed, frames = dict(images), []
     for frame in records.frames:
         _normalise(frame.pose, place := f"{path}: frame {frame.frame_id}")

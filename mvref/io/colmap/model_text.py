@@ -50,12 +50,8 @@ def read_text_files(folder: Path) -> ModelRecords:
     if (path := folder / "rigs.txt").exists():
         _parse(path, "a rig", found.rigs, lambda line: found.rigs.append(RigRecord.parse(_taker(line))))
     if (path := folder / "frames.txt").exists():
-        _parse(
-            path,
-            "a frame",
-            frames := found.frames,
-            lambda line: frames.append(FrameRecord.parse(_taker(line))),
-        )
+        frames = found.frames
+        _parse(path, "a frame", frames, lambda line: frames.append(FrameRecord.parse(_taker(line))))
     rows, seen = np.array(values).reshape(-1, 7), np.array(tracks).reshape(-1, 2)
     colours = np.nan_to_num(rows[:, 3:6]).clip(0, 255).astype(np.uint8)
     found.points = PointRecords(np.array(ids), rows[:, :3], colours, rows[:, 6], np.array(lengths), seen)

@@ -16,10 +16,8 @@ def residual_lines(world: World) -> list[str]:
     for residuals in world.residuals:
         rows, title = np.arange(len(residuals.names)), _title(residuals)
         if residuals.kind == "gps" and len(rows) > _MOST_PHOTOS:
-            rows, title = (
-                np.argsort(-residuals.lengths)[:_MOST_PHOTOS],
-                f"{title}, the {_MOST_PHOTOS} largest",
-            )
+            rows = np.argsort(-residuals.lengths)[:_MOST_PHOTOS]
+            title += f", the {_MOST_PHOTOS} largest"
         lines += [f"{title}:", *(f"  {n}".rstrip() for n in aligned(_cells(residuals, rows), 1).split("\n"))]
     return lines
 
