@@ -83,12 +83,8 @@ def survey(
             floor = _decoding(folder / "images", threads)
             yield Row(f"{count:,} photos: decoding each once", floor, note="the floor")
             ours, quality = _run(command, folder, threads, f"--verbose {flags}")
-            yield Row(
-                f"mvref {command}",
-                ours.seconds,
-                ours.megabytes,
-                f"{ours.seconds / floor:.1f} floors; {quality}",
-            )
+            note = f"{ours.seconds / floor:.1f} floors; {quality}"
+            yield Row(f"mvref {command}", ours.seconds, ours.megabytes, note)
             yield from _stages(ours, floor, count, threads)
             if baseline is not None:
                 other, note = _run(command, folder, threads, flags, baseline)
@@ -116,11 +112,8 @@ def _quality(runs: Sequence[Cameras], truth: Cameras) -> str:
         rotations = pairwise(truth[name].rotation.T @ found[name].rotation for name in errors.names)
         between = np.degrees(np.mean([pycolmap.Rotation3d(a @ b.T).angle() for a, b in rotations]))
         figures.append((errors.position_ppm, 1000 * errors.rotation_deg, 1000 * between))
-    text = (
-        "{:,.0f} ppm and {:.2f} mdeg off, {:.2f} between neighbours; ".format(*np.mean(figures, 0))
-        if figures
-        else ""
-    )
+    form = "{:,.0f} ppm and {:.2f} mdeg off, {:.2f} between neighbours; "
+    text = form.format(*np.mean(figures, 0)) if figures else ""
     return f"{text}placed {', '.join(str(len(found)) for found in runs)}"
 
 

@@ -167,15 +167,10 @@ def _blended(views: Mapping[str, DepthView], cameras: Mapping[str, PosedCamera])
     world = earlier_world(model_of({name: view.camera for name, view in views.items()}), model_of(cameras))
     total, count = np.zeros(first.image.shape), np.zeros((*first.depth.shape, 1))
     for name, view in views.items():
-        sees = (confirm(view, points, DepthTest(0.01, relative=True))[1] | (view is first)).reshape(
-            count.shape
-        )
-        x, y = (
-            cameras[name]
-            .project(world.move(points) if world else points)
-            .T.reshape(2, *_SIZE[::-1])
-            .astype(np.float32)
-        )
+        confirmed = confirm(view, points, DepthTest(0.01, relative=True))[1]
+        sees = confirmed.reshape(count.shape) | (view is first)
+        pixels = cameras[name].project(world.move(points) if world else points)
+        x, y = pixels.T.reshape(2, *_SIZE[::-1]).astype(np.float32)
         total += sees * cv2.remap(view.image, x, y, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)
         count += sees
     return np.rint(total / count).astype(np.uint8)

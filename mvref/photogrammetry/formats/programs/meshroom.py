@@ -50,10 +50,8 @@ class Meshroom(CameraSource):
             for view in _listed(document, "views"):
                 if not isinstance(view.get("path"), str):
                     raise ValueError(f"view {view.get('viewId')} has no path")
-                pose, intrinsic = (
-                    poses.get(str(view.get("poseId"))),
-                    intrinsics.get(str(view.get("intrinsicId"))),
-                )
+                pose = poses.get(str(view.get("poseId")))
+                intrinsic = intrinsics.get(str(view.get("intrinsicId")))
                 if pose and intrinsic:
                     views.append(_View(self, view, pose, intrinsic))
                 else:
@@ -117,10 +115,8 @@ class _View(StoredCamera):
     def __init__(self, file: Meshroom, view: Json, pose: Json, intrinsic: Json) -> None:
         self.document, self.version, self.view = file.document, file.version, view
         self.stored_pose, self.intrinsic, self.photo = pose, intrinsic, view["path"].replace("\\", "/")
-        self.place, self.calibration = (
-            f"{file.path}: {self.photo}",
-            f"{file.path}: intrinsic {view['intrinsicId']}",
-        )
+        self.place = f"{file.path}: {self.photo}"
+        self.calibration = f"{file.path}: intrinsic {view['intrinsicId']}"
         self.has_sub_pose = "rigId" in view and str(view.get("isPoseIndependant")).lower() in ("false", "0")
         self.is_in_rig = self.has_sub_pose
 

@@ -249,10 +249,8 @@ def _similarity(element: Element) -> World:
         scale = float(np.linalg.norm(matrix[:3, 0]))
         rotation, translation = matrix[:3, :3] / (scale or 1), matrix[:3, 3]
     else:
-        rotation, scale = (
-            _array(transform, "rotation", np.eye(3)),
-            float(_array(transform, "scale", np.ones(()))),
-        )
+        rotation = _array(transform, "rotation", np.eye(3))
+        scale = float(_array(transform, "scale", np.ones(())))
         translation = _array(transform, "translation", np.zeros(3))
     if not 1e-12 < scale < 1e12:
         raise ValueError(f"its {what} has a scale of {scale:g}")

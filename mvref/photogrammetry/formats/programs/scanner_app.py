@@ -38,11 +38,8 @@ class ScannerApp(CameraSource):
         """The app stores a photo for only some of its frames, and the others are passed over."""
         super().__init__(path)
         self.files = sorted({*super().find(path), *path.glob("frame_*.json")})
-        photos, cameras, depths = (
-            ListedPhotos.search(path, [file.stem for file in self.files], images),
-            {},
-            {},
-        )
+        photos = ListedPhotos.search(path, [file.stem for file in self.files], images)
+        cameras, depths = {}, {}
         for file, name in zip(self.files, photos.names, strict=True):
             if not photos.has(name):
                 continue
@@ -66,8 +63,5 @@ class ScannerApp(CameraSource):
                 depths[name] = DepthFile(depth, confidence=confidence if confidence.exists() else None)
         if not cameras:
             raise InputError(f"{path}: none of its frames has a photo. Say where they are with --images.")
-        self.folder, self.model, self.attachments = (
-            photos.folder,
-            model_of(cameras),
-            Attachments(depths=depths),
-        )
+        self.folder, self.model = photos.folder, model_of(cameras)
+        self.attachments = Attachments(depths=depths)
