@@ -9,8 +9,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mvref.photogrammetry.adjustment.schur import POINT_SIZE, POSE_SIZE
-
 _LOSS_SCALE = 2.0  # of the Cauchy loss, in median residuals
 _LEAST_OBSERVATIONS = 8  # of a view whose pose counts
 _DAMPING = 1e-7
@@ -30,25 +28,22 @@ def adjustment_step(
 
     `whitening` (B, P, V, 2, 2) is zero for no observation. The cameras are (B, V, 3, 3) and (B, V, 3, 4).
     """
-    errors, whitening, points, intrinsics, poses = (
-        tensor.double() for tensor in (errors, whitening, points, intrinsics, cam_from_world)
-    )
+    given = errors, whitening, points, intrinsics, cam_from_world
+    errors, whitening, points, intrinsics, poses = map(Tensor.double, given)
     seen, rotations = whitening.flatten(3).any(-1), poses[:, None, :, :, :3]
     local = (rotations @ points[:, :, None, :, None])[..., 0] + poses[:, None, :, :, 3]
     local = torch.where(seen[..., None], local, 1)
     depth = _median(local[..., 2], seen)[:, None, None]
     local = local / depth[..., None]
-    by_local = torch.cat(
-        [_identity(2, local).expand(*seen.shape, 2, 2), -(local / local[..., 2:])[..., :2, None]], -1
-    )
+    by_local = _identity(3, local)[:2] - (local / local[..., 2:])[..., :2, None] * _identity(3, local)[2]
     by_local = whitening @ intrinsics[:, None, :, :2, :2] @ by_local / local[..., 2, None, None]
     by_point, whitened = by_local @ rotations, whitening @ errors[..., None]
     by_pose = torch.cat([torch.linalg.cross(local[..., None, :], by_local), -by_point], -1)
 
     def without_points(columns: Tensor, weights: Tensor) -> Tensor:
-        """What remains of `columns` (B, P, V, 2, K) when each point has moved to explain them."""
+        """What remains of `columns` (B, P, V, 2, K) when each point has moved to fit them."""
         weighted = (weights * by_point).flatten(2, 3)
-        hessians = _damped(weighted.mT @ by_point.flatten(2, 3), POINT_SIZE)
+        hessians = _damped(weighted.mT @ by_point.flatten(2, 3))
         moves = torch.linalg.solve_ex(hessians, weighted.mT @ columns.flatten(2, 3))[0]
         return columns - by_point @ moves[:, :, None]
 
@@ -68,18 +63,18 @@ def adjustment_step(
     growth = (centres[:, 1:] - centres[:, :1]) * counted[..., None]
     growth = torch.nn.functional.normalize(torch.cat([0 * growth, growth], -1).flatten(1), dim=1)
     gauge = hessian.detach().diagonal(0, 1, 2).mean(1)[:, None, None] * growth[:, :, None] * growth[:, None]
-    steps = torch.linalg.solve_ex(_damped(hessian + gauge, POSE_SIZE * (views - 1)), gradient)[0]
+    steps = torch.linalg.solve_ex(_damped(hessian + gauge), gradient)[0]
     angles, distances = (steps.view(-1, views - 1, 2, 3).square().sum(-1) + 1e-18).sqrt().float().unbind(-1)
     return Step(remains[..., -1].float(), angles, distances, counted)
 
 
-def _damped(hessians: Tensor, size: int) -> Tensor:
+def _damped(hessians: Tensor) -> Tensor:
     level = hessians.detach().diagonal(0, -1, -2).mean(-1)[..., None, None]
-    return hessians + (_DAMPING * level + 1e-9) * _identity(size, hessians)
+    return hessians + (_DAMPING * level + 1e-9) * _identity(hessians.shape[-1], hessians)
 
 
 def _median(values: Tensor, seen: Tensor) -> Tensor:
-    """Of each sample's seen values, or 1. `nanmedian` has no deterministic form on CUDA."""
+    """The median of each sample's seen values, or 1. `nanmedian` has no deterministic form on CUDA."""
     values = values.masked_fill(~seen, torch.nan).flatten(1)
     return values.nanquantile(0.5, dim=1, interpolation="lower").nan_to_num(1)
 

@@ -44,15 +44,11 @@ class BlockPattern(NamedTuple):
 
 @inner_kernel
 def transform_points(
-    cam_from_world: np.ndarray,
-    image_of: np.ndarray,
-    points: np.ndarray,
-    point_of: np.ndarray,
-    out: np.ndarray,
+    poses: np.ndarray, image_of: np.ndarray, points: np.ndarray, point_of: np.ndarray, out: np.ndarray
 ) -> None:
     """Each observation's point in the frame of its camera."""
     for n in range(len(image_of)):
-        pose, point = cam_from_world[image_of[n]], points[point_of[n]]
+        pose, point = poses[image_of[n]], points[point_of[n]]
         for k in range(3):
             out[n, k] = pose[k, 0] * point[0] + pose[k, 1] * point[1] + pose[k, 2] * point[2] + pose[k, 3]
 
@@ -188,9 +184,8 @@ def reduce_images(
     for image in images:
         for block in range(pattern.block_starts[image], pattern.block_starts[image + 1]):
             block_of[pattern.block_columns[block]] = block
-        for a in pattern.observations[
-            pattern.observation_starts[image] : pattern.observation_starts[image + 1]
-        ]:
+        for at in range(pattern.observation_starts[image], pattern.observation_starts[image + 1]):
+            a = pattern.observations[at]
             point, first = point_of[a], by_image[a]
             for row in range(2):
                 residual = linear.residuals[a, row] - _dot(couplings[a, row], eliminated.gradients[point])

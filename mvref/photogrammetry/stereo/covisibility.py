@@ -30,9 +30,8 @@ def choose_views(cameras: CameraSet, seeds: Tracks, usable: np.ndarray, most: in
     seen = [np.empty((0, 3))] * len(cameras)
     for image, rows in rows_by_label(seeds.image_of):
         seen[image] = seeds.points[seeds.point_of[rows]]
-    depths = [
-        np.median(np.linalg.norm(p - c, axis=1)) for p, c in zip(seen, cameras.centres, strict=True) if len(p)
-    ]
+    offsets = (points - centre for points, centre in zip(seen, cameras.centres, strict=True) if len(points))
+    depths = [np.median(np.linalg.norm(some, axis=1)) for some in offsets]
     if len(numbers) < 2 or not depths:
         return Views(cameras, seen, covisible)
     places = np.hstack([cameras.centres, cameras.centres + np.median(depths) * cameras.axes])

@@ -19,13 +19,9 @@ from mvref.resolution import Size, reduce_image, reduced_size
 from mvref.runtime import jobs
 from mvref.threads import Threads
 
-# Coarse to fine: the longer edge of the photos, that of the grid, the spacing of samples, and for each pass
-# the spread of the changes that it tries to a plane's inverse depth.
-_LEVELS = (
-    (256, 64, 2, (0.5, 0.3, 0.1, 0.05)),
-    (256, 128, 2, (0.05, 0.02)),
-    (512, 256, 2, (0.01, 0.004)),
-)
+# Coarse to fine: the longer edge of the photos, that of the grid, and for each pass the spread of
+# the changes that it tries to a plane's inverse depth.
+_LEVELS = (256, 64, (0.5, 0.3, 0.1, 0.05)), (256, 128, (0.05, 0.02)), (512, 256, (0.01, 0.004))
 EDGE = _LEVELS[-1][0]
 _REVISION = 1  # raise it when the planes change, so that stored ones are made again
 _SLOPE_CHANGE = 40  # times that spread
@@ -80,17 +76,15 @@ class DepthMaps:
         footprints /= [[cameras.lens(other).focal_length] for other in tried]
         zooms, angles = np.log(footprints / footprints[tried == image]), angles / _BEST_ANGLE
         worth = np.minimum(angles, 1) * np.exp(-((angles / 4) ** 2) - 2 * zooms**2)
-        worth, need = (
-            np.nan_to_num(worth * shown * (angles > _LEAST_ANGLE / _BEST_ANGLE / 2)),
-            np.ones(len(points)),
-        )
+        worth = np.nan_to_num(worth * shown * (angles > _LEAST_ANGLE / _BEST_ANGLE / 2))
+        need = np.ones(len(points))
         chosen: list[int] = []
         while len(chosen) < _CHECKED and (gains := worth @ need).max() > 1e-3 * need.sum():
             chosen.append(row := int(gains.argmax()))
             need, worth[row] = need * (1 - 0.4 * worth[row]), 0
         return tried[chosen].tolist()
 
-    def _level(self, image: int, edge: int, spacing: int) -> Level:
+    def _level(self, image: int, edge: int) -> Level:
         reference, neighbours = self.cameras[image], self._neighbours[image][:_MATCHED]
         greys = [reduce_image(self._load("grey", other)[..., 0], edge) for other in (image, *neighbours)]
         sizes = np.array([grey.shape[::-1] for grey in greys[1:]], np.float32)
@@ -102,7 +96,7 @@ class DepthMaps:
             relative = np.c_[camera.rotation @ reference.rotation.T, camera.to_camera(reference.centre)]
             projections[view] = camera.camera.resized(grey.shape[::-1]).matrix @ relative
         pinhole = reference.camera.resized(greys[0].shape[::-1]).matrix[[0, 1, 0, 1], [0, 1, 2, 2]]
-        return Level(greys[0], pinhole.astype(np.float32), others, sizes, projections, spacing)
+        return Level(greys[0], pinhole.astype(np.float32), others, sizes, projections)
 
     def _match(self, image: int) -> Arrays:
         """Each cell's plane and cost."""
@@ -112,12 +106,12 @@ class DepthMaps:
         if not self._neighbours[image] or not len(local):
             return {"cells": np.zeros((*self._grid(image)[::-1], 4), np.float32)}
         furthest, nearest = np.quantile(1 / local[:, 2], (0.01, 0.99))
-        limits, planes = (furthest / _BEYOND, nearest * _BEYOND), None
-        for edge, cells, spacing, spreads in _LEVELS:
-            level, grid = self._level(image, edge, spacing), self._grid(image, cells)
-            if planes is None:  # each cell starts at the depth of the nearest point
-                rows = KDTree(local[:, :2] / local[:, 2:]).query(self._rays(image, grid)[..., :2])[1]
-                planes = np.array([0.0, 0, 1]) / local[rows, 2:]
+        limits = furthest / _BEYOND, nearest * _BEYOND
+        rays = self._rays(image, self._grid(image, _LEVELS[0][1]))[..., :2]
+        # Each cell starts at the depth of the nearest point.
+        planes = np.array([0.0, 0, 1]) / local[KDTree(local[:, :2] / local[:, 2:]).query(rays)[1], 2:]
+        for edge, cells, spreads in _LEVELS:
+            level, grid = self._level(image, edge), self._grid(image, cells)
             planes = cv2.resize(planes, grid, interpolation=cv2.INTER_NEAREST)
             wanted = self._usable(image, grid)
             costs = np.full(wanted.shape, WORST)
@@ -126,7 +120,6 @@ class DepthMaps:
                 scales = np.array([[0, 0, spread], [slope, slope, 0], [slope / 3, slope / 3, spread / 3]])
                 changes = scales * rng.standard_normal((*wanted.shape, *scales.shape))
                 sweep(level, planes, costs, wanted, changes, limits, number % 2 == 1, _scratch())
-        assert planes is not None
         return {"cells": np.dstack([planes * (costs < WORST)[..., None], costs]).astype(np.float32)}
 
     def _fill(self, image: int) -> None:
@@ -146,7 +139,7 @@ class DepthMaps:
         inverse = (planes * rays).sum(axis=2)
         wanted = (inverse > 0) & (np.abs(inverse * known - 1) > _AGREEMENT)
         wanted &= self._usable(image, self._grid(image))
-        level, costs = self._level(image, EDGE, _LEVELS[-1][2]), np.full(known.shape, np.inf)
+        level, costs = self._level(image, EDGE), np.full(known.shape, np.inf)
         sweep(level, planes, costs, wanted, np.empty((*known.shape, 0, 3)), (0.0, 0.0), False, _scratch())
         is_taken = costs < matched[..., 3] + _CONTRADICTION / (1 + (known > 0))
         planes = np.where(is_taken[..., None], planes, matched[..., :3])

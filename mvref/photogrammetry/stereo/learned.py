@@ -20,7 +20,7 @@ from mvref.photogrammetry.stereo import twin
 from mvref.photogrammetry.stereo.photometric import AREA
 from mvref.photogrammetry.stereo.settings import PatchSettings
 from mvref.photogrammetry.stereo.surface_fit import INDEPENDENT_SAMPLES, Observed
-from mvref.photogrammetry.stereo.surfaces import PLANE_SIZE
+from mvref.photogrammetry.stereo.surfaces import PLANE_SIZE, determinants, plane_maps
 
 _CLUES = 8
 _TAIL = 3.0  # degrees of freedom of the Student's t that residuals are taken to follow
@@ -57,13 +57,13 @@ class LearnedSurfaces(Model):
         return (grey + sharp[:, 1:-1, 1:-1] + soft).clamp(0, 255)
 
     def error_scales(self, observed: Observed[Tensor]) -> tuple[Tensor, Tensor]:
-        """Factors on the standard deviations: (N,) in the patches' own photo, and (M,) in the others."""
+        """Factors on the standard deviations: (N,) in the patches' source photo, and (M,) in the others."""
         correlation, information, affine, parallax, surfaces, patch = observed
-        middle, area = information.diagonal(0, 1, 2).mean(1), twin.determinant(affine).clamp(min=1e-3)
+        middle, area = information.diagonal(0, 1, 2).mean(1), determinants(affine).clamp(min=1e-3)
         sizes = [
             10 * (1.002 - correlation),
             middle,
-            twin.determinant(information) / (middle.square() + 1e-6),
+            determinants(information) / (middle.square() + 1e-6),
             area,
             affine.square().sum((1, 2)) / area - 1.9,
             0.05 + parallax.norm(dim=1),
@@ -94,7 +94,7 @@ class LearnedSurfaces(Model):
             freedoms = (2 * seen.sum(1, keepdim=True)).clamp(min=4)
             squares = step.residuals.flatten(0, 1).square().sum(-1) * freedoms / (freedoms - 3)
             surprise = (_TAIL + 2) / 2 * (squares * (-2 * self.noise).exp() / _TAIL).log1p() + 2 * self.noise
-            surprise = _mean(surprise - twin.determinant(whitening).clamp(min=1e-9).log(), seen)
+            surprise = _mean(surprise - determinants(whitening).clamp(min=1e-9).log(), seen)
             pose_errors = (step.rotations + step.positions) * batch["intrinsics"][:, 1:, 0, 0]  # in pixels
             pose = _mean((pose_errors + 0.01).log(), step.counted)
         return {
@@ -114,7 +114,7 @@ class LearnedSurfaces(Model):
         surfaces, fits, good = twin.fit_surfaces(
             templates, views, patches["slopes"], patches["near"][:, 1:], seen[:, 1:], layout
         )
-        centres, affine = twin.plane_maps(views, surfaces)
+        centres, affine = plane_maps(views, surfaces)
         to_samples = twin.inverse(affine)
         good &= (to_samples @ fits.shift[..., None]).norm(dim=(-1, -2)) < layout.settings.farthest_shift
         good &= good.sum(1, keepdim=True) >= patches["least"][:, None]
@@ -123,9 +123,8 @@ class LearnedSurfaces(Model):
         clues = (values[good].detach() for values in (fits.correlation, fits.information, affine, parallax))
         observed = Observed[Tensor]._make([*clues, surfaces.detach(), good.nonzero()[:, 0]])
         first, scales = self.error_scales(observed)
-        scales = torch.cat(
-            [first[:, None], torch.ones_like(fits.correlation).masked_scatter(good, scales)], 1
-        )
+        scales = torch.ones_like(fits.correlation).masked_scatter(good, scales)
+        scales = torch.cat([first[:, None], scales], 1)
 
         identity = torch.eye(2, device=maps.device)
         information = INDEPENDENT_SAMPLES * fits.information * good[..., None, None]
@@ -153,7 +152,7 @@ class SurfaceNetwork:
         self.model = load_model(LearnedSurfaces, self.weights).to(self.device)
 
     def __reduce__(self) -> tuple[type, tuple[Options]]:
-        """A job on another machine chooses its own device."""
+        """A job on another machine chooses its device."""
         return type(self), (self.options,)
 
     def fingerprint(self) -> str:
@@ -168,7 +167,7 @@ class SurfaceNetwork:
                 level[top : top + rows] = (256 * self.model(*map(self._tensor, strips))[0]).cpu().numpy()
 
     def error_scales(self, observed: Observed[np.ndarray]) -> np.ndarray:
-        """The factors in the patches' own photo, followed by those of the observations."""
+        """The factors in the patches' source photo, followed by those of the observations."""
         with one_thread_inference(self._callers_threads), running_on(self.device):
             return torch.cat(self.model.error_scales(Observed(*map(self._tensor, observed)))).cpu().numpy()
 

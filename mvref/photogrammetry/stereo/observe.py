@@ -17,8 +17,7 @@ from mvref.photogrammetry.stereo.covisibility import Views, visiting_order
 from mvref.photogrammetry.stereo.photos import Photos
 from mvref.photogrammetry.stereo.settings import PatchSettings
 from mvref.photogrammetry.stereo.surface_fit import SurfaceFit, fit_surfaces
-from mvref.photogrammetry.stereo.surfaces import Patches, find_corners
-from mvref.photogrammetry.stereo.sweep import sweep
+from mvref.photogrammetry.stereo.surfaces import Patches, find_corners, sweep
 from mvref.runtime import jobs
 from mvref.threads import Threads
 

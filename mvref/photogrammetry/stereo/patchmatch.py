@@ -1,7 +1,7 @@
 """PatchMatch stereo (Bleyer et al., BMVC 2011): a plane for each cell of a grid over a pinhole photo.
 
 A plane is the q with 1 / z = q . (x / z, y / z, 1) in the camera's frame. Each cell tries its neighbours'
-planes and random changes of its own, and keeps the one that warps its patch best into the other photos.
+planes and random changes to its plane, and keeps the one that best warps its patch into other photos.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 from mvref.compiled import inner_kernel, step
 
 WORST = 0.6  # the cost of a view that does not show the patch; costs are 1 minus the correlation
-_RADIUS, SAMPLES = 2, 24  # a patch is the square around a cell, in steps of `Level.spacing`, less its centre
+_RADIUS, SAMPLES = 2, 24  # a patch is the square around a cell, in steps of 2 pixels, less its centre
 ROWS = 7
 _X, _Y, _WEIGHT, _VALUE, _U, _V, _WARPED = range(ROWS)  # what is kept of each sample
 _GREY_RANGE = 14.0  # samples that differ from the patch's centre by more probably show another surface
@@ -33,7 +33,6 @@ class Level(NamedTuple):
     others: np.ndarray  # (V, H', W'), padded to one size
     sizes: np.ndarray  # (V, 2) their widths and heights
     projections: np.ndarray  # (V, 3, 4) from this camera's frame to their pixels
-    spacing: int  # pixels between a patch's samples
 
 
 @step
@@ -43,8 +42,8 @@ def _cut_patch(level: Level, column: int, row: int, patch: np.ndarray) -> None:
     total = mean = variance = 0.0
     for i in range(SAMPLES):
         down, across = divmod(i + (2 * i >= SAMPLES), 2 * _RADIUS + 1)
-        x = min(max(column + (across - _RADIUS) * level.spacing, 0), grey.shape[1] - 1)
-        y = min(max(row + (down - _RADIUS) * level.spacing, 0), grey.shape[0] - 1)
+        x = min(max(column + (across - _RADIUS) * 2, 0), grey.shape[1] - 1)
+        y = min(max(row + (down - _RADIUS) * 2, 0), grey.shape[0] - 1)
         weight = (1 + ((grey[y, x] - grey[row, column]) / _GREY_RANGE) ** 2) ** -2
         patch[_X, i], patch[_Y, i] = (x - pinhole[2]) / pinhole[0], (y - pinhole[3]) / pinhole[1]
         patch[_WEIGHT, i], patch[_VALUE, i] = weight, grey[y, x]
@@ -129,11 +128,8 @@ def sweep(
         pixel_x = int((column + 0.5) * level.grey.shape[1] / width)
         pixel_y = int((row + 0.5) * level.grey.shape[0] / height)
         _cut_patch(level, pixel_x, pixel_y, patch)
-        x, y, plane = (
-            (pixel_x - pinhole[2]) / pinhole[0],
-            (pixel_y - pinhole[3]) / pinhole[1],
-            planes[row, column],
-        )
+        x, y = (pixel_x - pinhole[2]) / pinhole[0], (pixel_y - pinhole[3]) / pinhole[1]
+        plane = planes[row, column]
         best, view, of_view = _cost(level, patch, (plane[0], plane[1], plane[2]))
         for trial in range(2 * len(_REACHES) + changes.shape[2]):
             now, is_change = plane[0] * x + plane[1] * y + plane[2], trial >= 2 * len(_REACHES)

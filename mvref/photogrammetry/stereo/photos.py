@@ -105,7 +105,7 @@ class Photos:
         grey = self.images.read(name := self.names[image], color=False)
         if 1 < max(grey.shape) / self.sizes[image].max() < _SLIGHT_REDUCTION:
             grey = cv2.resize(grey, self.sizes[image].tolist(), interpolation=cv2.INTER_LINEAR)
-        pyramid = build_pyramid(grey, self.max_edge, 1, lambda octave, maps: np.copyto(maps[0], octave))
+        pyramid = build_pyramid(grey, self.max_edge)
         if self._describe is not None:
             colour = reduce_image(self.images.read(name, color=True), 2 * self.max_edge)
             for level in map(Photo(pyramid, None).level, range(len(pyramid.levels))):

@@ -6,35 +6,18 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks, rows_by_label
-from mvref.photogrammetry.stereo import photometric
-from mvref.photogrammetry.stereo.photometric import (
-    AREA,
-    SIDE,
-    DepthEquations,
-    Fits,
-    Scratch,
-    Templates,
-    Warps,
-)
+from mvref.photogrammetry.stereo import photometric, surfaces
+from mvref.photogrammetry.stereo.photometric import AREA, SIDE, Fits, Scratch, Warps
 from mvref.photogrammetry.stereo.photos import Photos
 from mvref.photogrammetry.stereo.settings import PatchSettings
-from mvref.photogrammetry.stereo.surfaces import (
-    PLANE_SIZE,
-    Patches,
-    determinants,
-    plane_maps,
-    reading_levels,
-    surface_basis,
-)
-from mvref.photogrammetry.stereo.sweep import nearest_views
+from mvref.photogrammetry.stereo.surfaces import PLANE_SIZE, Patches, determinants, plane_maps
 from mvref.resolution import rescale_points
 
 INDEPENDENT_SAMPLES = 33  # that a patch is worth, since the errors of neighbouring samples go together
 WELL_FITTING = 0.4  # the correlation from which a shift says something of the depth
 LAST_ITERATIONS = 4
-_LEAST_SCALE = 0.45  # of an observation, in pixels of level 0 for each pixel of the patch's own level 0
+_LEAST_SCALE = 0.45  # of an observation, in pixels of level 0 for each pixel of the patch's level 0
 _SYMMETRIC = [0, 1, 1, 2]  # from xx, xy and yy to a flat 2 x 2 matrix
-
 
 Array = TypeVar("Array")
 
@@ -66,19 +49,19 @@ class SurfaceFit:
         settings: PatchSettings,
     ) -> None:
         self.patches, self.cameras, self.photos, self.settings = patches, cameras, photos, settings
-        self.basis, self.scratch = surface_basis(), Scratch.new()
+        self.basis, self.scratch = surfaces.surface_basis(), Scratch.new()
         self.layout = photometric.layout_of(settings)
         self.surfaces = np.zeros((len(patches), self.basis.shape[1]))
         self.surfaces[:, 1:PLANE_SIZE] = slopes
         self.warps, self.images = patches.warps(covisible, cameras, photos)
         count = len(self.images)
         self.fits = Fits(np.zeros((count, 2)), np.full(count, -1.0), np.zeros((count, 3)))
-        self.equations = DepthEquations(*np.zeros((2, len(patches), AREA), np.float32))
+        self.equations = photometric.DepthEquations(*np.zeros((2, len(patches), AREA), np.float32))
 
         values, warps = np.zeros((len(patches), AREA), np.float32), patches.own_warps(patches.level)
         photometric.cut_templates(photos[patches.image].pyramid, warps, self.layout, self.scratch, values)
         down, across = (np.asarray(np.gradient(values.reshape(-1, SIDE, SIDE), axis=k)) for k in (1, 2))
-        self.templates = Templates(values, across.reshape(-1, AREA), down.reshape(-1, AREA))
+        self.templates = photometric.Templates(values, across.reshape(-1, AREA), down.reshape(-1, AREA))
 
     def align(self, rows: np.ndarray, iterations: int, freedom: float) -> None:
         depths = self.surfaces.astype(np.float32) @ self.basis.T
@@ -121,17 +104,17 @@ class SurfaceFit:
         good &= area > (_LEAST_SCALE * 2**self.patches.level) ** 2
         for other, some in rows_by_label(self.images):
             good[some] &= self.photos[other].is_clear(centres[some], SIDE / 2 * np.sqrt(square[some] / 2))
-        self.warps.level[:] = reading_levels(np.nan_to_num(affine))
+        self.warps.level[:] = surfaces.reading_levels(np.nan_to_num(affine))
         return np.flatnonzero(good)
 
     def tracks(self, rows: np.ndarray, least: int, weigh: Weigh | None = None) -> Tracks:
-        """The tracks of `rows` with at least `least` observations. The first is in the patch's own photo."""
+        """The tracks of `rows` with at least `least` observations. Each starts in its source photo."""
         patches, count = self.patches, len(self.patches)
         warps, shift = Warps(*(column[rows] for column in self.warps)), self.fits.shift[rows]
         centres, affine = plane_maps(warps, self.surfaces)
         close = np.hypot(*np.einsum("nij,nj->in", inverses(affine), shift)) < self.settings.farthest_shift
 
-        # The patch's own photo is as noisy as the others, so the point may slip there too.
+        # The patch's source photo is as noisy as the others, so the point may slip there too.
         information = INDEPENDENT_SAMPLES * self.fits.information[rows]
         sums = np.column_stack([np.bincount(warps.patch, column, count) for column in information.T])
         mean = sums / np.maximum(np.bincount(warps.patch, minlength=count), 1)[:, None]
@@ -163,7 +146,7 @@ class SurfaceFit:
 
 def fit_surfaces(fit: SurfaceFit, relief: bool) -> np.ndarray:
     """Fit planes in the nearest views, reliefs in all, and then the shifts alone. The rows that fit."""
-    settings, rows = fit.settings, nearest_views(fit.warps)
+    settings, rows = fit.settings, surfaces.nearest_views(fit.warps)
     for _ in range(settings.plane_steps):
         fit.align(rows, iterations=1, freedom=settings.plane_freedom)
         fit.step_surfaces(rows, relief=False)

@@ -1,16 +1,20 @@
-"""The patches of one photo: where they are cut, what shape they have, and where other photos show them."""
+"""The patches of one photo: where they are cut, what shape they have, and where other photos show them.
 
-from dataclasses import dataclass
+`sweep` finds each patch's depth, by trying those between the depths of the points around it.
+"""
+
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import Self
+from typing import Any, Self
 
 import cv2
 import numpy as np
 from scipy.spatial import KDTree
 
 from mvref.patches.pyramid import LEVELS
-from mvref.photogrammetry.adjustment.bundle import CameraSet, ranks_within
-from mvref.photogrammetry.stereo.photometric import SIDE, Warps
+from mvref.photogrammetry.adjustment.bundle import CameraSet, ranks_within, rows_by_label
+from mvref.photogrammetry.stereo import photometric
+from mvref.photogrammetry.stereo.photometric import SIDE, Scratch, Warps
 from mvref.photogrammetry.stereo.photos import Photo, Photos
 from mvref.resolution import rescale_points
 
@@ -24,6 +28,13 @@ _MOST_STRETCH = 2.5  # of a sample's angle in x against y. Towards the poles of 
 _RELIEF_SIZE = 15
 _RELIEF_DEPTH = 2.0  # its standard deviation, in the widths of samples
 _RELIEF_LENGTH = 3.0  # samples, over which depths go together
+
+Array = Any  # of NumPy or of torch
+_NEIGHBOURS = 8  # points
+_NEAR_VIEWS = 3
+_BEST_PARALLAX = 0.2  # samples of shift for each unit of depth: views about 12 degrees apart
+_MOST_CANDIDATES = 32
+_LEAST_SCORE = 0.2  # the sum of the cubed correlations in the near views
 
 
 def find_corners(photo: Photo, level: int, count: int) -> np.ndarray:
@@ -159,9 +170,8 @@ class Patches:
         zooms = photos.zooms[images]
         by_sample = (zooms / inverse_depths[patch])[:, :, None] * (projection[rows] @ steps)
         levels, periods = reading_levels(by_sample[:, :, :2]), cameras.periods[images] * zooms[:, 0]
-        return Warps(
-            patch, levels, rescale_points(pixels[rows], zooms), by_sample, perspective, periods
-        ), images
+        centres = rescale_points(pixels[rows], zooms)
+        return Warps(patch, levels, centres, by_sample, perspective, periods), images
 
 
 def reading_levels(affine: np.ndarray) -> np.ndarray:
@@ -170,30 +180,91 @@ def reading_levels(affine: np.ndarray) -> np.ndarray:
     return np.clip(np.floor(0.5 * np.log2(areas) + 0.5), 0, LEVELS - 1).astype(np.int64)
 
 
-def determinants(matrices: np.ndarray) -> np.ndarray:
-    return matrices[:, 0, 0] * matrices[:, 1, 1] - matrices[:, 0, 1] * matrices[:, 1, 0]
+def determinants(matrices: Array) -> Array:
+    return matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] * matrices[..., 1, 0]
 
 
-def plane_maps(warps: Warps, planes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each observation's centre (M, 2) and affine map (M, 2, 2), for planes (N, 3) or surfaces."""
-    depth, slopes = planes[warps.patch, 0], planes[warps.patch, 1:PLANE_SIZE]
-    scale = 1 / (1 + warps.perspective[:, 2] * depth)
-    offset = warps.by_sample[:, :, 2] * (depth * scale)[:, None]
-    affine = warps.by_sample[:, :, :2] + warps.by_sample[:, :, 2:] * slopes[:, None]
-    perspective = warps.perspective[:, :2] + warps.perspective[:, 2:] * slopes
-    return warps.centre + offset, (affine - offset[:, :, None] * perspective[:, None]) * scale[:, None, None]
+def plane_maps(warps: Any, surfaces: Array) -> tuple[Array, Array]:
+    """Each observation's centre (..., 2) and affine map (..., 2, 2), for `Warps` or the twin's `Views`."""
+    planes = surfaces[warps.patch] if isinstance(warps, Warps) else surfaces[:, None]
+    depth, slopes, by_sample = planes[..., :1], planes[..., 1:PLANE_SIZE], warps.by_sample
+    scale = 1 / (1 + warps.perspective[..., 2:] * depth).clip(min=0.01)
+    offset = by_sample[..., 2] * depth * scale
+    affine = by_sample[..., :2] + by_sample[..., 2:] * slopes[..., None, :]
+    perspective = warps.perspective[..., :2] + warps.perspective[..., 2:] * slopes
+    return warps.centre + offset, (affine - offset[..., None] * perspective[..., None, :]) * scale[..., None]
 
 
-def neighbouring_depths(
-    patches: Patches, points: np.ndarray, cameras: CameraSet, photos: Photos, count: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The inverse depths (N, K) of the world points nearest to each patch, and their offsets in samples."""
-    camera = cameras[patches.image]
-    local = camera.to_camera(points)
-    pixels = rescale_points(camera.camera.project(local), photos.zooms[patches.image])
+def sweep(
+    patches: Patches, covisible: np.ndarray, points: np.ndarray, cameras: CameraSet, photos: Photos
+) -> tuple[Patches, np.ndarray]:
+    """The patches that fit at some depth, set at that depth; and their slopes (N, 2).
+
+    Each is tried facing its camera, and parallel to the plane through the world `points` around it.
+    """
+    camera, local = cameras[patches.image].camera, cameras[patches.image].to_camera(points)
+    pixels = rescale_points(camera.project(local), photos.zooms[patches.image])
     shown = np.isfinite(pixels).all(axis=1)
-    if not shown.any():
-        return np.empty((len(patches), 0)), np.empty((len(patches), 0, 2))
-    pixels, depths = pixels[shown], camera.camera.depths(local[shown])
-    nearest = KDTree(pixels).query(patches.centres, list(range(1, min(count, len(pixels)) + 1)))[1]
-    return 1 / depths[nearest], (pixels[nearest] - patches.centres[:, None]) / 2**patches.level
+    if not shown.any() or not len(patches):
+        return patches.select(np.empty(0, int)), np.empty((0, 2))
+    nearest = KDTree(pixels[shown]).query(patches.centres, np.arange(min(_NEIGHBOURS, shown.sum())) + 1)[1]
+    inverse_depths = 1 / camera.depths(local[shown])[nearest]
+    offsets = (pixels[shown][nearest] - patches.centres[:, None]) / 2**patches.level  # in samples
+    patches = replace(patches, inverse_depths=np.median(inverse_depths, axis=1))
+    depths = (1 - inverse_depths / patches.inverse_depths[:, None]) / patches.sample_angles[:, None]
+    plane = _plane_through(offsets, depths)
+    warps, images = patches.warps(covisible, cameras, photos)
+    rows = nearest_views(warps)
+    candidates = _candidates(np.column_stack([depths, plane[:, 0]]), warps, rows)
+
+    # Every second sample, from the next level.
+    y, x = 2 * (np.mgrid[: SIDE // 2, : SIDE // 2].reshape(2, -1) - (SIDE / 2 - 1) / 2).astype(np.float32)
+    warps = warps._replace(level=np.minimum(warps.level + 1, LEVELS - 1))
+    templates, scratch = np.zeros((len(patches), len(x)), np.float32), Scratch.new()
+    slopes, scores = np.array([np.zeros_like(plane[:, 1:]), plane[:, 1:]]), np.zeros((2, *candidates.shape))
+    each, inputs = np.arange(len(patches)), (candidates, scratch, templates)
+    source = photos[patches.image].pyramid, patches.own_warps(min(patches.level + 1, LEVELS - 1))
+    photometric.sweep_depths(*source, each, x, y, slopes[0], *inputs, scores[0, :0])
+    for other, some in rows_by_label(images[rows]):
+        for slope, score in zip(slopes, scores, strict=True):
+            photometric.sweep_depths(photos[other].pyramid, warps, rows[some], x, y, slope, *inputs, score)
+
+    which = scores.max(axis=2).argmax(axis=0)
+    best = scores[which, each].argmax(axis=1)
+    found = scores[which, each, best] > _LEAST_SCORE
+    patches = replace(patches, inverse_depths=patches.inverse_depths_at(candidates[each, best]))
+    return patches.select(found), slopes[which, each][found]
+
+
+def nearest_views(warps: Warps) -> np.ndarray:
+    """For each patch, the rows that suit finding its depth: some parallax, but little change of shape."""
+    scales = np.sqrt(np.maximum(determinants(warps.by_sample[:, :, :2]), 1e-9))
+    parallax = np.hypot(*warps.by_sample[:, :, 2].T) / scales
+    unsuited = np.abs(np.log(parallax / _BEST_PARALLAX + 1e-9)) + 2 * np.maximum(-np.log(scales), 0)
+    order = np.argsort(unsuited, kind="stable")
+    return np.sort(order[ranks_within(warps.patch[order]) < _NEAR_VIEWS])
+
+
+def _plane_through(offsets: np.ndarray, depths: np.ndarray) -> np.ndarray:
+    """Robust planes (N, 3) through depths (N, K) at offsets (N, K, 2), all in samples."""
+    design = np.concatenate([np.ones((*depths.shape, 1)), offsets], axis=2)
+    tolerance, misfit = 1 + 0.1 * np.linalg.norm(offsets, axis=2), depths / 10
+    for _ in range(4):
+        weighted = (design / (tolerance**2 + misfit**2)[:, :, None]).transpose(0, 2, 1)
+        planes = np.linalg.solve(weighted @ design + np.diag([1e-9, 0.3, 0.3]), weighted @ depths[:, :, None])
+        misfit = depths - (design @ planes)[:, :, 0]
+    planes[:, 1:] = np.clip(planes[:, 1:], -3, 3)
+    return planes[:, :, 0]
+
+
+def _candidates(depths: np.ndarray, warps: Warps, rows: np.ndarray) -> np.ndarray:
+    """(N, C) depths that span each row of `depths`, about a sample of parallax apart; then NaN."""
+    by_sample, parallax = warps.by_sample[rows], np.full(len(depths), 0.02)
+    scales = np.sqrt(np.abs(determinants(by_sample[:, :, :2])) + 1e-9)
+    np.maximum.at(parallax, warps.patch[rows], np.hypot(*by_sample[:, :, 2].T) / scales)
+    low, high = depths.min(axis=1) - 3 / parallax, depths.max(axis=1) + 3 / parallax
+    spacing = np.maximum(1.2 / parallax, np.minimum((high - low) / _MOST_CANDIDATES, 2.5 / parallax))
+    # A span too long to cover is cut on both sides of 0, the neighbours' median.
+    low *= np.minimum(_MOST_CANDIDATES * spacing / (high - low), 1)
+    candidates = low[:, None] + spacing[:, None] * np.arange(_MOST_CANDIDATES)
+    return np.where(candidates <= high[:, None], candidates, np.nan)

@@ -1,7 +1,7 @@
 """The alignment of surface patches in plain torch: the reference for the compiled one, and a training loss.
 
 `align` is `photometric.align_patches`, and `fit_surfaces` is `surface_fit.fit_surfaces`. Here N patches are
-each seen in V other views. Masks (N, V) take the place of rows, and every observation has its own small map.
+each seen in V other views. Masks (N, V) take the place of rows, and every observation has a small map.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from mvref.photogrammetry.stereo import photometric, surface_fit
 from mvref.photogrammetry.stereo.photometric import AREA, HOPELESS, LAST_STEP, NOISE_FLOOR, SIDE
 from mvref.photogrammetry.stereo.settings import PatchSettings
 from mvref.photogrammetry.stereo.surface_fit import INDEPENDENT_SAMPLES, WELL_FITTING
-from mvref.photogrammetry.stereo.surfaces import PLANE_SIZE, surface_basis
+from mvref.photogrammetry.stereo.surfaces import PLANE_SIZE, determinants, plane_maps, surface_basis
 
 
 class Views(NamedTuple):
@@ -45,9 +45,8 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, settings: PatchSettings, like: Tensor) -> "Layout":
         compiled, blur = photometric.layout_of(settings), like.new_zeros(SIDE, SIDE)
-        for reach, taps in enumerate(
-            like.new_tensor(compiled.across[:, :SIDE]), -(len(compiled.across) // 2)
-        ):
+        rows = like.new_tensor(compiled.across[:, :SIDE])
+        for reach, taps in enumerate(rows, -(len(rows) // 2)):
             blur += torch.diag(taps[max(-reach, 0) : SIDE - max(reach, 0)], reach)
         places = torch.stack([like.new_tensor(compiled.x), like.new_tensor(compiled.y)], 1)
         return cls(places, like.new_tensor(compiled.window), blur, like.new_tensor(surface_basis()), settings)
@@ -73,13 +72,7 @@ def cut(views: Views, shift: Tensor, depths: Tensor, layout: Layout) -> tuple[Te
 
 
 def align(
-    templates: Tensor,
-    views: Views,
-    surfaces: Tensor,
-    shift: Tensor,
-    iterations: int,
-    freedom: float,
-    layout: Layout,
+    templates: Tensor, views: Views, surfaces: Tensor, shift: Tensor, steps: int, slack: float, layout: Layout
 ) -> Fits:
     """Gauss-Newton steps on each shift, for `templates` (N, AREA) on `surfaces` (N, B)."""
     down, across = torch.gradient(templates.unflatten(-1, (SIDE, SIDE)), dim=(1, 2))
@@ -90,15 +83,15 @@ def align(
     moving = torch.ones_like(shift[..., 0], dtype=torch.bool)
     parallax = (to_samples @ views.by_sample[..., 2:])[..., 0]
     by_depth = parallax @ gradients.mT
-    for _ in range(iterations):
+    for _ in range(steps):
         patches, usable = cut(views, shift, depths, layout)
-        usable, residuals = usable & (determinant(affine) > 0), patches - templates[:, None]
+        usable, residuals = usable & (determinants(affine) > 0), patches - templates[:, None]
         squares = residuals.square()
         misfit = squares @ layout.window
         excess = layout.blurred(squares) / (misfit[..., None] + NOISE_FLOOR) / layout.settings.outlier_misfit
         weights = layout.window / (1 + excess.square())
         noise = ((weights * squares).sum(-1) / weights.sum(-1) + NOISE_FLOOR)[..., None]
-        hessian, prior = (weights @ products).unflatten(-1, (2, 2)), noise / freedom**2
+        hessian, prior = (weights @ products).unflatten(-1, (2, 2)), noise / slack**2
         gradient = (weights * residuals) @ gradients + prior * (to_samples @ shift[..., None])[..., 0]
         step = -(inverse(hessian + prior[..., None] * torch.eye(2).to(shift)) @ gradient[..., None])[..., 0]
         step = step.clamp(-SIDE, SIDE) * usable[..., None]
@@ -152,7 +145,7 @@ def fit_surfaces(
         first, *later, last = surface_fit.least_correlations(settings)
         affine = plane_maps(views, surfaces)[1]
         stretch = settings.most_stretch + 1 / settings.most_stretch
-        among = among & (affine.square().sum((-1, -2)) < stretch * determinant(affine))
+        among = among & (affine.square().sum((-1, -2)) < stretch * determinants(affine))
         among = among & (near & (fits.correlation > first)).any(1, keepdim=True)
     for least in later:
         fits = align(templates, views, surfaces, shift, 1, settings.relief_freedom, layout)
@@ -163,25 +156,11 @@ def fit_surfaces(
     return surfaces, fits, among & (fits.correlation > last)
 
 
-def plane_maps(views: Views, surfaces: Tensor) -> tuple[Tensor, Tensor]:
-    """Each observation's centre (N, V, 2) and affine map (N, V, 2, 2)."""
-    depth, slopes = surfaces[:, None, :1], surfaces[:, None, 1:PLANE_SIZE]
-    scale = 1 / (1 + views.perspective[..., 2:] * depth).clamp(min=0.01)
-    offset = views.by_sample[..., 2] * depth * scale
-    affine = views.by_sample[..., :2] + views.by_sample[..., 2:] * slopes[:, :, None]
-    perspective = views.perspective[..., :2] + views.perspective[..., 2:] * slopes
-    return views.centre + offset, (affine - offset[..., None] * perspective[:, :, None]) * scale[..., None]
-
-
-def determinant(matrices: Tensor) -> Tensor:
-    return matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] * matrices[..., 1, 0]
-
-
 def inverse(matrices: Tensor) -> Tensor:
     """The inverses of (..., 2, 2). They stay finite for singular or mirroring ones, as do gradients."""
     (a, b), (c, d) = (row.unbind(-1) for row in matrices.unbind(-2))
     adjugate = torch.stack([d, -b, -c, a], -1).unflatten(-1, (2, 2))
-    return adjugate / determinant(matrices).clamp(min=1e-6)[..., None, None]
+    return adjugate / determinants(matrices).clamp(min=1e-6)[..., None, None]
 
 
 def _where(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:

@@ -12,8 +12,7 @@ from mvref.photogrammetry.stereo import twin
 from mvref.photogrammetry.stereo.photos import Photos
 from mvref.photogrammetry.stereo.settings import PatchSettings
 from mvref.photogrammetry.stereo.surface_fit import SurfaceFit, fit_surfaces
-from mvref.photogrammetry.stereo.surfaces import Patches, find_corners, plane_maps
-from mvref.photogrammetry.stereo.sweep import nearest_views, sweep
+from mvref.photogrammetry.stereo.surfaces import Patches, find_corners, nearest_views, plane_maps, sweep
 
 COUNT, OTHERS, RADIUS = 60, 4, 24
 
@@ -47,7 +46,7 @@ def test_the_kernel_finds_what_its_twin_finds(seed):
     maps = np.array(
         [padded[i][y : y + side, x : x + side] for i, (x, y) in zip(fit.images, middles, strict=True)]
     )
-    views = twin.Views(*map(by_patch, (maps, fit.warps.centre - middles, *fit.warps[3:])))
+    views = twin.Views(*map(by_patch, (maps, fit.warps.centre - middles, *fit.warps[3:5])))
     near = by_patch(np.isin(np.arange(len(maps)), nearest_views(fit.warps)))
     layout, templates = twin.Layout.of(fit.settings, views.maps), torch.tensor(fit.templates.values).double()
     surfaces, fits, good = twin.fit_surfaces(
@@ -59,7 +58,7 @@ def test_the_kernel_finds_what_its_twin_finds(seed):
     places = by_patch(plane_maps(fit.warps, fit.surfaces)[0] + fit.fits.shift - middles)
     information = by_patch(fit.fits.information[:, [0, 1, 1, 2]].reshape(-1, 2, 2))
     for ours, theirs in (
-        (twin.plane_maps(views, surfaces)[0] + fits.shift, places),
+        (plane_maps(views, surfaces)[0] + fits.shift, places),
         (fits.correlation, by_patch(fit.fits.correlation)),
         (fits.information.sum((-1, -2)).log(), information.sum((-1, -2)).log()),
     ):
