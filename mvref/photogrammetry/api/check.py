@@ -57,9 +57,9 @@ def check_model(
         cameras = [GivenModel(posed.model, posed.motions) for posed in models]
         result = judge_models(cameras, photos, all_masks, chosen, model=given.model, refined=given.is_refined)
         result = result.in_metres(given.model) if given.is_metric else result
-        result = replace(result, notes=tuple(given.notes)).with_unplaced(
-            dict.fromkeys(given.without_camera, "")
-        )
+        unplaced = {*map(str, images)} - {*cameras[0].names} if isinstance(images, Mapping) else ()
+        causes = dict.fromkeys([*given.without_camera, *sorted(unplaced)], "")
+        result = replace(result, notes=tuple(given.notes)).with_unplaced(causes)
         if json is not None:
             json_draft.write_text(json_format.dumps(result.as_json(), indent=2) + "\n", encoding="utf-8")
         if report is not None:
@@ -88,14 +88,13 @@ def _photos_of_both(given: PosedPhotos, other: PosedPhotos) -> tuple[ImageSet, M
     shared = given.photos.sources.keys() & other.photos.sources.keys()
     if len(shared) < 2:
         raise InputError(f"{other.label}: it has no two photos in common with {given.label}")
-    if turned := sorted(shared & (given.photos.upright ^ other.photos.upright)):
+    if rotated := sorted(shared & (given.photos.upright ^ other.photos.upright)):
         raise InputError(
             f"{other.label}: only one of the two models takes these photos as rotated by their EXIF "
-            f"orientation: {name_some(turned)}. Check each model alone."
+            f"orientation: {name_some(rotated)}. Check each model alone."
         )
     if other.photos.sources.keys() <= shared:
         return given.photos, given.masks
-    photos = ImageSet(
-        {**other.photos.sources, **given.photos.sources}, given.photos.upright | other.photos.upright
-    )
+    sources = {**other.photos.sources, **given.photos.sources}
+    photos = ImageSet(sources, given.photos.upright | other.photos.upright)
     return photos, Masks(photos, files=other.masks.files | given.masks.files)

@@ -1,6 +1,6 @@
 """The front end's SIFT matches by image number, as tracks, and as the rays of a set of cameras."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +13,6 @@ from scipy.spatial import KDTree
 
 from mvref.features.matchers import NearestNeighbours
 from mvref.features.opencv_sift import OpenCVSift
-from mvref.geometry.cameras import Camera
 from mvref.io.images.image_set import StrPath
 from mvref.io.outputs.cache import Cache
 from mvref.matching.front_end import FrontEnd, PhotoSource, Store
@@ -30,7 +29,7 @@ Pair = tuple[int, int]  # image numbers, rising
 KEYPOINT_NOISE = 0.5  # pixels of the reduced photo
 _NOISE_EDGE = 640  # the size at which given keypoints are taken to have that noise
 TOLERANCE = 0.6  # of the usual one, since the photos are small
-_HARMLESS_BENDING = 0.007  # of the longer edge
+_HARMLESS_K1 = 0.03
 
 
 class Effort(NamedTuple):
@@ -69,14 +68,13 @@ class PhotoMatches:
         sift = OpenCVSift(name="sift", max_ratio=0.8, contrast_threshold=0.008, **limits)
         self.pixel_sizes = reduced_pixel_sizes(photos, edge)
         self._numbers = {photos.names[image]: image for image in self.present.tolist()}
-        self._sizes = {name: reduced_size(tuple(photos.sizes[i]), edge) for name, i in self._numbers.items()}
-        source = PhotoSource(self._sizes, self._reduced, TOLERANCE)
+        self._sizes = sizes = {
+            n: reduced_size(tuple(photos.sizes[i]), edge) for n, i in self._numbers.items()
+        }
+        source = PhotoSource(sizes, lambda n: reduced_photo(photos[self._numbers[n]], sizes[n]), TOLERANCE)
         self.front_end = FrontEnd(source, sift, NearestNeighbours(sift), threads, store=store)
         self.keypoints = [self._keypoints(name) for name in photos.names]
         self.inliers: dict[Pair, np.ndarray] = {}  # (M, 2); empty for photos that do not overlap
-
-    def _reduced(self, name: str) -> tuple[np.ndarray, np.ndarray | None]:
-        return reduced_photo(self.photos[self._numbers[name]], self._sizes[name])
 
     def _keypoints(self, name: str) -> Keypoints:
         if name not in self._numbers or (found := self.front_end.features(name)).shapes is None:
@@ -102,10 +100,9 @@ class PhotoMatches:
 
     def match(self, pairs: Iterable[Pair], cameras: CameraSet) -> None:
         """Add the pairs' inliers. Where lenses bend the epipolar lines, they are verified on bearings."""
-        if not self.front_end.source.cameras and any(map(_bends_lines, cameras.lenses)):
-            sized = {
-                name: cameras.lens(self._numbers[name]).resized(size) for name, size in self._sizes.items()
-            }
+        bends = any(not c.is_perspective or abs(c.values["k1"]) > _HARMLESS_K1 for c in cameras.lenses)
+        if bends and not self.front_end.source.cameras:
+            sized = {n: cameras.lens(i).resized(self._sizes[n]) for n, i in self._numbers.items()}
             self.front_end.verify_with(sized)
         self.inliers |= {pair: view.inliers for pair, view in self.views(pairs).items()}
 
@@ -113,7 +110,7 @@ class PhotoMatches:
         """Each photo with the `count` whose cameras stand and look most alike."""
         centres, axes = cameras.centres[self.present], cameras.axes[self.present]
         ranks = list(range(1, min(count + 1, len(centres)) + 1))
-        # A step to the farthest of a camera's nearest neighbours counts as much as turning by 25 degrees.
+        # A step to the farthest of a camera's nearest neighbours counts as much as rotating by 25 degrees.
         reach = np.median(KDTree(centres).query(centres, ranks[-1:])[0]) or 1.0
         places = np.hstack([0.45 * centres / reach, axes])
         nearest = self.present[KDTree(places).query(places, ranks)[1]]
@@ -121,9 +118,9 @@ class PhotoMatches:
 
     def alike_pairs(self, images: Iterable[int], count: int) -> list[Pair]:
         """Each of `images` with the `count` photos that look most like it, wherever their cameras are."""
-        others, pairs = self.present, []
+        pairs = []
         for image in images:
-            ranked = others[np.argsort(-self._similarities[image, others], kind="stable")]
+            ranked = self.present[np.argsort(-self._similarities[image, self.present], kind="stable")]
             pairs += [(int(image), other) for other in ranked[ranked != image][:count].tolist()]
         return pairs
 
@@ -154,15 +151,15 @@ class PhotoMatches:
         ]
 
     def misses(self, cameras: CameraSet, pairs: Iterable[Pair]) -> np.ndarray:
-        """For each pair, the median angle in radians by which the rays of its matches miss each other."""
+        """For each pair, the median angle in radians between its matches' rays and their epipolar planes."""
 
-        def miss(pair: Pair) -> float:
+        def error(pair: Pair) -> float:
             matches = self.inliers[pair][:: len(self.inliers[pair]) // 50 + 1]
             rays = self.rays(cameras, pair, matches)
             angles = ray_misses(rays[0], rays[1], cameras.centres[pair[1]] - cameras.centres[pair[0]])
             return float(np.median(np.nan_to_num(angles, nan=np.pi)))
 
-        return np.array([miss(pair) for pair in pairs])
+        return np.array([error(pair) for pair in pairs])
 
     def tracks(self, matches: Mapping[Pair, np.ndarray]) -> Tracks:
         """With no points yet."""
@@ -172,17 +169,7 @@ class PhotoMatches:
         return Tracks.of(points, point_of, image_of, pixels, KEYPOINT_NOISE * self.pixel_sizes[image_of])
 
 
-def _bends_lines(camera: Camera) -> bool:
-    """Whether it puts a corner of the picture far from where a pinhole would."""
-    if not camera.is_perspective:
-        return True
-    corner = camera.project(np.linalg.solve(camera.matrix, [0, 0, 1])[None])
-    return not np.abs(corner).max() < _HARMLESS_BENDING * max(camera.size)
-
-
-def join_matches(
-    keypoints: Sequence[Keypoints], matches: Mapping[Pair, np.ndarray]
-) -> tuple[np.ndarray, ...]:
+def join_matches(keypoints: list[Keypoints], matches: Mapping[Pair, np.ndarray]) -> tuple[np.ndarray, ...]:
     """Each observation's track, its image, and its row among the keypoints of all photos.
 
     A photo that a track meets twice is left out of it.

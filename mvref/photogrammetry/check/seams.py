@@ -30,10 +30,8 @@ class Consistency(NamedTuple):
     contradicted: np.ndarray  # (M,) or nearly all far off those
 
 
-def pair_consistency(
-    cameras: CameraSet, tracks: Tracks, inliers: np.ndarray, limits: np.ndarray
-) -> Consistency:
-    """`inliers` (N,) fit their points, within `limits` (N,) in radians."""
+def pair_consistency(cameras: CameraSet, tracks: Tracks, fits: np.ndarray, limits: np.ndarray) -> Consistency:
+    """The observations `fits` (N,) fit their points, within `limits` (N,) in radians."""
     rays, origins = (at(tracks.image_of, tracks.pixels) for at in (cameras.bearings, cameras.origins))
     places = np.array([*combinations(range(tracks.lengths.max(initial=2)), 2)])
     point_of, which = np.nonzero(tracks.lengths[:, None] > places[:, 1])
@@ -50,7 +48,7 @@ def pair_consistency(
         return np.bincount(point_of, mask, len(tracks)) > 0
 
     # Two views fit any scale, so only longer tracks confirm a pair.
-    is_long, fitting = tracks.lengths[point_of] > 2, inliers[rows0] & inliers[rows1]
+    is_long, fitting = tracks.lengths[point_of] > 2, fits[rows0] & fits[rows1]
     confirming = counts(is_long & fitting)
     confirmed = confirming >= np.maximum(_LEAST_TILES, _BY_CHANCE * counts(is_long))
     moving = tracks_with(confirmed[pair_of] & (errors > 1))

@@ -21,8 +21,6 @@ BETTER, SAME, WORSE = "better", "same", "worse"
 MISFIT, CONVENTION, LENS, FOLD, BEND, OUTLIERS = "misfit", "convention", "lens", "fold", "bend", "outliers"
 SEAM, UNDETERMINED, FOCAL = "seam", "undetermined", "focal"
 UNPLACED, UNJUDGED, MOVER, BLUR = "unplaced", "unjudged", "mover", "blur"
-MOVING_OBJECT = "follow something that moves through the scene (mask it with --masks)"
-PARTLY_BROKEN = "put some photos far off"
 
 ROTATION_LIMIT_DEG, POSITION_LIMIT, FOCAL_LIMIT = 0.5, 0.02, 0.02  # sigmas beyond which a camera is doubtful
 _LIMITS = np.array([[np.radians(ROTATION_LIMIT_DEG)], [POSITION_LIMIT], [FOCAL_LIMIT]])
@@ -269,9 +267,9 @@ def compare(fit: Fit, other: Fit) -> Comparison:
     if not mended and abs(saving.value) < max(by_chance, _STANDARD_ERRORS * saving.uncertainty):
         return Comparison(SAME, gain)
     if _breaks(winner, loser):
-        return Comparison(SAME, gain, PARTLY_BROKEN)
+        return Comparison(SAME, gain, "put some photos far off")
     if _lost_share(winner, loser) > _LOST_SHARE:
-        return Comparison(SAME, gain, MOVING_OBJECT)
+        return Comparison(SAME, gain, "follow something that moves through the scene (mask it with --masks)")
     if _is_bent_beside(winner, loser):
         return Comparison(SAME, gain, "be bent")
     is_coarser = sign * gain.value < 0 or (len(winner.rows) <= len(loser.rows) and winner.error > loser.error)

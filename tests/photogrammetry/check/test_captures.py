@@ -59,6 +59,7 @@ def test_a_slow_bend_is_measured():
 def test_many_photos_without_a_camera_put_a_model_in_doubt():
     result = judged(arc_judge(), dict(list(ARC.items())[:6]))
     assert result.verdict == "doubtful" and result.unplaced == ("6.png", "7.png", "8.png")
+    assert check(dict(list(TRUTH.items())[:4])).unplaced == ("4.png", "5.png")
     explained = result.with_unplaced({"7.png": "it is dark"})
     assert explained.findings == result.findings and explained.photos["7.png"].cause == "it is dark"
 
