@@ -122,10 +122,14 @@ class Fit:
         squares, area = np.square(whitening).sum(axis=(1, 2)) / 2, np.linalg.det(whitening)
         return self._deviations / np.sqrt(squares + np.sqrt(np.maximum(squares**2 - area**2, 0)))
 
+    @property
+    def errors_in_units(self) -> np.ndarray:
+        return self.errors / self.units[self.evidence.tracks.image_of]
+
     @cached_property
     def _confirmed_errors(self) -> np.ndarray:
         """(n,) in units, and no less than their track's third smallest: a point can fit two wrong cameras."""
-        errors, tracks = self.errors[self.rows] / self.units[self.photo_of], self.tracks
+        errors, tracks = self.errors_in_units[self.rows], self.tracks
         thirds = errors[np.lexsort((errors, tracks.point_of))][tracks.starts[:-1] + (tracks.lengths > 2) + 1]
         return np.maximum(errors, thirds[tracks.point_of])
 

@@ -62,9 +62,8 @@ class Judge:
             some = present[:: len(present) // 3 + 1]
             found = self.matching.among(QUICK, some) if self._matches else self.matching.at(QUICK)
             seeds = given_seeds(self._matches, found) if self._matches else find_seeds(found)
-            self._evidence = with_tiles(
-                no_evidence(self.photos, self.threads), self.photos, seeds, self.threads
-            )
+            empty = no_evidence(self.photos, self.threads)
+            self._evidence = with_tiles(empty, self.photos, seeds, self.threads)
             fit = Fit.of(self._evidence, names, cameras)
             if self._matches or seeds.repeated > MOSTLY_REPEATED or not len(weak := self._weak_places(fit)):
                 return fit

@@ -45,10 +45,8 @@ class Seeds(NamedTuple):
         order = np.argsort(hands := np.unique(hands, return_inverse=True)[1], kind="stable")
         pixels, shapes = (np.concatenate(column)[rows[order]] for column in zip(*self.keypoints, strict=True))
         points, factors = np.zeros((hands.max(initial=-1) + 1, 3)), zooms[image_of := image_of[order]]
-        tracks = Tracks.of(
-            points, hands[order], image_of, rescale_points(pixels, factors), np.ones(len(rows))
-        )
-        return tracks, factors[:, :, None] * shapes
+        pixels, shapes = rescale_points(pixels, factors), factors[:, :, None] * shapes
+        return Tracks.of(points, hands[order], image_of, pixels, np.ones(len(rows))), shapes
 
 
 def find_seeds(found: PhotoMatches) -> Seeds:

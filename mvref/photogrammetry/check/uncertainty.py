@@ -101,10 +101,8 @@ def estimate_uncertainty(cameras: CameraSet, tracks: Tracks, calibrated: bool = 
         for share in _DAMPINGS:
             damping = prior**2 + share * np.abs(hessian.diagonal())
             # The parts are found with held intrinsics. There, what only the damping holds has to move too.
-            sides = np.column_stack(
-                [-gradient, noise + (damping / prior if is_held else prior)[:, None] * draws]
-            )
-            if (steps := factorised(hessian, damping)(sides)).any():
+            pushes = draws * (damping / prior if is_held else prior)[:, None]
+            if (steps := factorised(hessian, damping)(np.c_[-gradient, noise + pushes])).any():
                 break
         left = beyond_points(linear.residuals.ravel() + by_camera @ steps[:, 0]) ** 2
         freedoms = max(len(left) - 3 * len(tracks) - 6 * len(np.unique(tracks.image_of)), 1)
@@ -232,6 +230,5 @@ def _aligned(cameras: CameraSet, steps: np.ndarray, anchors: np.ndarray, depths:
     of_rotations = np.square(rotations - rotations[anchors].mean(axis=0)).sum(axis=2)
     of_centres = np.square(translations - basis @ similarity).sum(axis=1)
     of_focal_lengths = np.square(steps[6 * len(cameras.frame_centres) + 2 * cameras.lens_of])
-    return np.array(
-        [of_rotations, of_centres / max(centres[anchors].var(0).sum(), least**2), of_focal_lengths]
-    )
+    squared_spread = max(centres[anchors].var(axis=0).sum(), least**2)
+    return np.array([of_rotations, of_centres / squared_spread, of_focal_lengths])

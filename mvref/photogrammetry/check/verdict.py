@@ -171,9 +171,8 @@ def assess(judge: Judge, fit: Fit, calibrated: bool = False) -> Assessment:
 
 def _movers(fit: Fit) -> np.ndarray:
     """(I,) the photos in which many tiles are far from where any still point would be."""
-    is_far = fit.errors[fit.rows] > _GROSS_ERROR * fit.units[fit.photo_of]
-    moving, count = fit.consistency.moving[fit.tracks.point_of] & is_far, len(fit.numbers)
-    return np.bincount(fit.photo_of, moving - _MOVING_SHARE, count) > _LEAST_MOVING
+    moving = fit.consistency.moving[fit.tracks.point_of] & (fit.errors_in_units[fit.rows] > _GROSS_ERROR)
+    return np.bincount(fit.photo_of, moving - _MOVING_SHARE, len(fit.numbers)) > _LEAST_MOVING
 
 
 def _outside_largest(order: list[int], part_of: np.ndarray, judged: np.ndarray) -> np.ndarray:
@@ -282,9 +281,8 @@ def _is_bent_beside(fit: Fit, other: Fit) -> bool:
     """Whether these cameras fit more closely, but are certainly much further from the best ones."""
     measured, unresolved = np.median(np.nan_to_num(fit.uncertainty[:2]), axis=2)
     others = np.median(np.nan_to_num(np.hypot(*other.uncertainty[:2]), nan=np.inf), axis=1)
-    return bool(
-        (measured > np.max([_MEASURED * _LIMITS[:, 0], _CERTAIN * unresolved, 2 * others], 0))[:2].any()
-    )
+    limits = np.max([_MEASURED * _LIMITS[:, 0], _CERTAIN * unresolved, 2 * others], axis=0)
+    return bool((measured > limits)[:2].any())
 
 
 def _mends(fit: Fit, other: Fit) -> bool:
@@ -301,7 +299,7 @@ def _breaks(fit: Fit, other: Fit) -> bool:
     """
     if (fit.photo_errors > np.maximum(BAD_PHOTO_ERROR * fit.units, OUTLYING * other.photo_errors)).any():
         return True
-    errors, others = (each.errors / each.units[each.evidence.tracks.image_of] for each in (fit, other))
+    errors, others = fit.errors_in_units, other.errors_in_units
     torn = np.isfinite(errors) & (errors > np.maximum(_GROSS_ERROR, OUTLYING * others))
     return bool(torn.mean() > _TORN_SHARE)
 
@@ -309,12 +307,7 @@ def _breaks(fit: Fit, other: Fit) -> bool:
 def _lost_share(fit: Fit, other: Fit) -> float:
     """Of the tiles that three photos show: those that the other cameras fit well, and these do not."""
     tracks = fit.evidence.tracks
-    errors, others = (
-        np.maximum.reduceat(f.errors / f.units[tracks.image_of], tracks.starts[:-1]) for f in (fit, other)
-    )
-    lost = (
-        (others < _INLIER_ERROR)
-        & (errors > OUTLYING * np.maximum(others, _INLIER_ERROR / 3))
-        & np.isfinite(errors)
-    )
+    errors, others = (np.maximum.reduceat(each.errors_in_units, tracks.starts[:-1]) for each in (fit, other))
+    lost = (others < _INLIER_ERROR) & (errors > OUTLYING * np.maximum(others, _INLIER_ERROR / 3))
+    lost &= np.isfinite(errors)
     return float(lost[tracks.lengths > 2].sum() / max((tracks.lengths > 2).sum(), 1))
