@@ -14,7 +14,7 @@ from mvref.photogrammetry.adjustment.triangulation import triangulate
 from mvref.photogrammetry.check.evidence import LEAST_OBSERVATIONS, Evidence, cells_of
 from mvref.photogrammetry.check.seams import Consistency, pair_consistency
 from mvref.photogrammetry.check.tiles import tile_psnrs
-from mvref.photogrammetry.check.uncertainty import Uncertainty, covisibility, estimate_uncertainty
+from mvref.photogrammetry.check.uncertainty import Uncertainty, estimate_uncertainty
 from mvref.resolution import rescale_points
 
 BAD_PHOTO_ERROR = 2.0  # in units
@@ -85,7 +85,7 @@ class Fit:
     @cached_property
     def covisible(self) -> sparse.csr_array:
         """(I, I) the tiles that two photos with cameras share."""
-        return covisibility(self.tracks.point_of, self.photo_of, len(self.numbers))
+        return replace(self.tracks, image_of=self.photo_of).covisibility(len(self.numbers))
 
     @cached_property
     def units(self) -> np.ndarray:

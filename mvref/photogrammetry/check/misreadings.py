@@ -15,7 +15,6 @@ from mvref.photogrammetry.adjustment.bundle import CameraSet, rows_by_label
 from mvref.photogrammetry.adjustment.gauge import free_poses
 from mvref.photogrammetry.adjustment.triangulation import triangulate
 from mvref.photogrammetry.check.fit import Fit
-from mvref.photogrammetry.check.uncertainty import covisibility
 from mvref.threads import Threads
 
 _FOCAL_LENGTHS = 0.1, 30.0  # in longer edges of the photo
@@ -85,7 +84,7 @@ def better_reading(fit: Fit) -> tuple[Reading, float] | None:
     tracks = fit.tracks.select(~(fit.photo_errors / fit.units > _APART * fit.typical)[fit.photo_of])
     if not len(tracks):
         return None
-    links = covisibility(tracks.point_of, tracks.image_of, len(fit.cameras))
+    links = tracks.covisibility(len(fit.cameras))
     nearby = breadth_first_order(links, links.diagonal().argmax(), return_predecessors=False)[:_IMAGES]
     tracks = tracks.select(np.isin(tracks.image_of, nearby))
     tracks = tracks.select_points(np.arange(len(tracks)) % (len(tracks) // _TRACKS + 1) == 0)

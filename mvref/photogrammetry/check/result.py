@@ -164,8 +164,9 @@ class CheckResult:
 
     def in_metres(self, model: pycolmap.Reconstruction) -> Self:
         """`model` has these cameras in a world whose unit is the metre."""
-        images, part = [model.images[number] for number in model.reg_image_ids()], set(*self.parts[:1])
-        centres = [image.projection_center() for image in images if image.name in part or not part]
+        images = [model.images[number] for number in model.reg_image_ids()]
+        part = set(self.parts[0] if self.parts else self.photos)
+        centres = [image.projection_center() for image in images if image.name in part]
         return replace(self, spread_m=float(np.sqrt(np.var(centres, axis=0).sum())))
 
     def drop_lines(self) -> list[str]:

@@ -5,6 +5,7 @@ measure, and its inverse is the covariance of what they cannot. H is never inver
 gradients of random residuals draws samples from that covariance (Papandreou and Yuille, NeurIPS 2010).
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,7 +71,7 @@ class _Intrinsics:
 def estimate_uncertainty(cameras: CameraSet, tracks: Tracks, calibrated: bool = False) -> Uncertainty:
     """From tracks whose points fit the cameras. With `calibrated`, the intrinsics are taken as known."""
     if not len(tracks):
-        return Uncertainty(*np.full((2, 3, len(cameras)), np.nan), [])
+        return Uncertainty(unknown := np.full((3, len(cameras)), np.nan), unknown, [])
     frames = len(cameras.frame_centres)
     blocks: Any = Poses(), _Intrinsics(), *[Motions()] * (cameras.shutter is not None)  # never stepped
     system = ReducedSystem(cameras, tracks, blocks, ONE_THREAD)
@@ -134,13 +135,6 @@ def rigid_parts(cameras: CameraSet, tracks: Tracks) -> list[np.ndarray]:
     return estimate_uncertainty(cameras, tracks).parts
 
 
-def covisibility(point_of: np.ndarray, image_of: np.ndarray, images: int) -> sparse.csr_array:
-    """(I, I) the number of points that each two images both observe."""
-    shape = point_of.max(initial=0) + 1, images
-    seen = sparse.csr_array((np.ones(len(point_of)), (point_of, image_of)), shape)
-    return sparse.csr_array(seen.T @ seen)
-
-
 def _rows(blocks: np.ndarray, columns: np.ndarray, width: int) -> sparse.csr_array:
     """The matrix whose rows are those of `blocks` (N, R, K), in the `columns` (N, K)."""
     count, size = blocks.shape[0] * blocks.shape[1], blocks.shape[2]
@@ -191,7 +185,7 @@ def _parts(
     A frame on which two parts hinge has the scale of neither, and joins the larger.
     """
     count, (rotations, translations) = len(depths), _motions(cameras, steps)
-    here, there = covisibility(tracks.point_of, cameras.frame_of[tracks.image_of], count).nonzero()
+    here, there = replace(tracks, image_of=cameras.frame_of[tracks.image_of]).covisibility(count).nonzero()
     observed = set(np.flatnonzero(np.isin(cameras.frame_of, here)).tolist())
     baselines = (cameras.frame_centres[there] - cameras.frame_centres[here])[:, None]
     carried = translations[here] + np.cross(rotations[here], baselines) + scales[here, :, None] * baselines

@@ -96,7 +96,7 @@ def assess(judge: Judge, fit: Fit, calibrated: bool = False) -> Assessment:
         sigmas[:2], open_focal[:] = np.hypot(measured, unresolved)[:2], False
     is_main = (fit.part_of == 0) & is_usable
     bends = np.where(is_main & (measured > _CERTAIN * unresolved), measured / _LIMITS, 0)
-    is_bent, is_open = (bends[:2] > _MEASURED).any(axis=0), is_main & (sigmas[:2] > _LIMITS[:2]).any(axis=0)
+    is_bent, is_open = bends[:2].max(axis=0) > _MEASURED, is_main & (sigmas[:2] > _LIMITS[:2]).any(axis=0)
     findings = _misread(fit, is_suspect=judged.sum() > 1 and (fit.typical > _CLOSE_ERROR or movers.any()))
 
     def find(fault: str, verdict: str, photos: np.ndarray, cause: str, remedy: str) -> None:
@@ -143,7 +143,7 @@ def assess(judge: Judge, fit: Fit, calibrated: bool = False) -> Assessment:
     remedy = "Give --focal or --calibration to `mvref reconstruct`, or add photos that are tilted or nearer."
     find(FOCAL, DOUBTFUL, many(open_focal), cause, remedy)
     remedy = "Photograph those places from other sides too, or close the path into a loop."
-    if (is_gross := many((bends[:2] > _GROSS).any(axis=0)).any()) or fits:
+    if (is_gross := many(bends[:2].max(axis=0) > _GROSS).any()) or fits:
         cause = f"The model is bent. Cameras that differ by {by(measured, is_bent)} fit better at"
         find(BEND, BAD if is_gross else DOUBTFUL, many(is_bent), cause, remedy)
     cause = f"Cameras that differ by {by(sigmas, is_open)} fit as well at"
@@ -191,7 +191,7 @@ def _agree_with_exif(judge: Judge, fit: Fit, photos: np.ndarray) -> bool:
         stated = judge.photos.images.exif(fit.evidence.names[photo]).focal_pixels(camera.size)
         return stated is not None and abs(camera.focal_length / stated - 1) < _EXIF_TOLERANCE
 
-    return all(map(agrees, np.flatnonzero(photos)))
+    return all(map(agrees, np.flatnonzero(photos).tolist()))
 
 
 def _misread(fit: Fit, is_suspect: bool) -> list[Finding]:
