@@ -12,7 +12,12 @@ from mvref.photogrammetry.adjustment.adjust import adjust
 from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks, rows_by_label
 from mvref.photogrammetry.adjustment.gauge import frame_rotation_angles, free_poses
 from mvref.photogrammetry.adjustment.model import GivenModel
-from mvref.photogrammetry.adjustment.triangulation import parallax_angles, refit_points, scene_depth
+from mvref.photogrammetry.adjustment.triangulation import (
+    held_out_costs,
+    parallax_angles,
+    refit_points,
+    scene_depth,
+)
 from mvref.photogrammetry.check.fit import Fit
 from mvref.photogrammetry.check.judge import Judge
 from mvref.photogrammetry.check.matches import reduced_pixel_sizes
@@ -157,7 +162,10 @@ def _with_neighbours(given: CameraSet, new: CameraSet, tracks: Tracks, frames: n
     """
     if not frames.any() or not len(tracks := tracks.thinned(_MOST_POINTS // 2, len(given))):
         return new
-    before, parts = refit_points(given, tracks, 2.0).points, []
+    # Poses without motions may be the best for a global shutter, or a tracker's, of the middle rows.
+    meanings = [given, replace(given, shutter=given.shutter or new.shutter)]
+    meant = min(meanings, key=lambda cameras: held_out_costs(cameras, tracks, 2.0).sum())
+    before, parts = refit_points(meant, tracks, 2.0).points, []
     points_of = {image: tracks.point_of[rows] for image, rows in rows_by_label(tracks.image_of)}
     seeing, poses = np.array([*points_of]), np.hstack([given.centres / scene_depth(new, tracks), given.axes])
     for image in np.flatnonzero(frames[given.frame_of]):
@@ -168,11 +176,14 @@ def _with_neighbours(given: CameraSet, new: CameraSet, tracks: Tracks, frames: n
                 seen = tracks.points[points[shown]], np.arange(count), np.full(count, image), pixels[shown]
                 parts.append(Tracks.of(*seen, np.ones(count)))
                 break
-    problem, moved = free_poses(new, new, seen_by_frames := Tracks.join(parts), least=0.3), new
+    problem, moved = (
+        free_poses(new, new, seen_by_frames := Tracks.join(parts), least=0.3),
+        replace(new, shutter=None),
+    )
     for _ in range(2 if parts else 0):
         scale = 2 * float(np.clip(np.median(seen_by_frames.errors(moved)), 1e-3, 1e3))
         moved = adjust(moved, seen_by_frames, problem, scale, ONE_THREAD, hold_points=True).cameras
-    return moved
+    return replace(moved, shutter=new.shutter)
 
 
 def model_with_points(

@@ -193,6 +193,15 @@ def test_times_come_from_a_clock_or_else_from_the_names(names, seconds, times, i
     assert (timeline.times.tolist(), timeline.in_seconds) == (times, in_seconds)
 
 
+def test_a_trackers_true_pose_stays_true_if_its_photo_is_missing():
+    truth, _, frames = video(0.03)
+    present = ImageSet({name: frame for name, frame in frames.items() if name != "03.png"})
+    options = CameraOptions(shutter="rolling", intrinsics="fixed", patches=200, threads=1)
+    result = refine_cameras(model_of(truth), present, options, times=TIMES)
+    errors = pose_errors(posed_cameras(result.model), truth).rotations
+    assert result.kept.keys() == {"03.png"} and errors[3] < 2 * np.delete(errors, 3).max()
+
+
 def test_photos_from_many_cameras_get_no_rolling_shutter():
     """Tourists' stills: each has a size and a camera to itself, so nothing would hold its motion."""
     (truth, _, frames), sizes = (
