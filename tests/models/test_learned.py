@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mvref.aligners import create_aligner, learned_features
-from mvref.aligners.network import shipped_weights
 from mvref.errors import InputError
 from mvref.models import unrolled
+from mvref.models.headers import shipped_weights
 from mvref.models.learned import LearnedFeatures, normalise
 from mvref.models.storage import export_model, load_model
 from mvref.options import Options

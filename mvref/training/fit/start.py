@@ -3,16 +3,16 @@
 import logging
 import secrets
 import shutil
-from collections.abc import Mapping
 from hashlib import sha256
 from pathlib import Path, PureWindowsPath
-from typing import Any
+from typing import Any, cast
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 from pytorch_lightning.utilities import rank_zero_only
 
 from mvref.errors import InputError
+from mvref.evaluation.outcome import flattened, is_among
 from mvref.io.outputs.atomic import remove_leftovers
 from mvref.io.outputs.cache import file_digest
 from mvref.io.outputs.record import Record
@@ -41,8 +41,8 @@ class Start:
 
     def __init__(self, config: DictConfig, folder: Path, data: Any) -> None:
         self.config, self.folder, self.data = config, folder, data
-        settings = _flattened(OmegaConf.to_container(config, resolve=True))
-        self.settings = without_paths({k: v for k, v in settings.items() if not _is_under(k, _UNRECORDED)})
+        settings = flattened(cast(Settings, OmegaConf.to_container(config, resolve=True)))
+        self.settings = without_paths({k: v for k, v in settings.items() if not is_among(k, _UNRECORDED)})
         if not data.split_batch:  # each process has a whole batch, so their number is part of the recipe
             self.settings["nodes_and_devices"] = f"{config.trainer.num_nodes} x {config.trainer.devices}"
         # Digests of what some settings name, which are compared in place of the paths.
@@ -158,11 +158,11 @@ def _run_in(header: dict[str, Any]) -> dict[str, Any]:
 
 def _unrecorded_settings(folder: Path, header: dict[str, Any]) -> tuple[Settings, bool]:
     """The settings of a run with no record, from its `.hydra/`, and whether this command repeats it."""
-    settings, files = _flattened(header.get("settings", {}), "model."), folder / ".hydra"
+    settings, files = flattened({"model": header.get("settings", {})}), folder / ".hydra"
     if not ((files / "config.yaml").is_file() and (files / "overrides.yaml").is_file()):
         return settings, False
     config, typed = OmegaConf.load(files / "config.yaml"), OmegaConf.load(files / "overrides.yaml")
-    keys = filter(_is_fixed, _flattened(OmegaConf.to_container(config)))
+    keys = filter(_is_fixed, flattened(cast(Settings, OmegaConf.to_container(config))))
     values = OmegaConf.to_container(OmegaConf.create({key: OmegaConf.select(config, key) for key in keys}))
     now = HydraConfig.get().overrides.task if HydraConfig.initialized() else []
     changed = (str(one).lstrip("+~").partition("=")[0] for one in {*typed} ^ {*now})
@@ -171,19 +171,9 @@ def _unrecorded_settings(folder: Path, header: dict[str, Any]) -> tuple[Settings
 
 def _is_fixed(key: str) -> bool:
     is_recipe = key in (f"trainer.{name}" for name in _ARITHMETIC + _BATCHES)
-    return is_recipe or not _is_under(key, _UNRECORDED + _MAY_CHANGE)
-
-
-def _is_under(key: str, groups: tuple[str, ...]) -> bool:
-    return any(f"{key}.".startswith(f"{group}.") for group in groups)
+    return is_recipe or not is_among(key, _UNRECORDED + _MAY_CHANGE)
 
 
 def _last_name(value: Any) -> Any:
     """What is compared of a setting: an absolute path is recorded as its last name alone."""
     return PureWindowsPath(value).name if isinstance(value, str) else value
-
-
-def _flattened(node: Any, prefix: str = "") -> Settings:
-    if not isinstance(node, Mapping):
-        return {prefix.removesuffix("."): node}
-    return {key: value for name in node for key, value in _flattened(node[name], f"{prefix}{name}.").items()}

@@ -26,12 +26,7 @@ from mvref.photogrammetry.adjustment.bundle import CameraSet, rows_by_label
 from mvref.photogrammetry.capture.masks import Masks
 from mvref.photogrammetry.stereo.photometric import SIDE, Warps
 from mvref.photogrammetry.stereo.photos import Photos
-from mvref.photogrammetry.stereo.surfaces import Patches, find_corners
-
-try:
-    from mvref.photogrammetry.stereo.surfaces import nearest_views, sweep
-except ImportError:
-    from mvref.photogrammetry.stereo.sweep import nearest_views, sweep
+from mvref.photogrammetry.stereo.surfaces import Patches, find_corners, nearest_views, sweep
 
 CROP = 33
 _COARSE_SHARE = 0.15  # of the samples, whose patches are cut at half the size

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from mvref.aligners import create_aligner
-from mvref.aligners.network import shipped_weights
 from mvref.io.colmap.model import posed_cameras
+from mvref.models.headers import shipped_weights
 from mvref.models.storage import export_model
 from mvref.options import Options
 from mvref.photogrammetry.stereo.learned import LearnedSurfaces, SurfaceNetwork

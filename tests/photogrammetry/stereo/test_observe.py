@@ -12,8 +12,7 @@ from mvref.photogrammetry.stereo.covisibility import choose_views
 from mvref.photogrammetry.stereo.observe import Observer
 from mvref.photogrammetry.stereo.photos import Photos
 from mvref.photogrammetry.stereo.settings import PatchSettings
-from mvref.photogrammetry.stereo.surfaces import Patches, find_corners
-from mvref.photogrammetry.stereo.sweep import sweep
+from mvref.photogrammetry.stereo.surfaces import Patches, find_corners, sweep
 from tests.photogrammetry.sfm.scenes import camera, photo, view
 
 ANGLES = (0, -12, -6, 6, 12)
