@@ -22,6 +22,7 @@ OUTLYING = 4.0  # times the typical photo's error
 _UNIT_EDGE = 1000  # limits in pixels are for photos up to this size, and grow with larger ones
 _BLURRED_UNIT = 2.0  # and by this factor in blurred ones
 _INLIER = 1.5, 6.0  # an inlier is within that many units, or that many times its photo's lower quartile
+_CONFIRMING = 24, 0.25  # so many tiles within so many units confirm a camera, whatever covers the rest
 _NO_CAMERA, _FURTHEST = 100.0, 3000.0  # standard deviations that an observation counts as
 
 
@@ -146,7 +147,8 @@ class Fit:
             rows = rows[np.argsort(self._confirmed_errors[rows])]
             areas = np.cumsum(1 / np.bincount(cells[rows])[cells[rows]])
             rank = max(np.searchsorted(areas, areas[-1] / 4), LEAST_OBSERVATIONS // 2)
-            floors[photo] = self._confirmed_errors[rows[min(rank, len(rows) - 1)]]
+            floor, best = self._confirmed_errors[rows[np.minimum([rank, _CONFIRMING[0]], len(rows) - 1)]]
+            floors[photo] = best if floor > _INLIER[0] and best < _CONFIRMING[1] else floor
         return floors
 
     @cached_property

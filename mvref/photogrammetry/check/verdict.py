@@ -128,7 +128,7 @@ def assess(judge: Judge, fit: Fit, calibrated: bool = False) -> Assessment:
         verdict = BAD if is_far and is_known else DOUBTFUL
         find(MISFIT, verdict, errors > _GOOD_ERROR, "The cameras of these photos do not fit closely", remedy)
     if is_usable:
-        findings += _folds(fit, outliers)
+        findings += _folds(fit, outliers, movers)
         cause = "These photos' cameras do not fit the others"
         find(OUTLIERS, DOUBTFUL, outliers if is_far else is_bad, cause, "Take them again, or leave them out.")
         cause = (
@@ -223,7 +223,7 @@ def _misread(fit: Fit, is_suspect: bool) -> list[Finding]:
     return findings
 
 
-def _folds(fit: Fit, outliers: np.ndarray) -> list[Finding]:
+def _folds(fit: Fit, outliers: np.ndarray, movers: np.ndarray) -> list[Finding]:
     """Pairs of photos that overlap, whose cameras each fit their other neighbours but not each other."""
     found, photo_of, names = fit.consistency, np.zeros(len(fit.cameras), int), fit.evidence.names
     photo_of[fit.tracks.image_of] = fit.photo_of
@@ -231,7 +231,8 @@ def _folds(fit: Fit, outliers: np.ndarray) -> list[Finding]:
     matches = np.array([fit.evidence.pairs.get((i, j), 0) for i, j in pairs.tolist()], int)
     # A bad camera that nothing ties to others is simply wrong, and tears nothing.
     is_lone = outliers & ~np.isin(fit.numbers, np.concatenate([[], *fit.uncertainty.parts]))
-    matches[is_lone[pairs].any(axis=1)] = 0
+    # And two photos of a thing that moves may share nothing else.
+    matches[is_lone[pairs].any(axis=1) | (movers[pairs].all(axis=1) & found.contradicted)] = 0
     rows, is_decisive, is_strong = contradictions(found, fit.cameras.frame_of[found.pairs], matches)
     within_parts = rows[np.ptp(fit.part_of[pairs[rows]], axis=1) == 0]
     share = found.counts[within_parts].sum() / max(found.counts.sum(), 1)
@@ -259,8 +260,8 @@ def compare(fit: Fit, other: Fit) -> Comparison:
         return Comparison(UNKNOWN, gain)
     saving = mean_by_photo(np.bincount(tracks.point_of, other.costs - fit.costs) / tracks.lengths, tracks)
     winner, loser, sign = (fit, other, 1) if saving.value > 0 else (other, fit, -1)
-    # A few wrong cameras among many good ones hardly show in the mean, so they count by themselves.
-    mended = _mends(winner, loser) and not _mends(loser, winner)
+    # A seam, or a few wrong cameras among many good ones, hardly show in the mean.
+    mended = _breaks(loser, winner) or _lost_share(loser, winner) > _LOST_SHARE
     # Any cameras that were fitted to these photos gain about this share of the cost from the noise alone.
     by_chance = max(6 * len(fit.numbers) / (2 * len(tracks.pixels) - 3 * len(tracks)), _LEAST_GAIN)
     if not mended and abs(saving.value) < max(by_chance, _STANDARD_ERRORS * saving.uncertainty):
@@ -271,7 +272,8 @@ def compare(fit: Fit, other: Fit) -> Comparison:
         return Comparison(SAME, gain, "follow something that moves through the scene (mask it with --masks)")
     if _is_bent_beside(winner, loser):
         return Comparison(SAME, gain, "be bent")
-    is_coarser = sign * gain.value < 0 or (len(winner.rows) <= len(loser.rows) and winner.error > loser.error)
+    medians = [np.median(each.errors[each.rows]) for each in (winner, loser)]  # of outliers too
+    is_coarser = sign * gain.value < 0 or (len(winner.rows) <= len(loser.rows) and medians[0] > medians[1])
     if is_coarser or winner.error > _USELESS_ERROR * np.median(winner.units):
         return Comparison(SAME, gain)
     return Comparison(BETTER if sign > 0 else WORSE, gain)
@@ -283,13 +285,6 @@ def _is_bent_beside(fit: Fit, other: Fit) -> bool:
     others = np.median(np.nan_to_num(np.hypot(*other.uncertainty[:2]), nan=np.inf), axis=1)
     limits = np.max([_MEASURED * _LIMITS[:, 0], _CERTAIN * unresolved, 2 * others], axis=0)
     return bool((measured > limits)[:2].any())
-
-
-def _mends(fit: Fit, other: Fit) -> bool:
-    """Whether a photo that stands out as bad under the other cameras is good under these."""
-    errors, others = fit.photo_errors / fit.units, other.photo_errors / other.units
-    outlying = others > max(BAD_PHOTO_ERROR, OUTLYING * other.error / np.median(other.units))
-    return bool(((errors <= _GOOD_PHOTO_ERROR) & outlying).any())
 
 
 def _breaks(fit: Fit, other: Fit) -> bool:

@@ -41,9 +41,11 @@ def test_a_seam_in_scale_splits_the_model_and_says_where_to_photograph():
         name: posed(view.camera, np.eye(3), np.array([n, 0, 0.0]))
         for n, (name, view) in enumerate(ARC.items())
     }
-    result = judged(suite.judge_of(images), suite.faulty(cameras, 0)["half scaled by 10"], calibrated=True)
+    judge, seamed = suite.judge_of(images), suite.faulty(cameras, 0)["half scaled by 10"]
+    result = judged(judge, seamed, calibrated=True)
     assert result.verdict == "doubtful" and sorted(map(len, result.parts)) == [4, 5]
     assert set(result.to_drop) == ARC.keys() - set(result.parts[0]) == set(result.faults["seam"])
+    assert judged(judge, cameras, seamed).against.verdict == "better"
     ((first, second),) = result.weak_links
     assert (first in result.parts[0]) != (second in result.parts[0])
     assert f"between {first} and {second}" in result.summary() and "largest part" in result.drop_lines()[0]
