@@ -154,10 +154,10 @@ class Attempt:
         return self.places_as_many(other) and new < old / 2
 
     def is_judged_better(self, other: "Attempt") -> bool:
-        """Whether it wins after refinement: by its verdict, then by its largest part, then by its error."""
+        """Whether it wins after refinement: by its verdict, then by its good photos, then by its error."""
         new, old = self.refined.check, other.refined.check
         rank, old_rank = ((BAD, UNKNOWN, DOUBTFUL, GOOD).index(check.verdict) for check in (new, old))
-        size, old_size = (max(map(len, check.parts), default=0) for check in (new, old))
+        size, old_size = (sum(c.photos[n].verdict == GOOD for n in [*c.parts, ()][0]) for c in (new, old))
         return 2 * size >= old_size and (rank, size, 0.9 * old.error_px) > (old_rank, old_size, new.error_px)
 
 

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 import pytest
 
-from mvref.colmap_api import COLMAP_4, add_camera, add_image, pycolmap
+from mvref.colmap_api import COLMAP_4, pycolmap
 from mvref.errors import InputError
 from mvref.geometry.pose_errors import pose_errors
 from mvref.io.colmap.model import model_of, posed_cameras
@@ -16,6 +16,7 @@ from mvref.photogrammetry.sfm.database import quiet_colmap, read_cameras
 from mvref.photogrammetry.sfm.frontend import match_photos
 from mvref.photogrammetry.sfm.options import ReconstructOptions
 from mvref.photogrammetry.sfm.view_graph import ViewGraph
+from tests.colmap_models import add_camera, add_image
 from tests.photogrammetry.sfm.scenes import arc, camera, photo
 
 pytestmark = pytest.mark.slow
