@@ -136,8 +136,11 @@ class Attempt:
         is_bad = check.verdict == BAD and FOLD not in check.faults
         return self.is_free and bool(LENS in check.faults or is_bad or rotated > _FAR_OFF or is_wild)
 
+    def is_broken(self) -> bool:
+        return self.refined.check.verdict == BAD or FOLD in self.refined.check.faults
+
     def misfits(self) -> bool:
-        return self.refined.check.verdict == BAD or bool({FOLD, MISFIT} & self.refined.check.faults.keys())
+        return self.is_broken() or MISFIT in self.refined.check.faults
 
     def places_more(self, other: "Attempt") -> bool:
         return len(self.parts[0]) > len(other.parts[0])

@@ -136,7 +136,7 @@ STRATEGIES = (
     Strategy("The model misfits, so weakly placed photos are left out", Attempt.misfits, _quick, _judged),
     Strategy("The intrinsics seem wrong, so EXIF's focal lengths are ignored", _wrong, _no_exif, _judged),
     Strategy("The intrinsics seem wrong, so all photos of a size share them", _wrong, _shared, _judged),
-    Strategy("The model misfits, so the global mapper is used", Attempt.misfits, _global, _judged),
+    Strategy("The model is broken, so the global mapper is used", Attempt.is_broken, _global, _judged),
 )
 
 
