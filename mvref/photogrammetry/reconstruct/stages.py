@@ -24,6 +24,7 @@ from mvref.io.outputs.record import files_of
 from mvref.io.ply import write_points
 from mvref.io.scene import name_some
 from mvref.keypoints.api import refine_colmap
+from mvref.matching.pairs import EXHAUSTIVE_UP_TO
 from mvref.photogrammetry.adjustment.model import GivenModel
 from mvref.photogrammetry.api.check import judge_models
 from mvref.photogrammetry.api.world import choose_world, earlier_world, with_world_verdict
@@ -51,6 +52,8 @@ from mvref.photogrammetry.sfm.view_graph import ViewGraph
 from mvref.progress import stage
 from mvref.runtime.stages import Findings
 from mvref.threads import Threads
+
+_LARGE_SET_EDGE = 800  # enough to map from, at half the cost; the patches work at the full `max_edge`
 
 log = logging.getLogger(__name__)
 
@@ -91,6 +94,8 @@ def refine_keypoints(run: Run) -> None:
     out.keypoint_report.unlink(missing_ok=True)
     with run.stages.output(out.database) as draft:
         options = run.shared_options | {"check_photos": False, "report": out.keypoint_report}
+        if len(graph.keypoints) > EXHAUSTIVE_UP_TO and not run.options.changed("refinement"):
+            options["max_edge"] = _LARGE_SET_EDGE
         result = refine_colmap(run.folder, out.raw, draft, **options)
     log.info("%s", result.summary())
 
