@@ -83,9 +83,9 @@ class PairPictures(pl.Callback):
 
 def draw_pairs(batch: Batch, predicted: Tensor) -> np.ndarray:
     """Source beside target. The truth is a green ring and the prediction a magenta dot."""
-    columns = (c[:PAIRS].float() for c in (batch["source"], batch["target"], batch["offset"], predicted))
+    columns = (c[:PAIRS].detach() for c in (batch["source"], batch["target"], batch["offset"], predicted))
     tiles = []
-    for source, target, truth, guess in zip(*(c.numpy(force=True) for c in columns), strict=True):
+    for source, target, truth, guess in zip(*(c.float().cpu().numpy() for c in columns), strict=True):
         left, right = _enlarged(source), _enlarged(target)
         _mark(left, np.zeros(2), TRUE, filled=False)
         _mark(right, truth, TRUE, filled=False)
