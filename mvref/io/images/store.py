@@ -43,7 +43,7 @@ class PhotoStore:
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return type(self), ()
 
-    def get(self, key: Hashable, make: Callable[[], Entry]) -> Entry:
+    def get(self, key: Any, make: Callable[[], Entry]) -> Entry:
         """What `make` returns. It is called once for each key, unless the disk is too full."""
         with self._making[key]:
             with self._lock:

@@ -47,9 +47,8 @@ def held_scale(cameras: CameraSet, tracks: Tracks) -> Problem:
     baselines = cameras.frame_centres - cameras.frame_centres[first]
     squares = np.square(baselines).sum(axis=1) * ((parts == parts[first]) & (counts >= counts.max() / 4))
     weights, second = np.zeros((len(counts), 6)), squares.argmax()
-    weights[[first, second], 3:] = (
-        [[-1], [1]] * baselines[second] / (_SCALE_DEVIATION * squares[second] or np.inf)
-    )
+    direction = baselines[second] / (_SCALE_DEVIATION * squares[second] or np.inf)
+    weights[[first, second], 3:] = -direction, direction
     return Problem(priors=(Poses.prior(cameras, sparse.csr_array(weights.reshape(1, -1))),))
 
 

@@ -7,6 +7,7 @@ their priors, one by one, and what is left must help the held-out tracks.
 import logging
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +38,7 @@ _RIG_SIGMA = 0.03  # radians, and shares of the scene's depth
 _CURVATURE = 0.75  # of the Cauchy loss, as a share of that of the reweighted normal equations
 _DETERMINED = 0.05  # the share of the cost that a move by one standard deviation must remove, to be believed
 _HOPELESS = 0.3  # a trial that costs this much more than another is not followed up
-_LEAST_ZOOM = 0.03  # the range of the focal lengths' logarithms
+_LEAST_ZOOM = 0.03  # the range of the focal lengths, as a share of their mean
 
 log = logging.getLogger(__name__)
 
@@ -60,9 +61,8 @@ class Calibration:
             terms.append((self.terms - _DELICATE_TERMS if cautious else self.terms) - self.held)
             # Few programs read the one fisheye model that has tangential terms.
             added = terms[-1] - {"tangential"} if camera.is_fisheye else terms[-1]
-            cameras.append(
-                camera if self.mode == "focal" else camera.converted(extended(camera.model, added))
-            )
+            model = camera.model if self.mode == "focal" else extended(camera.model, added)
+            cameras.append(camera.converted(model))
         if not self.unshared:
             return Intrinsics(cameras, terms)
         return Intrinsics([cameras[g] for g in groups], [terms[g] for g in groups], groups, self.unshared)
@@ -186,9 +186,8 @@ class Calibrator:
             trials = []
             for terms, (loss, start) in self._pruned(widest, least.terms, poses, scale, margin).items():
                 points = refit_points(start, widest.tracks, scale, self.threads)
-                trials.append(
-                    attempt(replace(least, terms=terms), start, points, 30 if loss < _HOPELESS else 1)
-                )
+                steps = 30 if loss < _HOPELESS else 1
+                trials.append(attempt(replace(least, terms=terms), start, points, steps))
             return trials[0] if trials[0].beats(trials[-1], margin) else trials[-1], trials[-1]
 
         if given.mode == "all":
@@ -209,7 +208,7 @@ class Calibrator:
             best = shared if helps and not best.beats(shared, settings.margin) else best
         # A rig's cameras cannot be replaced by one for each photo.
         is_rig, is_held = cameras.sensors.max() >= 0, given.held & {"focal", "zoom"}
-        if len(together.means.lenses) == photos or is_rig or is_held:
+        if len(together.means.lenses) >= photos or is_rig or is_held:
             return best[:2]
         is_shared = len(best.cameras.lenses) < photos
         is_split = is_shared and final and self.may_split and given.mode == "auto"
@@ -269,15 +268,12 @@ def _mean_camera(cameras: list[Camera]) -> Camera:
 def _shared(cameras: CameraSet) -> CameraSet:
     """The cameras, sharing intrinsics in each run of one model, one size and like focal lengths."""
     keys = [(camera.model, camera.size, camera.focal_length) for camera in cameras.lenses]
-    group_of, last = np.full(len(keys), -1), None
-    for number in sorted(range(len(keys)), key=keys.__getitem__):
-        is_new = (
-            last is None or last[:2] != keys[number][:2] or keys[number][2] > _ALIKE_FOCAL_LENGTHS * last[2]
-        )
-        group_of[number], last = group_of.max() + is_new, keys[number]
-    means = tuple(
-        _mean_camera([cameras.lenses[n] for n in numbers]) for _, numbers in rows_by_label(group_of)
+    group_of, order = np.empty(len(keys), int), sorted(range(len(keys)), key=keys.__getitem__)
+    steps = pairwise(keys[number] for number in order)
+    group_of[order] = np.cumsum(
+        [0, *(a[:2] != b[:2] or b[2] > _ALIKE_FOCAL_LENGTHS * a[2] for a, b in steps)]
     )
+    means = tuple(_mean_camera([cameras.lenses[n] for n in rows]) for _, rows in rows_by_label(group_of))
     return replace(cameras, lenses=means, lens_of=group_of[cameras.lens_of])
 
 
@@ -293,9 +289,7 @@ def describe_changes(given: CameraSet, cameras: CameraSet, refined: np.ndarray) 
         notes.append(f"The {before} cameras now share {after} set{'s' * (after > 1)} of intrinsics.")
     elif after > before:
         low, *_, high = sorted(new.focal_length for _, new in pairs)
-        notes.append(
-            f"Each photo now has its own camera: the focal length varies from {low:.5g} to {high:.5g}."
-        )
+        notes.append(f"Each photo now has its own camera: focal lengths go from {low:.5g} to {high:.5g}.")
     for old, new in dict.fromkeys((old.model, new.model) for old, new in pairs if old.model != new.model):
         notes.append(f"The camera model changed from {old} to {new}, which fits the photos better.")
     changes = []

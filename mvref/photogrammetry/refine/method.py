@@ -81,12 +81,12 @@ def refine_cameras(
         with stage("evidence"):
             judge = Judge(given.names, images, masks or Masks(images), given.cameras, options, matches)
             observer, before = _observer(judge.photos, options), judge_given(judge, given.cameras)
-        outcome = Outcome(
-            given, judge, before, is_users, options.intrinsics == "fixed" or "focal" in held_terms
-        )
+        calibrated = options.intrinsics == "fixed" or "focal" in held_terms
+        outcome = Outcome(given, judge, before, is_users, calibrated)
         if not outcome.can_be_judged:
             result = outcome.kept(NO_EVIDENCE, Tracks.empty())
-            return replace(result, _global=global_model and replace(result, model=global_model, motions={}))
+            beside = None if global_model is None else replace(result, model=global_model, motions={})
+            return replace(result, _global=beside)
         # 1. Points, and cameras within a pixel or so of them.
         with stage("start"):
             cameras = replace(given.cameras, shutter=None) if options.shutter == "global" else given.cameras

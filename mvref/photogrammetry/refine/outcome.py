@@ -168,7 +168,7 @@ def _with_neighbours(given: CameraSet, new: CameraSet, tracks: Tracks, frames: n
     before, parts = refit_points(meant, tracks, 2.0).points, []
     points_of = {image: tracks.point_of[rows] for image, rows in rows_by_label(tracks.image_of)}
     seeing, poses = np.array([*points_of]), np.hstack([given.centres / scene_depth(new, tracks), given.axes])
-    for image in np.flatnonzero(frames[given.frame_of]):
+    for image in np.flatnonzero(frames[given.frame_of]).tolist():
         nearest = seeing[np.argsort(np.linalg.norm(poses[seeing] - poses[image], axis=1))[:_NEIGHBOURS]]
         for points in (np.unique(np.concatenate([points_of[n] for n in nearest])), np.arange(len(tracks))):
             pixels = given[image].project(before[points := points[:: len(points) // _MOST_POINTS + 1]])

@@ -37,9 +37,8 @@ def judged_with_points(
     with threadpool_limits(1, "blas"), np.errstate(all="ignore"):  # points behind a camera are NaN by design
         judge = Judge(given.names, images, masks, given.cameras, options)
         cameras, unchanged = given.cameras, np.zeros(len(given.names), bool)
-        check = CheckResult.of(
-            judge, judge_given(judge, cameras) if refuse else judge.fit(cameras), model=model
-        )
+        fit = judge_given(judge, cameras) if refuse else judge.fit(cameras)
+        check = CheckResult.of(judge, fit, model=model)
         if model.num_points3D():
             return check, model
         matches = match_photos(cameras, judge.matching.at(THOROUGH), StartSettings())

@@ -72,4 +72,4 @@ def views_of_points(
     pixels = pixels.reshape(len(others), -1, 2)
     inside = ((pixels >= 0) & (pixels < sizes)).all(axis=2)
     rays, first_rays = unit(points - cameras.centres[others, None]), unit(points - cameras.centres[image])
-    return inside, np.arccos(np.clip((rays * first_rays).sum(axis=2), -1, 1))
+    return np.asarray(inside), np.arccos(np.clip((rays * first_rays).sum(axis=2), -1, 1))

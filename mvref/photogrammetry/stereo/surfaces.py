@@ -223,8 +223,8 @@ def sweep(
     templates, scratch = np.zeros((len(patches), len(x)), np.float32), Scratch.new()
     slopes, scores = np.array([np.zeros_like(plane[:, 1:]), plane[:, 1:]]), np.zeros((2, *candidates.shape))
     each, inputs = np.arange(len(patches)), (candidates, scratch, templates)
-    source = photos[patches.image].pyramid, patches.own_warps(min(patches.level + 1, LEVELS - 1))
-    photometric.sweep_depths(*source, each, x, y, slopes[0], *inputs, scores[0, :0])
+    photo, flat = photos[patches.image].pyramid, patches.own_warps(min(patches.level + 1, LEVELS - 1))
+    photometric.sweep_depths(photo, flat, each, x, y, slopes[0], *inputs, scores[0, :0])
     for other, some in rows_by_label(images[rows]):
         for slope, score in zip(slopes, scores, strict=True):
             photometric.sweep_depths(photos[other].pyramid, warps, rows[some], x, y, slope, *inputs, score)
