@@ -3,21 +3,24 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 from pathlib import Path, PurePosixPath
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from mvref.colmap_api import add_camera, add_image, ceres_options, pycolmap
+from mvref.colmap_api import ceres_options, pycolmap
 from mvref.errors import InputError
 from mvref.geometry.camera_models import SPHERICAL, TERMS, extended, is_fisheye, model_names
 from mvref.geometry.cameras import Camera
-from mvref.io.colmap.model import posed_images
+from mvref.io.colmap.model import build_model, posed_images, records_of
+from mvref.io.colmap.model_records import ImageRecord, ModelRecords, PointRecords, pose_numbers
 from mvref.io.images.image_set import ImageSet
 from mvref.photogrammetry.capture.field_of_view import find_rim, is_panorama
 from mvref.photogrammetry.formats.calibration import calibrated_cameras
 from mvref.photogrammetry.sfm import rigs
+from mvref.photogrammetry.sfm.adjustment import adjust_model
 from mvref.photogrammetry.sfm.options import ReconstructOptions
 from mvref.resolution import Size, reduce_image
 
@@ -68,14 +71,8 @@ def held_terms(options: ReconstructOptions) -> frozenset[str]:
 def kind_of(photos: ImageSet, name: str) -> Hashable:
     """What the photos of one camera have in common."""
     exif = photos.exif(name)
-    return (
-        PurePosixPath(name).parent,
-        photos.size(name),
-        exif.make,
-        exif.model,
-        exif.focal_mm,
-        exif.focal_35mm,
-    )
+    device = exif.make, exif.model, exif.focal_mm, exif.focal_35mm
+    return PurePosixPath(name).parent, photos.size(name), device
 
 
 def _sharing(photos: ImageSet, sharing: str) -> dict[str, Hashable]:
@@ -235,12 +232,14 @@ def _poses(model: pycolmap.Reconstruction) -> dict[str, tuple[int, pycolmap.Rigi
 
 def posed_model(cameras: Cameras, poses: dict[str, tuple[int, pycolmap.Rigid3d]]) -> pycolmap.Reconstruction:
     """A model without points, from each photo's image id and `cam_from_world`."""
-    model = pycolmap.Reconstruction()
-    for name, (image_id, pose) in poses.items():
-        if not model.exists_camera(number := cameras[name].camera_id):
-            add_camera(model, cameras[name])
-        add_image(model, pycolmap.Image(name=name, camera_id=number, image_id=image_id), pose)
-    return model
+    images = [ImageRecord(n, name, 0, pose_numbers(pose.matrix())) for name, (n, pose) in poses.items()]
+    return _model_with(cameras, images, PointRecords.none())
+
+
+def _model_with(cameras: Cameras, images: list[ImageRecord], points: PointRecords) -> pycolmap.Reconstruction:
+    used = {cameras[image.name].camera_id: Camera.from_colmap(cameras[image.name]) for image in images}
+    images = [replace(image, camera_id=cameras[image.name].camera_id) for image in images]
+    return build_model(ModelRecords(used, images, points))
 
 
 def other_zooms(
@@ -296,19 +295,13 @@ def _size(camera: pycolmap.Camera) -> Size:
 
 def _adjusted_with(model: pycolmap.Reconstruction, cameras: Cameras, threads: int) -> pycolmap.Reconstruction:
     """A copy with these cameras, after a short adjustment of the poses, points and focal lengths."""
-    freed, config = posed_model(cameras, _poses(model)), pycolmap.BundleAdjustmentConfig()
-    for image in posed_images(model).values():
-        points = pycolmap.Point2DList([pycolmap.Point2D(point.xy) for point in image.points2D])
-        freed.images[image.image_id].points2D = points
-        config.add_image(image.image_id)
-    for point in model.points3D.values():
-        freed.add_point3D(point.xyz, point.track)
+    records = records_of(model)
+    freed = _model_with(cameras, records.images, records.points)
     options = pycolmap.BundleAdjustmentOptions(refine_extra_params=False, print_summary=False)
     ceres_options(options).loss_function_type = pycolmap.LossFunctionType.SOFT_L1
     solver = ceres_options(options).solver_options
     solver.max_num_iterations, solver.function_tolerance, solver.num_threads = 15, 1e-3, threads
-    config.fix_gauge(pycolmap.BundleAdjustmentGauge.TWO_CAMS_FROM_WORLD)
-    pycolmap.create_default_bundle_adjuster(options, config, freed).solve()
+    adjust_model(freed, options)
     return freed
 
 
