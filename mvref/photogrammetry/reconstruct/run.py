@@ -88,8 +88,9 @@ class Run:
     def context(self) -> Context:
         options, cameras = self.options, read_cameras(self.out.raw)
         guessed = lenses.guessed_sharing(self.photos, cameras) if options.camera == "auto" else ()
-        chosen = {"rounds": None, "intrinsics": options.free_intrinsics, "shutter": options.shutter}
-        masks, refinement = self.capture.masks(self.photos), CameraOptions(**self.shared_options | chosen)
+        chosen = self.shared_options
+        chosen.update(rounds=None, intrinsics=options.free_intrinsics, shutter=options.shutter)
+        masks, refinement = self.capture.masks(self.photos), CameraOptions(**chosen)
         return Context(options, cameras, set(guessed) - self.frames, masks, refinement, self.out.unfinished)
 
     @cached_property

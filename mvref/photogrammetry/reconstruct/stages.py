@@ -93,10 +93,12 @@ def refine_keypoints(run: Run) -> None:
         _fail(run, graph)
     out.keypoint_report.unlink(missing_ok=True)
     with run.stages.output(out.database) as draft:
-        options = run.shared_options | {"check_photos": False, "report": out.keypoint_report}
+        options = run.shared_options
         if len(graph.keypoints) > EXHAUSTIVE_UP_TO and not run.options.changed("refinement"):
             options["max_edge"] = _LARGE_SET_EDGE
-        result = refine_colmap(run.folder, out.raw, draft, **options)
+        result = refine_colmap(
+            run.folder, out.raw, draft, check_photos=False, report=out.keypoint_report, **options
+        )
     log.info("%s", result.summary())
 
 

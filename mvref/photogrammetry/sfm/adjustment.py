@@ -89,7 +89,10 @@ def _copy_for_model(source: Path, target: Path, model: pycolmap.Reconstruction) 
             write_images(database, model)
             for name, image in images.items():
                 if name in stored:
-                    photo, camera = matched.read_camera(stored[name].camera_id), image.camera
+                    photo, camera = (
+                        matched.read_camera(stored[name].camera_id),
+                        model.cameras[image.camera_id],
+                    )
                     scale = np.array([camera.width / photo.width, camera.height / photo.height], np.float32)
                     points = matched.read_keypoints(stored[name].image_id)[:, :2]
                     database.write_keypoints(image.image_id, scale * points)

@@ -8,6 +8,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -62,8 +63,8 @@ def match_photos(
         is_light = not is_small and 2 * len({camera.camera_id for camera in cameras.values()}) < len(names)
         limits = {key: getattr(feature, key) for key in ("max_edge", *_LIGHT)} | (_LIGHT if is_light else {})
         factor = 1 + any(camera.is_spherical for camera in _as_ours(cameras).values())  # it shows far more
-        limits = {key: factor * limit for key, limit in limits.items()}
-        feature = replace(feature, **limits | (options.feature_settings or {}))
+        scaled: dict[str, Any] = {key: factor * limit for key, limit in limits.items()}
+        feature = replace(feature, **scaled | (options.feature_settings or {}))
 
     def matched(feature: Feature, matcher: Matcher, turns: Mapping[str, int]) -> FrontEnd:
         source = PhotoSource.of(photos, matcher, masks.read)._replace(cameras=_as_ours(cameras))

@@ -93,7 +93,7 @@ def run_mapper(
     is_incremental = isinstance(options, pycolmap.IncrementalPipelineOptions)
     mapping = pycolmap.incremental_mapping if is_incremental else pycolmap.global_mapping
     with scratch_beside(database) as scratch:
-        models = mapping(database, scratch, scratch, options)  # type: ignore[operator]
+        models = mapping(database, scratch, scratch, options)  # type: ignore[arg-type]
     return sorted(models.values(), key=lambda model: (-model.num_reg_images(), -model.num_points3D()))
 
 
