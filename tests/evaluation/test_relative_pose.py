@@ -13,12 +13,12 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 from mvref.aligners.base import UNRECORDED
-from mvref.aligners.network import shipped_weights
 from mvref.errors import InputError
 from mvref.evaluation.datasets.posed_pairs import find_pair_sets, read_pair_set
 from mvref.evaluation.metrics.curves import error_auc
 from mvref.evaluation.metrics.two_view import estimate_pose, homography_error, pose_error
 from mvref.io.hloc.matches import read_matched_points
+from mvref.models.headers import shipped_weights
 from mvref.models.storage import read_weights, write_weights
 from tests.evaluation.coarse import COARSE
 from tests.evaluation.worlds import SIZE, pose, rows, run, unproject, views, write_eth3d

@@ -10,12 +10,12 @@ from unittest.mock import Mock
 import pytest
 
 import mvref
-from mvref.aligners.network import shipped_weights
 from mvref.errors import InputError
 from mvref.evaluation import gather
 from mvref.evaluation.main import main
 from mvref.evaluation.trained import Evaluations, gather_trainings
 from mvref.io.outputs.cache import file_digest
+from mvref.models.headers import shipped_weights
 from mvref.models.storage import read_weights, write_weights
 from mvref.runtime.sweeps import Job
 from tests.evaluation.toy import TOY

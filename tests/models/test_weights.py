@@ -9,9 +9,10 @@ import torch
 
 from mvref.errors import InputError
 from mvref.features import feature_names, lightglue, load_feature
+from mvref.io.outputs.cache import file_digest
 from mvref.models.patchflow_start import VGG16_URL
 from mvref.models.sources import OFFICIAL, Source
-from mvref.models.weights import fetch, file_hash, load_tensors
+from mvref.models.weights import fetch, load_tensors
 from tests.file_server import serve_files
 from tests.training.helpers import Trap
 
@@ -77,7 +78,7 @@ def test_every_address_in_use_is_official_and_pinned():
 
 @pytest.mark.parametrize("name", ["aliked-n16.pth", "keynet_pytorch.pth", "r2d2_WASF_N16.pt"])
 def test_the_hashes_are_those_of_the_official_files(real_data, name):
-    assert file_hash(real_data / "weights" / name) == OFFICIAL[name].sha256
+    assert file_digest(real_data / "weights" / name) == OFFICIAL[name].sha256
 
 
 @pytest.mark.parametrize("zipped", [True, False])
