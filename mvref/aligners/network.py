@@ -9,7 +9,6 @@ from mvref.aligners.base import Aligner, Prepared
 from mvref.io.outputs.cache import file_digest
 from mvref.models.devices import choose_device, effective_precision, explain_device
 from mvref.models.headers import read_chosen
-from mvref.models.headers import shipped_weights as shipped_weights
 from mvref.models.storage import AnyModel, load_model
 from mvref.options import Options
 

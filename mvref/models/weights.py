@@ -9,7 +9,6 @@ import safetensors.torch
 from mvref.errors import InputError
 from mvref.io.download import cache_folder, download
 from mvref.io.outputs.cache import Cache, digest
-from mvref.io.outputs.cache import file_digest as file_hash  # noqa: F401
 from mvref.models.checkpoint import load_torch_file
 from mvref.models.headers import is_safetensors
 from mvref.models.sources import OFFICIAL, Source

@@ -4,11 +4,12 @@ from PIL import Image
 
 import mvref
 from mvref.aligners.affine import AffineAligner
-from mvref.colmap_api import add_camera, add_image, pycolmap
+from mvref.colmap_api import pycolmap
 from mvref.geometry.depth import depth_at
 from mvref.io.images.image_set import ImageSet
 from mvref.io.scene import MatchedKeypoints
 from mvref.keypoints.photo_check import warn_of_mismatch
+from tests.colmap_models import add_camera, add_image
 from tests.evaluation.worlds import SIZE, pose, unproject, views
 from tests.io.samples import sample
 

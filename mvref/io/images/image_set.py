@@ -119,6 +119,7 @@ class ImageSet:
         self._orientations = {name: read_exif(path).orientation for name, path in files.items()}
         self.upright = frozenset(files)
         self._sizes: dict[str, tuple[int, int]] = {}
+        self._exifs: dict[str, Exif] = {}
         self._causes: dict[str, str | None] = {}
         self._levels: dict[tuple[str, str, bool], Levels | None] = {}
         self._without_transparency: set[str] = set()
@@ -197,8 +198,10 @@ class ImageSet:
         return None
 
     def exif(self, name: str) -> Exif:
-        exif = Exif() if isinstance(source := self.sources[name], np.ndarray) else read_exif(source)
-        return replace(exif, orientation=1) if name in self.upright else exif
+        if name not in self._exifs:
+            source = self.sources[name]
+            self._exifs[name] = Exif() if isinstance(source, np.ndarray) else read_exif(source)
+        return replace(self._exifs[name], orientation=1) if name in self.upright else self._exifs[name]
 
     def fingerprint(self, name: str) -> str:
         if isinstance(source := self.sources[name], np.ndarray):
