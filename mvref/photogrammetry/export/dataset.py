@@ -151,7 +151,7 @@ def _world_keys(asked: World, world: World, z_up: bool, keep_place: bool) -> tup
 
 def _views(records: ModelRecords, photos: ImageSet, motions: Motions, masks: Masks | None) -> Views:
     """Each photo's views, from its camera at the photo's size."""
-    sharing, views = defaultdict(list), {}
+    sharing, views = defaultdict(list), Views()
     for image in records.images:
         camera = records.cameras[image.camera_id].resized(photos.size(image.name))
         sharing[camera, photos.exif(image.name).orientation].append(image)
@@ -188,7 +188,7 @@ def _flat_stems(views: Views) -> dict[str, str]:
 
     The folders of an absolute name stay behind, since they may name the user.
     """
-    stems, taken = {}, set()
+    stems, taken = {}, set[str]()
     for name in sorted(views):
         relative = re.sub(r"^([A-Za-z]:)?(\.\.)?[/\\](.*[/\\])?", "", name)
         letters = unicodedata.normalize("NFKD", os.path.splitext(relative)[0])  # noqa: PTH122

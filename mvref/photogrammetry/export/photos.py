@@ -69,7 +69,7 @@ class PhotoWriter:
             photo = np.dstack([photo, np.full(photo.shape[:2], 255, np.uint8) if alpha is None else alpha])
         mask = self.masks.read(name) if self.masks and self.masks.has(name) else None
         depths = self.depths.read(name) if name in self.depths.files else None
-        lookups = [None] if is_kept and depths is None else self._lookups(views)
+        lookups = [np.empty(0)] if is_kept and depths is None else self._lookups(views)
         source = photo if is_kept else padded(photo, wraps=views[0].source.is_spherical)
         for view, lookup in zip(views, lookups, strict=True):
             pixels, file = photo if is_kept else resample(source, lookup, photo.shape[2]), stem + view.suffix

@@ -47,9 +47,8 @@ class View:
 
     def rolled(self, rotation: np.ndarray) -> "View":
         """The same view after quarter turns about its axis."""
-        order = [0, 1] if rotation[0, 0] else [1, 0]
-        params = np.array(self.camera.params)[[*order, *np.add(order, 2)]]
-        camera = Camera("PINHOLE", self.camera.size[:: 1 if rotation[0, 0] else -1], tuple(params.tolist()))
+        (width, height), (fx, fy, cx, cy) = self.camera.size, self.camera.params
+        camera = self.camera if rotation[0, 0] else Camera("PINHOLE", (height, width), (fy, fx, cy, cx))
         return replace(self, camera=camera, rotation=rotation @ self.rotation)
 
     def to_source(self, pixels: np.ndarray) -> np.ndarray:

@@ -110,7 +110,7 @@ def _panoramas(photos: ImageSet) -> set[str]:
     wide, found = (name for name in photos.sources if abs(np.dot(photos.size(name), (1, -2))) <= 1), set()
     for names in _groups({name: (PurePosixPath(name).parent, photos.size(name)) for name in wide}):
         greys = [reduce_image(photos.read(name, False, 512), 512) for name in names[:: len(names) // 8 + 1]]
-        if all(find_rim(half).any() for half in np.array_split(np.array(greys), 2, axis=2)):
+        if all(find_rim([*half]).any() for half in np.array_split(np.array(greys), 2, axis=2)):
             raise InputError(
                 f"{names[0]} shows two fisheyes side by side. Cut such photos into halves, as front/NAME and "
                 "back/NAME, and add --camera rig; or have the camera's software stitch them"
@@ -311,7 +311,7 @@ def _error(model: pycolmap.Reconstruction, names: Iterable[str]) -> float:
     for image in (images[name] for name in names):
         seen = image.get_observation_points2D()
         points = np.reshape([model.points3D[point.point3D_id].xyz for point in seen], (-1, 3))
-        projected = model.cameras[image.camera_id].img_from_cam(image.cam_from_world() * points)
+        projected = np.array(model.cameras[image.camera_id].img_from_cam(image.cam_from_world() * points))
         errors = np.linalg.norm(projected - np.reshape([point.xy for point in seen], (-1, 2)), axis=1)
         medians.append(np.nanmedian(errors) if len(errors) else 0.0)
     return float(np.mean(medians))

@@ -121,4 +121,4 @@ def write(database: Path, rig: Rig, model: pycolmap.Reconstruction | None = None
         for place, (folder, pose) in enumerate(rig.items())
     ]
     with pycolmap.Database.open(database) as opened:
-        pycolmap.apply_rig_config([pycolmap.RigConfig(cameras=cameras)], opened, model)
+        pycolmap.apply_rig_config([pycolmap.RigConfig(cameras=cameras)], opened, model)  # type: ignore[arg-type]
