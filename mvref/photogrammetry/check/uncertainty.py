@@ -24,7 +24,7 @@ _LOSS_SCALE = 3.0  # standard deviations, or median residuals if those are large
 _DAMPINGS = 0, 1e-16, 1e-14, 1e-11, 1e-8  # the next is tried if rounding defeats one
 _LEAST_NOISE = 0.5  # of the stated one; a few observations are fitted more closely than they are right
 # Observations err together, so a step of up to `_CHANCE` plain standard deviations is no sign of an error.
-_CHANCE = 3.0
+_CHANCE = 4.0
 _CLEAR_GAIN = 0.7  # the cost that a step removes to be believed, over the cost that it leaves
 _SMALL_STEP = np.array([[np.radians(0.1)], [0.004], [0.008]])  # as errors; so much is believed in any case
 _LOCAL_GAIN = 7.0  # times that, for one frame's cost to do

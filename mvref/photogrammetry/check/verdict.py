@@ -22,11 +22,11 @@ MISFIT, CONVENTION, LENS, FOLD, BEND, OUTLIERS = "misfit", "convention", "lens",
 SEAM, UNDETERMINED, FOCAL = "seam", "undetermined", "focal"
 UNPLACED, UNJUDGED, MOVER, BLUR = "unplaced", "unjudged", "mover", "blur"
 
-ROTATION_LIMIT_DEG, POSITION_LIMIT, FOCAL_LIMIT = 0.5, 0.02, 0.02  # sigmas beyond which a camera is doubtful
+ROTATION_LIMIT_DEG, POSITION_LIMIT, FOCAL_LIMIT = 0.5, 0.01, 0.02  # sigmas beyond which a camera is doubtful
 _LIMITS = np.array([[np.radians(ROTATION_LIMIT_DEG)], [POSITION_LIMIT], [FOCAL_LIMIT]])
 _CERTAIN = 8.0  # times its uncertainty, from which a measured error is a finding
-_MEASURED = 0.25  # of those limits: the same for an error that the photos show, and not just allow
-_GROSS = 4.0  # times those limits, from which such an error is bad
+_MEASURED = np.array([[np.radians(0.125)], [0.005], [0.01]])  # and errors that the photos show
+_GROSS = 16.0  # times those, from which such an error is bad
 _EXIF_TOLERANCE = 0.05
 # Errors are in `Fit.units`.
 _CLOSE_ERROR, _GOOD_ERROR, _BAD_ERROR = 0.1, 0.4, 1.5  # of a model
@@ -89,14 +89,14 @@ def assess(judge: Judge, fit: Fit, calibrated: bool = False) -> Assessment:
 
     measured, unresolved = (np.where(placed, each[:, fit.numbers], np.nan) for each in fit.uncertainty[:2])
     sigmas = np.hypot(measured, unresolved)
-    open_focal = (sigmas[2] > FOCAL_LIMIT) & (unresolved[2] > _MEASURED * FOCAL_LIMIT) & is_usable
+    open_focal = (sigmas[2] > FOCAL_LIMIT) & (unresolved[2] > FOCAL_LIMIT / 4) & is_usable
     if open_focal.any() and (calibrated or _agree_with_exif(judge, fit, open_focal)):
         held = estimate_uncertainty(fit.cameras, fit.support, calibrated=True)
         measured, unresolved = (np.where(placed, each[:, fit.numbers], np.nan) for each in held[:2])
         sigmas[:2], open_focal[:] = np.hypot(measured, unresolved)[:2], False
     is_main = (fit.part_of == 0) & is_usable
-    bends = np.where(is_main & (measured > _CERTAIN * unresolved), measured / _LIMITS, 0)
-    is_bent, is_open = bends[:2].max(axis=0) > _MEASURED, is_main & (sigmas[:2] > _LIMITS[:2]).any(axis=0)
+    bends = np.where(is_main & (measured > _CERTAIN * unresolved), measured / _MEASURED, 0)
+    is_bent, is_open = bends[:2].max(axis=0) > 1, is_main & (sigmas[:2] > _LIMITS[:2]).any(axis=0)
     findings = _misread(fit, is_suspect=judged.sum() > 1 and (fit.typical > _CLOSE_ERROR or movers.any()))
 
     def find(fault: str, verdict: str, photos: np.ndarray, cause: str, remedy: str) -> None:
@@ -138,7 +138,7 @@ def assess(judge: Judge, fit: Fit, calibrated: bool = False) -> Assessment:
         find(SEAM, DOUBTFUL, fit.part_of > 0, cause, again)
     if not any(finding.fault == LENS for finding in findings):
         cause = f"A focal length that differs by {np.nanmax(measured[2], initial=0):.1%} fits better in"
-        find(LENS, DOUBTFUL, many((bends[2] > 1 / 2) & ~open_focal), cause, "Fit the lens again.")
+        find(LENS, DOUBTFUL, many((bends[2] > 1) & ~open_focal), cause, "Fit the lens again.")
     cause = "The scene is too flat or too distant to determine the focal length of"
     remedy = "Give --focal or --calibration to `mvref reconstruct`, or add photos that are tilted or nearer."
     find(FOCAL, DOUBTFUL, many(open_focal), cause, remedy)
@@ -283,7 +283,7 @@ def _is_bent_beside(fit: Fit, other: Fit) -> bool:
     """Whether these cameras fit more closely, but are certainly much further from the best ones."""
     measured, unresolved = np.median(np.nan_to_num(fit.uncertainty[:2]), axis=2)
     others = np.median(np.nan_to_num(np.hypot(*other.uncertainty[:2]), nan=np.inf), axis=1)
-    limits = np.max([_MEASURED * _LIMITS[:, 0], _CERTAIN * unresolved, 2 * others], axis=0)
+    limits = np.max([_MEASURED[:, 0], _CERTAIN * unresolved, 2 * others], axis=0)
     return bool((measured > limits)[:2].any())
 
 
