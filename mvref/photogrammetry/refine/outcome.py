@@ -195,6 +195,12 @@ def model_with_points(
     """
     records, old, threads, dropped = given.with_cameras(cameras, changed), given.tracks(), judge.threads, 0
     limits = np.maximum(_POINT_ERROR * reduced_pixel_sizes(judge.photos), 4.0)
+    is_spherical = np.array([camera.is_spherical for camera in cameras.lenses])[cameras.lens_of]
+
+    def in_front(tracks: Tracks) -> np.ndarray:
+        """COLMAP cannot project what a fisheye sees beyond 90 degrees, and takes it for an infinite error."""
+        return is_spherical[tracks.image_of] | (tracks.local_points(cameras)[:, 2] > 0)
+
     if changed.any() and len(old):
         seen = old.lengths > 0
         old.points[seen] = refit_points(cameras, old.select_points(seen), 2.0, threads).points
@@ -202,11 +208,11 @@ def model_with_points(
         fitting = errors < limits[old.image_of]
         # If many do not fit, the 2D points are wrong, and the others fit by chance.
         fitting &= fitting[in_tracks].sum() >= _LEAST_FITTING * in_tracks.sum()
-        given.move_points(records, old, errors, fitting)
+        given.move_points(records, old, errors, fitting & in_front(old))
         dropped = len(old) - len(records.points.ids)
     if changed.any() or not len(old):
         found = refit_points(cameras, found.select_points(given.are_new(records, found)), 2.0, threads)
-        found = found.select(found.errors(cameras) < limits[found.image_of])
+        found = found.select((found.errors(cameras) < limits[found.image_of]) & in_front(found))
         found = found.select_points(parallax_angles(cameras, found) > _LEAST_PARALLAX)
         colours = np.empty((len(found), 3), np.uint8)
 

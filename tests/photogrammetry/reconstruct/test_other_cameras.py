@@ -9,10 +9,11 @@ from scipy.spatial.transform import Rotation
 import mvref
 from mvref.errors import InputError
 from mvref.geometry.cameras import Camera, PosedCamera
+from mvref.geometry.disturbance import disturbed
 from mvref.geometry.pose_errors import pose_errors
 from mvref.geometry.rendering.scenes import procedural_textures
 from mvref.geometry.rendering.tracing import Surface, render
-from mvref.io.colmap.model import posed_cameras, read_model
+from mvref.io.colmap.model import model_of, posed_cameras, read_model
 from tests.io.samples import write_images
 
 pytestmark = pytest.mark.slow
@@ -63,6 +64,13 @@ def test_a_dual_fisheye_camera_is_recognised_masked_and_held_rigid(tmp_path):
         assert camera.is_fisheye and camera.focal_length == pytest.approx(82, rel=0.01)
     assert (tmp_path / "out/fixed-masks/0/0.png.png").exists()
     assert read_model(tmp_path / "out/dataset").num_images() > 5 * len(truth)
+
+
+def test_colmap_can_project_every_observation_of_a_refined_wide_fisheye(tmp_path):
+    truth = walk(tmp_path, FISHEYE)
+    model = mvref.refine_model(tmp_path, model_of(disturbed(truth, 0.3)), intrinsics="fixed", threads=1).model
+    model.update_point_3d_errors()
+    assert model.num_points3D() > 100 and model.compute_mean_reprojection_error() < 0.5
 
 
 def test_a_fisheye_rig_that_stands_still_is_told_to_move(tmp_path):
