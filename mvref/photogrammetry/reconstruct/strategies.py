@@ -152,6 +152,7 @@ def improved(best: Attempt, by_judge: bool) -> Attempt:
         new = next((attempt for attempt in attempts if attempt.plan.key == plan.key), None)
         if new is None:
             attempts.append(new := Attempt(context, plan))
+        new.plan = plan  # an earlier attempt's database may have moved since
         if new not in compared:
             compared.append(new)
             is_kept = bool(new.models) and strategy.is_better(new, best)

@@ -97,6 +97,17 @@ def test_strategies_run_in_order_within_the_budget_and_no_plan_runs_twice(databa
     assert map_photos(database, guessed=TRUTH) == [] and mappers[2:] == ["quick", "patient"]
 
 
+def test_an_attempt_that_is_taken_up_again_follows_its_database(database, tmp_path, monkeypatch):
+    monkeypatch.setattr(attempts, "map_plan", lambda *_: [])
+    best = strategies.mapped(Context(ReconstructOptions(threads=1), read_cameras(database)), database)
+    patient = best.context.attempts[1]
+    patient.plan = replace(patient.plan, database=tmp_path / "moved.db")
+    back = strategies.Strategy("", lambda _: True, strategies._quick, attempts.Attempt.is_judged_better)
+    monkeypatch.setattr(strategies, "STRATEGIES", [back])
+    strategies.improved(patient, by_judge=True)
+    assert best.plan.database == tmp_path / "moved.db"
+
+
 def test_thinning_leaves_each_pair_enough_matches(database):
     graph = ViewGraph.read(database)
     thin = graph.thinned(40)
