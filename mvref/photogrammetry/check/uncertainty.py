@@ -17,11 +17,13 @@ from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks, rows_by_la
 from mvref.photogrammetry.adjustment.factorisation import factorised
 from mvref.photogrammetry.adjustment.motion import Motions
 from mvref.photogrammetry.adjustment.problem import Poses, Projections
+from mvref.photogrammetry.adjustment.triangulation import parallax_angles
 from mvref.threads import ONE_THREAD
 
 _BATCHES, _BATCH = 4, 8  # of samples; 32 settle a sigma to about a tenth
 _LOSS_SCALE = 3.0  # standard deviations, or median residuals if those are larger
 _DAMPINGS = 0, 1e-16, 1e-14, 1e-11, 1e-8  # the next is tried if rounding defeats one
+_POINT_DAMPING, _LEAST_PARALLAX = 1e-10, 1e-3  # radians
 _LEAST_NOISE = 0.5  # of the stated one; a few observations are fitted more closely than they are right
 # Observations err together, so a step of up to `_CHANCE` plain standard deviations is no sign of an error.
 _CHANCE = 4.0
@@ -70,14 +72,19 @@ class _Intrinsics:
 
 def estimate_uncertainty(cameras: CameraSet, tracks: Tracks, calibrated: bool = False) -> Uncertainty:
     """From tracks whose points fit the cameras. With `calibrated`, the intrinsics are taken as known."""
+    unknown = Uncertainty(nans := np.full((3, len(cameras)), np.nan), nans, [])
     if not len(tracks):
-        return Uncertainty(unknown := np.full((3, len(cameras)), np.nan), unknown, [])
+        return unknown
     frames = len(cameras.frame_centres)
     blocks: Any = Poses(), _Intrinsics(), *[Motions()] * (cameras.shutter is not None)  # never stepped
     system = ReducedSystem(cameras, tracks, blocks, ONE_THREAD)
     loss_scale = _LOSS_SCALE * max(float(np.median(residual_lengths(cameras, tracks))), 1)
     linear = linearise(cameras, tracks, loss_scale, blocks)
-    eliminated = eliminate(tracks, linear, 0.0)
+    # Any damping would hold the scale of a long path. But without it, points of no parallax are singular.
+    eliminated, damped = eliminate(tracks, linear, 0.0), eliminate(tracks, linear, _POINT_DAMPING)
+    flat = parallax_angles(cameras, tracks) < _LEAST_PARALLAX
+    for exact, stable, rows in zip(eliminated, damped, (flat, flat, flat[tracks.point_of]), strict=True):
+        exact[rows] = stable[rows]
     hessian, gradient = system.of_observations(linear, eliminated)
     by_camera = _rows(linear.by_image, system.columns[tracks.image_of], len(gradient))
     by_point = _rows(eliminated.couplings, 3 * tracks.point_of[:, None] + np.arange(3), 3 * len(tracks))
@@ -112,6 +119,8 @@ def estimate_uncertainty(cameras: CameraSet, tracks: Tracks, calibrated: bool = 
 
     # A focal length that is left open moves all cameras alike, and must not split them.
     free, held = solved(is_held=False), solved(is_held=True)
+    if not (free[0].any() and held[0].any()):  # no factorisation succeeded
+        return unknown
     scales = _scale_changes(cameras, tracks, eliminated.factors, by_point.T @ by_camera, held[0])
     parts = _parts(cameras, tracks, held[0], scales, depths)
     steps, left = held if calibrated else free

@@ -233,7 +233,9 @@ def _folds(fit: Fit, outliers: np.ndarray, movers: np.ndarray) -> list[Finding]:
     is_lone = outliers & ~np.isin(fit.numbers, np.concatenate([[], *fit.uncertainty.parts]))
     # And two photos of a thing that moves may share nothing else.
     matches[is_lone[pairs].any(axis=1) | (movers[pairs].all(axis=1) & found.contradicted)] = 0
-    rows, is_decisive, is_strong = contradictions(found, fit.cameras.frame_of[found.pairs], matches)
+    # Views with one centre were cut from one photo, and are tied as a rig's are.
+    places = np.unique(fit.cameras.frame_centres.round(6), axis=0, return_inverse=True)[1].ravel()
+    rows, is_decisive, is_strong = contradictions(found, places[fit.cameras.frame_of[found.pairs]], matches)
     within_parts = rows[np.ptp(fit.part_of[pairs[rows]], axis=1) == 0]
     share = found.counts[within_parts].sum() / max(found.counts.sum(), 1)
     if not is_decisive.any() and share <= _CONTRADICTED[0]:

@@ -14,6 +14,8 @@ from tests.io.samples import snapshot, write_images
 from tests.photogrammetry.check.cases import TRUTH, check, model_of, photos, posed, turned, with_lens
 from tests.photogrammetry.sfm.scenes import photo
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def project(tmp_path, monkeypatch):

@@ -141,6 +141,21 @@ def test_photos_from_one_place_are_one_part():
     assert result.verdict == "good" and result.parts == (tuple(cameras),)
 
 
+@pytest.mark.parametrize(("offset", "is_folded"), [(0, False), (0.01, True)])
+def test_views_with_one_centre_are_not_folded_by_a_poster_on_two_walls(offset, is_folded):
+    left, right = (np.hstack([photo(0, seed=seed) for seed in seeds]) for seeds in ((1, 2), (4, 5)))
+    right[:, 200:320] = left[:, 200:320]
+    images, cameras, pinhole = {}, {}, ARC["0.png"].camera
+    for n in range(5):
+        images[f"left{n}.png"], images[f"right{n}.png"] = (
+            left[:, 40 * n :][:, :320],
+            right[:, 160 - 40 * n :][:, :320],
+        )
+        cameras[f"left{n}.png"] = posed(pinhole, np.eye(3), np.array([n, 0, 0.0]))
+        cameras[f"right{n}.png"] = posed(pinhole, np.diag([-1.0, 1, -1]), np.array([n, 0, -offset]))
+    assert ("fold" in judged(suite.judge_of(images), cameras, calibrated=True).faults) == is_folded
+
+
 def test_a_real_seam_in_scale_is_found_and_only_one_part_is_exported(real_data, tmp_path):
     scene = real_data / "scenes/fountain-P11"
     cameras = suite.faulty(posed_cameras(read_model(scene / "truth")), 0)["half scaled by 2"]

@@ -1,9 +1,12 @@
 """A quick slice of the suite."""
 
+import pytest
+
 from tests.photogrammetry.check.suite import RIGHT, SLIGHT, SOUND, judge_scene, overlaid
 from tests.photogrammetry.sfm.scenes import camera, photo
 
 
+@pytest.mark.slow
 def test_sound_cameras_are_good_faulty_ones_are_not_and_none_beats_the_truth():
     angles = {f"{number}.png": 7 * number - 28 for number in range(9)}
     images = overlaid({name: photo(angle).copy() for name, angle in angles.items()}, seed=4)

@@ -111,6 +111,24 @@ def test_it_takes_two_shared_photos_to_tie_parts(shared, sizes):
     assert [len(part) for part in parts] == sizes and parts[0][0] == 0
 
 
+def test_points_seen_from_one_centre_leave_the_sigmas_finite_and_above_zero():
+    cameras, tracks = street(8)
+    twins = CameraSet.of([*(cameras[i] for i in range(8)), *(cameras[i] for i in range(8))])
+    firsts, rng = tracks.starts[:-1], np.random.default_rng(1)
+    images, pixels = (tracks.image_of[firsts, None] + [0, 8]).ravel(), tracks.pixels[firsts].repeat(2, axis=0)
+    point_of, pixels = np.arange(len(images)) // 2, rng.normal(pixels, 0.02)
+    shared = Tracks.of(tracks.points, point_of, images, pixels, np.full(len(images), 0.02))
+    found = estimate_uncertainty(twins, Tracks.join([tracks, shared]))
+    assert found.unresolved[:, :8] == pytest.approx(estimate_uncertainty(cameras, tracks).unresolved, rel=0.9)
+    assert set(range(8)) <= set(found.parts[0])
+
+
+def test_a_system_that_cannot_be_solved_gives_no_certainty(monkeypatch):
+    monkeypatch.setattr(uncertainty, "factorised", lambda *_: np.zeros_like)
+    found = estimate_uncertainty(*street(6))
+    assert np.isnan(found.unresolved).all() and not found.parts
+
+
 def test_pairs_alone_fix_no_scale():
     assert max(map(len, rigid_parts(*street(8, views=2, each=60)))) <= 3
 

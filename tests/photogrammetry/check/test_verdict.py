@@ -16,6 +16,7 @@ from mvref.photogrammetry.check.result import CheckResult
 from tests.photogrammetry.check.cases import ANGLES, TRUTH, check, photos, posed, turned, with_lens
 from tests.photogrammetry.sfm.scenes import SIZE, camera, photo
 
+pytestmark = pytest.mark.slow
 TILT = Rotation.from_rotvec([0.5, -0.8, 0.3]).as_matrix()
 WORLD = {n: posed(v.camera, v.rotation @ TILT.T, TILT @ v.centre + (1, 2, 3)) for n, v in TRUTH.items()}
 
