@@ -20,7 +20,7 @@ from mvref.colmap_api import pycolmap
 from mvref.evaluation.outcome import Outcome
 from mvref.geometry.pose_errors import pose_errors
 from mvref.io.colmap.model import build_model, posed_cameras, read_model, write_model
-from mvref.photogrammetry.formats.transforms import read_transforms
+from mvref.photogrammetry.formats.transforms import Transforms
 from tests.evaluation.worlds import quick, rows, write_sequence
 from tests.io import posed
 from tests.io.samples import Sample, hloc_keypoints, write_features, write_images, write_matches
@@ -162,7 +162,7 @@ def test_after_a_phone_app():
     write_images(Path("capture/images"), posed.photos())
     Path("capture/transforms.json").write_text(json.dumps({"camera_model": "OPENCV", "frames": frames}))
     follow("After a phone app")
-    refined = read_transforms(Path("capture/refined.json"))
+    refined = Transforms(Path("capture/refined.json"))
     assert_better(refined.model, posed.rough())
     assert refined.document["frames"][0]["depth_file_path"] == "./depth/0.png"
     truth = posed_cameras(posed.truth())

@@ -150,7 +150,7 @@ def adjustment(threads: int, cameras: int = 10_000) -> Iterator[Row]:
     point_of = np.repeat(np.arange(len(points)), _NEAREST)
     pixels = true.project(image_of, true.to_cameras(image_of, points, point_of))
     tracks = Tracks.of(points, point_of, image_of, rng.normal(pixels, _NOISE), np.full(len(pixels), _NOISE))
-    tracks = tracks.select(true.lenses[0].shows(pixels))
+    tracks = tracks.select(true.intrinsics[0].shows(pixels))
     del pixels, image_of, point_of
     start = CameraSet.of(list(disturbed(truth, 0.5, radius=-float(true.centres[:, 2].mean())).values()))
     focal = Calibration(start, frozenset({"focal"}), "focal").problem(start, tracks, 1.0)

@@ -48,8 +48,8 @@ def run_demo(output: StrPath) -> None:
         (run_camera_demo, folder / "before-after.png", folder / "cameras.html"),
     ):
         with output_file(picture, True, keep=Path.is_file) as drawn, report_file(report, True) as page:
-            print(*demo(drawn, page), sep="\n")
-        print(f"Wrote {picture} and {report}", flush=True)
+            lines = demo(drawn, page)
+        print(f"Wrote {picture} and {report}", *lines, sep="\n", flush=True)
 
 
 def _keypoint_demo(picture: Path, report: Path) -> list[str]:

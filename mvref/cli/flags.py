@@ -95,7 +95,7 @@ def _add(group: argparse._ActionsContainer, *names: str, **settings: Any) -> Non
     for name in names:
         metavar, text = _FLAGS[name]
         kind: dict[str, Any] = {"metavar": metavar} if metavar else {"action": "store_true"}
-        group.add_argument(f"--{name}", **dict(kind, help=text) | settings)
+        group.add_argument(f"--{name}", **{**kind, "help": text, **settings})
 
 
 def _add_options(group: argparse._ActionsContainer, of: type[Options], without: Collection[str] = ()) -> None:

@@ -83,8 +83,8 @@ def local_geometry(view0: DepthView, view1: DepthView, point0: np.ndarray) -> tu
     inverse = 1 / np.where(window > 0, window, np.nan).astype(float)  # linear in x and y on a plane
 
     near = slice(EDGE_RADIUS - SLOPE_RADIUS, EDGE_RADIUS + SLOPE_RADIUS + 1)
-    own = np.where(np.abs(inverse / centre - 1) < SAME_SURFACE, inverse, np.nan)[near, near]
-    slope = np.array([_finite_median(np.diff(own, axis=axis)) for axis in (1, 0)])
+    surface = np.where(np.abs(inverse / centre - 1) < SAME_SURFACE, inverse, np.nan)[near, near]
+    slope = np.array([_finite_median(np.diff(surface, axis=axis)) for axis in (1, 0)])
     plane = centre + slope[0] * (columns - point0[0]) + slope[1] * (rows[:, None] - point0[1])
     near_edge = bool((np.abs(inverse - plane) > SAME_SURFACE * centre).any())
 

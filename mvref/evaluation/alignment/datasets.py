@@ -23,7 +23,7 @@ from mvref.io.images.image_set import ImageSet, find_image, list_images, read_im
 from mvref.io.megadepth.layouts import find_indices
 from mvref.io.megadepth.scenes import read_scene
 from mvref.io.outputs.cache import digest
-from mvref.photogrammetry.formats.transforms import read_transforms
+from mvref.photogrammetry.formats.transforms import Transforms
 
 LAYOUT = """\
     <group>/NAME.0.jpg, NAME.1.jpg, NAME.npy      rows of x0, y0, x1, y1 and the true x1, y1
@@ -111,7 +111,7 @@ def _megadepth(root: Path, group: str, indices: list[Path], context: Context, mo
 
 def _exported(folder: Path, context: Context, most: int | None) -> Pairs:
     """Photos in a random order, each with a random one that sees enough of its depth map."""
-    source = read_transforms(folder / "transforms.json")
+    source = Transforms(folder / "transforms.json")
     cameras, depths = posed_cameras(source.model), source.attachments.depths
     if len(depths) < 2:
         raise InputError(f"{source.path} names fewer than two depth maps; `mvref export --depth` makes them")

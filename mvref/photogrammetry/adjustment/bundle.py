@@ -35,8 +35,8 @@ class Projection(NamedTuple):
 class CameraSet:
     """I images in F frames. A frame is one pose of a rig, or of a single camera."""
 
-    lenses: tuple[Camera, ...]
-    lens_of: np.ndarray  # (I,)
+    intrinsics: tuple[Camera, ...]
+    camera_of: np.ndarray  # (I,)
     frame_of: np.ndarray  # (I,)
     cam_from_rig: np.ndarray  # (I, 3, 4) the same for all images of a sensor, which keeps rigs rigid
     frame_rotations: np.ndarray  # (F, 3, 3) rig from world
@@ -48,10 +48,10 @@ class CameraSet:
     @classmethod
     def of(cls, views: Sequence[PosedCamera]) -> Self:
         """Loose cameras, each its own frame. Equal intrinsics become one."""
-        lenses = tuple(dict.fromkeys(view.camera for view in views))
+        distinct = tuple(dict.fromkeys(view.camera for view in views))
         return cls(
-            lenses,
-            np.array([lenses.index(view.camera) for view in views]),
+            distinct,
+            np.array([distinct.index(view.camera) for view in views]),
             np.arange(len(views)),
             np.tile(np.eye(3, 4), (len(views), 1, 1)),
             np.array([view.rotation for view in views]),
@@ -59,13 +59,13 @@ class CameraSet:
         )
 
     def __len__(self) -> int:
-        return len(self.lens_of)
+        return len(self.camera_of)
 
     def __getitem__(self, image: int) -> PosedCamera:
-        return PosedCamera(self.lens(image), self.cam_from_world[image])
+        return PosedCamera(self.camera(image), self.cam_from_world[image])
 
-    def lens(self, image: int | np.integer) -> Camera:
-        return self.lenses[self.lens_of[image]]
+    def camera(self, image: int | np.integer) -> Camera:
+        return self.intrinsics[self.camera_of[image]]
 
     @cached_property
     def cam_from_world(self) -> np.ndarray:
@@ -89,7 +89,7 @@ class CameraSet:
 
     @property
     def sizes(self) -> list[Size]:
-        return [self.lenses[lens].size for lens in self.lens_of]
+        return [self.intrinsics[number].size for number in self.camera_of]
 
     @property
     def sensors(self) -> np.ndarray:
@@ -99,7 +99,7 @@ class CameraSet:
     @cached_property
     def periods(self) -> np.ndarray:
         """(I,) the widths of 360-degree images, after which x repeats, and 0 for others."""
-        return np.array([camera.size[0] * camera.is_spherical for camera in self.lenses])[self.lens_of]
+        return np.array([camera.size[0] * camera.is_spherical for camera in self.intrinsics])[self.camera_of]
 
     def differences(self, images: np.ndarray, pixels: np.ndarray, others: np.ndarray) -> np.ndarray:
         """`pixels - others` (N, 2), the short way round the seams of 360-degree images."""
@@ -109,12 +109,12 @@ class CameraSet:
             differences[:, 0] -= periods * np.round(differences[:, 0] / np.maximum(periods, 1))
         return differences
 
-    def rows_by_lens(self, images: np.ndarray) -> Iterator[tuple[int, np.ndarray | slice]]:
-        """Each lens among `images`, with the rows that it took."""
-        lenses = self.lens_of[images if len(self.lenses) > 1 else images[:1]]
-        if len(lenses) and lenses.min() == lenses.max():
-            return iter([(int(lenses[0]), slice(None))])
-        return rows_by_label(lenses)
+    def rows_by_camera(self, images: np.ndarray) -> Iterator[tuple[int, np.ndarray | slice]]:
+        """Each camera among `images`, with the rows that it took."""
+        distinct = self.camera_of[images if len(self.intrinsics) > 1 else images[:1]]
+        if len(distinct) and distinct.min() == distinct.max():
+            return iter([(int(distinct[0]), slice(None))])
+        return rows_by_label(distinct)
 
     def project(self, images: np.ndarray, local: np.ndarray) -> np.ndarray:
         """The pixels of points (N, 3), each in the frame of its image's pose."""
@@ -123,8 +123,8 @@ class CameraSet:
     def project_with_jacobians(self, images: np.ndarray, local: np.ndarray) -> Projection:
         exposed = self._exposed(images, local)
         pixels, by_local = np.empty((len(images), 2)), np.empty((len(images), 2, 3))
-        for lens, rows in self.rows_by_lens(images):
-            pixels[rows], by_local[rows] = self.lenses[lens].project_with_jacobian(exposed[rows])
+        for number, rows in self.rows_by_camera(images):
+            pixels[rows], by_local[rows] = self.intrinsics[number].project_with_jacobian(exposed[rows])
         by_model = None if self.shutter is None else self.shutter.chain(images, local, pixels, by_local)
         return Projection(pixels, by_local, exposed, by_model)
 
@@ -140,8 +140,8 @@ class CameraSet:
     ) -> np.ndarray:
         """(N, width) a method of `Camera`, applied to each row of `values` with its image's intrinsics."""
         out = np.empty((len(images), width))
-        for number, rows in self.rows_by_lens(images):
-            out[rows] = method(self.lenses[number], values[rows])
+        for number, rows in self.rows_by_camera(images):
+            out[rows] = method(self.intrinsics[number], values[rows])
         return out
 
     def to_cameras(self, images: np.ndarray, points: np.ndarray, rows: np.ndarray) -> np.ndarray:

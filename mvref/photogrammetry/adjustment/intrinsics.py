@@ -50,12 +50,12 @@ class Intrinsics:
         columns = np.full((len(self.means), max(map(len, self._numbers))), -1)
         for row, numbers in zip(columns, self._numbers, strict=True):
             row[: len(numbers)] = numbers
-        return columns[cameras.lens_of]
+        return columns[cameras.camera_of]
 
     def jacobian(self, at: Projections) -> np.ndarray:
         slopes = np.zeros((len(at.local), 2, max(map(len, self._numbers))))
-        for number, rows in at.cameras.rows_by_lens(at.image_of):
-            camera, points, pixels = at.cameras.lenses[number], at.exposed[rows], at.pixels[rows]
+        for number, rows in at.cameras.rows_by_camera(at.image_of):
+            camera, points, pixels = at.cameras.intrinsics[number], at.exposed[rows], at.pixels[rows]
             for k, direction in enumerate(self._directions[number]):
                 moved = camera.with_params(camera.params + _STEP * direction).project(points)
                 slopes[rows, :, k] = (moved - pixels) / _STEP
@@ -63,14 +63,14 @@ class Intrinsics:
         return slopes
 
     def stepped(self, cameras: CameraSet, step: np.ndarray) -> CameraSet:
-        each = zip(cameras.lenses, self._numbers, self._directions, strict=True)
-        return replace(cameras, lenses=tuple(c.with_params(c.params + step[n] @ d) for c, n, d in each))
+        each = zip(cameras.intrinsics, self._numbers, self._directions, strict=True)
+        return replace(cameras, intrinsics=tuple(c.with_params(c.params + step[n] @ d) for c, n, d in each))
 
     def offsets(self, cameras: CameraSet) -> np.ndarray:
         """The parameters that come nearest to `cameras`, whose camera models may be others of the family."""
         sums, counts = np.zeros((2, len(self.term_of)))
         for now, mean, numbers, directions in zip(
-            cameras.lenses, self.means, self._numbers, self._directions, strict=True
+            cameras.intrinsics, self.means, self._numbers, self._directions, strict=True
         ):
             change = np.subtract(now.converted(mean.model).params, mean.params)
             sums[numbers] += np.linalg.solve(directions @ directions.T, directions @ change)

@@ -88,9 +88,9 @@ class GivenModel:
         frames = {frame.frame_id: frame for frame in records.frames}
         for image in np.flatnonzero(refined):
             record, frame = records.images[self._order[image]], cameras.frame_of[image]
-            if (beyond := cameras.lens_of[image] - len(self._camera_ids)) >= 0:
+            if (beyond := cameras.camera_of[image] - len(self._camera_ids)) >= 0:
                 record.camera_id = int(max(self.records.cameras) + 1 + beyond)
-            records.cameras[record.camera_id] = cameras.lens(image)
+            records.cameras[record.camera_id] = cameras.camera(image)
             record.pose = self._pose(cameras.rotations[image], cameras.centres[image])
             pose = self._pose(cameras.frame_rotations[frame], cameras.frame_centres[frame])
             frames[self._frame_ids[frame]].pose = pose

@@ -73,7 +73,7 @@ def is_lower(costs: np.ndarray, others: np.ndarray, margin: float) -> bool:
     )
 
 
-def ray_misses(rays0: np.ndarray, rays1: np.ndarray, baseline: np.ndarray) -> np.ndarray:
+def ray_errors(rays0: np.ndarray, rays1: np.ndarray, baseline: np.ndarray) -> np.ndarray:
     """The angle by which unit rays (N, 3) fail to meet in front of both cameras.
 
     `baseline`, (3,) or (N, 3), leads from the first to the second.

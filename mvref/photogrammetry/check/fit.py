@@ -178,7 +178,9 @@ class Fit:
     @cached_property
     def consistency(self) -> Consistency:
         cameras, images = self.cameras, self.tracks.image_of
-        edges = np.array([camera.size[0] / camera.focal_length for camera in cameras.lenses])[cameras.lens_of]
+        edges = np.array([camera.size[0] / camera.focal_length for camera in cameras.intrinsics])[
+            cameras.camera_of
+        ]
         limit = max(_INLIER[0], _INLIER[1] * self._typical_floor)
         limits = limit * (self.units / self.evidence.sizes[:, 0])[self.photo_of] * edges[images]
         return pair_consistency(cameras, self.tracks, self._confirmed_errors <= limit, limits)

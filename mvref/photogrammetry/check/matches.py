@@ -19,7 +19,7 @@ from mvref.matching.front_end import FrontEnd, PhotoSource, Store
 from mvref.matching.pairs import global_descriptors
 from mvref.matching.two_view import TwoView
 from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks
-from mvref.photogrammetry.adjustment.triangulation import ray_misses
+from mvref.photogrammetry.adjustment.triangulation import ray_errors
 from mvref.photogrammetry.stereo.photos import Photo, Photos
 from mvref.resolution import Size, reduced_size, rescale_points
 from mvref.threads import Threads
@@ -100,9 +100,9 @@ class PhotoMatches:
 
     def match(self, pairs: Iterable[Pair], cameras: CameraSet) -> None:
         """Add the pairs' inliers. Where lenses bend the epipolar lines, they are verified on bearings."""
-        bends = any(not c.is_perspective or abs(c.values["k1"]) > _HARMLESS_K1 for c in cameras.lenses)
+        bends = any(not c.is_perspective or abs(c.values["k1"]) > _HARMLESS_K1 for c in cameras.intrinsics)
         if bends and not self.front_end.source.cameras:
-            sized = {n: cameras.lens(i).resized(self._sizes[n]) for n, i in self._numbers.items()}
+            sized = {n: cameras.camera(i).resized(self._sizes[n]) for n, i in self._numbers.items()}
             self.front_end.verify_with(sized)
         self.inliers |= {pair: view.inliers for pair, view in self.views(pairs).items()}
 
@@ -150,13 +150,13 @@ class PhotoMatches:
             for image, column in zip(pair, matches.T, strict=True)
         ]
 
-    def misses(self, cameras: CameraSet, pairs: Iterable[Pair]) -> np.ndarray:
+    def errors(self, cameras: CameraSet, pairs: Iterable[Pair]) -> np.ndarray:
         """For each pair, the median angle in radians between its matches' rays and their epipolar planes."""
 
         def error(pair: Pair) -> float:
             matches = self.inliers[pair][:: len(self.inliers[pair]) // 50 + 1]
             rays = self.rays(cameras, pair, matches)
-            angles = ray_misses(rays[0], rays[1], cameras.centres[pair[1]] - cameras.centres[pair[0]])
+            angles = ray_errors(rays[0], rays[1], cameras.centres[pair[1]] - cameras.centres[pair[0]])
             return float(np.median(np.nan_to_num(angles, nan=np.pi)))
 
         return np.array([error(pair) for pair in pairs])

@@ -53,10 +53,10 @@ class Flaw(NamedTuple):
 
 def implausible_intrinsics(fit: Fit) -> dict[int, Flaw]:
     """What is wrong with each camera that no real lens is like, under the number of its first photo."""
-    flaws, observed = {}, dict(rows_by_label(fit.cameras.lens_of[fit.tracks.image_of]))
+    flaws, observed = {}, dict(rows_by_label(fit.cameras.camera_of[fit.tracks.image_of]))
     placed = np.flatnonzero(fit.numbers >= 0)
-    for number, rows in rows_by_label(fit.cameras.lens_of[fit.numbers[placed]]):
-        camera, photo = fit.cameras.lenses[number], int(placed[rows[0]])
+    for number, rows in rows_by_label(fit.cameras.camera_of[fit.numbers[placed]]):
+        camera, photo = fit.cameras.intrinsics[number], int(placed[rows[0]])
         focal, edge = camera.focal_length, max(camera.size)
         if focal < _FOCAL_LENGTHS[0] * edge:
             remedy = "It has to be in pixels, not in millimetres or as a share of the width."
@@ -101,7 +101,7 @@ def better_reading(fit: Fit) -> tuple[Reading, float] | None:
 
     def is_clear(reading: Reading, gain: float, needed: float) -> bool:
         residual = np.median(triangulate(reading.cameras, tracks).errors(reading.cameras))
-        edge = np.median([max(camera.size) for camera in fit.cameras.lenses])
+        edge = np.median([max(camera.size) for camera in fit.cameras.intrinsics])
         return gain > needed and residual < _ROUGH * edge
 
     def best_of(readings: Iterable[Reading]) -> tuple[Reading, float]:
@@ -151,21 +151,21 @@ def _pose_readings(cameras: CameraSet) -> Iterator[Reading]:
 
 
 def _lens_readings(cameras: CameraSet) -> Iterator[Reading]:
-    if any(lens.is_spherical for lens in cameras.lenses):
+    if any(camera.is_spherical for camera in cameras.intrinsics):
         return
 
     def changed(change: Callable[[Camera], Camera]) -> CameraSet:
-        return replace(cameras, lenses=tuple(map(change, cameras.lenses)))
+        return replace(cameras, intrinsics=tuple(map(change, cameras.intrinsics)))
 
     yield Reading(
         "The photos have no distortion, but their lens has: they were probably undistorted already",
         "Give the original photos, or the model that was written with the undistorted ones.",
-        changed(lambda lens: Camera.from_matrix(lens.matrix, lens.size)),
+        changed(lambda camera: Camera.from_matrix(camera.matrix, camera.size)),
         refinable=True,
     )
-    offsets = [np.abs(lens.matrix[:2, 2] / lens.size - 0.5).max() for lens in cameras.lenses]
+    offsets = [np.abs(camera.matrix[:2, 2] / camera.size - 0.5).max() for camera in cameras.intrinsics]
     if max(offsets) > _OFF_CENTRE:
-        x, y = cameras.lenses[int(np.argmax(offsets))].matrix[:2, 2] + 0.5
+        x, y = cameras.intrinsics[int(np.argmax(offsets))].matrix[:2, 2] + 0.5
         yield Reading(
             f"The principal point ({x:g}, {y:g}) is implausible, and belongs near the middle of the photo",
             "Give it in pixels, and see that the file is not cut short.",
@@ -174,13 +174,15 @@ def _lens_readings(cameras: CameraSet) -> Iterator[Reading]:
         yield Reading(
             f"The intrinsics are those of a picture of {2 * x:.0f} x {2 * y:.0f}, not of the cameras' size",
             "Scale the focal length and the principal point to the photos.",
-            changed(lambda lens: _centred(lens.zoomed(lens.size[0] / max(2 * lens.matrix[0, 2] + 1, 1)))),
+            changed(
+                lambda camera: _centred(camera.zoomed(camera.size[0] / max(2 * camera.matrix[0, 2] + 1, 1)))
+            ),
         )
     for factor in _FOCAL_FACTORS:
         cause = f"The focal length is about {1 / factor:.2g} times what it should be"
-        yield Reading(cause, _REFIT, changed(lambda lens: lens.zoomed(factor)), refinable=True)  # noqa: B023
+        yield Reading(cause, _REFIT, changed(lambda camera: camera.zoomed(factor)), refinable=True)  # noqa: B023
 
 
-def _centred(lens: Camera) -> Camera:
-    centre = {"cx": lens.size[0] / 2, "cy": lens.size[1] / 2}
-    return Camera.from_values(lens.model, lens.size, lens.values | centre)
+def _centred(camera: Camera) -> Camera:
+    centre = {"cx": camera.size[0] / 2, "cy": camera.size[1] / 2}
+    return Camera.from_values(camera.model, camera.size, camera.values | centre)

@@ -119,7 +119,7 @@ class CheckResult:
         ids = {image.name: image.camera_id for image in model.images.values()} if model else {}
         cameras: dict[int, CameraCheck] = {}
         for name, image, sigma in zip(names.tolist(), fit.numbers, focal_lengths.tolist(), strict=True):
-            number = ids.get(name, int(fit.cameras.lens_of[image]) + 1)
+            number = ids.get(name, int(fit.cameras.camera_of[image]) + 1)
             if image >= 0 and (number not in cameras or sigma >= 0):
                 cameras[number] = CameraCheck(100 * sigma)
         result = cls(

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks
-from mvref.photogrammetry.adjustment.triangulation import ray_misses
+from mvref.photogrammetry.adjustment.triangulation import ray_errors
 from mvref.photogrammetry.check.matches import Pair
 
 _LEAST_TILES = 5  # by which a pair is judged
@@ -38,7 +38,7 @@ def pair_consistency(cameras: CameraSet, tracks: Tracks, fits: np.ndarray, limit
     rows0, rows1 = tracks.starts[point_of] + places[which].T
     images = np.sort([tracks.image_of[rows0], tracks.image_of[rows1]], axis=0)
     keys, pair_of = np.unique(images[0] * len(cameras) + images[1], return_inverse=True)
-    angles = ray_misses(rays[rows0], rays[rows1], origins[rows1] - origins[rows0])
+    angles = ray_errors(rays[rows0], rays[rows1], origins[rows1] - origins[rows0])
     errors = angles / np.maximum(limits[rows0], limits[rows1])
 
     def counts(mask: np.ndarray) -> np.ndarray:

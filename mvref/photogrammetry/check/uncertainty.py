@@ -56,13 +56,13 @@ class _Intrinsics:
     """
 
     def size(self, cameras: CameraSet) -> int:
-        return 2 * len(cameras.lenses)
+        return 2 * len(cameras.intrinsics)
 
     def columns(self, cameras: CameraSet) -> np.ndarray:
-        return 2 * cameras.lens_of[:, None] + np.arange(2)
+        return 2 * cameras.camera_of[:, None] + np.arange(2)
 
     def jacobian(self, at: Projections) -> np.ndarray:
-        numbers, intrinsics = at.cameras.lens_of[at.image_of], at.cameras.lenses
+        numbers, intrinsics = at.cameras.camera_of[at.image_of], at.cameras.intrinsics
         halves = np.array([camera.size for camera in intrinsics])[numbers] / 2
         is_free = np.array([not camera.is_spherical for camera in intrinsics])[numbers]
         offsets = np.nan_to_num(at.pixels - halves) * is_free[:, None]
@@ -97,7 +97,7 @@ def estimate_uncertainty(cameras: CameraSet, tracks: Tracks, calibrated: bool = 
     extents = (cameras.frame_centres - np.median(cameras.frame_centres, axis=0)) / depths[:, None]
     prior = np.ones(len(gradient))
     prior[: 6 * frames].reshape(-1, 6)[:, 3:] = 1 / (max(np.linalg.norm(extents), 1) * depths[:, None])
-    intrinsics = slice(6 * frames, 6 * frames + 2 * len(cameras.lenses))
+    intrinsics = slice(6 * frames, 6 * frames + 2 * len(cameras.intrinsics))
     prior[intrinsics.stop :] = 1 / _MOTION
     batches = (rng.standard_normal((by_camera.shape[0], _BATCH), np.float32) for _ in range(_BATCHES))
     noise = np.hstack([by_camera.T @ beyond_points(batch) for batch in batches])
@@ -126,7 +126,7 @@ def estimate_uncertainty(cameras: CameraSet, tracks: Tracks, calibrated: bool = 
     steps, left = held if calibrated else free
     errors = _aligned(cameras, steps, parts[0] if parts else tracks.image_of, depths)
     errors[:, ~np.isin(cameras.frame_of, cameras.frame_of[tracks.image_of])] = np.nan
-    errors[2, np.array([camera.is_spherical for camera in cameras.lenses])[cameras.lens_of]] = 0
+    errors[2, np.array([camera.is_spherical for camera in cameras.intrinsics])[cameras.camera_of]] = 0
     variances = errors[:, :, 1:].mean(axis=2)
     by_chance = np.minimum(_CHANCE**2 * variances / (errors[:, :, 0] + 1e-300), 1)
     # What no camera model fits also pushes the cameras, and far along a flat valley, but gains little.
@@ -208,8 +208,8 @@ def _parts(
         allowed = np.maximum(max(_RIGID[0] ** 2, 100 * usual), _CHANCE**2 * variances)
         return (squares[:, 0] < allowed) & (variances < max(_RIGID[1] ** 2, 10 * usual))
 
-    follows, tied = is_rigid(squares), is_rigid(squares + np.square(scales[there] - scales[here]))
-    links = sparse.coo_array((np.ones(tied.sum()), (here[tied], there[tied])), (count, count))
+    follows, rigid = is_rigid(squares), is_rigid(squares + np.square(scales[there] - scales[here]))
+    links = sparse.coo_array((np.ones(rigid.sum()), (here[rigid], there[rigid])), (count, count))
     labels = connected_components(links, directed=False)[1]
     sizes = np.bincount(labels)[labels]
     hinges = np.flatnonzero(follows & (sizes[there] == 1))
@@ -232,6 +232,6 @@ def _aligned(cameras: CameraSet, steps: np.ndarray, anchors: np.ndarray, depths:
     similarity = np.linalg.lstsq(basis[anchors].reshape(-1, 7), np.vstack(translations[anchors]))[0]
     of_rotations = np.square(rotations - rotations[anchors].mean(axis=0)).sum(axis=2)
     of_centres = np.square(translations - basis @ similarity).sum(axis=1)
-    of_focal_lengths = np.square(steps[6 * len(cameras.frame_centres) + 2 * cameras.lens_of])
+    of_focal_lengths = np.square(steps[6 * len(cameras.frame_centres) + 2 * cameras.camera_of])
     squared_spread = max(centres[anchors].var(axis=0).sum(), least**2)
     return np.array([of_rotations, of_centres / squared_spread, of_focal_lengths])

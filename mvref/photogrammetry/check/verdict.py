@@ -187,7 +187,7 @@ def _outside_largest(order: list[int], part_of: np.ndarray, judged: np.ndarray) 
 
 def _agree_with_exif(judge: Judge, fit: Fit, photos: np.ndarray) -> bool:
     def agrees(photo: int) -> bool:
-        camera = fit.cameras.lens(fit.numbers[photo])
+        camera = fit.cameras.camera(fit.numbers[photo])
         stated = judge.photos.images.exif(fit.evidence.names[photo]).focal_pixels(camera.size)
         return stated is not None and abs(camera.focal_length / stated - 1) < _EXIF_TOLERANCE
 

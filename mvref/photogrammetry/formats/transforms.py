@@ -133,9 +133,6 @@ class Transforms(CameraSource):
         return document
 
 
-read_transforms = Transforms
-
-
 def _plain(path: object) -> str:
     return PureWindowsPath(str(path)).as_posix()
 

@@ -20,7 +20,7 @@ from mvref.photogrammetry.formats.positions import gps_position
 from mvref.photogrammetry.reconstruct import stages as steps
 from mvref.photogrammetry.reconstruct.resume import open_stages
 from mvref.photogrammetry.reconstruct.run import Layout, ReconstructionResult, Run, control_of
-from mvref.photogrammetry.sfm import lenses
+from mvref.photogrammetry.sfm import guesses
 from mvref.photogrammetry.sfm.database import image_ids, quiet_colmap, remove_scratch
 from mvref.photogrammetry.sfm.options import ReconstructOptions
 
@@ -110,7 +110,7 @@ def _check_input(source: Path, capture: Capture, outputs: list[Path], options: R
         require_colmap_4("--mapper global")
     if options.frames is not None and not capture.videos:
         raise InputError(f"{source}: --frames is for videos, and there is none here")
-    lenses.guess_cameras(capture.photos, options)
+    guesses.guess_cameras(capture.photos, options)
     if not capture.videos:
         _check_photos(capture, capture.photos, options)
 

@@ -21,7 +21,7 @@ from mvref.photogrammetry.check.verdict import BAD, DOUBTFUL, FOLD, GOOD, LENS, 
 from mvref.photogrammetry.refine.method import refine_cameras
 from mvref.photogrammetry.refine.options import CameraOptions
 from mvref.photogrammetry.refine.result import CameraResult
-from mvref.photogrammetry.sfm import lenses
+from mvref.photogrammetry.sfm import guesses
 from mvref.photogrammetry.sfm.mapping import Plan, map_plan
 from mvref.photogrammetry.sfm.options import ReconstructOptions
 from mvref.photogrammetry.sfm.view_graph import ViewGraph
@@ -36,7 +36,7 @@ class Context:
     """What all attempts share. Without `masks`, there are no photos to look at, but only a database."""
 
     options: ReconstructOptions
-    given: lenses.Cameras  # the first guess
+    given: guesses.Cameras  # the first guess
     guessed: Collection[str] = ()  # the photos that share a camera only for want of EXIF
     masks: Masks | None = None
     refinement: CameraOptions = field(default_factory=CameraOptions)
@@ -76,14 +76,14 @@ class Attempt:
     @cached_property
     def aspects(self) -> dict[Size, float]:
         """Those of squeezed photos. A camera that only pans or tilts leaves them open."""
-        found = self.is_free and self.models and lenses.pixel_aspects(self.models[0], self.options.workers)
+        found = self.is_free and self.models and guesses.pixel_aspects(self.models[0], self.options.workers)
         return found or {}
 
     @cached_property
     def zooms(self) -> dict[str, float]:
         if not (self.is_free and self.models):
             return {}
-        return lenses.other_zooms(
+        return guesses.other_zooms(
             self.models[0], self.context.guessed, self.plan.zoomed, self.options.workers
         )
 
@@ -95,7 +95,7 @@ class Attempt:
         assert masks is not None
         stated = {n: c.mean_focal_length() for n, c in self.context.given.items() if c.has_prior_focal_length}
         # A flag may settle the camera model. Its values are the mapper's guess, and never to be held.
-        held = lenses.held_terms(self.options) | ({"zoom"} if self.options.camera == "single" else set())
+        held = guesses.held_terms(self.options) | ({"zoom"} if self.options.camera == "single" else set())
         wanted = ("focal", "radial", "radial2") if options.intrinsics == "focal" else ("focal",)
         free = frozenset(wanted) - held
         known: dict[str, Any] = {"focal_lengths": stated, "free_terms": free | {"rig"}, "matches": graph}

@@ -26,7 +26,7 @@ from mvref.photogrammetry.formats.motion import (
 from mvref.photogrammetry.formats.positions import read_world
 from mvref.photogrammetry.reconstruct.attempts import Attempt, Context
 from mvref.photogrammetry.refine.options import CameraOptions
-from mvref.photogrammetry.sfm import diagnosis, lenses
+from mvref.photogrammetry.sfm import diagnosis, guesses
 from mvref.photogrammetry.sfm.database import read_cameras
 from mvref.photogrammetry.sfm.options import ReconstructOptions
 from mvref.runtime.stages import Stages, recorded_outputs
@@ -87,7 +87,7 @@ class Run:
     @cached_property
     def context(self) -> Context:
         options, cameras = self.options, read_cameras(self.out.raw)
-        guessed = lenses.guessed_sharing(self.photos, cameras) if options.camera == "auto" else ()
+        guessed = guesses.guessed_sharing(self.photos, cameras) if options.camera == "auto" else ()
         chosen = self.shared_options
         chosen.update(rounds=None, intrinsics=options.free_intrinsics, shutter=options.shutter)
         masks, refinement = self.capture.masks(self.photos), CameraOptions(**chosen)

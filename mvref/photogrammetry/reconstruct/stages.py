@@ -45,7 +45,7 @@ from mvref.photogrammetry.refine.result import CameraResult
 from mvref.photogrammetry.refine.shutter import describe_layout
 from mvref.photogrammetry.report.page import show_cloud, write_failure_report, write_report
 from mvref.photogrammetry.report.survey import residual_lines
-from mvref.photogrammetry.sfm import diagnosis, lenses, rigs
+from mvref.photogrammetry.sfm import diagnosis, guesses, rigs
 from mvref.photogrammetry.sfm.frontend import match_photos
 from mvref.photogrammetry.sfm.points import triangulate_models
 from mvref.photogrammetry.sfm.view_graph import ViewGraph
@@ -151,7 +151,9 @@ def judge_model(run: Run) -> None:
 @stage("points and report")
 def _finish(run: Run, best: Attempt) -> None:
     out, stages, result, (mapped, *others) = run.out, run.stages, best.refined, best.models
-    models = _triangulated(run, best.plan.database, [lenses.kept_apart(result.global_model, mapped), *others])
+    models = _triangulated(
+        run, best.plan.database, [guesses.kept_apart(result.global_model, mapped), *others]
+    )
     if not models or not models[0].num_points3D():
         _fail(run, best.plan.graph)
     if result.motions and result._global is None:

@@ -12,7 +12,7 @@ from mvref.colmap_api import COLMAP_4, pycolmap, require_colmap_4
 from mvref.errors import InputError
 from mvref.io.scene import name_some
 from mvref.photogrammetry.reconstruct.attempts import Attempt, Context
-from mvref.photogrammetry.sfm import lenses, rigs
+from mvref.photogrammetry.sfm import guesses, rigs
 from mvref.photogrammetry.sfm.database import read_cameras
 from mvref.photogrammetry.sfm.frontend import track_photos
 from mvref.photogrammetry.sfm.mapping import Plan
@@ -52,7 +52,7 @@ def _tracked_at_seams(best: Attempt) -> Plan:
 
 
 def _as_rig(best: Attempt) -> Plan:
-    cameras = lenses.as_fitted(best.plan.cameras, best.models)
+    cameras = guesses.as_fitted(best.plan.cameras, best.models)
     return replace(best.plan, cameras=cameras, rig=rigs.calibrate(best.models))
 
 
@@ -67,32 +67,32 @@ def _with_mapper(mapper: str, best: Attempt) -> Plan:
 
 def _cameras_apart(best: Attempt) -> Plan:
     names = set(best.context.guessed if best.is_free else ())
-    names -= {name for model in best.models[:1] for name in lenses.cameras_of(model)}
-    return replace(best.plan, cameras=lenses.separated(best.plan.cameras, names), mapper="patient")
+    names -= {name for model in best.models[:1] for name in guesses.cameras_of(model)}
+    return replace(best.plan, cameras=guesses.separated(best.plan.cameras, names), mapper="patient")
 
 
-def _guess(change: Callable[[lenses.Cameras], lenses.Cameras], best: Attempt) -> Plan:
+def _guess(change: Callable[[guesses.Cameras], guesses.Cameras], best: Attempt) -> Plan:
     return replace(best.plan, cameras=change(best.context.given), zoomed=frozenset())
 
 
 def _shared(best: Attempt) -> Plan:
-    return replace(_guess(lenses.shared_by_size, best), held=_undistorted(best).held)
+    return replace(_guess(guesses.shared_by_size, best), held=_undistorted(best).held)
 
 
 def _two_focal_lengths(best: Attempt) -> Plan:
     if best.options.camera_model:
         sizes = name_some([f"{width} x {height}" for width, height in best.aspects])
         raise InputError(f"The photos of {sizes} were squeezed along one axis; use --camera-model OPENCV")
-    return _guess(lambda given: lenses.with_aspects(given, best.aspects), best)
+    return _guess(lambda given: guesses.with_aspects(given, best.aspects), best)
 
 
 def _zooms_apart(best: Attempt) -> Plan:
-    cameras = lenses.with_focal_lengths(best.plan.cameras, best.zooms)
+    cameras = guesses.with_focal_lengths(best.plan.cameras, best.zooms)
     return replace(best.plan, cameras=cameras, zoomed=best.plan.zoomed.union(best.zooms))
 
 
 _quick, _patient, _global = (partial(_with_mapper, mapper) for mapper in ("quick", "patient", "global"))
-_no_exif = partial(_guess, lenses.without_priors)
+_no_exif = partial(_guess, guesses.without_priors)
 _as_many, _judged = Attempt.places_as_many, Attempt.is_judged_better
 _incomplete, _wrong = Attempt.is_incomplete, Attempt.has_wrong_intrinsics
 
@@ -171,7 +171,7 @@ def mapped(context: Context, database: Path) -> Attempt:
 def first_plan(context: Context, database: Path) -> Plan:
     if is_global := context.options.mapper == "global":
         require_colmap_4("--mapper global")
-    mapper, held = "global" if is_global else "quick", lenses.held_terms(context.options)
+    mapper, held = "global" if is_global else "quick", guesses.held_terms(context.options)
     return Plan(database, ViewGraph.read(database), context.given, mapper, held)
 
 

@@ -75,18 +75,18 @@ class Geotags:
         Each is brought within EXIF's error of EXIF's. A drone's altitude over the `tracks` gives a third
         estimate. Any can be far off, as that one is over sloping ground, so then their median stands in.
         """
-        means, zooms = list(self._given.lenses), []
+        means, zooms = list(self._given.intrinsics), []
         if self._altitudes is not None and (self._altitudes > 0).all() and self._frames.any():
             depths = tracks.local_points(cameras)[:, 2] / self._metre
             zooms = [np.median(self._altitudes[tracks.image_of] / depths)]
         for image, stated in self._focal_lengths.items():
-            focal = (camera := self._given.lens(image)).focal_length
-            others = [focal, zooms[0] * cameras.lens(image).focal_length] if zooms else []
+            focal = (camera := self._given.camera(image)).focal_length
+            others = [focal, zooms[0] * cameras.camera(image).focal_length] if zooms else []
             if 1 / _EXIF_RANGE < stated / focal < _EXIF_RANGE:
                 zoom = np.median([stated, *others]) / focal
                 factor = np.clip(1, zoom / _EXIF_ERROR, zoom * _EXIF_ERROR)
-                means[self._given.lens_of[image]] = camera.zoomed(factor)
-        return replace(self._given, lenses=tuple(means))
+                means[self._given.camera_of[image]] = camera.zoomed(factor)
+        return replace(self._given, intrinsics=tuple(means))
 
 
 def altitude(photo: Any) -> float:

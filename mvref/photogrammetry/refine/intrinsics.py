@@ -55,8 +55,8 @@ class Calibration:
 
     @cached_property
     def block(self) -> Intrinsics:
-        cameras, terms, groups = [], [], self.means.lens_of
-        for camera, photos in zip(self.means.lenses, np.bincount(groups), strict=True):
+        cameras, terms, groups = [], [], self.means.camera_of
+        for camera, photos in zip(self.means.intrinsics, np.bincount(groups), strict=True):
             cautious = self.mode == "auto" and photos < _DELICATE_PHOTOS
             terms.append((self.terms - _DELICATE_TERMS if cautious else self.terms) - self.held)
             # Few programs read the one fisheye model that has tangential terms.
@@ -77,14 +77,16 @@ class Calibration:
 
     def apply(self, cameras: CameraSet) -> CameraSet:
         """`cameras` with every parameter that is not free at its prior."""
-        camera_of = np.arange(len(cameras)) if self.unshared else self.means.lens_of
+        camera_of = np.arange(len(cameras)) if self.unshared else self.means.camera_of
         now = [
-            _mean_camera([cameras.lens(image).converted(self.block.means[number].model) for image in images])
+            _mean_camera(
+                [cameras.camera(image).converted(self.block.means[number].model) for image in images]
+            )
             for number, images in rows_by_label(camera_of)
         ]
-        offsets = self.block.offsets(replace(cameras, lenses=tuple(now)))
+        offsets = self.block.offsets(replace(cameras, intrinsics=tuple(now)))
         rig = (cameras if "rig" in self.terms - self.held else self.means).cam_from_rig
-        means = replace(cameras, lenses=tuple(self.block.means), lens_of=camera_of, cam_from_rig=rig)
+        means = replace(cameras, intrinsics=tuple(self.block.means), camera_of=camera_of, cam_from_rig=rig)
         return self.block.stepped(means, offsets)
 
     def problem(self, cameras: CameraSet, tracks: Tracks, scale: float) -> Problem:
@@ -123,7 +125,7 @@ class Calibration:
 
     def _second_differences(self) -> sparse.csr_array:
         """A row for every three photos that follow each other by name and zoom with one camera."""
-        columns, groups = np.flatnonzero(self.block.term_of == "focal"), self.means.lens_of
+        columns, groups = np.flatnonzero(self.block.term_of == "focal"), self.means.camera_of
         if "focal" not in self.unshared or len(columns) != len(groups):
             return sparse.csr_array((0, len(self.block.term_of)))
         each = sparse.eye_array(len(self.block.term_of), format="csr")[columns]
@@ -170,7 +172,7 @@ class Calibrator:
         margin = settings.margin if final else settings.early_margin
         if last.mode == "fixed" or photos < (3 if given.mode == "auto" else 2):  # two say next to nothing
             return last, cameras
-        wanted = int(np.clip(_OBSERVATIONS * len(given.means.lenses) / photos, *_OBSERVATIONS_PER_IMAGE))
+        wanted = int(np.clip(_OBSERVATIONS * len(given.means.intrinsics) / photos, *_OBSERVATIONS_PER_IMAGE))
         tracks, held_out = tracks.thinned(wanted, len(cameras)), held_out.thinned(wanted, len(cameras))
 
         def attempt(calibration: Calibration, start: CameraSet, points: Tracks, steps: int = 30) -> _Trial:
@@ -191,7 +193,9 @@ class Calibrator:
             return trials[0] if trials[0].beats(trials[-1], margin) else trials[-1], trials[-1]
 
         if given.mode == "all":
-            given = replace(given, terms=given.terms.union(*(terms_of(c.model) for c in given.means.lenses)))
+            given = replace(
+                given, terms=given.terms.union(*(terms_of(c.model) for c in given.means.intrinsics))
+            )
         elif given.mode == "focal":
             given = replace(given, terms=given.terms | {"focal"})
         if last.unshared:
@@ -200,7 +204,7 @@ class Calibrator:
         if given.unshared:
             return best[:2]
         together = replace(given, means=_shared(given.means)) if given.mode == "auto" else given
-        if len(together.means.lenses) < len(given.means.lenses):
+        if len(together.means.intrinsics) < len(given.means.intrinsics):
             shared = attempt(together.widest(), best.cameras, best.tracks)
             if not best.beats(shared, _HOPELESS):
                 shared = selected(together, shared)[0]
@@ -208,9 +212,9 @@ class Calibrator:
             best = shared if helps and not best.beats(shared, settings.margin) else best
         # A rig's cameras cannot be replaced by one for each photo.
         is_rig, is_held = cameras.sensors.max() >= 0, given.held & {"focal", "zoom"}
-        if len(together.means.lenses) >= photos or is_rig or is_held:
+        if len(together.means.intrinsics) >= photos or is_rig or is_held:
             return best[:2]
-        is_shared = len(best.cameras.lenses) < photos
+        is_shared = len(best.cameras.intrinsics) < photos
         is_split = is_shared and final and self.may_split and given.mode == "auto"
         terms = frozenset({"focal", "aspect"} if is_split else {"focal"})
         apart = replace(best.calibration if is_shared else together, unshared=terms)
@@ -267,19 +271,21 @@ def _mean_camera(cameras: list[Camera]) -> Camera:
 
 def _shared(cameras: CameraSet) -> CameraSet:
     """The cameras, sharing intrinsics in each run of one model, one size and like focal lengths."""
-    keys = [(camera.model, camera.size, camera.focal_length) for camera in cameras.lenses]
+    keys = [(camera.model, camera.size, camera.focal_length) for camera in cameras.intrinsics]
     group_of, order = np.empty(len(keys), int), sorted(range(len(keys)), key=keys.__getitem__)
     steps = pairwise(keys[number] for number in order)
     group_of[order] = np.cumsum(
         [0, *(a[:2] != b[:2] or b[2] > _ALIKE_FOCAL_LENGTHS * a[2] for a, b in steps)]
     )
-    means = tuple(_mean_camera([cameras.lenses[n] for n in rows]) for _, rows in rows_by_label(group_of))
-    return replace(cameras, lenses=means, lens_of=group_of[cameras.lens_of])
+    means = tuple(_mean_camera([cameras.intrinsics[n] for n in rows]) for _, rows in rows_by_label(group_of))
+    return replace(cameras, intrinsics=means, camera_of=group_of[cameras.camera_of])
 
 
 def describe_changes(given: CameraSet, cameras: CameraSet, refined: np.ndarray) -> list[str]:
     """Sentences about the intrinsics of the images in the mask (I,), and about their rigs."""
-    pairs = list(dict.fromkeys((given.lens(image), cameras.lens(image)) for image in np.flatnonzero(refined)))
+    pairs = list(
+        dict.fromkeys((given.camera(image), cameras.camera(image)) for image in np.flatnonzero(refined))
+    )
     is_calibrated = (given.cam_from_rig != cameras.cam_from_rig).any()
     notes = ["Calibrated the rig, which stays rigid."] if is_calibrated else []
     if all(old == new for old, new in pairs):

@@ -115,7 +115,7 @@ class Outcome:
         if comparison.verdict != BETTER if self.is_users else comparison.verdict == WORSE:
             return NONE_BETTER
         # Wrong cameras can fit better than nearly right ones: a wreck has to be paid for with a good fit.
-        focal = np.median([camera.focal_length / max(camera.size) for camera in after.cameras.lenses])
+        focal = np.median([camera.focal_length / max(camera.size) for camera in after.cameras.intrinsics])
         error = before.error / (focal * np.median(before.evidence.sizes.max(axis=1)))
         angle = np.median(frame_rotation_angles(after.cameras, before.cameras))
         if self.is_users and angle > _JUSTIFIED_ROTATION * error and assess(self.judge, after).verdict == BAD:
@@ -142,16 +142,16 @@ def _mixed(given: CameraSet, new: CameraSet, refined: np.ndarray) -> CameraSet:
 
     The given intrinsics keep their numbers. Those of a camera that was split come after them.
     """
-    intrinsics, camera_of = list(given.lenses), given.lens_of.copy()
-    for number, images in rows_by_label(given.lens_of):
+    intrinsics, camera_of = list(given.intrinsics), given.camera_of.copy()
+    for number, images in rows_by_label(given.camera_of):
         images = images[refined[images]]
-        if len(set(new.lens_of[images])) == 1:
-            intrinsics[number] = new.lens(images[0])
+        if len(set(new.camera_of[images])) == 1:
+            intrinsics[number] = new.camera(images[0])
         else:
             camera_of[images] = len(intrinsics) + np.arange(len(images))
-            intrinsics += [new.lens(image) for image in images]
+            intrinsics += [new.camera(image) for image in images]
     mixed = given.with_frames_of(new, np.bincount(given.frame_of, refined) > 0)
-    return replace(mixed, lenses=tuple(intrinsics), lens_of=camera_of, cam_from_rig=new.cam_from_rig)
+    return replace(mixed, intrinsics=tuple(intrinsics), camera_of=camera_of, cam_from_rig=new.cam_from_rig)
 
 
 def _with_neighbours(given: CameraSet, new: CameraSet, tracks: Tracks, frames: np.ndarray) -> CameraSet:
@@ -172,7 +172,7 @@ def _with_neighbours(given: CameraSet, new: CameraSet, tracks: Tracks, frames: n
         nearest = seeing[np.argsort(np.linalg.norm(poses[seeing] - poses[image], axis=1))[:_NEIGHBOURS]]
         for points in (np.unique(np.concatenate([points_of[n] for n in nearest])), np.arange(len(tracks))):
             pixels = given[image].project(before[points := points[:: len(points) // _MOST_POINTS + 1]])
-            if (count := (shown := given.lens(image).shows(pixels)).sum()) >= _ENOUGH_POINTS:
+            if (count := (shown := given.camera(image).shows(pixels)).sum()) >= _ENOUGH_POINTS:
                 seen = tracks.points[points[shown]], np.arange(count), np.full(count, image), pixels[shown]
                 parts.append(Tracks.of(*seen, np.ones(count)))
                 break
@@ -195,7 +195,7 @@ def model_with_points(
     """
     records, old, threads, dropped = given.with_cameras(cameras, changed), given.tracks(), judge.threads, 0
     limits = np.maximum(_POINT_ERROR * reduced_pixel_sizes(judge.photos), 4.0)
-    is_spherical = np.array([camera.is_spherical for camera in cameras.lenses])[cameras.lens_of]
+    is_spherical = np.array([camera.is_spherical for camera in cameras.intrinsics])[cameras.camera_of]
 
     def in_front(tracks: Tracks) -> np.ndarray:
         """COLMAP cannot project what a fisheye sees beyond 90 degrees, and takes it for an infinite error."""

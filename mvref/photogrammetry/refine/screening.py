@@ -30,7 +30,7 @@ def screened(matches: PhotoMatches, cameras: CameraSet, pairs: Iterable[Pair]) -
             continue
         rays0, rays1 = map(np.nan_to_num, matches.rays(cameras, pair, found))
         if np.median((rays0 * rays1).sum(axis=1)) > np.cos(_WIDEST_ANGLE):
-            pixel = matches.pixel_sizes[pair[1]] / cameras.lens(pair[1]).focal_length
+            pixel = matches.pixel_sizes[pair[1]] / cameras.camera(pair[1]).focal_length
             baseline = cameras.centres[pair[1]] - cameras.centres[pair[0]]
             scatters[pair] = epipolar_scatter(rays0, rays1, baseline) / pixel
     usual = np.median([np.median(scatter) for scatter in scatters.values()] or 0)

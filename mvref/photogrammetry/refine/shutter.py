@@ -40,8 +40,8 @@ class Timeline(NamedTuple):
 
     @classmethod
     def of(cls, cameras: CameraSet, names: Sequence[str], seconds: Mapping[str, float | None]) -> "Timeline":
-        shared = len(cameras) >= _PHOTOS_OF_A_SENSOR * len(cameras.lenses)
-        kinds = np.column_stack([cameras.sizes, shared * cameras.lens_of])
+        shared = len(cameras) >= _PHOTOS_OF_A_SENSOR * len(cameras.intrinsics)
+        kinds = np.column_stack([cameras.sizes, shared * cameras.camera_of])
         sensor_of = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
         folders = [
             f"{sensor} {name.rpartition('/')[0]}" for sensor, name in zip(sensor_of, names, strict=True)

@@ -155,7 +155,7 @@ class _Search:
         """
         if not (pairs := self.matches.overlapping()):
             return Tracks.empty(), 0.0
-        errors = self.matches.misses(cameras, pairs)
+        errors = self.matches.errors(cameras, pairs)
         usual = float(np.median(errors))
         tolerated = max(np.radians(self.settings.tolerated_degrees), 4 * usual)
         tracks = self.matches.tracks(screened(self.matches, cameras, compress(pairs, errors <= tolerated)))
@@ -189,7 +189,7 @@ class _Search:
             options.ransac.random_seed = 0
             seen = tracks.pixels[rows] + PIXEL_CENTRE, tracks.points[tracks.point_of[rows]]
             answer = pycolmap.estimate_and_refine_absolute_pose(
-                *seen, cameras.lens(image).to_colmap(), options
+                *seen, cameras.camera(image).to_colmap(), options
             )
             if answer and answer["num_inliers"] >= max(LEAST_OBSERVATIONS, 0.3 * len(rows)):
                 pose = pycolmap.Rigid3d(cameras.cam_from_rig[image]).inverse() * answer["cam_from_world"]
@@ -326,7 +326,7 @@ def _inliers(cameras: CameraSet, tracks: Tracks, limit: float, least_share: floa
 def _refuse_other_photos(start: Start, matches: PhotoMatches) -> None:
     """Raise if the photos match each other, but most cameras have to be changed beyond recognition."""
     given, pairs = start.anchors, matches.overlapping()
-    if not pairs or (angle := np.degrees(np.median(matches.misses(given, pairs)))) < 1:
+    if not pairs or (angle := np.degrees(np.median(matches.errors(given, pairs)))) < 1:
         return
     fitting = start.supported & (gauge.frame_rotation_angles(start.cameras, given) < _WHOLLY_WRONG)
     if fitting[np.unique(given.frame_of[np.array(pairs)])].mean() < 0.5:

@@ -75,7 +75,12 @@ def cards(
             [n for n in check.photos[name].neighbours if n in numbers] if name in check.photos else []
         )
         buttons = [tag("button", other, value=numbers[other]) for other in neighbours[:_MOST_NEIGHBOURS]]
-        parts = tag("h3", name), pictures[name], *figures, tag("div", "Neighbours: ", *(buttons or [Html("none")]))
+        parts = (
+            tag("h3", name),
+            pictures[name],
+            *figures,
+            tag("div", "Neighbours: ", *(buttons or [Html("none")])),
+        )
         made.append(tag("div", *parts, class_="card", hidden=""))
     return made
 

@@ -19,7 +19,7 @@ from mvref.io.scene import MatchedKeypoints
 from mvref.matching import verification
 from mvref.matching.two_view import TwoView
 from mvref.photogrammetry.formats.positions import gps_position
-from mvref.photogrammetry.sfm.lenses import Cameras
+from mvref.photogrammetry.sfm.guesses import Cameras
 
 _SCRATCH = ".mvref-scratch-"
 _CAMERA = 0  # COLMAP's type of sensor

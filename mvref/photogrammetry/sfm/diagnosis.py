@@ -79,7 +79,7 @@ def explain(unplaced: dict[str, str]) -> list[str]:
     """A line for each cause, with its photos and what helps."""
     lines = []
     for cause in dict.fromkeys(unplaced.values()):
-        names = [name for name, own in unplaced.items() if own == cause]
+        names = [name for name, found in unplaced.items() if found == cause]
         advice = next((text for kind, text in ADVICE.items() if cause.startswith(kind)), "")
         lines.append(f"  {cause}: {name_some(names)}. {advice}".rstrip())
     return lines

@@ -16,7 +16,7 @@ from mvref.geometry.cameras import Camera
 from mvref.graph import Pair
 from mvref.io.images.image_set import ImageSet
 from mvref.matching.two_view import TwoView, pixel_size
-from mvref.photogrammetry.sfm import lenses
+from mvref.photogrammetry.sfm import guesses
 from mvref.photogrammetry.sfm.options import ReconstructOptions
 from mvref.resolution import Size
 
@@ -32,10 +32,10 @@ log = logging.getLogger(__name__)
 def recognised(
     photos: ImageSet,
     options: ReconstructOptions,
-    cameras: lenses.Cameras,
+    cameras: guesses.Cameras,
     views: Mapping[Pair, TwoView],
     keypoints: Callable[[str], np.ndarray],
-) -> lenses.Cameras:
+) -> guesses.Cameras:
     """`cameras` with those of fisheyes replaced, or the same object if there are none."""
     asked = (options.camera_model or _MODEL).upper()
     if options.calibration is not None or not is_fisheye(asked):
@@ -46,7 +46,7 @@ def recognised(
         points = [keypoints(name)[views[pair].matches[rows, side]] for side, name in enumerate(pair)]
         return points, views[pair].is_inlier[rows]
 
-    kinds = {name: lenses.kind_of(photos, name) for name, c in cameras.items() if c.focal_length_idxs()}
+    kinds = {name: guesses.kind_of(photos, name) for name, c in cameras.items() if c.focal_length_idxs()}
     pairs, found = defaultdict(list), {}
     for pair, view in views.items():
         if view.is_inlier.sum() >= _MATCHES[0] and kinds.get(pair[0], 0) == kinds.get(pair[1]):
@@ -62,7 +62,7 @@ def recognised(
             if cost < (1 if is_stated else _BETTER_FIT):
                 log.info("Taking %s and its like for a fisheye's photos, with f = %.0f px", name, focal)
                 found[kind] = Camera.centred(asked, size, options.focal or focal)
-    return lenses.changed(cameras, lambda name, _: found.get(kinds.get(name)), True) if found else cameras
+    return guesses.changed(cameras, lambda name, _: found.get(kinds.get(name)), True) if found else cameras
 
 
 def _best_fisheye(points: np.ndarray, inliers: np.ndarray, size: Size) -> tuple[float, float]:

@@ -28,7 +28,7 @@ from mvref.photogrammetry.capture.files import photo_hashes
 from mvref.photogrammetry.capture.masks import Masks
 from mvref.photogrammetry.sfm import fisheyes
 from mvref.photogrammetry.sfm.database import add_keypoints, write_database
-from mvref.photogrammetry.sfm.lenses import Cameras, guess_cameras
+from mvref.photogrammetry.sfm.guesses import Cameras, guess_cameras
 from mvref.photogrammetry.sfm.options import ReconstructOptions
 from mvref.photogrammetry.sfm.view_graph import ViewGraph
 from mvref.threads import Threads

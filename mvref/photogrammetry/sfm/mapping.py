@@ -10,7 +10,7 @@ from mvref.matching.two_view import pixel_size
 from mvref.photogrammetry.sfm import rigs
 from mvref.photogrammetry.sfm.adjustment import adjust_model
 from mvref.photogrammetry.sfm.database import scratch_beside, set_cameras
-from mvref.photogrammetry.sfm.lenses import Cameras, grouped
+from mvref.photogrammetry.sfm.guesses import Cameras, grouped
 from mvref.photogrammetry.sfm.options import MappingSettings, ReconstructOptions
 from mvref.photogrammetry.sfm.view_graph import ViewGraph
 

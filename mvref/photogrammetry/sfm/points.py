@@ -10,7 +10,7 @@ from mvref.colmap_api import pycolmap
 from mvref.io.colmap.model import posed_images
 from mvref.io.images.image_set import COLOUR_EDGE, ImageSet
 from mvref.io.outputs.atomic import atomic_output
-from mvref.photogrammetry.sfm import lenses, rigs
+from mvref.photogrammetry.sfm import guesses, rigs
 from mvref.photogrammetry.sfm.database import image_ids, read_cameras, scratch_beside, set_cameras
 from mvref.photogrammetry.sfm.mapping import quick_options
 from mvref.photogrammetry.sfm.options import ReconstructOptions
@@ -34,8 +34,8 @@ def triangulate_models(
             cameras[name], keys[name] = model.cameras[image.camera_id], (number, image.camera_id)
             poses[name] = number, image.cam_from_world()
     if is_rig := given.camera == "rig":  # its photos share a camera by folder, whether placed or not
-        cameras, keys = lenses.as_fitted(stored, models), {name: c.camera_id for name, c in stored.items()}
-    cameras, ids = lenses.grouped(cameras, keys), image_ids(database)
+        cameras, keys = guesses.as_fitted(stored, models), {name: c.camera_id for name, c in stored.items()}
+    cameras, ids = guesses.grouped(cameras, keys), image_ids(database)
 
     complete = []
     with scratch_beside(database) as scratch:
@@ -45,7 +45,7 @@ def triangulate_models(
             names = sorted(name for name, (home, _) in poses.items() if home == number)
             if len(names) < 2:
                 continue
-            posed = lenses.posed_model(cameras, {name: (ids[name], poses[name][1]) for name in names})
+            posed = guesses.posed_model(cameras, {name: (ids[name], poses[name][1]) for name in names})
             options = quick_options(given.seed, given.workers, cameras)
             options.image_names = names
             options.ba_global_max_refinements, options.ba_global_max_num_iterations = 1, 3

@@ -68,7 +68,7 @@ def views_of_points(
     """(V, N) whether each of `others` shows each point, and the angle between its ray and `image`'s."""
     images, rows = np.repeat(others, len(points)), np.tile(np.arange(len(points)), len(others))
     pixels = cameras.project(images, cameras.to_cameras(images, points, rows))
-    sizes = np.array([cameras.lens(other).size for other in others])[:, None]
+    sizes = np.array([cameras.camera(other).size for other in others])[:, None]
     pixels = pixels.reshape(len(others), -1, 2)
     inside = ((pixels >= 0) & (pixels < sizes)).all(axis=2)
     rays, first_rays = unit(points - cameras.centres[others, None]), unit(points - cameras.centres[image])

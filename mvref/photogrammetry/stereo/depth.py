@@ -55,7 +55,14 @@ class DepthMaps:
         hashes = threads.map(lambda image: self._store_photo(image, *read(image)), images)
         with np.errstate(all="ignore"):  # points behind a camera, and cells without a depth
             self._neighbours = threads.map(self._choose_neighbours, images)
-            inputs = _REVISION, hashes, self._set.cam_from_world, self._set.lenses, self._set.lens_of, points
+            inputs = (
+                _REVISION,
+                hashes,
+                self._set.cam_from_world,
+                self._set.intrinsics,
+                self._set.camera_of,
+                points,
+            )
             match = jobs.stored(self._match, images, "depth", lambda: digest(*inputs), options)
             threads.map(lambda i: self._store("matched", i, match(i)["cells"]), images, "Finding depth")
             threads.map(lambda image: self._store("depths", image, self.checked(image, "matched")), images)
@@ -73,7 +80,7 @@ class DepthMaps:
         tried = np.union1d(best, image)
         shown, angles = views_of_points(cameras, image, tried, points)
         footprints = np.linalg.norm(points - cameras.centres[tried, None], axis=2)
-        footprints /= [[cameras.lens(other).focal_length] for other in tried]
+        footprints /= [[cameras.camera(other).focal_length] for other in tried]
         zooms, angles = np.log(footprints / footprints[tried == image]), angles / _BEST_ANGLE
         worth = np.minimum(angles, 1) * np.exp(-((angles / 4) ** 2) - 2 * zooms**2)
         worth = np.nan_to_num(worth * shown * (angles > _LEAST_ANGLE / _BEST_ANGLE / 2))

@@ -51,7 +51,9 @@ class Observer:
             geometry = vars(cameras.shutter) if cameras.shutter else None, cameras.cam_from_world
             network = self.network and self.network.fingerprint()
             method = _REVISION, level, self.count, self.relief, self.settings, network
-            return digest(self.photos.hashes, method, geometry, cameras.lenses, cameras.lens_of, *views[1:])
+            return digest(
+                self.photos.hashes, method, geometry, cameras.intrinsics, cameras.camera_of, *views[1:]
+            )
 
         work = jobs.stored(partial(self._observe, views, level), order, "patches", key, options)
         parts = Threads(options.workers, options.progress).map(work, order, "Aligning patches")

@@ -57,7 +57,7 @@ class Photos:
         """Without `cameras`, a camera's pixels are those of its photo as it is stored."""
         self.names, self.images, self.masks, self.max_edge = tuple(names), images, masks, max_edge
         self.present = np.array([name in images.sources for name in names], bool)
-        stated = [cameras.lens(image).size if cameras else (1, 1) for image in range(len(names))]
+        stated = [cameras.camera(image).size if cameras else (1, 1) for image in range(len(names))]
         sizes = [images.size(n) if n in images.sources else stated[i] for i, n in enumerate(names)]
         camera_sizes = np.array(stated if cameras else sizes)
         self.sizes = np.array([reduced_size(size, 2 * max_edge) for size in sizes])  # of level 0

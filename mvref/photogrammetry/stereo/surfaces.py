@@ -154,7 +154,7 @@ class Patches:
         points = (local / inverse_depths).reshape(-1, 3)
         pixels, projection, *_ = cameras.project_with_jacobians(np.repeat(others, len(self)), points)
         each = zip(others, pixels.reshape(len(others), -1, 2), strict=True)
-        rows = np.flatnonzero([cameras.lens(other).shows(some, margin=2) for other, some in each])
+        rows = np.flatnonzero([cameras.camera(other).shows(some, margin=2) for other, some in each])
         (view, patch), local = np.divmod(rows, len(self)), local.reshape(-1, 3)[rows]
 
         # The steps of the scaled points in the other cameras' frames, by x, y and depth.
@@ -162,7 +162,7 @@ class Patches:
         steps = rotations[view] @ np.dstack([scaled[:, :, 1:], inverse_depths * self.origins[:, :, 0]])[patch]
         steps[:, :, 2] = by_depth * (steps[:, :, 2] + inverse_depths[patch] * offsets[view])
         # Other camera models are taken for a pinhole that looks at the point.
-        is_perspective = np.array([cameras.lens(other).is_perspective for other in others])
+        is_perspective = np.array([cameras.camera(other).is_perspective for other in others])
         axes = np.where(is_perspective[view, None], (0, 0, 1), local)
         perspective = np.einsum("ni,nij->nj", axes, steps) / np.einsum("ni,ni->n", axes, local)[:, None]
         # The projection is that of the points themselves, whose steps lose those of the inverse depth.

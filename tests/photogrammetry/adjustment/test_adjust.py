@@ -17,7 +17,7 @@ from mvref.photogrammetry.adjustment.bundle import CameraSet, Tracks, unit
 from mvref.photogrammetry.adjustment.gauge import keep_world
 from mvref.photogrammetry.adjustment.model import GivenModel
 from mvref.photogrammetry.adjustment.problem import Extrinsics, Poses, Prior, Problem, diagonal
-from mvref.photogrammetry.adjustment.triangulation import ray_misses, triangulate
+from mvref.photogrammetry.adjustment.triangulation import ray_errors, triangulate
 from mvref.photogrammetry.refine.intrinsics import Calibration
 from mvref.threads import Threads
 from tests.jacobians import assert_problem_jacobian, problem_jacobian, problem_residuals
@@ -150,8 +150,8 @@ def test_a_point_behind_its_cameras_spoils_nothing():
 
 def test_rays_that_meet_only_behind_the_cameras_miss():
     left, right = np.array([[[0.1, 0, 1]], [[-0.1, 0, 1]]]) / np.hypot(0.1, 1)
-    assert ray_misses(left, right, np.array([1.0, 0, 0])) == pytest.approx(0)
-    assert ray_misses(right, left, np.array([1.0, 0, 0])) == pytest.approx(2 * np.arctan(0.1))
+    assert ray_errors(left, right, np.array([1.0, 0, 0])) == pytest.approx(0)
+    assert ray_errors(right, left, np.array([1.0, 0, 0])) == pytest.approx(2 * np.arctan(0.1))
 
 
 @settings(max_examples=10)

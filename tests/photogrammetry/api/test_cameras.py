@@ -13,7 +13,7 @@ from mvref.cli import main
 from mvref.colmap_api import pycolmap
 from mvref.geometry.cameras import Camera
 from mvref.io.colmap.model import build_model, read_model, write_model
-from mvref.photogrammetry.formats.transforms import read_transforms
+from mvref.photogrammetry.formats.transforms import Transforms
 from tests.io import posed
 from tests.io.posed import assert_same_cameras, replace_method, write_project
 from tests.io.samples import assert_refused, snapshot, write_images
@@ -57,7 +57,7 @@ def test_a_transforms_json_comes_with_its_points_and_can_be_refined_again(projec
     for flags in ([], ["--overwrite"]):
         assert main(command(project, path, *flags)) == 0
     assert names_in(path.parent) == {"cameras.json", "cameras_points.ply"}
-    assert_same_cameras(read_transforms(path).model, posed.truth())
+    assert_same_cameras(Transforms(path).model, posed.truth())
 
     assert main(command(path, tmp_path / "again")) == 0
     assert calls[-1].model.num_points3D() == posed.truth().num_points3D()

@@ -22,7 +22,7 @@ from mvref.photogrammetry.capture.masks import Masks
 from mvref.photogrammetry.export.dataset import write_dataset
 from mvref.photogrammetry.formats.attachments import Attachments
 from mvref.photogrammetry.formats.motion import motion_text
-from mvref.photogrammetry.formats.transforms import read_transforms
+from mvref.photogrammetry.formats.transforms import Transforms
 from mvref.photogrammetry.options import ExportOptions
 from tests.io import posed
 from tests.io.posed import assert_same_cameras, write_project
@@ -72,7 +72,7 @@ def assert_suits_every_trainer(folder):
             with Image.open(reduced / name) as photo:
                 assert photo.size == tuple(edge // factor for edge in posed_camera.camera.size)
     assert (folder / "images_4").is_dir() and b"double" not in (folder / "points.ply").read_bytes()[:300]
-    transforms = read_transforms(folder / "transforms.json")
+    transforms = Transforms(folder / "transforms.json")
     assert transforms.document["camera_model"] == "OPENCV"
     assert_same_cameras(transforms.model, model)
     for in_ply, in_model in zip(point_arrays(transforms.model), point_arrays(model), strict=True):

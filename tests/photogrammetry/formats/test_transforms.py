@@ -12,7 +12,7 @@ from mvref.geometry.camera_models import parameter_names
 from mvref.geometry.cameras import Camera
 from mvref.io.colmap.model import build_model, posed_cameras
 from mvref.io.images.image_set import ImageSet
-from mvref.photogrammetry.formats.transforms import read_transforms, transforms_text
+from mvref.photogrammetry.formats.transforms import Transforms, transforms_text
 from mvref.photogrammetry.formats.transforms_intrinsics import intrinsics_keys, read_intrinsics
 from tests.io import posed
 from tests.io.posed import assert_same_cameras
@@ -69,7 +69,7 @@ def project(tmp_path):
 def test_every_dialect_gives_the_cameras_of_the_colmap_model(project, layout):
     path = stored(project, document(**layout))
     for images in (None, project / "images"):
-        read = read_transforms(path, images)
+        read = Transforms(path, images)
         assert_same_cameras(read.model, posed.truth())
         assert read.folder == project / "images" and read.model.num_cameras() == 1
 
@@ -112,7 +112,7 @@ def test_a_written_lens_projects_as_the_original(seed):
 def test_writing_keeps_other_keys_and_moves_paths(project):
     extras = {"aabb_scale": 4, "camera_angle_x": ANGLE, "val_filenames": ["./images/2.png"], "k3": 0}
     given = document(top=LENS | extras, each={"sharpness": 3.5, "depth_file_path": "depth\\a.png"})
-    like = read_transforms(stored(project, given))
+    like = Transforms(stored(project, given))
     records = posed.records()
     records.cameras[1] = Camera("SIMPLE_RADIAL", posed.SIZE, (160, 161, 119, 0.1))
     records.images[0].pose[4] += 1
@@ -120,7 +120,7 @@ def test_writing_keeps_other_keys_and_moves_paths(project):
     path = project / "out/transforms.json"
     path.write_text(transforms_text(model := build_model(records), path, like.folder, like=like))
 
-    assert_same_cameras(read_transforms(path).model, model)
+    assert_same_cameras(Transforms(path).model, model)
     found = json.loads(path.read_text())
     assert (found["aabb_scale"], found["camera_model"], found["k3"]) == (4, "OPENCV", 0)
     assert found["camera_angle_x"] == pytest.approx(math.pi / 2)
@@ -130,7 +130,7 @@ def test_writing_keeps_other_keys_and_moves_paths(project):
 
 
 def rewritten(project, content, records):
-    like = read_transforms(path := stored(project, content))
+    like = Transforms(path := stored(project, content))
     return json.loads(transforms_text(build_model(records), path, like.folder, like=like))
 
 
@@ -185,14 +185,14 @@ def test_no_other_key_hides_a_new_pose_or_lens(project):
         for key, sign in (("start", -1), ("end", 1)):
             frame[f"transform_matrix_{key}"] = (middle @ (np.eye(4) + sign * step)).tolist()
     given["rolling_shutter"] = [0, 0, 1]
-    assert_same_cameras(read_transforms(stored(project, given)).model, posed.truth())
+    assert_same_cameras(Transforms(stored(project, given)).model, posed.truth())
     for frame in rewritten(project, given, records)["frames"]:
         expected = frame["transform_matrix"] @ (np.eye(4) + step)
         np.testing.assert_allclose(frame["transform_matrix_end"], expected, atol=1e-12)
 
 
 def test_intrinsics_are_written_in_one_place(project):
-    like = read_transforms(path := stored(project, document(top=LENS | {"camera_angle_x": ANGLE})))
+    like = Transforms(path := stored(project, document(top=LENS | {"camera_angle_x": ANGLE})))
     records = posed.records()
     records.cameras[2] = posed.CAMERA.with_params([300, 300, 160, 120])
     records.images[0].camera_id = 2
@@ -202,7 +202,7 @@ def test_intrinsics_are_written_in_one_place(project):
 
 
 def test_paths_resolve_from_a_linked_folder(project):
-    like = read_transforms(stored(project, document("./images/{}")))
+    like = Transforms(stored(project, document("./images/{}")))
     (project / "far/away").mkdir(parents=True)
     (project / "link").symlink_to(project / "far/away")
     found = json.loads(transforms_text(like.model, project / "link/t.json", like.folder, like=like))
@@ -237,24 +237,24 @@ def test_paths_resolve_from_a_linked_folder(project):
 )
 def test_bad_frames_are_refused(tmp_path, each, cause):
     with pytest.raises(InputError, match=f"transforms.json: .*{cause}"):
-        read_transforms(stored(tmp_path, document(each=each)))
+        Transforms(stored(tmp_path, document(each=each)))
 
 
 @pytest.mark.parametrize("text", ["", "[]", '{"frames": []}', '{"frames": [{"file_pa', "[" * 100_000])
 def test_other_files_are_refused(tmp_path, text):
     (tmp_path / "a.json").write_text(text)
     with pytest.raises(InputError, match=r"a\.json: "):
-        read_transforms(tmp_path / "a.json")
+        Transforms(tmp_path / "a.json")
 
 
 @pytest.mark.parametrize("name", ["blender-lego", "nerfstudio-colmap", "ngp-windows-paths"])
 def test_files_of_real_programs_are_written_back(tmp_path, real_data, name):
     (path,) = (real_data / "camera-files" / name).glob("*.json")
     blender_photos = ImageSet({"r_0.png": np.zeros((800, 800), np.uint8)})
-    like = read_transforms(path, blender_photos)
+    like = Transforms(path, blender_photos)
     text = transforms_text(like.model, tmp_path / "t.json", like.folder, like=like)
     (tmp_path / "t.json").write_text(text)
-    assert_same_cameras(read_transforms(tmp_path / "t.json").model, like.model)
+    assert_same_cameras(Transforms(tmp_path / "t.json").model, like.model)
 
     original, back = json.loads(path.read_text()), json.loads(text)
     assert len(posed_cameras(like.model)) == len(original["frames"]) >= 100

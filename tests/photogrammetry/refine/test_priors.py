@@ -24,7 +24,7 @@ def observed(cameras, points, rng, noise=0.3):
     point_of, image_of = np.indices((len(points), len(cameras))).reshape(2, -1)
     pixels = cameras.project(image_of, cameras.to_cameras(image_of, points, point_of))
     tracks = Tracks.of(points, point_of, image_of, rng.normal(pixels, noise), np.ones(len(pixels)))
-    return tracks.select(cameras.lens(0).shows(pixels))
+    return tracks.select(cameras.camera(0).shows(pixels))
 
 
 def calibrated(cameras, tracks, means=None, gps=None, **keywords):
@@ -54,7 +54,7 @@ def survey():
         [PosedCamera(CAMERA, np.c_[r, -r @ c]) for r, c in zip(rotations, centres, strict=True)]
     )
     tracks = observed(true, np.insert(rng.uniform(-25, 150, (900, 2)), 2, 0, axis=1), rng)
-    wrong = replace(true, lenses=(CAMERA.with_params([800, 500, 375, 0.03]),))
+    wrong = replace(true, intrinsics=(CAMERA.with_params([800, 500, 375, 0.03]),))
     return true, *adjust(wrong, tracks, free_poses(true, true, tracks, 1.0), 5.0, ONE_THREAD, 20, 1e-6)[:2]
 
 
@@ -75,7 +75,7 @@ def test_positions_unbend_a_flat_survey_in_spite_of_an_outlier(survey):
     measured[7] += 300
     found = calibrated(bent, tracks, gps=Geotags(bent, places(measured)))
     assert bend(bent, true) > 1 and bend(found, true) < 0.2
-    assert abs(found.lenses[0].values["k"]) < 0.005
+    assert abs(found.intrinsics[0].values["k"]) < 0.005
 
 
 def test_positions_that_are_only_noise_are_no_prior(survey):
@@ -92,14 +92,14 @@ def test_the_focal_lengths_prior_is_near_the_median_of_exif_the_barometer_and_th
     survey, stated, height, wanted
 ):
     true, _, tracks = survey
-    higher = replace(true, lenses=(CAMERA.zoomed(1.2),), frame_centres=true.frame_centres * (1, 1, 1.2))
+    higher = replace(true, intrinsics=(CAMERA.zoomed(1.2),), frame_centres=true.frame_centres * (1, 1, 1.2))
     tags = Geotags(
         higher,
         places(np.random.default_rng(0).normal(true.centres, 0.1)),
         {0: stated},
         height and np.full(64, height),
     )
-    assert tags.intrinsics(higher, triangulate(higher, tracks)).lenses[0].focal_length == pytest.approx(
+    assert tags.intrinsics(higher, triangulate(higher, tracks)).intrinsics[0].focal_length == pytest.approx(
         wanted, rel=0.01
     )
 
@@ -108,9 +108,9 @@ def test_the_focal_lengths_prior_is_near_the_median_of_exif_the_barometer_and_th
 @pytest.mark.parametrize("mode", ["auto", "focal"])
 def test_a_flat_surveys_focal_length_goes_back_to_its_prior(survey, mode):
     true, _, tracks = survey
-    higher = replace(true, lenses=(CAMERA.zoomed(1.2),), frame_centres=true.frame_centres * (1, 1, 1.2))
+    higher = replace(true, intrinsics=(CAMERA.zoomed(1.2),), frame_centres=true.frame_centres * (1, 1, 1.2))
     found = calibrated(higher, triangulate(higher, tracks), means=true, mode=mode)
-    assert found.lenses[0].focal_length == pytest.approx(800, rel=0.02)
+    assert found.intrinsics[0].focal_length == pytest.approx(800, rel=0.02)
 
 
 def orbit(cameras):
@@ -132,10 +132,10 @@ def test_a_zoom_gets_a_focal_length_for_each_frame_and_one_distortion(held):
     bent = CAMERA.with_params([800, 500, 375, -0.05])
     true = orbit([bent.zoomed(zoom) for zoom in np.geomspace(0.75, 1.35, 12)])
     found = calibrated(*fitted(orbit([CAMERA] * 12), true), held=held)
-    assert len(found.lenses) == (1 if held else 12)
+    assert len(found.intrinsics) == (1 if held else 12)
     if not held:
-        values = np.array([[c.focal_length, c.values["k"]] for c in found.lenses])
-        np.testing.assert_allclose(values[:, 0], [c.focal_length for c in true.lenses], rtol=2e-3)
+        values = np.array([[c.focal_length, c.values["k"]] for c in found.intrinsics])
+        np.testing.assert_allclose(values[:, 0], [c.focal_length for c in true.intrinsics], rtol=2e-3)
         assert np.ptp(values[:, 1]) < 1e-9 and values[0, 1] == pytest.approx(-0.05, abs=0.005)
 
 
@@ -143,6 +143,6 @@ def test_a_zoom_gets_a_focal_length_for_each_frame_and_one_distortion(held):
 def test_all_frees_a_fisheyes_highest_terms():
     true = Camera("OPENCV_FISHEYE", (800, 800), (250, 250, 400, 400, 0.02, -0.01, 0.006, -0.002))
     start = orbit([true.with_params([*true.params[:6], 0, 0])] * 8)
-    (found,) = calibrated(*fitted(start, orbit([true] * 8), radius=8), mode="all").lenses
+    (found,) = calibrated(*fitted(start, orbit([true] * 8), radius=8), mode="all").intrinsics
     assert found.model == true.model
     np.testing.assert_allclose(found.params[6:], true.params[6:], rtol=0.25)

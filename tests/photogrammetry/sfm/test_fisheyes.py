@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 from mvref.geometry.cameras import Camera
 from mvref.io.images.image_set import ImageSet
 from mvref.matching.two_view import verify
-from mvref.photogrammetry.sfm import fisheyes, lenses
+from mvref.photogrammetry.sfm import fisheyes, guesses
 from mvref.photogrammetry.sfm.options import ReconstructOptions
 
 SIZE = (800, 600)
@@ -27,7 +27,7 @@ def recognised(camera, **flags):
         rows = np.flatnonzero(camera.shows(keypoints[a]) & camera.shows(keypoints[b]))
         views[a, b] = verify(keypoints[a], keypoints[b], np.column_stack([rows, rows]), 1)
     photos = ImageSet(dict.fromkeys(keypoints, np.zeros(SIZE[::-1], np.uint8)))
-    guessed = lenses.guess_cameras(photos, options)
+    guessed = guesses.guess_cameras(photos, options)
     return Camera.from_colmap(fisheyes.recognised(photos, options, guessed, views, keypoints.get)["a"])
 
 

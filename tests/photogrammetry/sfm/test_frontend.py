@@ -21,7 +21,7 @@ from mvref.matching.two_view import only_rotated, verify
 from mvref.photogrammetry.sfm import frontend
 from mvref.photogrammetry.sfm.database import read_cameras
 from mvref.photogrammetry.sfm.frontend import match_photos
-from mvref.photogrammetry.sfm.lenses import guess_cameras
+from mvref.photogrammetry.sfm.guesses import guess_cameras
 from mvref.photogrammetry.sfm.options import ReconstructOptions
 from mvref.photogrammetry.sfm.view_graph import ViewGraph
 from tests.photogrammetry.sfm.scenes import SIZE, arc, camera, photo

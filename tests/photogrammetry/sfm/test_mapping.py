@@ -11,7 +11,7 @@ from mvref.io.colmap.model import model_of, posed_cameras
 from mvref.io.images.image_set import ImageSet
 from mvref.photogrammetry.reconstruct import attempts, strategies
 from mvref.photogrammetry.reconstruct.attempts import Context
-from mvref.photogrammetry.sfm import lenses
+from mvref.photogrammetry.sfm import guesses
 from mvref.photogrammetry.sfm.database import quiet_colmap, read_cameras
 from mvref.photogrammetry.sfm.frontend import match_photos
 from mvref.photogrammetry.sfm.options import ReconstructOptions
@@ -51,7 +51,7 @@ def test_each_mapper_finds_the_cameras_and_keeps_one_lens(database, mapper):
 def test_a_zoomed_photo_gets_a_camera_of_its_own(tmp_path):
     photos = arc(5) | {"zoomed.png": photo(5, zoom=1.3)}
     with quiet_colmap():
-        cameras = lenses.cameras_of(map_photos(matched(tmp_path, photos), guessed=photos)[0])
+        cameras = guesses.cameras_of(map_photos(matched(tmp_path, photos), guessed=photos)[0])
     # The zoomed photo bends the first model, which may set one more photo apart.
     others = [lens.camera_id for name, lens in cameras.items() if name != "zoomed.png"]
     assert cameras["zoomed.png"].camera_id not in others and len(set(others)) <= 2
@@ -86,7 +86,7 @@ def test_a_lens_is_set_apart_only_for_an_error_that_matters(relief, apart):
         add_image(model, image, pycolmap.Rigid3d(posed.cam_from_world))
     for index, point in enumerate(points):
         model.add_point3D(point, pycolmap.Track([pycolmap.TrackElement(n, index) for n in range(1, 6)]))
-    assert lenses.other_zooms(model, TRUTH, (), threads=1).keys() == apart
+    assert guesses.other_zooms(model, TRUTH, (), threads=1).keys() == apart
 
 
 def test_strategies_run_in_order_within_the_budget_and_no_plan_runs_twice(database, monkeypatch):

@@ -6,7 +6,7 @@ from mvref.errors import InputError
 from mvref.geometry.camera_models import TERMS
 from mvref.geometry.cameras import Camera
 from mvref.io.images.image_set import ImageSet
-from mvref.photogrammetry.sfm.lenses import guess_cameras, held_terms
+from mvref.photogrammetry.sfm.guesses import guess_cameras, held_terms
 from mvref.photogrammetry.sfm.options import ReconstructOptions
 
 
