@@ -60,7 +60,7 @@ def test_the_kernels_cost_is_that_of_plain_numpy():
     grey = cv2.GaussianBlur(rng.uniform(0, 255, (40, 40)).astype(np.float32), (0, 0), 1.5)
     lens, plane = np.float32([50, 50, 20, 20]), np.array([0.05, -0.02, 0.3])
     projection = np.float32([[50, 0, 20, 1.5], [0, 50, 20, -1], [0, 0, 1, 0.02]])
-    level = patchmatch.Level(grey, lens, grey[None], np.float32([[40, 40]]), projection[None], 2)
+    level = patchmatch.Level(grey, lens, grey[None], np.float32([[40, 40]]), projection[None])
     costs, scratch = np.zeros((1, 1)), np.empty((patchmatch.ROWS, patchmatch.SAMPLES), np.float32)
     cell, no_changes = np.ones((1, 1), bool), np.empty((1, 1, 0, 3))
     patchmatch.sweep(level, plane[None, None].copy(), costs, cell, no_changes, (0.0, 1.0), False, scratch)
