@@ -26,7 +26,8 @@ lint: install
 	$(BIN)/lint-imports --no-logo
 
 # One thread in each test process: they share the cores.
-test: lint test-hloc
+test: install
+	$(MAKE) --jobs=2 lint test-hloc
 	OMP_NUM_THREADS=1 $(BIN)/pytest $(PYTEST_FLAGS)
 
 test-quick: install
