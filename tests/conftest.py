@@ -5,6 +5,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+SLOW_FILES = ("test_slurm.py", "test_install.py", "test_plugins.py", "test_rules.py", "test_accuracy.py")
+
 os.environ["WANDB_ERROR_REPORTING"] = "false"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
@@ -17,7 +19,7 @@ def pytest_addoption(parser):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if "real_data" in item.fixturenames:
+        if "real_data" in item.fixturenames or item.path.name in SLOW_FILES:
             item.add_marker(pytest.mark.slow)
     # The longest files start first, so that no process is left running one of them alone at the end.
     items.sort(key=lambda item: item.path.name not in ("test_slurm.py", "test_install.py", "test_tasks.py"))
